@@ -1,0 +1,11 @@
+"""Statistics on plain arrays. Nothing here knows of xarray, Dask or files.
+
+Curves and their coefficients lie along the last axis, replicates along the one before.
+"""
+
+from typing import Any, TypeAlias
+
+from numpy.typing import NDArray
+
+Array: TypeAlias = NDArray[Any]
+Sparse: TypeAlias = Any  # a scipy.sparse array; SciPy ships no annotations

@@ -1,0 +1,70 @@
+"""One p-value for a whole curve, from features of every width."""
+
+import numpy as np
+import scipy
+
+from xfme._kernels import Array
+from xfme._kernels.contrasts import Coefficients, Contrasts, windows
+from xfme._kernels.noise import Noise
+from xfme._kernels.wavelets import Basis
+
+# The level of the test is spent in equal parts on four kinds of feature.
+_MEAN, _WINDOWS, _BINS, _WAVELETS = 0.25, 0.25, 0.25, 0.25
+
+
+class Scan:
+    """Tests the mean over `bins`, windows of every dyadic width, single bins and wavelets.
+
+    The features' p-values are joined by Simes' weighted rule. It needs only their own
+    variances, and holds under positive dependence.
+    """
+
+    def __init__(self, bins: Array, basis: Basis, noise: Noise) -> None:
+        n = len(bins)
+        widths = 2 ** np.arange(1, max(n - 1, 1).bit_length())
+        families = [(n, _MEAN), (1, _BINS)] + [(int(w), _WINDOWS / len(widths)) for w in widths]
+        rows, weights = [], []
+        pick = windows(bins, bins + 1, basis.n)
+        for width, weight in families:
+            starts = np.unique(np.append(np.arange(0, n - width, max(1, width // 2)), n - width))
+            rows.append(windows(starts, starts + width, n) @ pick)
+            weights.append(np.full(len(starts), weight / len(starts)))
+        if n == basis.n:  # wavelets reach beyond any part of the range
+            sizes = np.bincount(basis.scale + 1)
+            rows.append(basis.matrix[1:])
+            weights.append(_WAVELETS / (len(sizes) - 1) / sizes[basis.scale[1:] + 1])
+        self._contrasts = Contrasts.of(scipy.sparse.vstack(rows, format="csr"), basis, noise)
+        self._weights = np.concatenate(weights) / np.concatenate(weights).sum()
+
+    def __call__(self, unit: Coefficients) -> tuple[float, float]:
+        """Return the largest standardized feature and the p-value, jointly for the parameters."""
+        if not (np.isfinite(unit.estimate).all() and np.isfinite(unit.covariance).all()):
+            return np.nan, np.nan
+        estimate, error, df = self._contrasts.evaluate(unit)
+        z = (estimate / error).T
+        n_parameters, n = unit.estimate.shape
+        squares = z[:, 0] ** 2
+        if n_parameters > 1:
+            covariance = self._contrasts.squared @ unit.covariance.reshape(-1, n).T
+            covariance = covariance.reshape(-1, n_parameters, n_parameters)
+            z = z * np.sqrt(np.einsum("fii->fi", covariance))
+            squares = np.sum(z * np.linalg.solve(covariance, z[..., None])[..., 0], axis=1)
+        ratio = squares / n_parameters
+        p_values = scipy.special.fdtrc(n_parameters, df.min(axis=0), ratio)
+        order = np.argsort(p_values / self._weights)
+        simes = np.min(p_values[order] / self._weights[order] / np.arange(1, len(order) + 1))
+        return float(np.sqrt(ratio.max())), float(min(simes, 1))
+
+
+def adjust(p_values: Array, method: str) -> Array:
+    """Adjust for multiplicity along the last axis, counting only the tests that were made."""
+    order = np.argsort(p_values, axis=-1)
+    ordered = np.take_along_axis(p_values, order, axis=-1)
+    count, rank = np.isfinite(ordered).sum(axis=-1, keepdims=True), np.arange(ordered.shape[-1])
+    if method == "holm":
+        adjusted = np.maximum.accumulate(ordered * (count - rank), axis=-1)
+    elif method == "fdr":
+        adjusted = np.fmin.accumulate((ordered * count / (rank + 1))[..., ::-1], axis=-1)[..., ::-1]
+    else:
+        adjusted = ordered * count
+    return np.take_along_axis(np.minimum(adjusted, 1), np.argsort(order, axis=-1), axis=-1)

@@ -1,0 +1,214 @@
+"""The stages of one unit's fit. Each sees a piece of the coefficients, or only summaries."""
+
+from dataclasses import dataclass, replace
+from typing import NamedTuple
+
+import numpy as np
+
+from xfme._kernels import Array, paper
+from xfme._kernels.design import LEAST_REPLICATES, Design, Replicates
+from xfme._kernels.estimator import Estimator, Kind, Status
+from xfme._kernels.factors import fit_factors
+from xfme._kernels.reml import Columns, Reml, fixed, gls, maximize
+from xfme._kernels.selection import Selection, residuals
+from xfme._kernels.shares import fit_shares
+from xfme._kernels.structures import Dense, Shares, Structure
+from xfme._kernels.uncertainty import slow_shape, slow_weight
+from xfme._kernels.unstructured import nearest_correlation, sample_correlation
+
+_WORKING_VALUES = 2**18  # coefficients are estimated in batches of about this many values
+
+
+class Piece(NamedTuple):
+    """Neighbouring coefficients of all the replicates of one unit."""
+
+    y: Array  # (replicate, coefficient)
+    start: int
+
+    def among(self, index: Array) -> Array:
+        """Those of the unit's coefficients `index` that lie in this piece."""
+        return index[(index >= self.start) & (index < self.start + self.y.shape[1])]
+
+
+@dataclass(frozen=True)
+class Model:
+    """A unit's correlation structure, and the variances of the coefficients that gave it."""
+
+    design: Design
+    selection: Selection
+    kind: Kind
+    fit: Reml[Structure]
+    leading_products: tuple[Array, Array]  # of the residuals: in all, and their slow part
+
+
+class Estimates(NamedTuple):
+    """The fit of the chosen coefficients in one batch."""
+
+    coefficients: Array  # their indices
+    random: Array
+    shift: Array  # (coefficient, column): generalized less ordinary least squares
+    covariance: Array  # (coefficient, parameter, parameter)
+    slow_weight: Array  # (coefficient, parameter)
+    converged: bool
+
+
+class Effects(NamedTuple):
+    """Predicted random effects of some coefficients."""
+
+    coefficients: Array
+    values: Array  # (replicate, coefficient)
+
+
+def prepare(valid: Array, replicates: Replicates) -> Design | Status:
+    """Lay out the design of the valid replicates, if there are enough."""
+    if not valid.any():
+        return Status.NO_VALID_REPLICATES
+    design = Design.of(replicates, valid)
+    return design if design.n >= LEAST_REPLICATES and design.df else Status.TOO_FEW_REPLICATES
+
+
+def residual_rows(piece: Piece, design: Design, index: Array) -> Array:
+    """Least-squares residuals (coefficient, replicate), in double precision."""
+    y = piece.y[:, piece.among(index) - piece.start].astype(float)
+    return np.ascontiguousarray(residuals(y, design)[1].T)
+
+
+def take_leading(piece: Piece, design: Design, selection: Selection) -> Array:
+    """This piece's share of the leading residuals."""
+    return residual_rows(piece, design, selection.leading)
+
+
+def learn(parts: list[Array], design: Design, selection: Selection, estimator: Estimator) -> Model:
+    """Estimate the correlation between replicates from the leading coefficients."""
+    leading, index = np.concatenate(parts), selection.informative
+    y = leading[np.searchsorted(selection.leading, index)]
+    columns = Columns(y, design.x, selection.noise[index])
+    random = _moment_variance(columns, design)
+    name = estimator.correlation
+    fit: Reml[Structure]
+    if name == "known":
+        kind, fit = Kind.KNOWN, _fixed(known_structure(design, estimator), columns, random)
+    elif not len(random):
+        kind = _kind(design.independent, name == "serial")
+        fit = Reml(design.independent, random, 0.0, True)
+    elif name == "factor":
+        kind, fit = Kind.FACTOR, fit_factors(columns, random, estimator.rank)
+    elif name == "unstructured":
+        raw = sample_correlation(columns.y, np.maximum(random, columns.noise))
+        kind, fit = Kind.UNSTRUCTURED, _fixed(nearest_correlation(raw).structure, columns, random)
+    else:
+        serial = None if name == "auto" else name == "serial"
+        fit = shares = fit_shares(design.independent, columns, random, serial)
+        kind = _kind(shares.structure, bool(serial))
+    return Model(design, selection, kind, fit, _products(leading, design))
+
+
+def estimate(piece: Piece, model: Model, estimator: Estimator) -> tuple[list[Estimates], Effects]:
+    """Fit this piece's chosen coefficients under the model's structure."""
+    design, selection = model.design, model.selection
+    index = piece.among(np.flatnonzero(selection.chosen))
+    effects = np.zeros((len(piece.y), len(index) * estimator.predict), piece.y.dtype)
+    step = max(1, _WORKING_VALUES // (design.n * len(design.x)))
+    batches = []
+    for start in range(0, len(index), step):
+        batch = index[start : start + step]
+        columns = Columns(residual_rows(piece, design, batch), design.x, selection.noise[batch])
+        random, converged = _variances(batch, columns, model)
+        estimates, random_effects = _estimate_batch(batch, columns, random, model)
+        batches.append(estimates._replace(converged=converged))
+        if estimator.predict:
+            effects[design.valid, start : start + step] = random_effects.T
+    return batches, Effects(index[: effects.shape[1]], effects)
+
+
+def follow_paper(
+    piece: Piece, design: Design, selection: Selection, estimator: Estimator
+) -> tuple[Model, list[Estimates], Effects, Array]:
+    """Run the paper's method or its baseline on a whole unit. The last result is the mean."""
+    options, noise, scale = estimator.paper, selection.noise, estimator.basis.scale
+    offset = options.offset * np.sqrt(len(noise)) * (scale < 0)
+    y = np.ascontiguousarray((piece.y[design.valid] - offset).T)
+    structure: Structure
+    if estimator.method == "ols":
+        smooth = paper.smooth_each(y, noise, scale, estimator.q, options)
+        mean, structure, converged = smooth.mean(axis=1), design.independent, True
+        random = paper.variance_components(y - mean[:, None], noise)[0]
+        kind, index = Kind.INDEPENDENT, np.flatnonzero(smooth.any(axis=1))
+        values = (smooth - mean[:, None])[index]
+    else:
+        known = known_structure(design, estimator) if estimator.correlation == "known" else None
+        z = y.mean(axis=1) / np.sqrt(noise / design.n)
+        keep = paper.nonzero_means(z, scale, estimator.q, options)
+        mean, random, structure, converged = paper.iterate(y, noise, keep, options, known)
+        kind, index = Kind.KNOWN if known else Kind.UNSTRUCTURED, np.flatnonzero(random)
+        residual = y[index] - mean[index, None]
+        values = paper.random_effects(residual, noise[index], random[index], structure)
+    effects = Effects(index, np.zeros((len(piece.y), len(index)), piece.y.dtype))
+    effects.values[design.valid] = values.T
+
+    chosen = np.flatnonzero(random)
+    selection = Selection.of(selection.moments, noise, selection.kurtosis, random > 0, design.n)
+    products = _products(residual_rows(piece, design, selection.leading), design)
+    fit = Reml(structure, random[selection.informative], 0, converged)
+    model = Model(design, selection, kind, fit, products)
+    columns = Columns(residual_rows(piece, design, chosen), design.x, noise[chosen])
+    batches = [_estimate_batch(chosen, columns, random[chosen], model)[0]] if len(chosen) else []
+    return model, batches, effects, mean + offset
+
+
+def known_structure(design: Design, estimator: Estimator) -> Dense:
+    """The given correlation among this unit's valid replicates."""
+    assert estimator.known_correlation is not None
+    return Dense.of(estimator.known_correlation[np.ix_(design.valid, design.valid)])
+
+
+def _kind(shares: Shares, serial: bool = False) -> Kind:
+    if serial or shares.serial_share:
+        return Kind.GROUPED_SERIAL if shares.groups else Kind.SERIAL
+    return Kind.GROUPED if shares.groups else Kind.INDEPENDENT
+
+
+def _products(residual: Array, design: Design) -> tuple[Array, Array]:
+    slow = design.slow_part(residual.T)
+    return residual @ residual.T, slow.T @ slow
+
+
+def _moment_variance(columns: Columns, design: Design) -> Array:
+    """The REML estimate for independent replicates, and the start for the others."""
+    return np.maximum(np.sum(columns.y**2, axis=1) / design.df - columns.noise, 0)
+
+
+def _fixed(structure: Structure, columns: Columns, random: Array) -> Reml[Structure]:
+    if not len(random):
+        return Reml(structure, random, 0.0, True)
+    return maximize(fixed(structure), columns, random)
+
+
+def _variances(batch: Array, columns: Columns, model: Model) -> tuple[Array, bool]:
+    """The informative coefficients have their variances already; the others get theirs here."""
+    random = _moment_variance(columns, model.design)
+    done = np.isin(batch, model.selection.informative)
+    random[done] = model.fit.random[np.searchsorted(model.selection.informative, batch[done])]
+    if done.all() or model.kind is Kind.INDEPENDENT:
+        return random, True
+    rest = replace(columns, y=columns.y[~done], noise=columns.noise[~done])
+    fit = _fixed(model.fit.structure, rest, random[~done])
+    random[~done] = fit.random
+    return random, fit.converged
+
+
+def _estimate_batch(
+    batch: Array, columns: Columns, random: Array, model: Model
+) -> tuple[Estimates, Array]:
+    design, structure = model.design, model.fit.structure
+    fit = gls(structure.solver(columns.y, columns.x), columns, random)
+    to_parameters = design.to_parameters
+    covariance = to_parameters @ fit.covariance @ to_parameters.T
+    if model.kind in (Kind.FACTOR, Kind.UNSTRUCTURED):
+        # A free-form correlation fitted to the same residuals overstates what GLS gains.
+        independent = np.outer(random + columns.noise, np.sum(to_parameters**2, axis=1))
+        root = np.sqrt(np.maximum(independent / np.einsum("kii->ki", covariance), 1))
+        covariance *= root[:, None] * root[..., None]
+    weight = slow_weight(to_parameters @ fit.weights, slow_shape(structure, design), design)
+    estimates = Estimates(batch, random, fit.estimate, covariance, weight, True)
+    return estimates, fit.random_effects(columns)

@@ -1,0 +1,37 @@
+"""Decide which coefficients stand out from noise."""
+
+import numpy as np
+import scipy
+
+from xfme._kernels import Array
+
+_N_COARSE = 16  # coefficients that the default method never sets to zero
+
+
+def false_discovery(p_value: Array, q: float) -> Array:
+    """Benjamini and Hochberg's step-up selection along the last axis."""
+    n = p_value.shape[-1]
+    ordered = np.sort(p_value, axis=-1)
+    passing = np.where(ordered <= q * np.arange(1, n + 1) / n, ordered, -1)
+    return p_value <= passing.max(axis=-1, keepdims=True)
+
+
+def two_sided(z: Array) -> Array:
+    """The p-value of a standard normal deviate."""
+    return 2 * scipy.special.ndtr(-np.abs(z))
+
+
+def threshold(estimate: Array, variance: Array, random: Array, scale: Array, q: float) -> Array:
+    """Threshold each estimate together with its two neighbours (Cai and Silverman 2001).
+
+    A line or an edge raises several neighbours at once, and noise seldom does. Pure noise
+    survives with probability about `q`, and then much shrunken. Coarse coefficients, and those
+    with a random effect, are kept as they are.
+    """
+    index = np.arange(len(scale))
+    squares = estimate**2 / variance
+    energy = squares.copy()
+    for side in (index - 1).clip(0), (index + 1).clip(0, index[-1]):
+        energy += squares[..., np.where(scale[side] == scale, side, index)]
+    kept = np.maximum(1 - scipy.special.chdtri(3, q) / np.maximum(energy, 1e-300), 0)
+    return estimate * np.where((random > 0) | (index < _N_COARSE), 1, kept)
