@@ -1,0 +1,45 @@
+"""Functional mixed effects for the spectra of replicated time series.
+
+Importing the package adds the `.fme` accessor to xarray's objects.
+"""
+
+from xfme import _accessor  # noqa: F401
+from xfme._errors import XfmeError
+from xfme._labelled.correlation import correlation
+from xfme._labelled.fitting import fit
+from xfme._labelled.inference import band, band_power, test
+from xfme._labelled.inputs.mne_objects import from_mne
+from xfme._labelled.pool import pool
+from xfme._labelled.region import confidence_region
+from xfme._labelled.segment import segment
+from xfme._labelled.simulation import simulate
+from xfme._labelled.spectra import periodogram
+from xfme._labelled.summary import summary
+from xfme._labelled.transform import dwt, idwt
+from xfme._plots.figures import plot
+from xfme._plots.report import report
+from xfme._stores.api import fit_store, open_fit
+from xfme._version import __version__
+
+__all__ = [
+    "XfmeError",
+    "__version__",
+    "band",
+    "band_power",
+    "confidence_region",
+    "correlation",
+    "dwt",
+    "fit",
+    "fit_store",
+    "from_mne",
+    "idwt",
+    "open_fit",
+    "periodogram",
+    "plot",
+    "pool",
+    "report",
+    "segment",
+    "simulate",
+    "summary",
+    "test",
+]

@@ -1,0 +1,76 @@
+"""The `.fme` accessors. They only forward to the functions of `xfme`."""
+
+import functools
+from collections.abc import Callable
+from typing import Any, Concatenate, ParamSpec, TypeVar
+
+import xarray as xr
+
+from xfme._labelled import (
+    correlation,
+    fitting,
+    inference,
+    pool,
+    region,
+    segment,
+    spectra,
+    summary,
+    transform,
+)
+from xfme._plots import report
+from xfme._plots.figures import Plots, plot
+
+P = ParamSpec("P")
+R = TypeVar("R")
+
+
+class _Accessor:
+    def __init__(self, data: Any) -> None:
+        self._data = data
+
+
+def _method(function: Callable[Concatenate[Any, P], R]) -> Callable[Concatenate[_Accessor, P], R]:
+    @functools.wraps(function)
+    def method(self: _Accessor, /, *args: P.args, **kwargs: P.kwargs) -> R:
+        return function(self._data, *args, **kwargs)
+
+    return method
+
+
+@xr.register_datatree_accessor("fme")
+class TreeAccessor(_Accessor):
+    """Functional mixed effects for sessions held as nodes."""
+
+    fit = _method(fitting.fit)
+
+
+class _RecordingAccessor(TreeAccessor):
+    periodogram = _method(spectra.periodogram)
+    dwt = _method(transform.dwt)
+    segment = _method(segment.segment)
+    confidence_region = _method(region.confidence_region)
+
+
+@xr.register_dataarray_accessor("fme")
+class ArrayAccessor(_RecordingAccessor):
+    """Functional mixed effects for a recording, its spectra or its coefficients."""
+
+    idwt = _method(transform.idwt)
+
+
+@xr.register_dataset_accessor("fme")
+class DatasetAccessor(_RecordingAccessor):
+    """Functional mixed effects for a Dataset that holds a recording or a fit."""
+
+    correlation = _method(correlation.correlation)
+    band = _method(inference.band)
+    band_power = _method(inference.band_power)
+    test = _method(inference.test)
+    pool = _method(pool.pool)
+    summary = _method(summary.summary)
+    report = _method(report.report)
+
+    @property
+    def plot(self) -> Plots:
+        """The figures of a fit."""
+        return plot(self._data)

@@ -1,0 +1,186 @@
+"""The `xfme` command."""
+
+import json
+import sys
+import warnings
+from pathlib import Path
+from typing import Annotated, Any
+
+import typer
+from typer import Argument, Option
+
+import xfme
+from xfme._errors import XfmeError, first_line
+from xfme._labelled.plans import DEFAULT_MEMORY
+
+app = typer.Typer(
+    help="Functional mixed effects for the spectra of replicated time series.",
+    add_completion=False,
+    pretty_exceptions_enable=False,
+    rich_markup_mode=None,
+)
+
+StorageOptions = Annotated[
+    str | None, Option(metavar="JSON", help="""For URLs, such as '{"anon": true}'.""")
+]
+
+
+@app.command()
+def fit(
+    sources: Annotated[
+        list[str],
+        Argument(metavar="SOURCE...", help="Zarr, netCDF or MNE files; several are sessions."),
+    ],
+    target: Annotated[str, Argument(help="A Zarr store, or a netCDF file if it ends in .nc.")],
+    variable: Annotated[str | None, Option(help="The recording, among several variables.")] = None,
+    replicate: Annotated[str | None, Option(help="The dimension of the replicates.")] = None,
+    time: Annotated[str | None, Option(help="The dimension of time.")] = None,
+    curve: Annotated[
+        str | None, Option(help="Fit curves along this dimension as they are.")
+    ] = None,
+    segment: Annotated[float | None, Option(help="Cut into replicates of so many seconds.")] = None,
+    fs: Annotated[float | None, Option(help="The sampling rate, if not the file's.")] = None,
+    taper: Annotated[str | None, Option(help="hann, dpss, sine, or a SciPy window.")] = None,
+    n_tapers: Annotated[int | None, Option(help="The number of multitapers.")] = None,
+    detrend: Annotated[str, Option(help="constant, linear or none.")] = "auto",
+    fmin: Annotated[float | None, Option(help="The lowest frequency.")] = None,
+    fmax: Annotated[float | None, Option(help="The highest frequency.")] = None,
+    wavelet: Annotated[str | None, Option(help="An orthonormal wavelet, such as sym6.")] = None,
+    boundary: Annotated[str | None, Option(help="interval or periodic.")] = None,
+    method: Annotated[str, Option(help="reml, paper or ols.")] = "reml",
+    correlation: Annotated[
+        str, Option(help="auto, independent, serial, factor or unstructured.")
+    ] = "auto",
+    rank: Annotated[int | None, Option(help="The number of factors.")] = None,
+    formula: Annotated[str | None, Option(help="Fixed effects, such as 'condition + age'.")] = None,
+    groups: Annotated[str | None, Option(help="The coordinate of runs or animals.")] = None,
+    q: Annotated[float | None, Option(help="The level of the threshold.")] = None,
+    predict: Annotated[bool, Option(help="Store each replicate's spectrum.")] = True,
+    memory: Annotated[str, Option(help="The budget of one task.")] = DEFAULT_MEMORY,
+    workers: Annotated[int | None, Option(help="Start so many local processes.")] = None,
+    scheduler: Annotated[str | None, Option(help="The address of a Dask scheduler.")] = None,
+    storage_options: StorageOptions = None,
+    overwrite: Annotated[bool, Option("--overwrite", help="Replace a fit that is there.")] = False,
+    quiet: Annotated[bool, Option("--quiet", help="Show no progress and no summary.")] = False,
+) -> None:
+    """Fit a recording into a store. Run it again to resume."""
+    options: dict[str, Any] = dict(locals())
+    for name in ("sources", "target", "workers", "scheduler", "quiet"):
+        del options[name]
+    options["detrend"] = False if detrend == "none" else detrend
+    options["storage_options"] = _parse(storage_options)
+    from xfme._stores.scheduling import cluster
+
+    with cluster(scheduler, workers):
+        source = sources[0] if len(sources) == 1 else sources
+        xfme.fit_store(source, target, progress=not quiet, **options).close()
+
+
+@app.command()
+def info(
+    path: Annotated[str, Argument(help="A fit or a recording.")],
+    storage_options: StorageOptions = None,
+) -> None:
+    """Say what a store holds, and how far its fit has come."""
+    from xfme._stores.location import Location
+    from xfme._stores.reading import describe
+
+    print(*describe(Location.of(path, _parse(storage_options))), sep="\n")
+
+
+@app.command()
+def report(
+    path: Annotated[str, Argument(help="A stored fit.")],
+    output: Annotated[Path | None, Argument(help="The page; by default named as the fit.")] = None,
+    storage_options: StorageOptions = None,
+) -> None:
+    """Write a fit's figures, tables and checks as one HTML file."""
+    with xfme.open_fit(path, storage_options=_parse(storage_options)) as stored:
+        print(f"Wrote {xfme.report(stored, output or Path(path).with_suffix('.html').name)}")
+
+
+@app.command()
+def simulate(
+    target: Annotated[Path, Argument(help="A new Zarr store, or a netCDF file if it ends in .nc.")],
+    scenario: Annotated[str, Option(help="peak, block, contour or lfp.")] = "peak",
+    sessions: Annotated[int | None, Option(help="Add a session dimension.")] = None,
+    channels: Annotated[int | None, Option(help="Add a channel dimension.")] = None,
+    replicates: Annotated[int | None, Option(help="The number of replicates.")] = None,
+    samples: Annotated[int | None, Option(help="The samples in each.")] = None,
+    fs: Annotated[float | None, Option(help="The sampling rate.")] = None,
+    correlation: Annotated[
+        str | None, Option(help="independent, serial, block or contour.")
+    ] = None,
+    seed: Annotated[int, Option(help="The same seed gives the same data.")] = 0,
+) -> None:
+    """Write a simulated recording, with its truth."""
+    from xfme._stores.saving import save_new
+
+    sizes = {"session": sessions, "channel": channels}
+    options: dict[str, Any] = {"scenario": scenario, "correlation": correlation}
+    truth = xfme.simulate(
+        **options,
+        n_replicates=replicates,
+        n_samples=samples,
+        fs=fs,
+        batch={dim: size for dim, size in sizes.items() if size is not None},
+        seed=seed,
+        dtype="float32",
+        lazy=True,
+    )
+    save_new(truth, target)
+    print(f"Wrote {target}")
+
+
+@app.command()
+def demo(
+    folder: Annotated[Path, Argument(help="Where to put the files.")] = Path("xfme-demo"),
+) -> None:
+    """Simulate a study of several sessions, fit it, and compare with the truth."""
+    from xfme._demo import run_demo
+
+    run_demo(folder)
+
+
+def _show_version(asked: bool) -> None:
+    if asked:
+        print(f"xfme {xfme.__version__}")
+        raise typer.Exit
+
+
+@app.callback()
+def _options(
+    version: Annotated[
+        bool, Option("--version", callback=_show_version, is_eager=True, help="Show the version.")
+    ] = False,
+) -> None:
+    """Hold the options that come before a command."""
+
+
+def _parse(storage_options: str | None) -> dict[str, Any] | None:
+    try:
+        parsed = json.loads(storage_options or "{}")
+    except ValueError:
+        parsed = None
+    if not isinstance(parsed, dict):
+        raise XfmeError("""--storage-options must be a JSON object, such as '{"anon": true}'.""")
+    return parsed
+
+
+def main(arguments: list[str] | None = None) -> int:
+    """Run the command. A refusal or a warning takes one line, and no traceback."""
+    arguments = sys.argv[1:] if arguments is None else arguments
+    with warnings.catch_warnings():
+        warnings.showwarning = lambda message, *_: print(
+            f"xfme: warning: {message}", file=sys.stderr
+        )
+        try:
+            return int(app(arguments or ["--help"], prog_name="xfme", standalone_mode=False) or 0)
+        except (XfmeError, OSError) as error:
+            message, code = first_line(error), 1
+        except Exception as error:
+            if not hasattr(error, "format_message"):  # Typer does not export its usage errors
+                raise
+            message, code = " ".join(error.format_message().split()), 2
+    print(f"xfme: error: {message}", file=sys.stderr)
+    return code

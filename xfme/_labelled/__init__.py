@@ -1,0 +1,1 @@
+"""Functions on xarray objects, lazy when those hold Dask arrays."""

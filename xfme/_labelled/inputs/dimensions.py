@@ -1,0 +1,96 @@
+"""Find the recording among variables, and the replicates and time among its dimensions."""
+
+from collections.abc import Hashable, Iterable
+from typing import Literal
+
+import xarray as xr
+
+from xfme._errors import XfmeError, listed
+
+_NAMES = {
+    "replicate": ("replicate", "trial", "epoch", "sweep", "segment", "repetition", "rep"),
+    "time": ("time", "sample", "timepoint", "timestamp", "t"),
+}
+_PACKING = ("scale_factor", "add_offset", "_FillValue", "missing_value")
+
+
+def candidates(dims: Iterable[Hashable], role: str, given: str | None) -> list[str]:
+    """The dimensions that could play the role."""
+    if given is not None:
+        return [str(dim) for dim in dims if dim == given]
+    return [str(dim) for dim in dims if str(dim).lower().removesuffix("s") in _NAMES[role]]
+
+
+def find_dim(
+    x: xr.DataArray, role: Literal["replicate", "time"], given: str | None, taken: str | None = None
+) -> str:
+    """The one dimension, other than `taken`, that plays the role."""
+    found = candidates([dim for dim in x.dims if dim != taken], role, given)
+    if len(found) == 1:
+        return found[0]
+    if found:
+        raise XfmeError(
+            f"Any of {listed(found)} could be the {role} dimension; choose with {role}=."
+        )
+    if given is not None:
+        raise XfmeError(f"{role}={given!r} is not a free dimension; there are {listed(x.dims)}.")
+    hint = ", or cut a continuous recording with .fme.segment()" * (role == "replicate")
+    raise XfmeError(f"No {role} dimension among {listed(x.dims)}; name it with {role}={hint}.")
+
+
+def pick_variable(
+    x: object,
+    variable: str | None = None,
+    *,
+    replicate: str | None = None,
+    along: str | None = None,
+    continuous: bool = False,
+) -> xr.DataArray:
+    """The recording in a Dataset. It inherits the Dataset's attributes, such as a sampling rate."""
+    if isinstance(x, xr.DataArray):
+        if variable is not None and variable != x.name:
+            raise XfmeError(f"variable={variable!r} picks from a Dataset, but this is one array.")
+        return x
+    if not isinstance(x, xr.Dataset):
+        raise XfmeError(
+            f"Expected an xarray DataArray or Dataset, not {type(x).__name__}; wrap an array as "
+            "xarray.DataArray(values, dims=('replicate', 'time')), or use xfme.from_mne()."
+        )
+    if variable is None:
+        if "format_version" in x.attrs and "gls_estimate" in x:
+            raise XfmeError("This Dataset is a fit already; pass the recording.")
+        found = [
+            str(name)
+            for name, array in x.data_vars.items()
+            if candidates(array.dims, "time", along)
+            and (continuous or candidates(array.dims, "replicate", replicate))
+        ] or [str(name) for name in x.data_vars]
+        if len(found) != 1:
+            raise XfmeError(
+                f"Cannot tell the recording among the variables {listed(found)}; pick one with "
+                "variable= (--variable), or by indexing the Dataset."
+            )
+        variable = found[0]
+    if variable not in x.data_vars:
+        raise XfmeError(f"variable={variable!r} is unknown; use one of {listed(x.data_vars)}.")
+    picked = x[variable].copy(deep=False)
+    picked.attrs = x.attrs | picked.attrs
+    return picked
+
+
+def real_values(x: xr.DataArray) -> xr.DataArray:
+    """Refuse what is not a real number, and unpack values that are still packed."""
+    if getattr(x.dtype, "kind", "O") not in "iuf":
+        raise XfmeError(f"The values must be real numbers, not {x.dtype}; convert them first.")
+    if not all(isinstance(dim, str) for dim in x.dims):
+        raise XfmeError(f"Dimension names must be text; rename {listed(x.dims)}.")
+    if empty := [dim for dim, size in x.sizes.items() if not size]:
+        raise XfmeError(
+            f"The array is empty along {listed(empty)}; a fit needs at least 2 replicates of "
+            "17 samples, and 1 position along every other dimension."
+        )
+    if not any(name in x.attrs for name in _PACKING):
+        return x
+    packed = xr.Dataset({"values": x.variable})
+    values = xr.decode_cf(packed, decode_times=False, decode_timedelta=False)["values"].variable
+    return xr.DataArray(values, coords=x.coords, name=x.name)

@@ -1,0 +1,90 @@
+"""Cut an array (..., replicate, sample) into tasks that keep to a memory budget."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+from xfme._errors import XfmeError, check_count
+
+DEFAULT_MEMORY = "256MiB"
+
+_COPIES = 4  # a task holds its samples, their pieces as read, its results and their encoding
+_SMALLEST_SHARE = 4  # small chunks are merged until they fill this fraction of a block
+
+
+def block_values(memory: int | str, itemsize: int, n_samples: int) -> int:
+    """How many input values one task may hold."""
+    if isinstance(memory, str):
+        from dask.utils import parse_bytes
+
+        try:
+            memory = parse_bytes(memory)
+        except ValueError as error:
+            raise XfmeError(f"memory={memory!r} is no size; write it as '512MiB'.") from error
+    values = check_count("memory", memory) // (_COPIES * itemsize)
+    if values < n_samples:
+        raise XfmeError(
+            f"One replicate of {n_samples} samples is larger than a block; cut it shorter with "
+            f".fme.segment(), or raise memory= to at least {_COPIES * itemsize * n_samples} bytes."
+        )
+    return values
+
+
+def fit_chunks(shape: Sequence[int], chunks: Sequence[int], room: int) -> tuple[int, ...]:
+    """Uniform chunks of at most `room` cells, that cut across as few of `chunks` as possible."""
+    sizes = list(chunks)
+    for axis, size in enumerate(sizes):
+        allowed = max(1, room // (math.prod(sizes) // size))
+        if allowed < size and size == shape[axis]:
+            sizes[axis] = math.ceil(size / math.ceil(size / allowed))
+        elif allowed < size:
+            sizes[axis] = next(part for part in range(allowed, 0, -1) if size % part == 0)
+    for axis in reversed(range(len(sizes))):
+        factor = max(1, room // _SMALLEST_SHARE // math.prod(sizes))
+        sizes[axis] = min(shape[axis], sizes[axis] * factor)
+    return tuple(sizes)
+
+
+@dataclass(frozen=True)
+class Plan:
+    """The chunks of each step of a fit.
+
+    Usually one task takes a block of whole units from samples to results. Where the source's
+    chunks cut across blocks, tiles are transformed first. Where a unit is larger than a block,
+    its coefficients are then estimated piece by piece.
+    """
+
+    block: tuple[int, ...]  # along the batch dimensions
+    tile: tuple[int, ...] | None = None  # along those and the replicates
+    piece: int | None = None  # coefficients
+
+    @classmethod
+    def of(cls, shape: Sequence[int], chunks: Sequence[int], room: int) -> "Plan":
+        """Plan for a source with these chunks, and `room` values in a task."""
+        *batch, n_replicates, n_samples = shape
+        units, rows = room // (n_replicates * n_samples), room // n_samples
+        if not units:
+            across = fit_chunks(batch, chunks[:-2], 1 if chunks[-2] >= rows else rows // chunks[-2])
+            across = tuple(map(min, across, chunks[:-2]))
+            tile = _tile(across, n_replicates, chunks[-2], rows)
+            return cls((1,) * len(batch), tile, piece=max(1, room // (2 * n_replicates)))
+        if math.prod(chunks[:-2]) <= units or tuple(chunks[-2:]) == (n_replicates, n_samples):
+            return cls(fit_chunks(batch, chunks[:-2], units))
+        across = tuple(map(min, fit_chunks(batch, chunks[:-2], rows), chunks[:-2]))
+        block = fit_chunks(batch, across, units)
+        block = tuple(
+            size if wide == whole else math.gcd(size, wide)
+            for size, wide, whole in zip(block, across, batch, strict=True)
+        )
+        return cls(block, _tile(across, n_replicates, chunks[-2], rows))
+
+    @property
+    def reading(self) -> tuple[int, ...]:
+        """The chunks in which to read the source."""
+        return (*self.tile, -1) if self.tile else (*self.block, -1, -1)
+
+
+def _tile(across: tuple[int, ...], n_replicates: int, chunk: int, rows: int) -> tuple[int, ...]:
+    """As many whole chunks of replicates as half a block holds, or else a part of one."""
+    allowed = max(1, rows // math.prod(across))
+    return (*across, min(n_replicates, allowed // 2 // chunk * chunk or min(chunk, allowed)))

@@ -1,0 +1,78 @@
+"""Cut a continuous recording into replicates."""
+
+import numpy as np
+import xarray as xr
+
+from xfme._errors import XfmeError, check_count, check_number, public
+from xfme._labelled.inputs.clock import PER_SAMPLE, read_clock
+from xfme._labelled.inputs.dimensions import find_dim, pick_variable, real_values
+from xfme._labelled.inputs.labels import carried_coords, plain_attrs, read_labels, storable
+
+
+@public
+def segment(
+    x: xr.DataArray | xr.Dataset,
+    *,
+    duration: float | None = None,
+    samples: int | None = None,
+    time: str | None = None,
+    fs: float | None = None,
+) -> xr.DataArray:
+    """Cut a recording into consecutive pieces of equal length, without loading it.
+
+    Parameters
+    ----------
+    x
+        A continuous recording, with any other dimensions.
+    duration
+        The length of a piece in seconds, rounded to whole samples. For daily or monthly
+        stamps it is in days or years.
+    samples
+        The length of a piece in samples. Give this or `duration`.
+    time, fs
+        The time dimension and the sampling rate, where they cannot be read from `x`.
+
+    Returns
+    -------
+    xarray.DataArray
+        The pieces along `replicate`, with the first stamp of each as `start`, and the first
+        value of every other coordinate along time. The attribute `samples_left_over` counts
+        what remained at the end.
+
+    Examples
+    --------
+    >>> x = xr.DataArray(np.random.default_rng(0).normal(size=1050), dims="time")
+    >>> pieces = x.fme.segment(duration=2, fs=100)
+    >>> pieces.shape, pieces.attrs["samples_left_over"]
+    ((5, 200), 50)
+    """
+    if (duration is None) == (samples is None):
+        raise XfmeError("Give the length of a segment as either duration= or samples=.")
+    x = real_values(pick_variable(x, along=time, continuous=True))
+    dim = find_dim(x, "time", time)
+    clock = read_clock(x, dim, fs)
+    if duration is not None:
+        if clock.unit == PER_SAMPLE:
+            raise XfmeError("duration= needs a sampling rate; pass fs=, or use samples=.")
+        samples = round(check_number("duration", duration, low=0) * clock.fs)
+    length = check_count("The number of samples in a segment", samples, least=2)
+    count, left_over = divmod(x.sizes[dim], length)
+    if not count:
+        raise XfmeError(f"A segment of {length} samples is longer than the {left_over} recorded.")
+    x = x.isel({dim: slice(None, None, -1)}) if clock.descending else x
+    x = x.transpose(..., dim).isel({dim: slice(count * length)})
+
+    coords = carried_coords(x, dim, ["replicate", "start"])
+    for name, coord in x.coords.variables.items():
+        if coord.dims == (dim,):
+            first = xr.Variable("replicate", read_labels(coord[::length]), coord.attrs)
+            coords["start" if name == dim else name] = storable(first)
+    unit = {"Hz": "s", PER_SAMPLE: "sample"}.get(clock.unit, clock.unit.removeprefix("1/"))
+    coords[dim] = xr.Variable(dim, np.arange(length) / clock.fs, {"units": unit})
+    coords["replicate"] = xr.Variable("replicate", np.arange(count))
+    values = x.data
+    if x.chunks is not None:
+        values = values.rechunk({x.ndim - 1: max(1, values.chunksize[-1] // length) * length})
+    values = values.reshape(*x.shape[:-1], count, length)
+    attrs = plain_attrs(x.attrs) | {"samples_left_over": left_over}
+    return xr.DataArray(values, coords, (*x.dims[:-1], "replicate", dim), x.name, attrs)

@@ -1,0 +1,1 @@
+"""Recordings and fits in files: reading them, and writing fits that survive a kill."""

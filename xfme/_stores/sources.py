@@ -1,0 +1,181 @@
+"""Turn whatever names a source into one Dask array, and fingerprint it."""
+
+import contextlib
+import glob
+import hashlib
+import os
+from collections.abc import Iterator, Sequence
+from dataclasses import replace
+from typing import Any, NamedTuple, TypeAlias
+
+import numpy as np
+import xarray as xr
+
+from xfme._errors import XfmeError, listed
+from xfme._kernels.periodogram import working_dtype
+from xfme._labelled.inputs.curves import sample_dim
+from xfme._labelled.inputs.dimensions import candidates, find_dim, pick_variable, real_values
+from xfme._labelled.inputs.sessions import stack_sessions, tree_sessions
+from xfme._labelled.options import Options
+from xfme._labelled.plans import Plan, block_values
+from xfme._labelled.segment import segment
+from xfme._stores.formats import open_tree
+from xfme._stores.location import Location, PathLike
+
+Source: TypeAlias = PathLike | Sequence[PathLike] | xr.DataArray | xr.Dataset | xr.DataTree
+
+_SINGLE = ""  # the name of a recording that is not one of several sessions
+
+
+class Recording(NamedTuple):
+    """An opened source."""
+
+    x: xr.DataArray
+    fingerprint: str
+
+
+@contextlib.contextmanager
+def open_source(
+    source: Source,
+    target: Location,
+    options: Options,
+    duration: float | None,
+    storage_options: dict[str, Any] | None,
+) -> Iterator[Recording]:
+    """Open the source for as long as it is needed, in the chunks that its plan will read."""
+    with contextlib.ExitStack() as files:
+        evidence: list[object] = []
+        if isinstance(source, xr.DataArray | xr.Dataset | xr.DataTree):
+            sessions = _sessions(source, options, duration)
+            locations = [
+                Location.of(path, None)
+                for x in sessions.values()
+                if os.path.exists(
+                    path := str(x.encoding.get("source", source.encoding.get("source", "")))
+                )
+            ]
+            _check_apart(locations, target)
+            evidence += [(name, _content(x)) for name, x in sessions.items()]
+        else:
+            named = _locate(source, target, storage_options)
+            locations, sessions = list(named.values()), {}
+            _check_apart(locations, target)
+            for name, location in named.items():  # in turn: netCDF cannot be opened in threads
+                tree = files.enter_context(open_tree(location))
+                for node, x in _sessions(
+                    tree if tree.children else tree.to_dataset(), options, duration
+                ).items():
+                    sessions["/".join(filter(None, [name, node]))] = x
+        evidence += [location.signature() for location in locations]
+        yield Recording(_join(sessions, options, duration), digest(evidence))
+
+
+def digest(evidence: object) -> str:
+    """A short hash of anything with a stable `repr`."""
+    return hashlib.sha256(repr(evidence).encode()).hexdigest()[:32]
+
+
+def _locate(
+    source: PathLike | Sequence[PathLike], target: Location, storage_options: dict[str, Any] | None
+) -> dict[str, Location]:
+    """Expand patterns. Several files, or any pattern, make sessions named after the files."""
+    several = isinstance(source, list | tuple)
+    found = []
+    for given in source if isinstance(source, list | tuple) else [source]:
+        location = Location.of(given, storage_options)  # type: ignore[arg-type]
+        if not glob.has_magic(location.path) or location.exists():
+            found.append(location)
+            continue
+        several = True
+        matches = [replace(location, path=path) for path in location.fs.glob(location.path)]
+        matches = [m for m in matches if m.path not in (target.path, f"{target.path}.partial")]
+        if not matches:
+            raise XfmeError(f"Nothing matches {location}.")
+        found += matches
+    if not found:
+        raise XfmeError("The list of sources is empty.")
+    if not several:
+        return {_SINGLE: found[0]}
+    shared = os.path.commonpath([location.path.rpartition("/")[0] for location in found])
+    paths = [location.path.removeprefix(shared).strip("/") for location in found]
+    for names in ([os.path.splitext(path)[0] for path in paths], paths):
+        if len(set(names)) == len(names):
+            return dict(zip(names, found, strict=True))
+    raise XfmeError(f"The same source is given twice among {listed(paths)}.")
+
+
+def _check_apart(sources: list[Location], target: Location) -> None:
+    for source in sources:
+        if source.contains(target) or target.contains(source):
+            raise XfmeError(f"The target {target} is, holds or lies in the source; choose another.")
+
+
+def _sessions(
+    data: xr.DataArray | xr.Dataset | xr.DataTree, options: Options, duration: float | None
+) -> dict[str, xr.DataArray]:
+    along = options.curve or options.time
+    if isinstance(data, xr.DataTree):
+        return tree_sessions(data, options.variable, options.replicate, along)
+    continuous = duration is not None
+    picked = pick_variable(
+        data, options.variable, replicate=options.replicate, along=along, continuous=continuous
+    )
+    return {_SINGLE: picked}
+
+
+def _join(
+    sessions: dict[str, xr.DataArray], options: Options, duration: float | None
+) -> xr.DataArray:
+    arrays = list(sessions.values())
+    if duration is not None:
+        arrays = [
+            segment(
+                x if x.chunks else x.chunk("auto"),
+                duration=duration,
+                time=options.time,
+                fs=options.fs,
+            )
+            for x in arrays
+        ]
+    elif (
+        not candidates(arrays[0].dims, "replicate", options.replicate) and options.replicate is None
+    ):
+        raise XfmeError(
+            f"No replicate dimension among {listed(arrays[0].dims)}; name it with replicate= "
+            "(--replicate), or cut a continuous recording with segment=SECONDS (--segment)."
+        )
+    arrays = [_chunk(x, options) for x in arrays]
+    if list(sessions) == [_SINGLE]:
+        return arrays[0]
+    named = dict(zip(sessions, arrays, strict=True))
+    return stack_sessions(named, options.replicate, options.time, options.curve, options.fs)
+
+
+def _chunk(x: xr.DataArray, options: Options) -> xr.DataArray:
+    """Have each task read its own part of a file, so that nothing is rechunked in memory."""
+    if x.chunks:
+        return x
+    stored = x.encoding.get("preferred_chunks", {})
+    x = real_values(x)
+    along = sample_dim(x, options)
+    replicate = find_dim(x, "replicate", options.replicate, taken=along)
+    sizes = x.variable.transpose(..., replicate, along).sizes
+    chunks = [min(stored.get(dim, 1), size) for dim, size in sizes.items()]
+    room = block_values(options.memory, working_dtype(x.dtype).itemsize, sizes[along])
+    plan = Plan.of(list(sizes.values()), chunks, room)
+    values = x.variable.chunk(
+        dict(zip(sizes, plan.reading, strict=True)), name=f"read-{os.urandom(8).hex()}"
+    )
+    return x.copy(deep=False, data=values.data)
+
+
+def _content(x: xr.DataArray) -> object:
+    """Stand in for the values: all of them, or for Dask the recipe and the first and last ones."""
+    if x.chunks:
+        corners = [x.variable[(end,) * max(x.ndim - 1, 0)] for end in (0, -1)] if x.size else []
+        return x.data.name, [corner.values.tobytes() for corner in corners]
+    running = hashlib.sha256()
+    leading = next((n for n in range(x.ndim) if np.prod(x.shape[n:]) <= 2**24), x.ndim - 1)
+    for index in np.ndindex(x.shape[:leading]):
+        running.update(x.variable[index].values.tobytes())
+    return running.hexdigest()

@@ -1,0 +1,144 @@
+"""A Zarr store that a fit is written to, and the record of how far it has come.
+
+The root's metadata says which run the store belongs to and whether it is complete. A finished
+task leaves an empty file as its mark: a chunk is no proof, since Zarr omits those that equal
+the fill value. Every write is atomic and repeatable, so a run may die, or run twice, anywhere.
+"""
+
+import contextlib
+import json
+import os
+import sys
+import warnings
+from collections.abc import Iterator
+from dataclasses import dataclass
+from typing import Any
+
+import xarray as xr
+import zarr
+
+from xfme._errors import XfmeError, listed
+from xfme._kernels.results import FIELDS
+from xfme._stores.formats import open_tree
+from xfme._stores.location import Location
+
+_ROOT, _WORK = "zarr.json", "_work"
+_METADATA = (_ROOT, ".zgroup", ".zattrs", ".zmetadata")
+_LAYOUT_MARK = "layout"
+
+
+@dataclass(frozen=True)
+class Target:
+    """A store, whether or not it exists yet."""
+
+    location: Location
+
+    @property
+    def work(self) -> Location:
+        """Marks and staged arrays. It is removed at the end."""
+        return self.location / _WORK
+
+    def attrs(self) -> dict[str, Any] | None:
+        """The root's attributes; None if nothing is there, and empty for what is no Zarr group."""
+        for name in (_ROOT, ".zattrs"):
+            with contextlib.suppress(FileNotFoundError, NotADirectoryError, ValueError):
+                metadata = json.loads(self.location.fs.cat_file((self.location / name).path))
+                return dict(metadata.get("attributes", {}) if name == _ROOT else metadata)
+        return {} if self.location.is_file() or self._entries() else None
+
+    @contextlib.contextmanager
+    def lock(self) -> Iterator[None]:
+        """Keep other runs off a local store. The system frees the lock when a run dies."""
+        if not self.location.is_local or sys.platform == "win32" or self.location.is_file():
+            yield
+            return
+        import fcntl
+
+        os.makedirs(self.location.path, exist_ok=True)
+        folder = os.open(self.location.path, os.O_RDONLY)
+        try:
+            try:
+                fcntl.flock(folder, fcntl.LOCK_EX | fcntl.LOCK_NB)
+            except BlockingIOError:
+                raise XfmeError(
+                    f"Another run is writing to {self.location}; let it finish."
+                ) from None
+            except OSError:  # some network file systems lock nothing; repeatable writes must do
+                pass
+            yield
+        finally:
+            os.close(folder)
+
+    def lay_out(self, template: xr.Dataset, encoding: dict[str, Any]) -> None:
+        """Claim the store, and write its metadata and coordinates unless they are there."""
+        if _LAYOUT_MARK in self.marks():
+            return
+        files: dict[str, Any] = {}
+        write_zarr(template, zarr.storage.MemoryStore(files), encoding=encoding, compute=False)
+        root = files.pop(_ROOT).to_bytes()
+        if self.location.is_local and self.attrs() is None:
+            (self.location / _ROOT).write(root)
+        elif self.attrs() is None:
+            with contextlib.suppress(FileExistsError):  # another run was first
+                self.location.fs.pipe_file((self.location / _ROOT).path, root, mode="create")
+        if self.is_open(template.attrs["run"]):
+            for name, content in files.items():
+                (self.location / name).write(content.to_bytes())
+            self.mark(_LAYOUT_MARK)
+
+    def is_open(self, run: str) -> bool:
+        """Whether the run is still unfinished. Tasks ask just before they write."""
+        attrs = self.attrs() or {}
+        if attrs.get("run") != run:
+            raise XfmeError(f"Another run has taken over {self.location}.")
+        return not attrs["complete"]
+
+    def marks(self) -> set[str]:
+        return {name for name in (self.work / "done").entries() if not name.endswith(".partial")}
+
+    def mark(self, name: str) -> None:
+        (self.work / "done" / name).write(b"")
+
+    def finish(self) -> None:
+        """Declare the fit complete, and only then remove what other runs may still be reading."""
+        if not (self.attrs() or {})["complete"]:
+            self._set_attrs(complete=1)
+        self.work.remove()
+        for name in set(self.location.entries()) - set(self._entries()):
+            (self.location / name).remove()
+
+    def discard(self) -> None:
+        """Remove a fit, unless something else has been put in with it."""
+        run = json.loads((self.attrs() or {}).get("run", "{}"))
+        if "variables" not in run:
+            with open_tree(self.location) as tree:
+                run["variables"] = [*FIELDS, *map(str, tree.coords)]
+        if foreign := set(self._entries()) - {*run["variables"], *_METADATA, _WORK}:
+            raise XfmeError(
+                f"{self.location} also holds {listed(sorted(foreign))}, which is no part of the "
+                "fit; move that away, or choose another target."
+            )
+        if (self.location / _ROOT).exists():  # what a kill leaves from here on is never read
+            self._set_attrs(complete=0, run=json.dumps({"variables": run["variables"]}))
+        for name in sorted(self.location.entries(), key=lambda name: name in (_ROOT, ".zattrs")):
+            (self.location / name).remove()
+
+    def _entries(self) -> list[str]:
+        """What the store holds, but for a write of its root that was cut short."""
+        names = self.location.entries()
+        return [
+            name for name in names if not (name.startswith(_ROOT) and name.endswith(".partial"))
+        ]
+
+    def _set_attrs(self, **attrs: Any) -> None:
+        root = self.location / _ROOT
+        metadata = json.loads(root.fs.cat_file(root.path))
+        metadata["attributes"] |= attrs
+        root.write(json.dumps(metadata, indent=2).encode())
+
+
+def write_zarr(dataset: xr.Dataset, store: Any, **arguments: Any) -> None:
+    """Write Zarr format 3 with consolidated metadata, which xarray expects to find."""
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "Consolidated metadata is currently not part")
+        dataset.to_zarr(store, zarr_format=3, consolidated=True, **arguments)

@@ -1,0 +1,205 @@
+"""The tasks that write a fit into its store. Each marks itself as done, last of all."""
+
+import math
+import os
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+from functools import partial
+from typing import Any, NamedTuple
+
+import dask.array as da
+import numpy as np
+import xarray as xr
+import zarr
+
+from xfme._kernels import Array
+from xfme._kernels.design import Replicates
+from xfme._kernels.estimator import Estimator
+from xfme._kernels.results import predict
+from xfme._kernels.stages import Effects, Piece
+from xfme._kernels.unit import fit_block, fit_unit
+from xfme._labelled.job import Job
+from xfme._labelled.plans import Plan
+from xfme._stores.location import Location
+from xfme._stores.target import Target
+
+Index = tuple[int, ...]
+
+
+class Step(NamedTuple):
+    """Tasks that can run side by side: the blocks of a Dask array."""
+
+    name: str
+    tasks: Any
+
+    def missing(self, marks: set[str]) -> list[Any]:
+        """The keys of the tasks that have left no mark."""
+        blocks = np.ndindex(self.tasks.numblocks)
+        return [(self.tasks.name, *i) for i in blocks if _mark(self.name, i) not in marks]
+
+
+def template(job: Job, plan: Plan) -> tuple[xr.Dataset, dict[str, Any]]:
+    """The empty fit and its encoding, chunked so that no two tasks share a chunk."""
+    layout, fields = job.layout, {}
+    for name in layout.names(job.estimator.predict):
+        shape = layout.shape(name)
+        in_rows = name == "predicted" and plan.piece and plan.tile
+        chunks = (plan.tile[-1], shape[1]) if in_rows and plan.tile else shape
+        fields[name] = da.empty(
+            job.x.shape[:-2] + shape, chunks=plan.block + chunks, dtype=layout.dtype_of(name)
+        )
+    empty = job.dataset(fields)
+    empty = empty.assign_coords(
+        {name: coord.variable.compute() for name, coord in empty.coords.items()}
+    )
+    # Compressing the predictions would cost as much as the fit, and save a tenth.
+    return empty, {"predicted": {"compressors": None}} if job.estimator.predict else {}
+
+
+def count_tasks(job: Job, plan: Plan) -> int:
+    """How many marks a whole run leaves."""
+    grids = [plan.block, plan.tile] if plan.tile else [plan.block]
+    return sum(
+        math.prod(math.ceil(size / chunk) for size, chunk in zip(job.x.shape, grid, strict=False))
+        for grid in grids
+    )
+
+
+def steps(job: Job, plan: Plan, target: Target, run: str) -> Iterator[Step]:
+    """The steps of a run, in order."""
+    writer = _Writer(target, run, plan, job.estimator, job.x.shape[:-1])
+    data, shape = job.x.data.rechunk(plan.reading), job.x.shape[:-1]
+    tables = da.broadcast_to(
+        da.from_array(job.table.values, (*plan.block, -1, -1)),
+        (*shape, job.table.values.shape[-1]),
+        da.core.normalize_chunks((*plan.block, -1, -1), (*shape, job.table.values.shape[-1])),
+    )
+    if not plan.tile:
+        yield _step("fit", writer.fit, data, tables)
+        return
+    writer.create_staging()
+    yield _step("transform", writer.transform, data)
+    yield _step("fit", writer.fit_pieces if plan.piece else writer.fit_staged, tables)
+
+
+def _step(name: str, write: Any, *arrays: Any) -> Step:
+    tasks = da.map_blocks(
+        partial(_run_task, write=write),
+        *arrays,
+        chunks=(1,) * arrays[0].ndim,
+        meta=np.empty((0,) * arrays[0].ndim, bool),
+        name=f"xfme-{name}-{os.urandom(8).hex()}",
+    )
+    return Step(name, tasks)
+
+
+def _run_task(*arrays: Array, write: Any, block_id: Index) -> Array:
+    write(block_id, *arrays)
+    return np.ones((1,) * len(block_id), bool)
+
+
+def _mark(step: str, index: Index) -> str:
+    return "-".join([step, *map(str, index)])
+
+
+def _region(index: Index, chunks: Index) -> tuple[slice, ...]:
+    return tuple(slice(i * size, (i + 1) * size) for i, size in zip(index, chunks, strict=False))
+
+
+def _open(location: Location) -> Any:
+    return zarr.open_array(**location.zarr_arguments, mode="r+", zarr_format=3)
+
+
+def _create(location: Location, shape: Index, chunks: Index, dtype: Any) -> Any:
+    """Write an array's metadata alone: Zarr's own way would first delete what is there."""
+    files: dict[str, Any] = {}
+    store = zarr.storage.MemoryStore(files)
+    zarr.create_array(
+        store, shape=shape, chunks=chunks, dtype=dtype, fill_value=np.nan, compressors=None
+    )
+    (location / "zarr.json").write(files["zarr.json"].to_bytes())
+    return _open(location)
+
+
+@dataclass(frozen=True, eq=False)
+class _Writer:
+    target: Target
+    run: str
+    plan: Plan
+    estimator: Estimator
+    shape: Index  # of the batch and the replicates
+
+    @property
+    def staging(self) -> Location:
+        return self.target.work / "coefficients"
+
+    @property
+    def n_rows(self) -> int:
+        """The replicates in a tile."""
+        return (self.plan.tile or self.shape)[-1]
+
+    def create_staging(self) -> None:
+        n, dtype = self.estimator.basis.n, self.estimator.transform.dtype
+        chunks = (*self.plan.block, self.n_rows, min(n, self.plan.piece or n))
+        _create(self.staging, (*self.shape, n), chunks, dtype)
+
+    def transform(self, index: Index, data: Array) -> None:
+        coefficients = self.estimator.transform(data)
+        if self.target.is_open(self.run):
+            _open(self.staging)[_region(index, self.plan.tile or ())] = coefficients
+            self.target.mark(_mark("transform", index))
+
+    def fit(self, index: Index, data: Array, table: Array, transformed: bool = False) -> None:
+        if self._write(index, fit_block(data, table, self.estimator, transformed)):
+            self.target.mark(_mark("fit", index))
+
+    def fit_staged(self, index: Index, table: Array) -> None:
+        self.fit(index, _open(self.staging)[_region(index, self.plan.block)], table, True)
+
+    def fit_pieces(self, index: Index, table: Array) -> None:
+        unit, estimator = index[:-2], self.estimator
+        pieces = _StagedPieces(_open(self.staging), unit)
+        replicates = Replicates(table.reshape(table.shape[-2:]))
+        fit, effects = fit_unit(pieces, replicates, estimator, keep=self._set_aside)
+        if not self._write(index, {name: v[(None,) * len(unit)] for name, v in fit.fields.items()}):
+            return
+        for start in range(0, self.shape[-1] * estimator.predict, self.n_rows):
+            rows = slice(start, start + self.n_rows)
+            parts = [Effects(part.coefficients, part.values[rows]) for part in effects]
+            curves = predict(fit.rows[rows], fit.curves, parts, estimator)
+            if not self.target.is_open(self.run):
+                return
+            _open(self.target.location / "predicted")[(*unit, rows)] = curves
+        self.target.mark(_mark("fit", index))
+
+    def _set_aside(self, effects: Effects) -> Effects:
+        """Move random effects to the store: all of a unit's may be as large as its predictions."""
+        if not len(effects.coefficients):
+            return effects
+        values, place = effects.values, self.target.work / f"effects-{os.urandom(8).hex()}"
+        stored = _create(place, values.shape, (self.n_rows, values.shape[1]), values.dtype)
+        stored[...] = values
+        return Effects(effects.coefficients, stored)
+
+    def _write(self, index: Index, fields: dict[str, Array]) -> bool:
+        """Write a block's fields, unless another run has finished and removed their source."""
+        if is_open := self.target.is_open(self.run):
+            for name, values in fields.items():
+                _open(self.target.location / name)[_region(index, self.plan.block)] = values
+        return is_open
+
+
+class _StagedPieces(Sequence[Piece]):
+    """A unit's staged coefficients, each piece read when it is asked for."""
+
+    def __init__(self, staged: Any, unit: Index) -> None:
+        self._staged, self._unit = staged, unit
+        self._starts = range(0, staged.shape[-1], staged.chunks[-1])
+
+    def __len__(self) -> int:
+        return len(self._starts)
+
+    def __getitem__(self, number: Any) -> Any:
+        start = self._starts[number]
+        columns = slice(start, start + self._starts.step)
+        return Piece(self._staged[(*self._unit, slice(None), columns)], start)
