@@ -109,14 +109,21 @@ class Design:
         return self.df - fast, fast
 
     @cached_property
-    def _block_basis(self) -> Sparse:
+    def _slow_basis(self) -> Sparse:
         label = self.blocks.label
-        return scipy.sparse.csr_array((self.blocks.size[label] ** -0.5, (label, np.arange(self.n))))
+        means = scipy.sparse.csr_array(
+            (self.blocks.size[label] ** -0.5, (label, np.arange(self.n)))
+        )
+        return scipy.sparse.vstack([means, scipy.sparse.csr_array(self.within)], format="csr")
+
+    @cached_property
+    def _single_slow_basis(self) -> Sparse:
+        return self._slow_basis.astype(np.float32)
 
     def slow_part(self, residual: Array) -> Array:
         """Coordinates of residuals (replicate, coefficient) in the slow stratum."""
-        blocks = self._block_basis.astype(residual.dtype) @ residual
-        return np.concatenate([blocks, self.within.astype(residual.dtype) @ residual], dtype=float)
+        basis = self._single_slow_basis if residual.dtype == np.float32 else self._slow_basis
+        return (basis @ residual).astype(float)
 
     def expected_squares(self, structure: Shares) -> tuple[float, float]:
         """The expected slow and fast mean squares of variables with this correlation."""

@@ -8,31 +8,32 @@ from xfme._kernels import Array
 _LEAST_CLASS = 16
 
 
-def moderate(ratio: Array, df: Array | float, most_prior_df: float) -> tuple[Array, Array]:
-    """Shrink ratios of observed to expected mean squares toward their average.
+def moderate(ratio: Array, df: Array, starts: Array, most_weight: Array) -> tuple[Array, Array]:
+    """Shrink ratios of observed to expected mean squares toward the average of their class.
 
-    The true ratios are taken as inverse chi-square, and their spread is what the logs show
-    beyond sampling error (Smyth 2004). Returns the shrunken ratios and their degrees of freedom.
+    The classes begin at `starts`. Their true ratios are taken as inverse chi-square, with the
+    spread that the logs show beyond sampling error (Smyth 2004). A class's average counts for
+    at most `most_weight` times one member. Returns the new ratios and degrees of freedom.
     """
-    df = np.broadcast_to(df, ratio.shape)
-    if len(ratio) < 3:
-        return ratio, df
-    sampling = scipy.special.zeta(2, df.mean() / 2)  # the trigamma function
-    excess = np.var(np.log(np.maximum(ratio, 1e-12)), ddof=1) - sampling
+    size = np.diff(starts, append=len(ratio))
+    logs = np.log(np.maximum(ratio, 1e-12))
+    mean, mean_df, mean_log, mean_square = (
+        np.add.reduceat([ratio, df, logs, logs**2], starts, 1) / size
+    )
+    spread = (mean_square - mean_log**2) * size / np.maximum(size - 1, 1)
+    excess = spread - scipy.special.zeta(2, mean_df / 2)  # the trigamma function
     # 2 / excess + 1 inverts the trigamma function, closely enough wherever the prior has a say.
-    prior_df = min(2 / excess + 1 if excess > 0 else np.inf, most_prior_df)
-    return (prior_df * ratio.mean() + df * ratio) / (prior_df + df), prior_df + df
+    prior_df = np.repeat(np.minimum(2 / np.maximum(excess, 1e-12) + 1, most_weight * mean_df), size)
+    return (prior_df * np.repeat(mean, size) + df * ratio) / (prior_df + df), prior_df + df
 
 
 def moderate_by_scale(ratio: Array, df: Array, scale: Array) -> tuple[Array, Array]:
     """Moderate within each scale; small coarse scales join the next finer one."""
-    shrunken, total_df = np.empty(len(ratio)), np.empty(len(ratio))
-    start = 0
-    for stop in [*np.flatnonzero(np.diff(scale)) + 1, len(scale)]:
-        if stop > start and (stop - start >= _LEAST_CLASS or stop == len(scale)):
-            part = slice(start, stop)
-            # Neighbours are correlated, so the class is worth only some of its size.
-            most = (stop - start - 1) / 4 * df[part].mean()
-            shrunken[part], total_df[part] = moderate(ratio[part], df[part], most)
-            start = stop
-    return shrunken, total_df
+    if not len(ratio):
+        return ratio, df
+    starts = [0]
+    for start in (np.flatnonzero(np.diff(scale)) + 1).tolist():
+        if start - starts[-1] >= _LEAST_CLASS:
+            starts.append(start)
+    # Neighbours are correlated, so a class is worth only some of its size.
+    return moderate(ratio, df, np.array(starts), (np.diff(starts, append=len(ratio)) - 1) / 4)

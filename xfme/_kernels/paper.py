@@ -59,9 +59,10 @@ def weighted_mean(y: Array, noise: Array, random: Array, structure: Dense) -> Ar
     """The generalized least-squares mean of each coefficient."""
     mean, varies = y.mean(axis=1), random > 0
     if varies.any():
-        columns = Columns(y[varies] - mean[varies, None], np.ones((1, y.shape[1])), noise[varies])
+        constant = np.full((1, y.shape[1]), y.shape[1] ** -0.5)
+        columns = Columns(y[varies] - mean[varies, None], constant, noise[varies])
         fit = gls(structure.solver(columns.y, columns.x), columns, random[varies])
-        mean[varies] += fit.estimate[:, 0]
+        mean[varies] += fit.estimate[:, 0] * constant[0, 0]
     return mean
 
 

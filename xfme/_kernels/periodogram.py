@@ -12,9 +12,9 @@ from xfme._kernels.tapers import Taper, get_tapers
 
 Detrend: TypeAlias = Literal["constant", "linear", False] | None
 
-_CACHED_SAMPLES = 2**16  # a piece of this size stays in the processor's cache
+_CACHED_SAMPLES = 2**17  # a piece of this size stays in the processor's cache
 _LEAST_SHARE = 0.01  # a bin that detrending all but empties is not inflated without bound
-_NUMERICAL_ZERO = 1e-9  # zero-frequency power, relative to the mean power, of demeaned data
+_NUMERICAL_ZERO = 1e-8  # zero-frequency power, relative to the median power, of demeaned data
 
 
 def working_dtype(dtype: np.dtype[Any]) -> np.dtype[Any]:
@@ -60,7 +60,7 @@ class Periodogram:
                 target = out[first : first + step]
                 self._power(piece, tapers, target)
                 if log:
-                    np.maximum(target, np.finfo(dtype).eps ** 2 / 1e4, out=target)
+                    target += np.finfo(dtype).eps ** 2 / 1e4  # below rounding error; spares log(0)
                     np.log(target, out=target)
                     target += correction
                     target += np.where(varies, 2 * np.log(scale), np.nan).astype(dtype)
@@ -81,16 +81,17 @@ class Periodogram:
         piece = np.subtract(series, center, order="C")
         piece *= (1 / scale).astype(dtype)
         if self.detrend:
-            piece -= piece.mean(axis=1, keepdims=True)
+            piece -= piece @ np.full((self.n_samples, 1), 1 / self.n_samples, dtype)
         if self.detrend == "linear":
             slope = _trends(self.n_samples)[1].astype(dtype)
             piece -= np.outer(piece @ slope, slope)
         return piece, scale, high > low
 
     def _power(self, piece: Array, tapers: Array, out: Array) -> None:
-        """Sum the squared Fourier amplitudes over tapers."""
+        """Sum the squared Fourier amplitudes over tapers. The piece is used up."""
         for index, taper in enumerate(tapers):
-            parts = scipy.fft.rfft(piece * taper).view(piece.dtype)
+            tapered = np.multiply(piece, taper, out=piece if len(tapers) == 1 else None)
+            parts = scipy.fft.rfft(tapered).view(piece.dtype)
             np.square(parts, out=parts)
             kept = parts[:, 2 * self.start : 2 * self.stop]
             if index == 0:
@@ -98,7 +99,7 @@ class Periodogram:
             else:
                 out += kept[:, ::2] + kept[:, 1::2]
         if self.start == 0 and self.mend_zero_bin:
-            empty = out[:, 0] < _NUMERICAL_ZERO * np.mean(piece**2, axis=1)
+            empty = out[:, 0] < _NUMERICAL_ZERO * np.median(out, axis=1)
             out[empty, 0] = out[empty, 1]
 
 

@@ -5,6 +5,7 @@ Arrays are (coefficient, replicate). Distances are Euclidean, on orthonormal coe
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 import scipy
@@ -54,14 +55,27 @@ class Sampling:
         return self.random * self.structure.multiply(np.ones(n)).sum() / n**2 + self.noise / n
 
 
-def split_region(
-    y: Array, model: Sampling, level: float, rng: np.random.Generator
-) -> tuple[Array, float]:
-    """Estimate from one half of a randomized split, and measure the error on the other.
+class Split(NamedTuple):
+    """An estimate, and an independent measure of its squared distance from the mean h.
 
-    The variance of the measured squared error is a + sum of b_k (h_k - center_k)^2. It is at
-    most a + max(b) r^2 at distance r, which makes the radius the root of a quadratic in r^2.
+    That measure has the variance `base + weights @ (h - center) ** 2`.
     """
+
+    center: Array
+    measured: float
+    base: float
+    weights: Array
+
+    def radius(self, level: float) -> float:
+        """Bound the weights by their largest: r^2 is then the root of a quadratic."""
+        z, weight = scipy.special.ndtri(level), self.weights.max()
+        half = z**2 * weight / 2
+        spread = np.sqrt(max(self.base + weight * (self.measured + half / 2), 0))
+        return float(np.sqrt(max(self.measured + half + z * spread, 0)))
+
+
+def split(y: Array, model: Sampling, rng: np.random.Generator) -> Split:
+    """Estimate from one half of a randomized split, and measure the error on the other."""
     n = model.n_replicates
     extra = model.draw(rng)
     center = model.center(y - extra, inflation=2)
@@ -69,11 +83,7 @@ def split_region(
     measured -= 2 * np.sum(model.random + model.noise)
     squares = model.random**2 * np.sum(model.structure.values**2)
     squares += n * model.noise * (2 * model.random + model.noise)
-    a, b = 8 * squares.sum() / n**2, 8 * model.mean_variance.max()
-    z = scipy.special.ndtri(level)
-    half = z**2 * b / 2
-    squared_radius = measured + half + z * np.sqrt(max(a + b * (measured + half / 2), 0))
-    return center, float(np.sqrt(max(squared_radius, 0)))
+    return Split(center, float(measured), 8 * squares.sum() / n**2, 8 * model.mean_variance)
 
 
 def bootstrap_region(

@@ -13,7 +13,9 @@ StructureT = TypeVar("StructureT", bound=Structure, covariant=True)
 OneStructure = TypeVar("OneStructure", bound=Structure)
 
 _DIFFERENCE = 1e-6
-_TOLERANCE = 1e-3  # on the deviance: a thirtieth of a standard error
+# The search ends with a step that gains less deviance than this. Many coefficients together
+# pin the structure down well, so that one step from within a standard error is close enough.
+_TOLERANCE, _MOST_TOLERANCE = 1e-3, 0.5
 _MOST_STEPS = 60
 _MOST_HALVINGS = 12
 _LONGEST_STEP = 1.5
@@ -24,7 +26,7 @@ class Columns:
     """Some coefficients of one unit, ready for estimation."""
 
     y: Array  # (coefficient, replicate)
-    x: Array  # (term, replicate), of full rank
+    x: Array  # (term, replicate), with orthonormal rows
     noise: Array  # (coefficient,)
 
 
@@ -105,12 +107,15 @@ def maximize(family: Family[StructureT], columns: Columns, random: Array) -> Rem
     """
     point = _Point(family, columns, family.start, np.log1p(random / columns.noise))
     separate = not len(family.start)
+    joint_tolerance = min(_TOLERANCE * len(random) ** 2, _MOST_TOLERANCE)
     settled = np.zeros(len(random), bool)
     theta, level = point.theta, point.level
     for _ in range(_MOST_STEPS):
-        theta_step, level_step, gain = _newton_step(family, columns, point)
+        theta_step, level_step, gain = newton_step(
+            family, point.theta, point.level, *_derivatives(family, columns, point)
+        )
         level_step[settled] = 0
-        settled |= gain < _TOLERANCE if separate else gain.sum() < _TOLERANCE
+        settled |= gain < _TOLERANCE if separate else gain.sum() < joint_tolerance
         for _ in range(_MOST_HALVINGS):
             theta = np.clip(point.theta + theta_step, family.lower, family.upper)
             level = np.maximum(point.level + level_step, 0)
@@ -132,13 +137,12 @@ def maximize(family: Family[StructureT], columns: Columns, random: Array) -> Rem
     return Reml(family.build(theta), columns.noise * np.expm1(level), deviance, bool(settled.all()))
 
 
-def _newton_step(
-    family: Family[StructureT], columns: Columns, point: _Point[StructureT]
+def newton_step(
+    family: Family[StructureT], theta: Array, level: Array, gradient: Array, information: Array
 ) -> tuple[Array, Array, Array]:
     """Return the steps for the structure and for the variances, and the gain they promise."""
-    gradient, information = _derivatives(family, columns, point)
     # Given the structure, each variance is a problem of its own: eliminate them all.
-    free = (point.level > 0) | (gradient[:, 0] < 0)
+    free = (level > 0) | (gradient[:, 0] < 0)
     inverse = free / np.maximum(information[:, 0, 0], np.abs(gradient[:, 0]) / _LONGEST_STEP + 1e-9)
     cross = information[:, 0, 1:]
     slope = gradient[:, 1:].sum(axis=0) - (inverse * gradient[:, 0]) @ cross
@@ -150,13 +154,13 @@ def _newton_step(
         damping = np.diag(np.abs(rest) / _LONGEST_STEP / 4 + 1e-6)
         theta_step[moves] = -np.linalg.solve(curvature[np.ix_(moves, moves)] + damping, rest)
         theta_step /= max(1, np.abs(theta_step).max() / _LONGEST_STEP)
-        allowed = np.clip(theta_step, family.lower - point.theta, family.upper - point.theta)
+        allowed = np.clip(theta_step, family.lower - theta, family.upper - theta)
         blocked = (allowed != theta_step) & (slope * theta_step < 0)
         stuck = blocked if blocked.any() else (allowed != theta_step) & (allowed == 0)
         if not stuck.any():
             break
         theta_step, moves = allowed, moves & ~stuck
-    level_step = np.maximum(-inverse * (gradient[:, 0] + cross @ theta_step), -point.level)
+    level_step = np.maximum(-inverse * (gradient[:, 0] + cross @ theta_step), -level)
     gain = -gradient[:, 0] * level_step - gradient[:, 1:] @ theta_step
     return theta_step, level_step, gain / 2
 

@@ -53,9 +53,9 @@ class Selection(NamedTuple):
 
 def residuals(y: Array, design: Design) -> tuple[Array, Array]:
     """Return the least-squares estimates and residuals of y (replicate, coefficient)."""
-    residual = y[design.valid]
-    first = residual[0].copy()
-    residual -= first  # single precision then suffices, whatever the level
+    used = y if design.valid.all() else y[design.valid]
+    first = used[0]
+    residual = used - first  # single precision then suffices, whatever the level
     x = design.x.astype(y.dtype)
     estimate = x @ residual
     step = max(1, _CACHED_VALUES // max(1, y.shape[1]))

@@ -3,10 +3,10 @@
 from dataclasses import replace
 
 import numpy as np
-import scipy
 
 from xfme._kernels import Array
-from xfme._kernels.reml import Columns, Family, Reml, fixed, gls, maximize
+from xfme._kernels.drift import DriftSpectrum
+from xfme._kernels.reml import Columns, Family, Reml, gls, maximize
 from xfme._kernels.structures import Shares
 
 # Twice the log-likelihood that serial correlation must gain. Independent replicates exceed it
@@ -16,12 +16,14 @@ _LEAST_SCORE = 1.5  # below this many standard errors the penalty is out of reac
 _LEAST_DF = 4  # with fewer, a share and a decay cannot be told apart
 _MOST_SHARE = 0.999
 _SHORTEST_MEMORY = 0.05  # memory is -log(1 - decay)
-_LONGEST_GAP = 64  # for starting values only
+_LEAST_WEIGHT = 0.05
 
 
 def fit_shares(base: Shares, columns: Columns, random: Array, serial: bool | None) -> Reml[Shares]:
-    """Add group and serial shares to the independent `base`; `serial=None` lets the data choose."""
-    family = fixed(base)
+    """Add group and serial shares to the independent `base`; `serial=None` lets the data choose.
+
+    The columns are least-squares residuals, and `random` their variances if independent.
+    """
     if base.groups:
         family = Family(
             lambda theta: replace(base, group_share=float(theta[0])),
@@ -29,13 +31,27 @@ def fit_shares(base: Shares, columns: Columns, random: Array, serial: bool | Non
             lower=np.zeros(1),
             upper=np.array([_MOST_SHARE]),
         )
-    plain = maximize(family, columns, random)
-    if serial is False or columns.x.shape[1] - len(columns.x) < _LEAST_DF or not plain.random.any():
+        plain = maximize(family, columns, random)
+        solve = plain.structure.solver(columns.y, columns.x)
+        residual = gls(solve, columns, plain.random).solved_residual
+    else:
+        df, total = columns.x.shape[1] - len(columns.x), random + columns.noise
+        deviance = df * np.log(total) + np.einsum("ks,ks->k", columns.y, columns.y) / total
+        plain, residual = Reml(base, random, float(deviance.sum()), True), columns.y
+    if serial is False or columns.x.shape[1] - len(columns.x) < _LEAST_DF:
         return plain
-    score, share, memory = _screen(plain, columns)
+
+    spectrum, random = DriftSpectrum(residual, base.position), plain.random
+    # A coefficient that was chosen for its drift alone must count too.
+    weight = np.maximum(random / (random + columns.noise), _LEAST_WEIGHT)
+    score, share, memory = spectrum.screen(weight, _longest_memory(base.position))
     if serial is None and score < _LEAST_SCORE:
         return plain
-    drifting = maximize(_serial_family(plain.structure, share, memory), columns, plain.random)
+    family = _serial_family(plain.structure, share, memory)
+    if not base.groups:
+        start, random = spectrum.refine(family, random, columns.noise)
+        family = replace(family, start=start)
+    drifting = maximize(family, columns, random)
     return drifting if plain.deviance - drifting.deviance > (0 if serial else _PENALTY) else plain
 
 
@@ -61,27 +77,3 @@ def _serial_family(plain: Shares, share: float, memory: float) -> Family[Shares]
         lower=np.array([0, _SHORTEST_MEMORY, 0])[used],
         upper=np.array([_MOST_SHARE, _longest_memory(plain.position), _MOST_SHARE])[used],
     )
-
-
-def _screen(plain: Reml[Shares], columns: Columns) -> tuple[float, float, float]:
-    """Match decays to the residuals' pooled autocorrelation: the best score, share and memory."""
-    solve = plain.structure.solver(columns.y, columns.x)
-    residual = gls(solve, columns, plain.random).solved_residual
-    weight = plain.random / (plain.random + columns.noise)
-    position = plain.structure.position
-    slot = np.append(0, np.minimum(np.diff(position), _LONGEST_GAP).cumsum())
-    series = np.zeros((len(residual) + 1, slot[-1] + 1))
-    series[0, slot] = 1
-    series[1:, slot] = residual / np.sqrt(np.mean(residual**2, axis=1, keepdims=True) + 1e-300)
-    size = scipy.fft.next_fast_len(2 * series.shape[1], real=True)
-    power = np.abs(scipy.fft.rfft(series, size)) ** 2
-    pairs, products = scipy.fft.irfft([power[0], weight @ power[1:]], size)[:, 1 : slot[-1] + 1]
-    products += pairs * weight.sum() / len(slot)  # what taking the mean off has removed
-
-    memories = np.linspace(0.3, 0.8 * _longest_memory(position), 12)
-    shapes = np.exp(np.outer(np.log(-np.expm1(-memories)), np.arange(1, len(pairs) + 1)).clip(-50))
-    match, norm = shapes @ products, np.sum(weight**2) * (shapes**2 @ pairs)
-    scores = match / np.sqrt(np.maximum(norm, 1e-300))
-    best = np.argmax(scores)
-    share = np.clip(match[best] / max(norm[best], 1e-300), 0.02, 0.95)
-    return float(scores[best]), float(share), float(memories[best])

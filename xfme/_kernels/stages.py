@@ -1,6 +1,7 @@
 """The stages of one unit's fit. Each sees a piece of the coefficients, or only summaries."""
 
 from dataclasses import dataclass, replace
+from functools import lru_cache
 from typing import NamedTuple
 
 import numpy as np
@@ -63,8 +64,15 @@ def prepare(valid: Array, replicates: Replicates) -> Design | Status:
     """Lay out the design of the valid replicates, if there are enough."""
     if not valid.any():
         return Status.NO_VALID_REPLICATES
-    design = Design.of(replicates, valid)
+    design = _design(replicates.table.tobytes(), valid.tobytes())
     return design if design.n >= LEAST_REPLICATES and design.df else Status.TOO_FEW_REPLICATES
+
+
+@lru_cache(maxsize=2)
+def _design(table: bytes, valid: bytes) -> Design:
+    """Neighbouring units mostly have the same design, and all that it caches."""
+    replicates = Replicates(np.frombuffer(table).reshape(len(valid), -1))
+    return Design.of(replicates, np.frombuffer(valid, bool))
 
 
 def residual_rows(piece: Piece, design: Design, index: Array) -> Array:

@@ -141,8 +141,9 @@ class Residuals:
         link *= shape.serial_share / (shape.serial_share + shape.group_share)
         own_df = max(df * (1 - link**2) / (1 + link**2), min(df, _LEAST_DRIFT_DF))
         n_independent = len(fast.correlation) ** 2 / np.sum(fast.correlation**2)
-        most = 0 if shape.groups else own_df * min(n_independent - 1, _PRIOR_WEIGHT)
-        slow.ratio[own], slow.df[own] = moderate(slow.ratio[own], own_df, most)
+        most = np.array([0 if shape.groups else min(n_independent - 1, _PRIOR_WEIGHT)])
+        slow.df[own] = own_df
+        slow.ratio[own], slow.df[own] = moderate(slow.ratio[own], slow.df[own], np.array([0]), most)
         kept = own_df / slow.df[0]
         return slow._replace(correlation=kept * slow.correlation + (1 - kept) * fast.correlation)
 

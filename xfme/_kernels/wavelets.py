@@ -13,7 +13,7 @@ from xfme._kernels.filter_bank import interval_bank, orthonormal_wavelet, period
 Boundary: TypeAlias = Literal["interval", "periodic"]
 
 _TILE_ROWS = 16  # wider tiles multiply more zeros, narrower ones make more calls
-_CACHED_VALUES = 2**18  # curves are transformed in pieces of about this many values
+_CACHED_VALUES = 2**20  # curves are transformed in pieces of about this many values
 _FEW_FUNCTIONS = 128  # up to here, a direct sum of functions beats the inverse transform
 
 

@@ -11,7 +11,7 @@ from numpy.typing import ArrayLike
 from xfme._errors import XfmeError, check_choice, check_count, check_number, public
 from xfme._kernels import Array, paper
 from xfme._kernels.estimator import PaperOptions
-from xfme._kernels.regions import Sampling, bootstrap_region, split_region
+from xfme._kernels.regions import Sampling, bootstrap_region, split
 from xfme._kernels.structures import Dense
 from xfme._kernels.thresholds import threshold
 from xfme._labelled.correlation import correlation as fitted_correlation
@@ -98,7 +98,8 @@ def confidence_region(
         )
         rng = np.random.default_rng(seed)
         if kind == "split":
-            center, radius = split_region(y, model, level, rng)
+            halves = split(y, model, rng)
+            center, radius = halves.center, halves.radius(level)
         else:
             center, radius = bootstrap_region(y, model, level, rng, _BOOTSTRAP_DRAWS)
         return basis.inverse(center + offset), radius / np.sqrt(basis.n)

@@ -1,0 +1,110 @@
+"""Time and peak memory of the default fit beside plain spectra: python benchmarks/speed.py"""
+
+import cProfile
+import pstats
+import tracemalloc
+from collections.abc import Callable
+from typing import Any
+
+import mne
+import numpy as np
+import scipy.fft
+import scipy.linalg
+import scipy.signal
+import xarray as xr
+import xrft
+from harness import best_times, print_table
+from threadpoolctl import threadpool_limits
+
+import xfme
+
+STAGES = {  # the functions that make up a fit, by file and name
+    "log-periodogram": ("periodogram.py", "__call__"),
+    "wavelet transform": ("wavelets.py", "forward"),
+    "moments": ("selection.py", "moments"),
+    "REML": ("stages.py", "learn"),
+    "GLS": ("stages.py", "estimate"),
+    "uncertainty and thresholds": ("results.py", "conclude"),
+    "predictions": ("results.py", "predict"),
+}
+
+
+def workload(channels: int, replicates: int, samples: int, dtype: str = "float32") -> xr.DataArray:
+    sizes: dict[str, Any] = {"n_replicates": replicates, "n_samples": samples}
+    return xfme.simulate(**sizes, correlation="serial", batch={"channel": channels}, dtype=dtype).signal
+
+
+def peak_memory(function: Callable[[], object]) -> int:
+    tracemalloc.start()
+    function()
+    peak = tracemalloc.get_traced_memory()[1]
+    tracemalloc.stop()
+    return peak
+
+
+def compare(x: xr.DataArray) -> None:
+    values, fs = x.values, x.attrs["sampling_rate"]
+    peers = {
+        "real FFT": lambda: scipy.fft.rfft(values),
+        "SciPy periodogram": lambda: scipy.signal.periodogram(values, fs, "hann"),
+        "xfme fit": x.fme.fit,
+        "xrft": lambda: xrft.power_spectrum(
+            x, dim="time", real_dim="time", window="hann", detrend="constant"
+        ),
+        "MNE Welch": lambda: mne.time_frequency.psd_array_welch(values, fs, n_fft=256),
+        "MNE multitaper": lambda: mne.time_frequency.psd_array_multitaper(values, fs),
+    }
+    times = best_times(peers)
+    memory = {name: peak_memory(function) for name, function in peers.items()}
+    rows = [
+        (
+            name,
+            f"{seconds:.3f}",
+            f"{seconds / times['real FFT']:.1f}",
+            f"{times['xfme fit'] / seconds:.2f}",
+            f"{memory['xfme fit'] / memory[name]:.2f}",
+        )
+        for name, seconds in times.items()
+    ]
+    header = ("", "seconds", "time / FFT", "fit's time / this", "fit's memory / this")
+    print_table(f"{' x '.join(map(str, x.shape))}, {x.dtype}", header, rows)
+
+
+def stage_shares(x: xr.DataArray) -> list[str]:
+    profile = cProfile.Profile()
+    profile.runcall(x.fme.fit)
+    stats = pstats.Stats(profile).strip_dirs()
+    spent = {(file, name): entry[3] for (file, _, name), entry in stats.stats.items()}
+    shares = [spent[function] / stats.total_tt for function in STAGES.values()]
+    return [f"{share:.0%}" for share in (*shares, 1 - sum(shares))]
+
+
+def scaling() -> None:
+    base = workload(2, 590, 2048)
+    larger = {
+        "channels": workload(20, 590, 2048),
+        "replicates": workload(2, 5900, 2048),
+        "samples": workload(2, 590, 20480),
+    }
+    times = best_times({"base": base.fme.fit} | {name: x.fme.fit for name, x in larger.items()})
+    rows = [(name, f"{times[name] / times['base']:.1f}") for name in larger]
+    print_table("From 2 x 590 x 2048", ("ten times the", "time"), rows)
+
+
+def paper_method() -> None:
+    x = xfme.simulate("block", n_replicates=590, n_samples=2048, dtype="float32").signal
+    matrix = np.corrcoef(np.random.default_rng(0).normal(size=(590, 1024)))
+    times = best_times({"fit": lambda: x.fme.fit(method="paper"), "eigh": lambda: np.linalg.eigh(matrix)}, 3)
+    print(f"\nmethod='paper' on 590 x 2048: {times['fit'] / times['eigh']:.0f} times one eigh")
+
+
+if __name__ == "__main__":
+    mne.set_log_level("error")
+    with threadpool_limits(1):
+        main, small = workload(16, 590, 2048), workload(256, 80, 384)
+        for recording in (main, main.astype("float64"), small):
+            compare(recording)
+        columns = zip([*STAGES, "the rest"], stage_shares(main), stage_shares(small), strict=True)
+        print_table("Stages, under the profiler", ("", "16 x 590 x 2048", "256 x 80 x 384"), columns)
+        scaling()
+        paper_method()
