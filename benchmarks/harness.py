@@ -1,5 +1,6 @@
 """What the benchmarks share: timing, tables, and work spread over processes."""
 
+import argparse
 import os
 import time
 from collections.abc import Callable, Iterable, Sequence
@@ -24,6 +25,12 @@ def in_processes(function: Callable[..., Any], cases: Iterable[Sequence[Any]]) -
     os.environ["OPENBLAS_NUM_THREADS"] = os.environ["OMP_NUM_THREADS"] = "1"
     with ProcessPoolExecutor(mp_context=get_context("spawn")) as pool:
         return list(pool.map(function, *zip(*cases, strict=True)))
+
+
+def runs_from_command_line(description: str | None, default: int) -> int:
+    parser = argparse.ArgumentParser(description=description)
+    parser.add_argument("--runs", type=int, default=default, help="simulated experiments per case")
+    return int(parser.parse_args().runs)
 
 
 def print_table(title: str, header: Sequence[str], rows: Iterable[Sequence[object]]) -> None:

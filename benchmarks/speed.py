@@ -31,7 +31,9 @@ STAGES = {  # the functions that make up a fit, by file and name
 
 def workload(channels: int, replicates: int, samples: int, dtype: str = "float32") -> xr.DataArray:
     sizes: dict[str, Any] = {"n_replicates": replicates, "n_samples": samples}
-    return xfme.simulate(**sizes, correlation="serial", batch={"channel": channels}, dtype=dtype).signal
+    return xfme.simulate(
+        **sizes, correlation="serial", batch={"channel": channels}, dtype=dtype
+    ).signal
 
 
 def peak_memory(function: Callable[[], object]) -> int:
@@ -94,7 +96,9 @@ def scaling() -> None:
 def paper_method() -> None:
     x = xfme.simulate("block", n_replicates=590, n_samples=2048, dtype="float32").signal
     matrix = np.corrcoef(np.random.default_rng(0).normal(size=(590, 1024)))
-    times = best_times({"fit": lambda: x.fme.fit(method="paper"), "eigh": lambda: np.linalg.eigh(matrix)}, 3)
+    times = best_times(
+        {"fit": lambda: x.fme.fit(method="paper"), "eigh": lambda: np.linalg.eigh(matrix)}, 3
+    )
     print(f"\nmethod='paper' on 590 x 2048: {times['fit'] / times['eigh']:.0f} times one eigh")
 
 
@@ -105,6 +109,8 @@ if __name__ == "__main__":
         for recording in (main, main.astype("float64"), small):
             compare(recording)
         columns = zip([*STAGES, "the rest"], stage_shares(main), stage_shares(small), strict=True)
-        print_table("Stages, under the profiler", ("", "16 x 590 x 2048", "256 x 80 x 384"), columns)
+        print_table(
+            "Stages, under the profiler", ("", "16 x 590 x 2048", "256 x 80 x 384"), columns
+        )
         scaling()
         paper_method()

@@ -39,7 +39,7 @@ def lazy_fields(job: Job) -> dict[str, _Dask]:
 
 def _by_blocks(job: Job, data: _Dask, transformed: bool) -> dict[str, _Dask]:
     """One task fits a block of units; each field is then picked from its result."""
-    batch, table = tuple(range(data.ndim - 2)), job.table.values
+    batch, table = tuple(f"batch {axis}" for axis in range(data.ndim - 2)), job.table.values
     chunks = [
         ours if size > 1 else 1 for ours, size in zip(data.chunks[:-2], table.shape, strict=False)
     ]
@@ -54,7 +54,7 @@ def _by_blocks(job: Job, data: _Dask, transformed: bool) -> dict[str, _Dask]:
     )
     layout, fields = job.layout, {}
     for name in layout.names(job.estimator.predict):
-        axes = dict(enumerate(layout.shape(name), len(batch)))
+        axes = {f"own {axis}": size for axis, size in enumerate(layout.shape(name))}
         meta = np.empty((0,) * (len(batch) + len(axes)), layout.dtype_of(name))
         pick = partial(_pick, name=name)
         fields[name] = da.blockwise(

@@ -64,11 +64,15 @@ def fit_store(
     from xfme._stores.writing import write_fit
 
     settings, place = fit_options("fit_store", options), Location.of(target, storage_options)
-    with open_source(source, place, settings, segment, storage_options) as (x, fingerprint):
-        outcome = write_fit(prepare(x, settings), fingerprint, place, overwrite, progress)
+    with open_source(source, place, settings, segment, storage_options) as opened:
+        outcome = write_fit(
+            prepare(opened.x, settings), opened.fingerprint, place, overwrite, progress
+        )
     fit = open_fit(target, storage_options=storage_options)
     if progress:
         print(f"{place} is complete: {outcome}.", *overview(fit), sep="\n")
+        if opened.left_over:
+            print(f"Left over: {opened.left_over} samples after the last whole segment")
     return fit
 
 

@@ -28,7 +28,9 @@ def read_fit(place: Location) -> xr.Dataset:
         tree.close()
         raise
     stored = tree.to_dataset()
-    fit = plain(stored)
+    # Shed what ties the fit to its file, so that it saves to any format again.
+    coords = {name: storable(coord.compute()) for name, coord in stored.coords.variables.items()}
+    fit = stored.drop_encoding().assign_coords(coords)
     for name, variable in stored.data_vars.variables.items():
         chunks = variable.encoding.get("preferred_chunks") or dict.fromkeys(
             stored["status"].dims, "auto"
@@ -37,12 +39,6 @@ def read_fit(place: Location) -> xr.Dataset:
     fit.attrs = {name: value for name, value in fit.attrs.items() if name not in STORE_ATTRS}
     fit.set_close(tree.close)
     return fit
-
-
-def plain(stored: xr.Dataset) -> xr.Dataset:
-    """Shed what ties a Dataset to its file, so that it saves to any format again."""
-    coords = {name: storable(coord.compute()) for name, coord in stored.coords.variables.items()}
-    return stored.drop_encoding().assign_coords(coords)
 
 
 def describe(place: Location) -> list[str]:

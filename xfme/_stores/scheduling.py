@@ -1,6 +1,7 @@
 """Run a step's tasks on the active Dask scheduler, and report each as it finishes."""
 
 import contextlib
+import logging
 import sys
 from collections.abc import Callable, Iterator
 from concurrent.futures import ThreadPoolExecutor
@@ -62,7 +63,7 @@ def cluster(address: str | None, workers: int | None) -> Iterator[None]:
                 protocol="tcp://",
                 dashboard_address=None,
                 scheduler_kwargs={"dashboard": False, "dashboard_address": "127.0.0.1:0"},
-                silence_logs="error",
+                silence_logs=logging.ERROR,
             )
             address = stack.enter_context(local).scheduler_address
         try:

@@ -24,6 +24,7 @@ from xfme._stores.location import Location, PathLike
 
 Source: TypeAlias = PathLike | Sequence[PathLike] | xr.DataArray | xr.Dataset | xr.DataTree
 
+_READ_VALUES = 2**22
 _SINGLE = ""  # the name of a recording that is not one of several sessions
 
 
@@ -32,6 +33,7 @@ class Recording(NamedTuple):
 
     x: xr.DataArray
     fingerprint: str
+    left_over: int  # samples after the last whole segment, in all sessions
 
 
 @contextlib.contextmanager
@@ -67,7 +69,11 @@ def open_source(
                 ).items():
                     sessions["/".join(filter(None, [name, node]))] = x
         evidence += [location.signature() for location in locations]
-        yield Recording(_join(sessions, options, duration), digest(evidence))
+        left_over = 0
+        if duration is not None:
+            sessions = {name: _segment(x, duration, options) for name, x in sessions.items()}
+            left_over = sum(x.attrs["samples_left_over"] for x in sessions.values())
+        yield Recording(_join(sessions, options), digest(evidence), left_over)
 
 
 def digest(evidence: object) -> str:
@@ -123,23 +129,17 @@ def _sessions(
     return {_SINGLE: picked}
 
 
-def _join(
-    sessions: dict[str, xr.DataArray], options: Options, duration: float | None
-) -> xr.DataArray:
+def _segment(x: xr.DataArray, duration: float, options: Options) -> xr.DataArray:
+    x, time = real_values(x), find_dim(x, "time", options.time)
+    if not x.chunks:
+        span = max(1, _READ_VALUES * x.sizes[time] // x.size)
+        x = x.chunk(dict.fromkeys(x.dims, -1) | {time: span})
+    return segment(x, duration=duration, time=options.time, fs=options.fs)
+
+
+def _join(sessions: dict[str, xr.DataArray], options: Options) -> xr.DataArray:
     arrays = list(sessions.values())
-    if duration is not None:
-        arrays = [
-            segment(
-                x if x.chunks else x.chunk("auto"),
-                duration=duration,
-                time=options.time,
-                fs=options.fs,
-            )
-            for x in arrays
-        ]
-    elif (
-        not candidates(arrays[0].dims, "replicate", options.replicate) and options.replicate is None
-    ):
+    if options.replicate is None and not candidates(arrays[0].dims, "replicate", None):
         raise XfmeError(
             f"No replicate dimension among {listed(arrays[0].dims)}; name it with replicate= "
             "(--replicate), or cut a continuous recording with segment=SECONDS (--segment)."
@@ -175,7 +175,7 @@ def _content(x: xr.DataArray) -> object:
         corners = [x.variable[(end,) * max(x.ndim - 1, 0)] for end in (0, -1)] if x.size else []
         return x.data.name, [corner.values.tobytes() for corner in corners]
     running = hashlib.sha256()
-    leading = next((n for n in range(x.ndim) if np.prod(x.shape[n:]) <= 2**24), x.ndim - 1)
+    leading = next((n for n in range(x.ndim) if np.prod(x.shape[n:]) <= _READ_VALUES), x.ndim - 1)
     for index in np.ndindex(x.shape[:leading]):
         running.update(x.variable[index].values.tobytes())
     return running.hexdigest()

@@ -7,7 +7,6 @@ from dataclasses import asdict, replace
 from typing import Any
 
 import dask
-import xarray as xr
 from rich.console import Console
 from rich.progress import MofNCompleteColumn, Progress
 
@@ -20,7 +19,7 @@ from xfme._labelled.schema import check_format
 from xfme._stores import tasks
 from xfme._stores.formats import open_tree
 from xfme._stores.location import NETCDF_SUFFIXES, Location
-from xfme._stores.reading import plain
+from xfme._stores.reading import read_fit
 from xfme._stores.scheduling import run_tasks
 from xfme._stores.sources import digest
 from xfme._stores.target import Target
@@ -44,8 +43,8 @@ def write_fit(job: Job, fingerprint: str, place: Location, overwrite: bool, prog
         outcome = _write_store(job, identity, scratch, overwrite, progress)
         unfinished = scratch.work / "fit.nc"
         os.makedirs(scratch.work.path, exist_ok=True)
-        with xr.open_zarr(scratch.location.path) as fit, dask.config.set(scheduler="synchronous"):
-            plain(fit).to_netcdf(unfinished.path, engine="netcdf4")
+        with read_fit(scratch.location) as fit, dask.config.set(scheduler="synchronous"):
+            fit.assign_attrs(scratch.attrs()).to_netcdf(unfinished.path, engine="netcdf4")
         os.replace(unfinished.path, place.path)
         scratch.discard()
         os.rmdir(scratch.location.path)
