@@ -1,6 +1,6 @@
-"""Prediction and false positives on real recordings: XFME_DATA=folder python benchmarks/recordings.py
+"""Prediction and false positives on real recordings: python benchmarks/recordings.py
 
-The folder holds eeg_ssvep.nc, meg_shin.nc and pig_cvp.nc, as docs/calibration.md describes.
+The folder XFME_DATA holds eeg_ssvep.nc, meg_shin.nc and pig_cvp.nc; see docs/calibration.md.
 """
 
 import os

@@ -9,3 +9,9 @@ from numpy.typing import NDArray
 
 Array: TypeAlias = NDArray[Any]
 Sparse: TypeAlias = Any  # a scipy.sparse array; SciPy ships no annotations
+
+
+def settled(matrix: Sparse) -> Sparse:
+    """Sort a sparse matrix now: SciPy would do so in place later, while other threads read it."""
+    matrix.sum_duplicates()
+    return matrix

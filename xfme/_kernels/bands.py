@@ -5,7 +5,7 @@ from functools import lru_cache
 import numpy as np
 import scipy
 
-from xfme._kernels import Array, Sparse
+from xfme._kernels import Array, Sparse, settled
 from xfme._kernels.contrasts import Coefficients, Contrasts
 from xfme._kernels.noise import Noise, coefficient_noise
 from xfme._kernels.wavelets import Basis
@@ -20,7 +20,7 @@ class Band:
     def __init__(
         self, on_bins: Sparse, basis: Basis, noise: Noise, level: float, simultaneous: bool
     ) -> None:
-        self._on_bins, self._basis, self._noise = on_bins, basis, noise
+        self._on_bins, self._basis, self._noise = settled(on_bins.astype(np.float32)), basis, noise
         self._contrasts = Contrasts.of(on_bins, basis, noise)
         self._alpha, self._simultaneous = 1 - level, simultaneous
 
@@ -48,7 +48,7 @@ class Band:
             )
         deviation = np.sqrt(unit.variance[0])
         draws *= (deviation / deviation.max()).astype(draws.dtype)
-        errors = self._on_bins.astype(draws.dtype) @ self._basis.inverse(draws).T
+        errors = self._on_bins @ self._basis.inverse(draws).T
         errors /= np.sqrt(np.mean(errors**2, axis=1, keepdims=True))
         alpha = max(self._alpha, _LEAST_ALPHA)
         largest = np.quantile(np.abs(errors).max(axis=0), 1 - alpha)

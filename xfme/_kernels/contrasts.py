@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 import scipy
 
-from xfme._kernels import Array, Sparse
+from xfme._kernels import Array, Sparse, settled
 from xfme._kernels.noise import Noise, coefficient_noise
 from xfme._kernels.wavelets import Basis
 
@@ -54,7 +54,7 @@ class Contrasts:
 
     @classmethod
     def of(cls, on_bins: Sparse, basis: Basis, noise: Noise) -> "Contrasts":
-        weights = scipy.sparse.csc_array(on_bins @ basis.matrix.T)
+        weights = settled(scipy.sparse.csc_array(on_bins @ basis.matrix.T))
         weights.data[np.abs(weights.data) < 1e-12] = 0
         weights.eliminate_zeros()
         squared = weights.power(2).tocsr()

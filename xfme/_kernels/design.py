@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 import scipy
 
-from xfme._kernels import Array, Sparse
+from xfme._kernels import Array, Sparse, settled
 from xfme._kernels.structures import Autoregression, Groups, Shares
 
 LEAST_REPLICATES = 2
@@ -114,7 +114,9 @@ class Design:
         means = scipy.sparse.csr_array(
             (self.blocks.size[label] ** -0.5, (label, np.arange(self.n)))
         )
-        return scipy.sparse.vstack([means, scipy.sparse.csr_array(self.within)], format="csr")
+        return settled(
+            scipy.sparse.vstack([means, scipy.sparse.csr_array(self.within)], format="csr")
+        )
 
     @cached_property
     def _single_slow_basis(self) -> Sparse:

@@ -11,7 +11,7 @@ import pywt
 import scipy
 
 from xfme._errors import XfmeError
-from xfme._kernels import Array, Sparse
+from xfme._kernels import Array, Sparse, settled
 
 _DENSE_LENGTH = 40  # on the interval, this many coefficients or fewer are finished densely
 _LONGEST_ODD_REST = 64  # the same for the periodized basis, once the length is odd
@@ -81,7 +81,7 @@ def interval_bank(n: int, wavelet: pywt.Wavelet) -> FilterBank:
         right = _end_level(inner, right_powers, slice(starts[-1] + 2, n))
         low = scipy.sparse.vstack([left.low, inner.low, right.low[::-1]], format="csr")
         high = scipy.sparse.vstack([left.high, inner.high, right.high], format="csr")
-        levels.append(Level(low, high))
+        levels.append(Level(settled(low), settled(high)))
         left_powers, right_powers, smooth = low @ left_powers, low @ right_powers, low @ smooth
         n, n_left, n_right = low.shape[0], left.low.shape[0], right.low.shape[0]
     return FilterBank(levels, *_finish(smooth))

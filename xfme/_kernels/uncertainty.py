@@ -54,10 +54,11 @@ def slow_weight(weights: Array, shape: Shares | None, design: Design) -> Array:
     """How much of the slow mean square enters the variance of each weighted sum of replicates."""
     if shape is None:
         return np.zeros(weights.shape[:-1])
+    if not design.strata_df[0]:  # nothing is left to test differences between groups against
+        between = np.sum(design.blocks.sum(weights) ** 2, axis=-1)
+        return np.where(between > 1e-12 * np.sum(weights**2, axis=-1), np.nan, 0)
     slow, fast = design.expected_squares(shape)
     excess = np.sum(weights * (shape.multiply(weights) - fast * weights), axis=-1)
-    if not design.strata_df[0]:  # nothing is left to test differences between groups against
-        return np.where(excess > 1e-9 * np.sum(weights**2, axis=-1), np.nan, 0)
     return np.maximum(excess, 0) / max(slow - fast, 1e-12)
 
 

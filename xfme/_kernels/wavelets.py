@@ -7,7 +7,7 @@ import numpy as np
 import scipy
 
 from xfme._errors import check_choice
-from xfme._kernels import Array, Sparse
+from xfme._kernels import Array, Sparse, settled
 from xfme._kernels.filter_bank import interval_bank, orthonormal_wavelet, periodic_bank
 
 Boundary: TypeAlias = Literal["interval", "periodic"]
@@ -106,12 +106,12 @@ class Basis:
             scales.append(high @ smooth)
             smooth = low @ smooth
         scales.append(scipy.sparse.csr_array(self._bank.finish) @ smooth)
-        return scipy.sparse.vstack(scales[::-1], format="csr")
+        return settled(scipy.sparse.vstack(scales[::-1], format="csr"))
 
     @cached_property
     def squared(self) -> Sparse:
         """Takes the variances of uncorrelated coefficients to the variance at each point."""
-        return self.matrix.power(2).T.tocsr()
+        return settled(self.matrix.power(2).T.tocsr())
 
     def _levels(self, dtype: np.dtype[Any]) -> list[tuple[_Tiles, _Tiles]]:
         if dtype not in self._tiled:

@@ -190,6 +190,7 @@ def test(
             [(result["p_value"], family)],
             [(sizes, float)],
         )
+        adjusted = adjusted.chunk(p_value.chunksizes) if p_value.chunks else adjusted
         result = result.assign(p_value=adjusted.transpose(*p_value.dims), p_unadjusted=p_value)
         result.attrs["adjust"] = adjust
     return result

@@ -16,7 +16,8 @@ _NOISE_TOLERANCE = 0.15
 _OUTLIER_SCORE = 5.0
 _LEAST_FOR_OUTLIERS = 8
 _LEAST_EFFECTIVE = 5
-_COPIED = ("n_replicates", "effective_replicates", "serial_share", "serial_decay", "noise_ratio")
+_COPIED = ("n_replicates", "effective_replicates", "noise_ratio")
+_SHARES = ("serial_share", "serial_decay", "group_share")
 
 
 @public
@@ -49,15 +50,15 @@ def summary(fit: xr.Dataset) -> pd.DataFrame:
     view = FitView(fit)
     inputs = [view.field("residual_rms"), view.field("valid")]
     outliers, left_out = map_units(_count, inputs, [({}, int)] * 2)
-    units = fit[[*_COPIED, "structure", "status"]].reset_coords(drop=True)
+    units = fit[[*_COPIED, *_SHARES, "structure", "status"]].reset_coords(drop=True)
     units = units.assign(n_outliers=outliers, n_left_out=left_out).compute()
     table = (units if view.batch else units.expand_dims("unit")).to_dataframe(view.batch or None)
     n_finest = np.sum(view.basis.scale == view.basis.scale[-1])
     table["checks"] = [_checks(row, n_finest) for row in table.to_dict("records")]
     table["structure"] = [Kind(int(code)).name.lower() for code in table["structure"]]
     table["status"] = [Status(int(code)).name.lower() for code in table["status"]]
-    columns = ["n_replicates", "n_left_out", "effective_replicates", "structure", "serial_share"]
-    return table[[*columns, "serial_decay", "status", "noise_ratio", "n_outliers", "checks"]]
+    columns = ["n_replicates", "n_left_out", "effective_replicates", "structure", *_SHARES]
+    return table[[*columns, "status", "noise_ratio", "n_outliers", "checks"]]
 
 
 def overview(fit: xr.Dataset) -> list[str]:

@@ -54,7 +54,7 @@ class Plots:
         """Draw the population's spectrum, its `band`, and the spread between replicates."""
         grid = self._grid(self._fit, ax, row, col, col_wrap, lines=True)
         limits = band(self._fit, level=level, simultaneous=simultaneous, resolution=resolution)
-        return self._lines(grid, panels.spectrum, limits)
+        return self._lines(grid, panels.spectrum, limits, share_y=False)  # channels differ in units
 
     __call__ = spectrum
 
@@ -191,13 +191,15 @@ class Plots:
             data, dims, ax=ax, row=row, col=col, col_wrap=col_wrap, lines=lines, figure=self._figure
         )
 
-    def _lines(self, grid: Grid, draw: Callable[..., None], limits: xr.Dataset) -> Drawn:
+    def _lines(
+        self, grid: Grid, draw: Callable[..., None], limits: xr.Dataset, share_y: bool = True
+    ) -> Drawn:
         scale, small, limits = (
             Scale(FitView(self._fit)),
             self._fit[list(_SMALL)].compute(),
             limits.compute(),
         )
-        for ax, units in grid.panels():
+        for ax, units in grid.panels(share_y):
             for where, label in units:
                 unit = small.isel(where, missing_dims="ignore")
                 draw(ax, unit, limits.isel(where, missing_dims="ignore"), scale, label)

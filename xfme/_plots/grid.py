@@ -72,9 +72,11 @@ class Grid:
             self._width = min(n_panels, check_count("col_wrap", wrap))
         self._n_panels, self._ax, self._figure = n_panels, ax, figure
 
-    def panels(self) -> Iterator[tuple["Axes", list[tuple[dict[str, int], str | None]]]]:
+    def panels(
+        self, share_y: bool = False
+    ) -> Iterator[tuple["Axes", list[tuple[dict[str, int], str | None]]]]:
         """Create the axes. Each comes with the positions of its units, and their legend labels."""
-        self._create()
+        self._create(share_y)
         shape = [self._data.sizes[dim] for dim in self._facets]
         for ax, cell in zip(self.axes, np.ndindex(*shape), strict=True):
             where = dict(zip(self._facets, cell, strict=True))
@@ -104,7 +106,7 @@ class Grid:
                 )
         return Facets(self.figure, self._axs) if self._facets else first
 
-    def _create(self) -> None:
+    def _create(self, share_y: bool) -> None:
         if self._ax is not None:
             self.figure, self._axs = self._ax.figure, np.array([[self._ax]])
         else:
@@ -114,7 +116,7 @@ class Grid:
             self.figure = make(
                 figsize=inches if self._n_panels > 1 else _SINGLE_INCHES, layout="constrained"
             )
-            self._axs = self.figure.subplots(height, self._width, squeeze=False)
+            self._axs = self.figure.subplots(height, self._width, sharey=share_y, squeeze=False)
         self.axes = list(self._axs.flat[: self._n_panels])
         for unused in self._axs.flat[self._n_panels :]:
             unused.set_visible(False)

@@ -60,7 +60,7 @@ def spectrum(
     color = line.get_color()
     _fill(ax, band, scale, color, named=label is None)
     if label is None:
-        style: dict[str, Any] = {"color": "0.25", "linewidth": 0.7, "linestyle": "--"}
+        style: dict[str, Any] = {"color": "0.5", "linewidth": 0.7, "linestyle": "--", "zorder": 1.5}
         ax.plot(scale.x, mean - spread, label="± 1 SD between replicates", **style)
         ax.plot(scale.x, mean + spread, **style)
     ax.set(xlabel=scale.x_label, ylabel=scale.level, xlim=(scale.x.min(), scale.x.max()))
@@ -95,6 +95,7 @@ def variance(ax: "Axes", unit: xr.Dataset, _: xr.Dataset, scale: Scale, label: s
     ax.plot(steps, noise, "--", color=color, label=name)
     if np.isfinite(noise).any():
         ax.set_yscale("log")
+        ax.yaxis.set_minor_formatter("")
     ax.set_xticks(steps, ["level", *map(str, steps[:-1])])
     squared = scale.change and f"{scale.change}²"
     ax.set(xlabel="Wavelet scale (coarse to fine)", ylabel=_labelled("Variance", squared))

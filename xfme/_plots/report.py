@@ -25,6 +25,7 @@ from xfme._plots.methods import CITATION, methods_paragraph
 _MOST_DETAILED = 6
 _MOST_ROWS = 1000
 _MOST_TERMS = 6
+_MOST_BYTES = 2**28
 _STYLE = """
 body { font: 16px/1.5 system-ui, sans-serif; color: #1c2530; max-width: 1100px;
        margin: 2em auto; padding: 0 1em; }
@@ -62,10 +63,11 @@ def report(fit: xr.Dataset, path: str | os.PathLike[str]) -> Path:
     >>> xfme.simulate().signal.fme.fit().fme.report("report.html").name
     'report.html'
     """
-    view, path = FitView(fit), Path(path)
+    path = Path(path)
     if path.is_dir() or (path.exists() and path.suffix.lower() not in (".html", ".htm")):
         raise XfmeError(f"{path} exists and is no HTML file; choose another name for the report.")
     figure = import_extra("matplotlib.figure", extra="plot").Figure
+    view = FitView(_loaded(FitView(fit).fit))
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", "Glyph .* missing from")  # the tables show such labels
         body = "\n".join(_sections(view, figure))
@@ -86,7 +88,10 @@ def _sections(view: FitView, figure: Any) -> Iterator[str]:
     fitted = np.flatnonzero(table["structure"] != "not_fitted")
     pool = fitted if len(fitted) else np.arange(len(table))
     shown = pool[np.unique(np.linspace(0, len(pool) - 1, _MOST_DETAILED).round().astype(int))]
-    everything, some = Plots(units(np.arange(len(table))), figure), Plots(units(shown), figure)
+    everything, some = (
+        Plots(units(np.arange(len(table))), figure),
+        Plots(_loaded(units(shown)), figure),
+    )
     layout: dict[str, Any] = {"col_wrap": 2 if len(shown) == 4 else 3}
 
     yield "<h1>xfme report</h1>"
@@ -130,6 +135,14 @@ def _sections(view: FitView, figure: Any) -> Iterator[str]:
     hidden = ("noise", "term_families", *STORE_ATTRS)
     settings = [(name, str(value)) for name, value in fit.attrs.items() if name not in hidden]
     yield "<h2>Settings</h2>" + _table(pd.DataFrame(settings, columns=["setting", "value"]), False)
+
+
+def _loaded(fit: xr.Dataset) -> xr.Dataset:
+    """Compute once what is small enough to hold, since a lazy fit is redone for every figure."""
+    for part in (fit, fit.drop_vars(["predicted", "correlation_matrix"], errors="ignore")):
+        if part.nbytes <= _MOST_BYTES:
+            return fit.assign(part.compute().data_vars.variables)
+    return fit
 
 
 def _along_one_dim(view: FitView, table: pd.DataFrame) -> Callable[[Array], xr.Dataset]:

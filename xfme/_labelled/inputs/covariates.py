@@ -1,6 +1,7 @@
 """Turn replicate coordinates into positions, groups and the columns of a formula."""
 
 import re
+from collections.abc import Collection
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -56,7 +57,7 @@ def replicate_table(x: xr.DataArray, formula: str | None, groups: str | None) ->
     families: list[str] = []
     if formula is not None:
         parsed = _parse(formula)
-        names = sorted(map(str, parsed.required_variables))
+        names = _variables(parsed, available)
         _check_known("formula", names, available, dims[-1])
         labels, shape = frame(names)
         matrix, terms, families = _model_matrix(parsed, labels, formula)
@@ -108,6 +109,16 @@ def _parse(formula: str) -> Any:
             "such as 'condition + age'."
         )
     return parsed
+
+
+def _variables(parsed: Any, available: Collection[str]) -> list[str]:
+    """The names that a formula uses. formulaic omits those inside transforms such as center()."""
+    code = " ".join(
+        str(factor.expr) for term in parsed for factor in term.factors if "(" in factor.expr
+    )
+    words = re.findall(r"""'[^']*'|"[^"]*"|`([^`]*)`|(?<![.\w])(\w+)\b(?!\s*(?:\(|=[^=]))""", code)
+    inside = {quoted or plain for quoted, plain in words}.intersection(available)
+    return sorted({*map(str, parsed.required_variables), *inside})
 
 
 def _model_matrix(

@@ -1,0 +1,72 @@
+import os
+from pathlib import Path
+
+import dask
+import matplotlib
+import pytest
+import xarray as xr
+from hypothesis import settings
+from threadpoolctl import threadpool_limits
+
+import xfme
+from xfme._cli import main
+
+matplotlib.use("Agg")
+settings.register_profile("quick", derandomize=True, deadline=None, max_examples=60, database=None)
+settings.load_profile("quick")
+
+
+@pytest.fixture(scope="session", autouse=True)
+def one_blas_thread():
+    import scipy.linalg  # noqa: F401
+
+    with threadpool_limits(1):
+        yield
+
+
+@pytest.fixture(scope="session")
+def data():
+    """The folder of real recordings. Where it is named, a missing file is a failure."""
+    if "XFME_DATA" not in os.environ:
+        pytest.skip("XFME_DATA names no folder of real recordings")
+    return Path(os.environ["XFME_DATA"]).resolve()
+
+
+@pytest.fixture(scope="session")
+def recording(data):
+    return lambda name: xr.load_dataset(data / f"{name}.nc").signal
+
+
+@pytest.fixture
+def x():
+    """A small drifting recording at 1 kHz, with two conditions."""
+    return xfme.simulate(
+        n_replicates=24,
+        n_samples=128,
+        fs=1000.0,
+        correlation="serial",
+        effect=0.5,
+        block_length=3,
+        batch={"channel": 3},
+    ).signal.drop_attrs(deep=False)
+
+
+@pytest.fixture
+def nothing_computed():
+    """A context in which any Dask computation fails the test."""
+
+    def refuse(*args, **kwargs):
+        raise AssertionError("something was computed")
+
+    return lambda: dask.config.set(scheduler=refuse)
+
+
+@pytest.fixture
+def command(capsys):
+    """Run `xfme` in this process, and return its exit code, output and error output."""
+
+    def run(*arguments):
+        code = main([str(argument) for argument in arguments])
+        return code, *capsys.readouterr()
+
+    return run

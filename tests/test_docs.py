@@ -1,0 +1,78 @@
+"""The code in the README, the docs, the docstrings and the examples runs."""
+
+import doctest
+import re
+import shlex
+import subprocess
+import sys
+from pathlib import Path
+
+import matplotlib.pyplot as plt
+import numpy as np
+import pytest
+import xarray as xr
+from checks import assert_same_fit
+
+import xfme
+
+ROOT = Path(__file__).parent.parent
+PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
+RECIPES = ROOT / "docs" / "inputs.md"
+
+
+@pytest.fixture(autouse=True)
+def elsewhere(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    yield
+    plt.close("all")
+
+
+def blocks(page):
+    """Python and shell blocks, but for those that the page marks as untested."""
+    text = page.read_text(encoding="utf-8")
+    return re.findall(r"(?<!<!-- untested -->\n)^```(python|sh)\n(.*?)^```", text, re.M | re.S)
+
+
+@pytest.mark.parametrize(
+    "page", [p for p in PAGES if blocks(p) and p != RECIPES], ids=lambda p: p.name
+)
+def test_pages(page, command):
+    names = {}
+    for language, code in blocks(page):
+        if language == "python":
+            exec(code, names)
+        for line in code.splitlines() if language == "sh" else []:
+            if line.startswith("xfme "):
+                assert command(*shlex.split(line, comments=True)[1:])[0] == 0, line
+
+
+def test_recipes(data, recording):
+    for name in ("meg_shin_subject1.mat", "eeg_ssvep_run1.csv"):
+        Path(name).symlink_to(data / name)
+    names, fits = {}, []
+    for _, code in (block for block in blocks(RECIPES) if block[0] == "python"):
+        exec(code, names)
+        fits.append(names["fit"])
+    _, matlab, table = fits
+    expected = recording("meg_shin").sel(subject=1).fme.fit()
+    assert_same_fit(matlab.rename(trial="replicate"), expected, 1e-3, ["population", "predicted"])
+    assert table.fs == pytest.approx(256, rel=1e-3)
+    assert abs(table.population.sel(channel="TP9", frequency=slice(40, 80)).idxmax() - 60) < 0.5
+
+
+@pytest.mark.parametrize("name", [*(name for name in xfme.__all__ if name[0] != "_"), "Plots"])
+def test_docstrings(name):
+    public = type(xfme.plot(xr.Dataset())) if name == "Plots" else getattr(xfme, name)
+    names = {"np": np, "xr": xr, "xfme": xfme}
+    test = doctest.DocTestParser().get_doctest(public.__doc__, names, name, None, 0)
+    assert not doctest.DocTestRunner(optionflags=doctest.NORMALIZE_WHITESPACE).run(test).failed
+    assert name in (ROOT / "docs" / "api.md").read_text(encoding="utf-8")
+
+
+@pytest.mark.parametrize("example", sorted(ROOT.glob("examples/*.py")), ids=lambda path: path.stem)
+def test_examples(example, monkeypatch):
+    monkeypatch.setenv("MPLBACKEND", "Agg")
+    monkeypatch.setenv("OPENBLAS_NUM_THREADS", "1")
+    done = subprocess.run([sys.executable, example], capture_output=True, text=True, check=False)
+    assert done.returncode == 0, done.stderr
+    assert done.stdout

@@ -1,0 +1,108 @@
+import numpy as np
+import pandas as pd
+import pytest
+import statsmodels.formula.api as smf
+from checks import assert_same_fit
+
+import xfme
+
+
+@pytest.fixture
+def x(x):
+    return x.assign_coords(
+        dose=("replicate", ["low", "mid", "high"] * 8),
+        age=("replicate", np.random.default_rng(0).normal(size=24)),
+        hertz=("replicate", [30, 20] * 12),
+        flag=("replicate", [True, True, False, False] * 6),
+    )
+
+
+@pytest.mark.parametrize(
+    ("formula", "terms"),
+    [
+        ("condition", ["condition"]),
+        ("~ C(hertz) + flag", ["hertz", "flag"]),
+        ("dose + np.exp(age)", ["dose[low]", "dose[mid]", "np.exp(age)"]),
+        ("condition * age", ["condition", "age", "condition:age"]),
+        ("C(dose, contr.treatment('mid'))", ["dose[high]", "dose[low]"]),
+        ("center(age) + bs(replicate, df=3)", None),
+    ],
+)
+def test_terms_have_plain_names(x, formula, terms):
+    fit = x.fme.fit(formula=formula)
+    assert np.isfinite(fit.effect).all()
+    assert list(fit.term.values) == terms or (terms is None and fit.sizes["term"] == 4)
+
+
+def test_independent_replicates_give_least_squares(x):
+    fit = x[0].fme.fit(formula="condition * age + dose", correlation="independent")
+    table = pd.DataFrame({name: x[name].values for name in ("condition", "age", "dose")})
+    model = smf.ols("y ~ condition * age + dose", table.assign(y=x[0].fme.dwt()[:, 0].values)).fit()
+    for ours, theirs in [
+        ("condition", "condition[T.b]"),
+        ("dose[mid]", "dose[T.mid]"),
+        ("age", "age"),
+    ]:
+        index = list(fit.parameter).index(ours)
+        assert fit.gls_estimate[index, 0] == pytest.approx(model.params[theirs])
+        assert fit.gls_covariance[index, index, 0] == pytest.approx(model.bse[theirs] ** 2)
+    assert fit.gls_estimate[0, 0] == pytest.approx(model.fittedvalues.mean())
+
+
+def test_covariates_may_differ_between_units(x):
+    labels = np.random.default_rng(1).integers(2, size=(24, 3))
+    x = x.assign_coords(detected=(("replicate", "channel"), labels))
+    fit = x.chunk(channel=1).fme.fit(formula="detected", memory=100_000)
+    for channel in range(3):
+        assert_same_fit(fit.isel(channel=channel), x[channel].fme.fit(formula="detected"))
+
+
+def test_a_missing_level_spoils_only_its_own_terms(x):
+    x[0, x.dose == "mid"] = np.nan
+    x[1, x.dose == "high"] = np.nan  # the reference level
+    fit = x.fme.fit(formula="dose + age")
+    assert fit.effect.notnull().all("frequency").values.tolist() == [
+        [True, False, True], [False, False, True], [True, True, True],
+    ]  # fmt: skip
+    assert list(fit.fme.summary().status) == ["effect_not_estimable"] * 2 + ["ok"]
+    assert list(fit.fme.test("dose").p_value.isnull()) == [True, True, False]
+    assert np.isfinite(fit.population).all()
+
+
+def test_two_groups_leave_nothing_to_test_against(x):
+    fit = x.assign_coords(animal=x.condition).fme.fit(formula="condition + age", groups="animal")
+    assert fit.fme.test("condition").p_value.isnull().all()
+    assert set(fit.fme.summary().status) == {"effect_not_estimable"}
+
+
+@pytest.mark.parametrize(
+    ("options", "message"),
+    [
+        ({"formula": "conditon"}, "'conditon'.*'condition'"),
+        ({"formula": "age + I(2 * age) + dose"}, r"rank-deficient in 'age', 'I\(2 \* age\)':"),
+        ({"formula": "channel"}, "rank-deficient in 'channel'"),
+        ({"formula": "C(age > 100)"}, "one level"),
+        ({"formula": "C(replicate)"}, "at least 25 replicates"),
+        ({"formula": "age ~ dose"}, "right-hand side"),
+        ({"formula": "0 + dose"}, "intercept"),
+        ({"formula": "age +* ("}, "Cannot read"),
+        ({"formula": "nothing(age)"}, "nothing"),
+        ({"groups": "animal"}, "'animal'"),
+        ({"groups": "channel"}, "at least 2 groups"),
+        ({"groups": "dose", "correlation": "factor"}, "groups="),
+        ({"formula": "age", "method": "paper"}, "method='reml'"),
+    ],
+)
+def test_refusals(x, options, message):
+    with pytest.raises(xfme.XfmeError, match=message):
+        x.fme.fit(**options)
+
+
+def test_a_stored_formula_is_never_evaluated(x, tmp_path):
+    fit = x.fme.fit(formula="condition")
+    fit.attrs["formula"] = f"I(open({str(tmp_path / 'ran')!r}, 'w'))"
+    fit.to_netcdf(tmp_path / "fit.nc")
+    with xfme.open_fit(tmp_path / "fit.nc") as stored:
+        assert np.isfinite(stored.fme.pool("channel").fme.test("condition").p_value)
+        stored.isel(channel=0).fme.report(tmp_path / "report.html")
+    assert not (tmp_path / "ran").exists()

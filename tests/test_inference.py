@@ -1,0 +1,183 @@
+"""Bands, tests and pooling. benchmarks/calibration.py measures the same at length."""
+
+import numpy as np
+import pytest
+import xarray as xr
+from checks import assert_saves_everywhere
+from scipy import stats
+from statsmodels.stats.meta_analysis import combine_effects
+from statsmodels.stats.multitest import multipletests
+
+import xfme
+
+
+def experiments(count, effect=0, **options):
+    options = {"n_replicates": 128, "n_samples": 128, "batch": {"run": count}} | options
+    return xfme.simulate(effect=effect, **options)
+
+
+def holds(band, truth):
+    return (band.lower <= truth) & (truth <= band.upper)
+
+
+@pytest.mark.parametrize(
+    ("correlation", "least", "most"), [("independent", 0.92, 0.08), ("serial", 0.88, 0.1)]
+)
+def test_bands_cover_and_the_test_keeps_its_level(correlation, least, most):
+    truth = experiments(400, correlation=correlation)
+    fit = truth.fme.fit(formula="condition", predict=False)
+    assert least <= holds(fit.fme.band(), truth.population).all("frequency").mean() <= 0.99
+    assert (
+        least <= holds(fit.fme.band("condition", resolution=20), 0).all("frequency").mean() <= 0.99
+    )
+    assert 0.93 < holds(fit.fme.band("condition", simultaneous=False), 0).mean() < 0.97
+    assert (
+        least <= holds(fit.fme.band_power({"beta": (13, 30)}, term="condition"), 0).mean() <= 0.99
+    )
+    assert 0.01 < (fit.fme.test("condition").p_value < 0.05).mean() <= most
+
+
+@pytest.mark.parametrize("effect", [0.6, lambda f: 3.5 * (f == 40)])
+def test_power_against_a_shift_and_a_line(effect):
+    fit = experiments(40, effect).fme.fit(formula="condition", predict=False)
+    assert (fit.fme.test("condition").p_value < 0.05).mean() > 0.8
+
+
+def test_selected_frequencies_alone_are_tested():
+    fit = experiments(20, lambda f: 4.0 * (abs(f - 100) < 3)).fme.fit(formula="condition")
+    assert (fit.sel(frequency=slice(80, None)).fme.test("condition").p_value < 1e-4).all()
+    assert (fit.sel(frequency=slice(60)).fme.test("condition").p_value < 0.05).mean() < 0.2
+    whole, part = fit.fme.band(), fit.sel(frequency=slice(20, 30)).fme.band()
+    xr.testing.assert_allclose(part.estimate, whole.estimate.sel(frequency=slice(20, 30)))
+    assert (part.upper < whole.upper).all()
+    assert fit.sel(frequency=20, term="condition").fme.band("condition").lower.dims == ("run",)
+
+
+def test_a_joint_test_keeps_its_level_whatever_the_reference():
+    x = experiments(200, n_replicates=48).signal.assign_coords(dose=("replicate", list("abc") * 16))
+    fit = x.fme.fit(formula="dose", predict=False)
+    p_value = fit.fme.test("dose").p_value
+    assert (p_value < 0.05).mean() <= 0.08
+    other = x[:20].fme.fit(formula="C(dose, contr.treatment('c'))").fme.test("dose").p_value
+    np.testing.assert_allclose(other, p_value[:20], atol=0.02)
+    assert list(fit.isel(run=0).fme.band("dose").term) == ["dose[b]", "dose[c]"]
+
+
+def test_conditions_between_groups_are_tested_against_the_groups():
+    animal = np.arange(48) // 6
+    matrix = 0.6 * np.equal.outer(animal, animal) + 0.4 * np.eye(48)
+    x = experiments(200, n_replicates=48, block_length=6, correlation=matrix).signal
+    x = x.assign_coords(animal=("replicate", animal))
+    options = {"formula": "condition", "correlation": "independent", "predict": False}
+    assert (x.fme.fit(**options).fme.test("condition").p_value < 0.05).mean() > 0.5
+    assert (
+        x.fme.fit(groups="animal", **options).fme.test("condition").p_value < 0.05
+    ).mean() <= 0.1
+
+
+def test_what_is_averaged(x):
+    fit, raw = x.fme.fit(correlation="independent"), x.fme.periodogram().mean("replicate")
+    np.testing.assert_allclose(fit.fme.band().estimate, raw)
+    smooth = raw.rolling(frequency=5, center=True, min_periods=1).mean()
+    np.testing.assert_allclose(fit.fme.band(resolution=32).estimate, smooth)
+    power = fit.fme.band_power({"some": (62.5, 125), "all": (0, 500)})
+    np.testing.assert_allclose(
+        power.estimate[:, 0], raw.sel(frequency=slice(62.5, 125)).mean("frequency")
+    )
+    levels = x.fme.periodogram().mean("frequency")
+    expected = stats.ttest_1samp(levels, 0, axis=1).confidence_interval()
+    np.testing.assert_allclose(power.lower.sel(band="all"), expected.low, rtol=1e-5)
+
+
+def test_everything_works_lazily_from_a_stored_fit(x, tmp_path, nothing_computed):
+    fit = x.fme.fit(formula="condition")
+
+    def results(fit):
+        pooled = fit.fme.pool("channel")
+        return [
+            fit.fme.band("condition"), fit.fme.test("condition", adjust="holm"), pooled,
+            fit.fme.band_power({"a": (8, 40)}), pooled.fme.band(), pooled.fme.correlation(),
+        ]  # fmt: skip
+
+    for copy in assert_saves_everywhere(fit, tmp_path):
+        with nothing_computed():
+            lazy = results(copy.chunk(channel=2, coefficient=20))
+        for ours, expected in zip(lazy, results(fit), strict=True):
+            assert ours.chunks
+            xr.testing.assert_allclose(ours.compute(), expected)
+
+
+@pytest.mark.parametrize(
+    ("ours", "theirs"), [("holm", "holm"), ("fdr", "fdr_bh"), ("bonferroni",) * 2]
+)
+def test_adjustment_is_statsmodels(ours, theirs):
+    x = experiments(
+        0, 0.8, n_replicates=40, block_length=1, batch={"channel": 6, "session": 2}
+    ).signal
+    x[3, 0] = 0
+    result = x.fme.fit(formula="condition").fme.test("condition", adjust=ours, across="channel")
+    first = result.isel(session=0)
+    assert first.p_value[3].isnull()
+    first = first.dropna("channel")
+    np.testing.assert_allclose(first.p_value, multipletests(first.p_unadjusted, method=theirs)[1])
+
+
+def test_pooling_is_a_random_effects_meta_analysis():
+    x = experiments(8, n_replicates=32, block_length=1).signal
+    x = x * xr.DataArray(np.exp(np.random.default_rng(0).normal(size=8)), dims="run")
+    fit = x.fme.fit(formula="condition")
+    pooled = fit.fme.pool("run")
+    expected = combine_effects(
+        fit.gls_estimate[:, 0, 0].values, fit.gls_covariance[:, 0, 0, 0].values, "dl"
+    )
+    assert pooled.gls_estimate[0, 0] == pytest.approx(expected.mean_effect_re)
+    assert pooled.random_variance[0] == pytest.approx(expected.tau2)
+    assert pooled.gls_covariance[0, 0, 0] == pytest.approx(expected.var_hksj_re)
+    assert pooled.gls_df[0, 0] == 7
+    assert set(pooled.data_vars) == set(fit.data_vars)
+    assert pooled.fme.summary().n_replicates.item() == 8
+
+
+def test_pooling_allows_for_effects_that_differ_between_sessions():
+    spectra = experiments(
+        0, n_replicates=24, block_length=1, batch={"run": 100, "session": 8}
+    ).fme.periodogram()
+    own = xr.DataArray(np.random.default_rng(0).normal(size=(100, 8)), dims=("run", "session"))
+    spectra += 2 * own * (spectra.condition == "b") * (abs(spectra.frequency - 30) < 9)
+    pooled = spectra.fme.fit(formula="condition", predict=False).fme.pool("session")
+    assert (pooled.fme.test("condition").p_value < 0.05).mean() <= 0.08
+    assert pooled.fme.pool("run").fme.band("condition").lower.dims == ("frequency",)
+
+
+def test_pooling_leaves_out_failed_units(x):
+    x[1] = np.nan
+    fit = x.fme.fit(formula="condition")
+    pooled = fit.fme.pool("channel")
+    assert list(pooled.valid) == [True, False, True]
+    xr.testing.assert_allclose(pooled.effect, fit.isel(channel=[0, 2]).fme.pool("channel").effect)
+    assert (
+        fit.isel(channel=[0, 1]).fme.pool("channel").fme.summary().status.item()
+        == "too_few_replicates"
+    )
+    part = fit.sel(frequency=slice(50, 90)).fme.pool("channel")
+    xr.testing.assert_allclose(part.population, pooled.population.sel(frequency=slice(50, 90)))
+
+
+@pytest.mark.parametrize(
+    ("call", "message"),
+    [
+        (lambda fit: fit.fme.test("dose"), "'dose' is unknown; use one of 'condition'"),
+        (lambda fit: fit.fme.band(level=95), "level"),
+        (lambda fit: fit.fme.band(resolution=0), "resolution"),
+        (lambda fit: fit.fme.band_power({"slow": (0.1, 0.2)}), "'slow'"),
+        (lambda fit: fit.fme.test("condition", adjust="holm", across="replicate"), "'channel'"),
+        (lambda fit: fit.fme.pool("session"), "'channel'"),
+        (lambda fit: fit.isel(channel=[0]).fme.pool("channel"), "at least 2"),
+        (lambda fit: fit[["population"]].fme.band(), "lost"),
+        (lambda fit: fit.drop_attrs().fme.band(), "not an xfme fit"),
+        (lambda fit: fit.fme.fit(), "a fit already"),
+    ],
+)
+def test_refusals(x, call, message):
+    with pytest.raises(xfme.XfmeError, match=message):
+        call(x.fme.fit(formula="condition"))
