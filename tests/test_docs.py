@@ -56,7 +56,7 @@ def test_recipes(data, recording):
     _, matlab, table = fits
     expected = recording("meg_shin").sel(subject=1).fme.fit()
     assert_same_fit(matlab.rename(trial="replicate"), expected, 1e-3, ["population", "predicted"])
-    assert table.fs == pytest.approx(256, rel=1e-3)
+    assert (table.fs, table.sizes["replicate"]) == (256, 60)
     assert abs(table.population.sel(channel="TP9", frequency=slice(40, 80)).idxmax() - 60) < 0.5
 
 
