@@ -156,3 +156,14 @@ def test_a_numerical_failure_stops_no_other_unit(x, monkeypatch):
     fit = x.fme.fit()
     assert list(fit.fme.summary().status) == ["ok", "numerical_failure", "ok"]
     assert fit.predicted[1].isnull().all()
+
+
+def test_drift_is_told_from_groups_of_neighbours():
+    run = np.arange(240) // 6
+    grouped = 0.6 * np.equal.outer(run, run) + 0.4 * np.eye(240)
+    for correlation, structure in (("serial", "grouped_serial"), (grouped, "grouped")):
+        x = xfme.simulate(
+            n_replicates=240, n_samples=128, correlation=correlation, batch={"a": 10}
+        ).signal
+        fit = x.assign_coords(run=("replicate", run)).fme.fit(groups="run")
+        assert (fit.fme.summary().structure == structure).mean() >= 0.9

@@ -6,7 +6,7 @@ import numpy as np
 
 from xfme._kernels import Array
 from xfme._kernels.drift import DriftSpectrum
-from xfme._kernels.reml import Columns, Family, Reml, gls, maximize
+from xfme._kernels.reml import Columns, Family, Reml, maximize
 from xfme._kernels.structures import Shares
 
 # Twice the log-likelihood that serial correlation must gain. Independent replicates exceed it
@@ -32,16 +32,15 @@ def fit_shares(base: Shares, columns: Columns, random: Array, serial: bool | Non
             upper=np.array([_MOST_SHARE]),
         )
         plain = maximize(family, columns, random)
-        solve = plain.structure.solver(columns.y, columns.x)
-        residual = gls(solve, columns, plain.random).solved_residual
     else:
         df, total = columns.x.shape[1] - len(columns.x), random + columns.noise
         deviance = df * np.log(total) + np.einsum("ks,ks->k", columns.y, columns.y) / total
-        plain, residual = Reml(base, random, float(deviance.sum()), True), columns.y
+        plain = Reml(base, random, float(deviance.sum()), True)
     if serial is False or columns.x.shape[1] - len(columns.x) < _LEAST_DF:
         return plain
 
-    spectrum, random = DriftSpectrum(residual, base.position), plain.random
+    # Groups of neighbours pass for a drift here, and so always get the exact comparison.
+    spectrum, random = DriftSpectrum(columns.y, base.position), plain.random
     # A coefficient that was chosen for its drift alone must count too.
     weight = np.maximum(random / (random + columns.noise), _LEAST_WEIGHT)
     score, share, memory = spectrum.screen(weight, _longest_memory(base.position))
@@ -73,7 +72,7 @@ def _serial_family(plain: Shares, share: float, memory: float) -> Family[Shares]
     used = slice(3 if plain.groups else 2)
     return Family(
         build,
-        start=np.array([share, memory, plain.group_share])[used],
+        start=np.array([share, memory, plain.group_share / 2])[used],
         lower=np.array([0, _SHORTEST_MEMORY, 0])[used],
         upper=np.array([_MOST_SHARE, _longest_memory(plain.position), _MOST_SHARE])[used],
     )
