@@ -56,7 +56,7 @@ def compare(x: xr.DataArray) -> None:
         "MNE Welch": lambda: mne.time_frequency.psd_array_welch(values, fs, n_fft=256),
         "MNE multitaper": lambda: mne.time_frequency.psd_array_multitaper(values, fs),
     }
-    times = best_times(peers)
+    times = best_times(peers, 3)
     memory = {name: peak_memory(function) for name, function in peers.items()}
     rows = [
         (

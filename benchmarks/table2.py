@@ -58,7 +58,7 @@ def one_run(scenario: Any, n: int, n_replicates: int, seed: int) -> dict[str, li
 
 
 if __name__ == "__main__":
-    count = runs_from_command_line(__doc__, default=400)
+    count = runs_from_command_line(__doc__, default=200)
     table = []
     for number, case in enumerate(CASES):
         runs = in_processes(one_run, [(*case, seed) for seed in range(count)])

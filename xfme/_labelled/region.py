@@ -96,7 +96,8 @@ def confidence_region(
         model = Sampling(
             random.astype(float), noise.astype(float), structure, basis, view.noise, shrink
         )
-        rng = np.random.default_rng(seed)
+        # A stream of its own: noise that repeats a simulation's draws would cancel them.
+        rng = np.random.default_rng(np.random.SeedSequence(seed, spawn_key=(1,)))
         if kind == "split":
             halves = split(y, model, rng)
             center, radius = halves.center, halves.radius(level)
