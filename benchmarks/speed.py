@@ -3,6 +3,7 @@
 import cProfile
 import pstats
 import tracemalloc
+import warnings
 from collections.abc import Callable
 from typing import Any
 
@@ -72,6 +73,13 @@ def compare(x: xr.DataArray) -> None:
     print_table(f"{' x '.join(map(str, x.shape))}, {x.dtype}", header, rows)
 
 
+def back_to_back(x: xr.DataArray) -> None:
+    """SciPy's time depends on how fresh its memory is; repeated by itself it is at its best."""
+    peers = {"fit": x.fme.fit, "SciPy": lambda: scipy.signal.periodogram(x.values, window="hann")}
+    fit, periodogram = (best_times({name: call})[name] for name, call in peers.items())
+    print(f"\nBack to back: {fit:.3f} s, {fit / periodogram:.2f} times SciPy's {periodogram:.3f} s")
+
+
 def stage_shares(x: xr.DataArray) -> list[str]:
     profile = cProfile.Profile()
     profile.runcall(x.fme.fit)
@@ -104,8 +112,10 @@ def paper_method() -> None:
 
 if __name__ == "__main__":
     mne.set_log_level("error")
+    warnings.filterwarnings("ignore", category=FutureWarning, module="xrft")
     with threadpool_limits(1):
         main, small = workload(16, 590, 2048), workload(256, 80, 384)
+        back_to_back(main)
         for recording in (main, main.astype("float64"), small):
             compare(recording)
         columns = zip([*STAGES, "the rest"], stage_shares(main), stage_shares(small), strict=True)

@@ -181,3 +181,24 @@ def test_pooling_leaves_out_failed_units(x):
 def test_refusals(x, call, message):
     with pytest.raises(xfme.XfmeError, match=message):
         call(x.fme.fit(formula="condition"))
+
+
+def test_fits_of_different_lengths_concatenate(x):
+    joined = xr.concat([x.fme.fit(), x[:, :16].fme.fit()], "session", join="outer")
+    assert list(joined.fme.summary().n_left_out) == [0] * 3 + [8] * 3
+    assert joined.fme.correlation()[1, 0, 20].isnull().all()
+    xr.testing.assert_allclose(joined.fme.band().isel(session=0), x.fme.fit().fme.band())
+    assert joined.reindex(channel=[0, 9]).fme.summary().status.iloc[1] == "no_valid_replicates"
+
+
+def test_a_fit_whose_parts_no_longer_agree_is_refused(x):
+    fit = x.fme.fit(formula="condition")
+    others = [x.fme.fit(formula="condition", wavelet="db2"), x.fme.fit(formula="replicate")]
+    changed = [
+        xr.concat([fit, other], "session", join="outer", coords="different", compat="equals")
+        for other in others
+    ]
+    changed += [fit.where(fit.frequency < 99, drop=True), fit.isel(parameter=0), fit + 0]
+    for broken in changed:
+        with pytest.raises(xfme.XfmeError, match="This Dataset"):
+            broken.fme.band()

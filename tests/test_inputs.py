@@ -516,3 +516,25 @@ def test_anything_gives_a_result_or_a_refusal(data):
         assert len(result.fme.summary()) == shape[0]
         assert not (result.fme.band().upper < result.fme.band().lower).any()
         assert not (result.fme.pool("channel").fme.test("a").p_value > 1).any()
+
+
+def test_nodes_inherit_from_their_nearest_parent(x):
+    bare = xr.Dataset({"v": x.variable})
+    parent = xr.Dataset(coords={"condition": x.condition.variable}, attrs={"sfreq": 250})
+    nodes = {"/": xr.Dataset(attrs={"sfreq": 1000}), "s": parent, "s/a": bare, "s/b": bare}
+    assert xr.DataTree.from_dict(nodes).fme.fit(formula="condition").fs == 250
+    with pytest.raises(xfme.XfmeError, match="latency"):
+        xr.DataTree.from_dict({"a": bare, "b": bare.rename(time="latency")}).fme.fit()
+
+
+def test_time_beside_the_samples_and_unmarked_milliseconds(fit, x):
+    beside = x.rename(time="sample").assign_coords(sample=STEPS, time=("sample", STEPS / 500))
+    assert fit(beside).fs == 500
+    with pytest.raises(xfme.XfmeError, match="'ms'"):
+        fit(timed(x, STEPS * 1000 / 256).assign_attrs(sfreq=256))
+
+
+def test_names_that_files_cannot_hold(x, tmp_path):
+    result = x.assign_coords({"go/no go": x.condition.variable}).fme.fit(formula="`go/no go`")
+    for copy in assert_saves_everywhere(result, tmp_path):
+        assert "go_no_go" in copy.coords

@@ -149,6 +149,8 @@ def test_regions_cover(method, kind, nothing_computed):
     distance = np.sqrt(((region.center - truth.population) ** 2).mean("frequency"))
     assert (distance < region.radius).mean() >= 0.85
     assert region.radius.mean() < 4 * distance.mean()
+    if kind == "split":  # with independent halves, one of them estimates worse than the whole
+        assert (distance**2).mean() > ((fit.population - truth.population) ** 2).mean()
     with nothing_computed():
         lazy = (
             truth.signal[:2].chunk(run=1).T.fme.confidence_region(fit.isel(run=[0, 1]), **options)

@@ -1,6 +1,7 @@
 """A fit that is checked and laid out, but not yet computed."""
 
 import json
+import zlib
 from collections.abc import Hashable, Mapping
 from dataclasses import asdict, dataclass
 from typing import Any, cast
@@ -116,6 +117,10 @@ def _coords(
     coords |= coefficient_coords(estimator.basis, curves.dim)
     coords["bin_index"] = xr.Variable(curves.dim, np.arange(estimator.basis.n))
     coords["parameter"] = xr.Variable("parameter", np.array(["population", *table.terms], object))
+    # Attributes do not show that unlike fits were concatenated; a coordinate does.
+    basis, noise = estimator.basis, np.round(estimator.noise.autocovariance, 6).tolist()
+    mark = zlib.crc32(repr((basis.n, basis.wavelet, basis.boundary, noise)).encode())
+    coords["basis_id"] = xr.Variable("parameter", np.full(estimator.n_parameters, mark))
     if table.terms:
         coords["term"] = xr.Variable("term", np.array(table.terms, object))
     if estimator.correlation in ("known", "unstructured"):

@@ -16,6 +16,7 @@ from xfme._kernels.structures import Dense
 from xfme._kernels.thresholds import threshold
 from xfme._labelled.correlation import correlation as fitted_correlation
 from xfme._labelled.fitting import fit_options
+from xfme._labelled.inputs.labels import read_labels
 from xfme._labelled.job import Job, prepare, recording
 from xfme._labelled.options import checked_variances, correlation_matrix
 from xfme._labelled.spectra import stored_taper
@@ -152,10 +153,18 @@ def _job(x: xr.DataArray | xr.Dataset, view: FitView) -> Job:
         given |= {"fmin": view.axis.min(), "fmax": view.axis.max()}
     job = prepare(x, fit_options("confidence_region", given))
     same_sizes = dict(zip(job.x.dims[:-1], job.x.shape, strict=False)) == dict(fit["valid"].sizes)
+    labels = [
+        (name, coord)
+        for name, coord in job.frame.coords.items()
+        if name in fit.coords and (name in fit["valid"].dims or not coord.dims)
+    ]
     if not (
         same_sizes
-        and job.estimator.basis.n == view.basis.n == len(view.bins)
-        and all(np.array_equal(x[dim], fit[dim]) for dim in view.batch)
+        and job.estimator.basis.n == view.basis.n
+        and np.array_equal(view.bins, np.arange(view.basis.n))
+        and all(
+            np.array_equal(read_labels(ours), read_labels(fit[n].variable)) for n, ours in labels
+        )
     ):
         raise XfmeError(
             "The data and the fit differ in their units, replicates or frequencies; "

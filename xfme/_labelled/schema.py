@@ -17,7 +17,7 @@ STORE_ATTRS = ("complete", "run")  # describe how a store was written, not the f
 FLAGS: dict[str, type[IntEnum]] = {"status": Status, "structure": Kind}
 
 _DIMS = {dim for field in FIELDS.values() for dim in field.dims} - {"replicate", "frequency"}
-RESERVED = {*FIELDS, *_DIMS, "scale", "location", "bin_index", "partner_index"}
+RESERVED = {*FIELDS, *_DIMS, "scale", "location", "bin_index", "partner_index", "basis_id"}
 
 _CURVES = ("population", "predicted")
 _DIFFERENCES = ("effect", "random_sd")

@@ -123,6 +123,8 @@ def simulate(
     frequency = np.arange(n) * fs / length
     usual_mean, usual_variance = _usual(scenario, basis, frequency, fs)
     second = np.arange(size) // check_count("block_length", block_length) % 2
+    if effect is not None and not second.any():
+        raise XfmeError(f"block_length={block_length} leaves {size} replicates in one condition.")
     population = Population(
         _curve("mean", _given(mean, usual_mean), frequency),
         _curve("effect", _given(effect, 0), frequency),

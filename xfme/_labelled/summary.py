@@ -50,7 +50,7 @@ def summary(fit: xr.Dataset) -> pd.DataFrame:
     view = FitView(fit)
     inputs = [view.field("residual_rms"), view.field("valid")]
     outliers, left_out = map_units(_count, inputs, [({}, int)] * 2)
-    units = fit[[*_COPIED, *_SHARES, "structure", "status"]].reset_coords(drop=True)
+    units = view.fit[[*_COPIED, *_SHARES, "structure", "status"]].reset_coords(drop=True)
     units = units.assign(n_outliers=outliers, n_left_out=left_out).compute()
     table = (units if view.batch else units.expand_dims("unit")).to_dataframe(view.batch or None)
     n_finest = np.sum(view.basis.scale == view.basis.scale[-1])

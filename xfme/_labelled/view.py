@@ -25,6 +25,9 @@ _INFERENCE = (
 )
 
 
+_COUNTS = ("status", "structure", "n_replicates", "leading_index")
+
+
 class FitView:
     """A fit with its basis, its noise and its terms at hand."""
 
@@ -34,9 +37,16 @@ class FitView:
         check_format(fit.attrs, "This Dataset")
         if fit.attrs.get("complete", 1) == 0:
             raise XfmeError("This fit is unfinished; run the same `xfme fit` again to finish it.")
-        needed = (*_INFERENCE, "status", "valid", "bin_index")
+        needed = (*_INFERENCE, "status", "valid", "bin_index", "basis_id")
         if lacking := [name for name in needed if name not in fit]:
             raise XfmeError(f"This fit has lost {listed(lacking)}; select without dropping them.")
+        self.families: dict[str, str] = json.loads(fit.attrs.get("term_families", "{}"))
+        _check_intact(fit, ["population", *self.families])
+        if fit["valid"].dtype != bool:  # an outer join or a mask has filled in NaN
+            filled = {
+                name: fit[name].fillna(FIELDS[name].missing) for name in _COUNTS if name in fit
+            }
+            fit = fit.assign(filled | {"valid": fit["valid"] == 1})
         self.fit = fit
         self.batch = tuple(map(str, fit["status"].dims))
         # The variables know best, since a dimension may have been renamed; unless it is gone.
@@ -46,7 +56,6 @@ class FitView:
         self.basis = coefficient_basis(fit)[0]
         noise = json.loads(fit.attrs["noise"])
         self.noise = Noise(**(noise | {"autocovariance": tuple(noise["autocovariance"])}))
-        self.families: dict[str, str] = json.loads(fit.attrs.get("term_families", "{}"))
 
     @property
     def bins(self) -> Array:
@@ -102,6 +111,23 @@ class FitView:
             if set(coord.dims) <= {*self.batch, *dims}
             and name not in ("bin_index", "partner_index", "term")
         }
+
+
+def _check_intact(fit: xr.Dataset, parameters: list[str]) -> None:
+    """Refuse a fit whose parts no longer belong together, as far as its labels show."""
+    bins = np.ravel(read_labels(fit["bin_index"].variable))
+    own_dims = {*fit["bin_index"].dims, fit.attrs["replicate_dim"], "term", "coefficient"}
+    if fit["basis_id"].ndim > 1 or fit["bin_index"].ndim > 1 or len(set(bins)) < len(bins):
+        problem = "joins fits with different tapers, wavelets or frequencies; fit them alike"
+    elif np.ravel(fit["parameter"].values).tolist() != parameters or not fit["basis_id"].ndim:
+        problem = "joins fits with different terms, or has lost some; fit the sessions together"
+    elif own_dims & set(fit["status"].dims):
+        problem = "was masked along more than its units; select with .sel() or .isel() instead"
+    elif np.any(bins % 1) or (fit["valid"].dtype.kind == "i" and fit["valid"].dtype.itemsize > 1):
+        problem = "was changed by arithmetic or interpolation; do that to single variables instead"
+    else:
+        return
+    raise XfmeError(f"This Dataset {problem}.")
 
 
 def map_units(

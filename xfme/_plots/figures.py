@@ -172,7 +172,7 @@ class Plots:
 
     def _with_replicates(self) -> FitView:
         view = FitView(self._fit)
-        if view.replicate not in self._fit.dims:
+        if self._fit.sizes.get(view.replicate, 0) < 2:
             raise XfmeError(f"This figure needs a range of {view.replicate!r}, not a single one.")
         return view
 

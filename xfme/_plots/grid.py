@@ -60,6 +60,8 @@ class Grid:
         n_panels, self._n_lines = (
             math.prod(data.sizes[d] for d in part) for part in (self._facets, self._rest)
         )
+        if not n_panels * self._n_lines:
+            raise XfmeError(f"The selection along {listed(dims)} is empty.")
         if n_panels > _MOST_PANELS or self._n_lines > (_MOST_LINES if lines else 1):
             raise XfmeError(
                 f"The {n_panels * self._n_lines} units along {listed(dims)} do not fit this figure "

@@ -129,7 +129,7 @@ def overview(ax: "Axes", curves: xr.DataArray, dim: str, scale: Scale) -> Any:
 
 def note_status(ax: "Axes", unit: xr.Dataset) -> None:
     """Say why a panel is empty or doubtful."""
-    if status := Status(int(unit["status"])):
+    if status := Status(int(unit["status"].fillna(Status.NO_VALID_REPLICATES.value))):
         words = status.name.lower().replace("_", " ")
         ax.text(0.5, 0.5, words, transform=ax.transAxes, ha="center", color="0.35")
 

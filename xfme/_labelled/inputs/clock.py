@@ -28,6 +28,7 @@ _SECONDS = {
 }
 _INDEX_UNITS = ("", "1", "sample", "index")
 _RATE_ATTRIBUTES = ("samplingrate", "samplerate", "samplingfrequency", "sfreq", "srate", "fs")
+_TIME = ("time", "times", "timestamp", "timestamps")
 _AGREEMENT = 1e-3
 _STEP_TOLERANCE = 0.7  # a missing or repeated stamp is off by a whole step; rounding by less
 
@@ -44,6 +45,10 @@ def read_clock(x: xr.DataArray, dim: str, fs: float | None) -> Clock:
     """Take `fs`, else the coordinate's rate, else an attribute's, else one per sample."""
     if fs is not None:
         fs = check_number("fs", fs, low=0)
+    beside = [name for name in x.coords if x[name].dims == (dim,) and str(name).lower() in _TIME]
+    if dim not in beside and beside:  # the dimension counts samples, and another holds the time
+        x = x.drop_vars(dim, errors="ignore").swap_dims({dim: beside[0]})
+        dim = str(beside[0])
     try:
         stamps, unit = _stamps(x, dim)
     except XfmeError:
@@ -66,6 +71,11 @@ def read_clock(x: xr.DataArray, dim: str, fs: float | None) -> Clock:
         return Clock(1.0, unit, descending) if fs is None else Clock(fs, "Hz", descending)
     if fs is None:
         stated = _stated_rate(x, dim)  # more exact than rounded stamps, unless it is out of date
+        if stated and "units" not in x[dim].attrs and abs(stated / rate / 1000 - 1) < _AGREEMENT:
+            raise XfmeError(
+                f"{dim!r} gives {rate:g} Hz if read as seconds, but an attribute says {stated:g}; "
+                f"set its units to 'ms', or pass fs=."
+            )
         agrees = stated is not None and abs(stated / rate - 1) < _AGREEMENT
         return Clock(stated if stated and agrees else rate, unit, descending)
     if abs(fs / rate - 1) < _AGREEMENT:
@@ -89,7 +99,8 @@ def _stamps(x: xr.DataArray, dim: str) -> tuple[Array, str]:
         steps = np.abs(np.diff(seconds))
         months = np.asarray(index.year) * 12.0 + np.asarray(index.month)  # type: ignore[union-attr]
         month = np.median(steps) / max(np.median(np.abs(np.diff(months))), 1)
-        return (months / 12, "1/year") if 29.5 * _DAY < month <= 31 * _DAY else _scaled(seconds)
+        by_months = 29.5 * _DAY < month <= 31 * _DAY and np.ptp(steps) > 0
+        return (months / 12, "1/year") if by_months else _scaled(seconds)
     if isinstance(index, pd.TimedeltaIndex):
         return _scaled(np.asarray(index / pd.Timedelta(seconds=1)))
     if getattr(index.dtype, "kind", "O") not in "iuf":

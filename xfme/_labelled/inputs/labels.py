@@ -1,6 +1,7 @@
 """Carry coordinates over in a form that netCDF and both Zarr formats accept."""
 
 import json
+import re
 import warnings
 from collections.abc import Collection, Hashable, Mapping
 from typing import Any
@@ -32,8 +33,16 @@ def carried_coords(
                 f"The result needs the name {name!r}; the coordinate is kept as 'input_{name}'.",
                 stacklevel=2,
             )
-        coords[f"input_{name}" if name in reserved else name] = storable(coord)
+        coords[f"input_{name}" if name in reserved else _file_name(name, x)] = storable(coord)
     return coords
+
+
+def _file_name(name: Hashable, x: xr.DataArray) -> Hashable:
+    """Both formats read a slash as a group, and list coordinates with spaces between them."""
+    plain = re.sub(r"[/\s]", "_", str(name))
+    while plain != name and plain in x.coords:
+        plain += "_"
+    return name if name in x.dims else plain
 
 
 def storable(coord: xr.Variable) -> xr.Variable:

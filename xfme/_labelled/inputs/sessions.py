@@ -21,13 +21,31 @@ def tree_sessions(
     sessions = {}
     for node in tree.subtree:
         dataset = node.to_dataset()
-        if any(candidates(array.dims, "time", along) for array in dataset.data_vars.values()):
-            dataset.attrs = tree.attrs | dataset.attrs
-            name = node.path.removeprefix(tree.path).strip("/") or tree.name or "root"
-            sessions[name] = pick_variable(dataset, variable, replicate=replicate, along=along)
+        if not any(
+            name == variable if variable else _is_recording(array, replicate, along)
+            for name, array in dataset.data_vars.items()
+        ):
+            continue
+        for parent in node.parents:  # from the nearest up; xarray hands down only indexes
+            dataset.attrs = parent.attrs | dataset.attrs
+            dataset = dataset.assign_coords(
+                {
+                    name: coord
+                    for name, coord in parent.coords.variables.items()
+                    if name not in dataset.variables and set(coord.dims) <= set(dataset.dims)
+                }
+            )
+        name = node.path.removeprefix(tree.path).strip("/") or tree.name or "root"
+        sessions[name] = pick_variable(dataset, variable, replicate=replicate, along=along)
     if not sessions:
-        raise XfmeError("No node holds a variable with a time dimension; name it with time=.")
+        raise XfmeError("No node holds the recording; check variable=, or name time=.")
     return sessions
+
+
+def _is_recording(x: xr.DataArray, replicate: str | None, along: str | None) -> bool:
+    """Trials of anything count, so that a session with a misnamed time is refused, not lost."""
+    has_trials = x.ndim > 1 and candidates(x.dims, "replicate", replicate)
+    return bool(has_trials or candidates(x.dims, "time", along))
 
 
 def stack_sessions(
@@ -51,10 +69,12 @@ def stack_sessions(
             for x, clock in zip(arrays, clocks, strict=True)
         ]
         for name, clock in zip(names, clocks, strict=True):
-            if clock and clocks[0] and not np.isclose(clock.fs, clocks[0].fs, 1e-4, 0):
+            if not (clock and clocks[0]):
+                continue
+            if clock.unit != clocks[0].unit or not np.isclose(clock.fs, clocks[0].fs, 1e-4, 0):
                 raise XfmeError(
                     f"Session {name!r} is sampled at {clock.fs:g} {clock.unit} and {names[0]!r} "
-                    f"at {clocks[0].fs:g}; resample them, or fit them one by one."
+                    f"at {clocks[0].fs:g} {clocks[0].unit}; resample them, or fit them one by one."
                 )
     first = arrays[0]
     for name, x in zip(names, arrays, strict=True):
