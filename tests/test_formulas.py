@@ -1,3 +1,5 @@
+import json
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -32,6 +34,16 @@ def test_terms_have_plain_names(x, formula, terms):
     fit = x.fme.fit(formula=formula)
     assert np.isfinite(fit.effect).all()
     assert list(fit.term.values) == terms or (terms is None and fit.sizes["term"] == 4)
+
+
+def test_a_fit_says_which_levels_it_compares(x):
+    fit = x.fme.fit(formula="condition * age + C(dose, contr.treatment('mid')) + C(hertz)")
+    assert json.loads(fit.fme.pool("channel").term_contrasts) == {
+        "condition": "b - a",
+        "dose[high]": "high - mid",
+        "dose[low]": "low - mid",
+        "hertz": "30 - 20",
+    }
 
 
 def test_independent_replicates_give_least_squares(x):

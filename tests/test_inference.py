@@ -194,11 +194,14 @@ def test_fits_of_different_lengths_concatenate(x):
 def test_a_fit_whose_parts_no_longer_agree_is_refused(x):
     fit = x.fme.fit(formula="condition")
     others = [x.fme.fit(formula="condition", wavelet="db2"), x.fme.fit(formula="replicate")]
+    renamed = x.assign_coords(condition=x.condition.str.replace("a", "c"))
+    others.append(renamed.fme.fit(formula="condition"))
     changed = [
         xr.concat([fit, other], "session", join="outer", coords="different", compat="equals")
         for other in others
     ]
     changed += [fit.where(fit.frequency < 99, drop=True), fit.isel(parameter=0), fit + 0]
+    changed += [fit * 4.34, fit.mean("channel", keep_attrs=True)]
     for broken in changed:
         with pytest.raises(xfme.XfmeError, match="This Dataset"):
             broken.fme.band()

@@ -68,6 +68,28 @@ def test_every_spelling_of_a_kilohertz(fit, x, stamps, attrs):
     assert result.frequency.units == "Hz"
 
 
+@pytest.mark.parametrize("each_its_own", [False, True])
+def test_stamps_beside_a_sample_dimension(fit, x, each_its_own):
+    stamps = xr.Variable("sample", STEPS / 1000)
+    if each_its_own:
+        stamps = stamps + xr.Variable("replicate", 3.0 * np.arange(24))
+    beside = x.drop_vars("time").rename(time="sample").assign_coords(time=stamps)
+    tree = xr.DataTree.from_dict({"a": beside.to_dataset(), "b": beside.to_dataset()})
+    for result in (fit(beside), fit(tree).sel(session="b")):
+        assert_same_fit(result, x.fme.fit(), names=[*CURVES, "frequency"])
+
+
+def test_series_of_different_rates_get_none(x):
+    stamps = xr.Variable("sample", STEPS) / xr.Variable("channel", [1000, 1000, 500])
+    x = x.drop_vars("time").rename(time="sample").assign_coords(time=stamps)
+    assert x.fme.periodogram().frequency.units == "cycles per sample"
+
+
+def test_periods_are_stamps(x):
+    spectra = x.assign_coords(time=pd.period_range("2000", periods=128, freq="M")).fme.periodogram()
+    assert (spectra.fs, spectra.frequency.units) == (12, "1/year")
+
+
 @pytest.mark.parametrize(("rate", "tolerance"), [(256, 0), (600, 0), (512, 0), (254.3, 1e-4)])
 def test_rounded_stamps(rate, tolerance):
     x = timed(xr.DataArray(np.arange(512.0), dims="time"), np.round(np.arange(512) / rate, 3))
@@ -295,11 +317,22 @@ def test_sessions_keep_their_labels_and_their_own_channels(fit, x):
         (lambda x: x[..., :100], "samples"),
         (lambda x: timed(x, STEPS / 500), "500"),
         (lambda x: x.assign_attrs(units="mV"), "units"),
+        (lambda x: x[:, :0], "empty"),
+        (lambda x: timed(x, (STEPS + (STEPS > 9)) / 1000), "position 10"),
     ],
 )
 def test_unlike_sessions_are_refused(fit, x, change, message):
-    with pytest.raises(xfme.XfmeError, match=message):
+    with pytest.raises(xfme.XfmeError, match=f"Session 'b'.*{message}"):
         fit(xr.DataTree.from_dict({"a": x.to_dataset(), "b": change(x).to_dataset()}))
+
+
+@pytest.mark.parametrize("step", [xfme.periodogram, xfme.dwt])
+def test_sessions_of_spectra_or_coefficients(fit, x, step):
+    tree = xr.DataTree.from_dict({"a": step(x).to_dataset(), "b": step(x[:, :9]).to_dataset()})
+    assert_same_fit(fit(tree).sel(session="a"), x.fme.fit(), names=[*CURVES, "frequency"])
+    tree["b"] = step(x).assign_attrs(taper="boxcar").to_dataset()
+    with pytest.raises(xfme.XfmeError, match="taper 'boxcar' against 'hann'"):
+        fit(tree)
 
 
 @pytest.mark.parametrize("lazy", [False, True])
@@ -433,6 +466,7 @@ def test_a_truncated_source(x, command, tmp_path, form):
         ("x.nc", "notes/a.csv"),
         ("x.nc", "notes/a.csv/fit"),
         ("x.nc", "fit.zip"),
+        ("x.nc", "fit.h5"),
     ],
 )
 def test_bad_paths_change_nothing(x, command, tmp_path, source, target, flags):

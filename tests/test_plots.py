@@ -51,6 +51,11 @@ def test_significant_frequencies_are_marked():
     assert abs(marked - 40).max() < 3
 
 
+def test_an_effect_names_its_levels_and_follows_a_selection(x):
+    fit = x[0].assign_coords(dose=("replicate", list("abc") * 8)).fme.fit(formula="dose")
+    assert fit.sel(term="dose[c]").fme.plot.effect().get_ylabel() == "Effect of dose[c]: c - a (dB)"
+
+
 def test_rows_columns_and_levels(x):
     x = x.assign_coords(dose=("replicate", list("abc") * 8))
     fit = xr.concat([x, 2 * x], "session").fme.fit(formula="dose")

@@ -330,6 +330,19 @@ def test_local_workers_and_processes(x, save, command, tmp_path):
     assert_same_fit(stored, x.fme.fit())
 
 
+def test_the_commands_own_spellings(x, save, command):
+    source, target, _ = save("blocks")
+    assert "target is missing" in command("fit", source)[2]
+    assert "numbers" in command("fit", source, target, "--taper=tukey,wide")[2]
+    assert "replicates already" in command("fit", source, target, "--segment=0.05")[2]
+    options = ("--taper=tukey,0.25", "--detrend=None")
+    assert command("fit", source, target, *options)[0] == 0
+    assert_same_fit(xfme.open_fit(target), x.fme.fit(taper=("tukey", 0.25), detrend=False))
+    assert "in 'frequency range';" in command("fit", source, target, *options, "--fmax=300")[2]
+    pattern, other = source.with_name("*.zarr"), source.with_name("other.nc")
+    assert f"{target}: This Dataset is a fit already" in command("fit", pattern, other)[2]
+
+
 def test_simulate_and_the_demo(command, tmp_path):
     assert command("simulate", tmp_path / "a.zarr", "--channels=2", "--replicates=8")[::2] == (
         0,

@@ -4,13 +4,14 @@ import json
 import sys
 import warnings
 from pathlib import Path
-from typing import Annotated, Any
+from typing import Annotated, Any, Literal
 
 import typer
 from typer import Argument, Option
 
 import xfme
 from xfme._errors import XfmeError, first_line
+from xfme._kernels.tapers import Taper
 from xfme._labelled.plans import DEFAULT_MEMORY
 
 app = typer.Typer(
@@ -27,11 +28,14 @@ StorageOptions = Annotated[
 
 @app.command()
 def fit(
-    sources: Annotated[
+    paths: Annotated[
         list[str],
-        Argument(metavar="SOURCE...", help="Zarr, netCDF or MNE files; several are sessions."),
+        Argument(
+            metavar="SOURCE... TARGET",
+            help="Sources are Zarr, netCDF or MNE files; several are sessions. "
+            "The target is a Zarr store, or a netCDF file if it ends in .nc.",
+        ),
     ],
-    target: Annotated[str, Argument(help="A Zarr store, or a netCDF file if it ends in .nc.")],
     variable: Annotated[str | None, Option(help="The recording, among several variables.")] = None,
     replicate: Annotated[str | None, Option(help="The dimension of the replicates.")] = None,
     time: Annotated[str | None, Option(help="The dimension of time.")] = None,
@@ -40,9 +44,14 @@ def fit(
     ] = None,
     segment: Annotated[float | None, Option(help="Cut into replicates of so many seconds.")] = None,
     fs: Annotated[float | None, Option(help="The sampling rate, if not the file's.")] = None,
-    taper: Annotated[str | None, Option(help="hann, dpss, sine, or a SciPy window.")] = None,
+    taper: Annotated[
+        str | None, Option(help="hann, dpss, sine, or a SciPy window such as tukey,0.25.")
+    ] = None,
     n_tapers: Annotated[int | None, Option(help="The number of multitapers.")] = None,
-    detrend: Annotated[str, Option(help="constant, linear or none.")] = "auto",
+    detrend: Annotated[
+        Literal["auto", "constant", "linear", "none"],
+        Option(case_sensitive=False, help="What to remove from each series."),
+    ] = "auto",
     fmin: Annotated[float | None, Option(help="The lowest frequency.")] = None,
     fmax: Annotated[float | None, Option(help="The highest frequency.")] = None,
     wavelet: Annotated[str | None, Option(help="An orthonormal wavelet, such as sym6.")] = None,
@@ -65,8 +74,12 @@ def fit(
 ) -> None:
     """Fit a recording into a store. Run it again to resume."""
     options: dict[str, Any] = dict(locals())
-    for name in ("sources", "target", "workers", "scheduler", "quiet"):
+    for name in ("paths", "workers", "scheduler", "quiet"):
         del options[name]
+    *sources, target = paths
+    if not sources:
+        raise XfmeError(f"The target is missing; name it last, as in: xfme fit {target} fit.zarr")
+    options["taper"] = taper and _taper(taper)
     options["detrend"] = False if detrend == "none" else detrend
     options["storage_options"] = _parse(storage_options)
     from xfme._stores.scheduling import cluster
@@ -155,6 +168,14 @@ def _options(
     ] = False,
 ) -> None:
     """Hold the options that come before a command."""
+
+
+def _taper(text: str) -> Taper:
+    name, *parameters = text.split(",")
+    try:
+        return (name, *map(float, parameters)) if parameters else name
+    except ValueError:
+        raise XfmeError(f"--taper takes numbers after the name, not {text!r}.") from None
 
 
 def _parse(storage_options: str | None) -> dict[str, Any] | None:

@@ -1,9 +1,10 @@
 """The one exception that xfme raises on purpose, and the checks of options."""
 
+import contextlib
 import functools
 import importlib
 import inspect
-from collections.abc import Callable, Collection
+from collections.abc import Callable, Collection, Iterator
 from numbers import Integral, Real
 from typing import Any, ParamSpec, TypeVar
 
@@ -79,6 +80,15 @@ def import_extra(module: str, extra: str) -> Any:
             f"This needs the package {module.partition('.')[0]!r}; install xfme with its extra "
             f"{extra!r}, as in: pip install '.[{extra}]'"
         ) from error
+
+
+@contextlib.contextmanager
+def located(place: str) -> Iterator[None]:
+    """Have refusals say which part of the input they are about."""
+    try:
+        yield
+    except XfmeError as error:
+        raise XfmeError(f"{place}: {error}") from error.__cause__
 
 
 def first_line(error: BaseException) -> str:

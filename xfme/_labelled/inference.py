@@ -8,7 +8,7 @@ import numpy as np
 import scipy
 import xarray as xr
 
-from xfme._errors import XfmeError, check_choice, check_number, listed, public
+from xfme._errors import XfmeError, check_choice, check_number, listed, located, public
 from xfme._kernels import Array, Sparse, scan
 from xfme._kernels.bands import Band
 from xfme._kernels.contrasts import Coefficients, windows
@@ -114,10 +114,8 @@ def band_power(
     for name, edges in bands.items():
         if np.shape(edges) != (2,):
             raise XfmeError(f"The band {name!r} must be a pair of frequencies, not {edges!r}.")
-        try:
+        with located(f"The band {name!r} is unusable"):
             inside = bins[in_range(axis, *edges, least=1)]
-        except XfmeError as error:
-            raise XfmeError(f"The band {name!r} is unusable: {error}") from None
         rows.append(np.bincount(inside, minlength=view.basis.n) / len(inside))
         limits.append(np.sort(axis[np.isin(bins, inside)])[[0, -1]])
     result = _intervals(view, term, scipy.sparse.csr_array(np.array(rows)), "band", level, False)

@@ -59,11 +59,9 @@ class Job:
 
 def recording(x: object, options: Options) -> xr.DataArray:
     """The one array that a DataArray, Dataset or DataTree stands for."""
-    along = options.curve or options.time
     if isinstance(x, xr.DataTree):
-        sessions = tree_sessions(x, options.variable, options.replicate, along)
-        return stack_sessions(sessions, options.replicate, options.time, options.curve, options.fs)
-    return pick_variable(x, options.variable, replicate=options.replicate, along=along)
+        return stack_sessions(tree_sessions(x, options), options)
+    return pick_variable(x, options.variable, replicate=options.replicate, along=options.along)
 
 
 def prepare(x: xr.DataArray, options: Options) -> Job:
@@ -102,7 +100,9 @@ def prepare(x: xr.DataArray, options: Options) -> Job:
     coords = _coords(x, curves, table, estimator)
     attrs = _attrs(curves, options, estimator) | {"replicate_dim": replicate}
     if table.terms:
-        attrs["term_families"] = json.dumps(dict(zip(table.terms, table.families, strict=True)))
+        attrs["term_families"] = json.dumps({term.name: term.family for term in table.terms})
+        contrasts = {term.name: term.contrast for term in table.terms if term.contrast}
+        attrs["term_contrasts"] = json.dumps(contrasts, ensure_ascii=False)
     frame = Frame(tuple(map(str, x.dims[:-2])), replicate, curves.dim, coords, attrs)
     return Job(x.variable, str(x.name), table, estimator, frame, room)
 
@@ -116,13 +116,16 @@ def _coords(
     coords |= {name: coord for name, coord in curves.coords.items() if name not in RESERVED}
     coords |= coefficient_coords(estimator.basis, curves.dim)
     coords["bin_index"] = xr.Variable(curves.dim, np.arange(estimator.basis.n))
-    coords["parameter"] = xr.Variable("parameter", np.array(["population", *table.terms], object))
+    terms = [term.name for term in table.terms]
+    coords["parameter"] = xr.Variable("parameter", np.array(["population", *terms], object))
     # Attributes do not show that unlike fits were concatenated; a coordinate does.
     basis, noise = estimator.basis, np.round(estimator.noise.autocovariance, 6).tolist()
-    mark = zlib.crc32(repr((basis.n, basis.wavelet, basis.boundary, noise)).encode())
-    coords["basis_id"] = xr.Variable("parameter", np.full(estimator.n_parameters, mark))
-    if table.terms:
-        coords["term"] = xr.Variable("term", np.array(table.terms, object))
+    shared = repr((basis.n, basis.wavelet, basis.boundary, noise))
+    contrasts = ["", *(term.contrast for term in table.terms)]
+    marks = [zlib.crc32((shared + contrast).encode()) for contrast in contrasts]
+    coords["basis_id"] = xr.Variable("parameter", np.array(marks, np.int64))
+    if terms:
+        coords["term"] = xr.Variable("term", np.array(terms, object))
     if estimator.correlation in ("known", "unstructured"):
         coords["partner_index"] = xr.Variable(x.dims[-2], np.arange(estimator.n_replicates))
     return coords

@@ -77,6 +77,11 @@ class Options:
             raise XfmeError("groups= goes with correlation='auto', 'independent' or 'serial'.")
 
     @property
+    def along(self) -> str | None:
+        """The dimension of the samples, if it was named."""
+        return self.curve or self.time
+
+    @property
     def follows_paper(self) -> bool:
         return self.method != "reml"
 

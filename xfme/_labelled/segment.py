@@ -50,6 +50,11 @@ def segment(
         raise XfmeError("Give the length of a segment as either duration= or samples=.")
     x = real_values(pick_variable(x, along=time, continuous=True))
     dim = find_dim(x, "time", time)
+    if "replicate" in x.dims:
+        raise XfmeError(
+            "This recording is in replicates already. Fit it as it is, or to cut each replicate "
+            "further, rename that dimension first."
+        )
     clock = read_clock(x, dim, fs)
     if duration is not None:
         if clock.unit == PER_SAMPLE:

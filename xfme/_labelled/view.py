@@ -23,8 +23,6 @@ _INFERENCE = (
     "leading_index",
     "leading_correlation",
 )
-
-
 _COUNTS = ("status", "structure", "n_replicates", "leading_index")
 
 
@@ -41,6 +39,7 @@ class FitView:
         if lacking := [name for name in needed if name not in fit]:
             raise XfmeError(f"This fit has lost {listed(lacking)}; select without dropping them.")
         self.families: dict[str, str] = json.loads(fit.attrs.get("term_families", "{}"))
+        self.contrasts: dict[str, str] = json.loads(fit.attrs.get("term_contrasts", "{}"))
         _check_intact(fit, ["population", *self.families])
         if fit["valid"].dtype != bool:  # an outer join or a mask has filled in NaN
             filled = {
@@ -86,6 +85,10 @@ class FitView:
             raise XfmeError(f"The term {term!r} is unknown; {way}.")
         return found
 
+    def describe(self, term: str) -> str:
+        """A term's name, with the two levels that it compares."""
+        return f"{term}: {self.contrasts[term]}" if term in self.contrasts else term
+
     def units(self, term: str | None) -> str:
         return str(self.fit.attrs["units"]) if term is None else difference_units(self.fit.attrs)
 
@@ -118,13 +121,14 @@ def _check_intact(fit: xr.Dataset, parameters: list[str]) -> None:
     bins = np.ravel(read_labels(fit["bin_index"].variable))
     own_dims = {*fit["bin_index"].dims, fit.attrs["replicate_dim"], "term", "coefficient"}
     if fit["basis_id"].ndim > 1 or fit["bin_index"].ndim > 1 or len(set(bins)) < len(bins):
-        problem = "joins fits with different tapers, wavelets or frequencies; fit them alike"
+        problem = "joins fits of different tapers, wavelets, frequencies or levels; fit them alike"
     elif np.ravel(fit["parameter"].values).tolist() != parameters or not fit["basis_id"].ndim:
         problem = "joins fits with different terms, or has lost some; fit the sessions together"
     elif own_dims & set(fit["status"].dims):
         problem = "was masked along more than its units; select with .sel() or .isel() instead"
-    elif np.any(bins % 1) or (fit["valid"].dtype.kind == "i" and fit["valid"].dtype.itemsize > 1):
-        problem = "was changed by arithmetic or interpolation; do that to single variables instead"
+    elif np.any(bins % 1) or fit["valid"].dtype == np.int64 or fit["status"].dtype.itemsize > 4:
+        # Masks and outer joins widen the status to single precision; arithmetic goes further.
+        problem = "was changed by arithmetic; do that to single variables, and average with pool()"
     else:
         return
     raise XfmeError(f"This Dataset {problem}.")

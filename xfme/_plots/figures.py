@@ -72,10 +72,7 @@ class Plots:
     ) -> Drawn:
         """Draw a term's `band`, marked where it excludes zero. An only term need not be named."""
         view = FitView(self._fit)
-        families = list(dict.fromkeys(view.families.values()))
-        if term is None and len(families) != 1:
-            raise XfmeError(f"Name the term to draw; this fit's formula has {listed(families)}.")
-        term = families[0] if term is None else term
+        term = _only_term(view) if term is None else term
         terms = view.terms(term)
         layout = self._fit[["status"]].assign_coords(term=terms)
         grid = self._grid(
@@ -84,7 +81,7 @@ class Plots:
         limits = band(
             self._fit, term, level=level, simultaneous=simultaneous, resolution=resolution
         )
-        return self._lines(grid, partial(panels.effect, term=term), limits)
+        return self._lines(grid, partial(panels.effect, term=view.describe(term)), limits)
 
     def variance(
         self,
@@ -159,7 +156,7 @@ class Plots:
             if lost := set(terms) - set(curves["term"].values):
                 raise XfmeError(f"The term {listed(lost)} is no longer selected in this fit.")
             curves = curves.sel(term=terms if len(terms) > 1 else terms[0])
-            label = scale.difference(f"Effect of {term}")
+            label = scale.difference(f"Effect of {view.describe(term)}")
         dims = [str(other) for other in curves.dims if other not in (dim, scale.dim)]
         data = curves.to_dataset(name="curves")
         grid = Grid(
@@ -225,6 +222,16 @@ class Plots:
 def plot(fit: xr.Dataset) -> Plots:
     """Return the figures of a fit, as `fit.fme.plot` does."""
     return Plots(fit)
+
+
+def _only_term(view: FitView) -> str:
+    """The one term that is selected, or else the formula's only one."""
+    if "term" in view.fit.coords and view.fit["term"].size == 1:
+        return str(view.fit["term"].item())
+    families = list(dict.fromkeys(view.families.values()))
+    if len(families) != 1:
+        raise XfmeError(f"Name the term to draw; this fit's formula has {listed(families)}.")
+    return families[0]
 
 
 def _color(

@@ -11,7 +11,7 @@ from typing import Any, NamedTuple, TypeAlias
 import numpy as np
 import xarray as xr
 
-from xfme._errors import XfmeError, listed
+from xfme._errors import XfmeError, listed, located
 from xfme._kernels.periodogram import working_dtype
 from xfme._labelled.inputs.curves import sample_dim
 from xfme._labelled.inputs.dimensions import candidates, find_dim, pick_variable, real_values
@@ -64,10 +64,10 @@ def open_source(
             _check_apart(locations, target)
             for name, location in named.items():  # in turn: netCDF cannot be opened in threads
                 tree = files.enter_context(open_tree(location))
-                for node, x in _sessions(
-                    tree if tree.children else tree.to_dataset(), options, duration
-                ).items():
-                    sessions["/".join(filter(None, [name, node]))] = x
+                with located(str(location)):
+                    data = tree if tree.children else tree.to_dataset()
+                    found = _sessions(data, options, duration)
+                sessions |= {f"{name}/{node}".strip("/"): x for node, x in found.items()}
         evidence += [location.signature() for location in locations]
         left_over = 0
         if duration is not None:
@@ -119,10 +119,9 @@ def _check_apart(sources: list[Location], target: Location) -> None:
 def _sessions(
     data: xr.DataArray | xr.Dataset | xr.DataTree, options: Options, duration: float | None
 ) -> dict[str, xr.DataArray]:
-    along = options.curve or options.time
     if isinstance(data, xr.DataTree):
-        return tree_sessions(data, options.variable, options.replicate, along)
-    continuous = duration is not None
+        return tree_sessions(data, options)
+    along, continuous = options.along, duration is not None
     picked = pick_variable(
         data, options.variable, replicate=options.replicate, along=along, continuous=continuous
     )
@@ -144,11 +143,13 @@ def _join(sessions: dict[str, xr.DataArray], options: Options) -> xr.DataArray:
             f"No replicate dimension among {listed(arrays[0].dims)}; name it with replicate= "
             "(--replicate), or cut a continuous recording with segment=SECONDS (--segment)."
         )
-    arrays = [_chunk(x, options) for x in arrays]
     if list(sessions) == [_SINGLE]:
-        return arrays[0]
-    named = dict(zip(sessions, arrays, strict=True))
-    return stack_sessions(named, options.replicate, options.time, options.curve, options.fs)
+        return _chunk(arrays[0], options)
+    chunked = {}
+    for name, x in sessions.items():
+        with located(f"Session {name!r}"):
+            chunked[name] = _chunk(x, options)
+    return stack_sessions(chunked, options)
 
 
 def _chunk(x: xr.DataArray, options: Options) -> xr.DataArray:

@@ -24,12 +24,14 @@ from xfme._stores.scheduling import run_tasks
 from xfme._stores.sources import digest
 from xfme._stores.target import Target
 
+_OTHER_FORMATS = (".zip", ".h5", ".hdf5", ".fif", ".mat", ".npy", ".npz", ".csv", ".html")
+
 
 def write_fit(job: Job, fingerprint: str, place: Location, overwrite: bool, progress: bool) -> str:
     """Bring the fit at `place` to completion, and say how much that took."""
     identity = _identity(job, fingerprint)
-    if place.name.lower().endswith(".zip"):
-        raise XfmeError("A zip archive cannot be written in parts; name a .zarr or .nc target.")
+    if place.name.lower().endswith(_OTHER_FORMATS):
+        raise XfmeError(f"Cannot write a fit as {place.name!r}; name a .zarr or .nc target.")
     if not place.name.lower().endswith(NETCDF_SUFFIXES):
         with Target(place).lock():
             return _write_store(job, identity, Target(place), overwrite, progress)
@@ -54,15 +56,16 @@ def write_fit(job: Job, fingerprint: str, place: Location, overwrite: bool, prog
 def _identity(job: Job, fingerprint: str) -> dict[str, Any]:
     """All that decides the result. The memory budget does not."""
     known = job.estimator.known_correlation
-    labels = [
-        (name, read_labels(coord).tolist())
-        for name, coord in sorted(job.frame.coords.items(), key=str)
-    ]
+    coords = sorted(job.frame.coords.items(), key=str)
+    labels = {name: read_labels(coord).tolist() for name, coord in coords}
+    axis = [labels.pop(n) for n, c in coords if {job.frame.curve, "coefficient"} & set(c.dims)]
+    del labels["basis_id"]  # it follows from the rest
     return job.frame.attrs | {
         "source": fingerprint,
         "variable": job.name,
         "predict": job.estimator.predict,
-        "labels or frequency range": digest((job.x.dims, job.x.shape, labels)),
+        "labels": digest((job.x.dims, job.x.shape[:-1], labels)),
+        "frequency range": digest(axis),
         "known correlation": digest(None if known is None else known.tobytes()),
     }
 

@@ -1,7 +1,7 @@
 """Read the sampling rate off a time coordinate or an attribute."""
 
 import warnings
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -9,6 +9,7 @@ import xarray as xr
 
 from xfme._errors import XfmeError, check_number
 from xfme._kernels import Array
+from xfme._labelled.inputs.labels import read_labels
 
 PER_SAMPLE = "cycles per sample"
 
@@ -45,10 +46,7 @@ def read_clock(x: xr.DataArray, dim: str, fs: float | None) -> Clock:
     """Take `fs`, else the coordinate's rate, else an attribute's, else one per sample."""
     if fs is not None:
         fs = check_number("fs", fs, low=0)
-    beside = [name for name in x.coords if x[name].dims == (dim,) and str(name).lower() in _TIME]
-    if dim not in beside and beside:  # the dimension counts samples, and another holds the time
-        x = x.drop_vars(dim, errors="ignore").swap_dims({dim: beside[0]})
-        dim = str(beside[0])
+    x = with_stamps(x, dim)
     try:
         stamps, unit = _stamps(x, dim)
     except XfmeError:
@@ -87,17 +85,42 @@ def read_clock(x: xr.DataArray, dim: str, fs: float | None) -> Clock:
     return Clock(fs, "Hz", descending)
 
 
+def with_stamps(x: xr.DataArray, dim: str) -> xr.DataArray:
+    """Where `dim` only counts samples, label it with the coordinate that holds their time.
+
+    Where each series has stamps of its own, the first one's stand for all that last as long.
+    """
+    beside = [name for name in x.coords if dim in x[name].dims and str(name).lower() in _TIME]
+    if dim in beside or not beside:
+        return x
+    stamps = min((x[name].variable for name in beside), key=lambda coord: coord.ndim)
+    if stamps.ndim > 1 and not _last_alike(stamps, dim):
+        return x
+    first = stamps.isel({other: 0 for other in stamps.dims if other != dim})
+    return x.drop_vars(beside).assign_coords({dim: (dim, read_labels(first), first.attrs)})
+
+
+def _last_alike(stamps: xr.Variable, dim: str) -> bool:
+    if stamps.dtype.kind not in "iufmM":
+        return False
+    spans = read_labels(stamps.isel({dim: -1}) - stamps.isel({dim: 0})).ravel()
+    with np.errstate(all="ignore"):
+        return not np.any(np.abs(spans / spans[0] - 1) > 1 / stamps.sizes[dim] + _AGREEMENT)
+
+
 def _stamps(x: xr.DataArray, dim: str) -> tuple[Array, str]:
     """The stamps as floats, and the unit of their inverse."""
     if dim not in x.coords or x.sizes[dim] < 2:
         return np.arange(2.0), PER_SAMPLE
-    index = x[dim].to_index()
+    index: Any = x[dim].to_index()
+    if isinstance(index, pd.PeriodIndex):
+        index = index.to_timestamp()
     if isinstance(index, pd.DatetimeIndex | xr.CFTimeIndex):
         seconds = np.asarray(pd.to_timedelta(index - index[0]).total_seconds())
         if isinstance(index, pd.DatetimeIndex):  # total_seconds rounds to microseconds
             seconds = np.asarray((index - index[0]) / pd.Timedelta(seconds=1))
         steps = np.abs(np.diff(seconds))
-        months = np.asarray(index.year) * 12.0 + np.asarray(index.month)  # type: ignore[union-attr]
+        months = np.asarray(index.year) * 12.0 + np.asarray(index.month)
         month = np.median(steps) / max(np.median(np.abs(np.diff(months))), 1)
         by_months = 29.5 * _DAY < month <= 31 * _DAY and np.ptp(steps) > 0
         return (months / 12, "1/year") if by_months else _scaled(seconds)

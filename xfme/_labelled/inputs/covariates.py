@@ -16,12 +16,19 @@ from xfme._labelled.inputs.labels import label_series
 POSITION = "replicate_position"
 
 
+class Term(NamedTuple):
+    """One column of the design."""
+
+    name: str
+    family: str  # the formula's term that it belongs to
+    contrast: str  # such as "b - a", where it compares two levels; else empty
+
+
 class Table(NamedTuple):
     """Each replicate's position, group number and covariates, with the covariates' names."""
 
     values: Array  # (..., replicate, column); of size 1 along batch dimensions where constant
-    terms: list[str]
-    families: list[str]  # the formula's term that each column belongs to
+    terms: list[Term]
 
 
 def replicate_table(x: xr.DataArray, formula: str | None, groups: str | None) -> Table:
@@ -53,18 +60,17 @@ def replicate_table(x: xr.DataArray, formula: str | None, groups: str | None) ->
         labels, shape = frame([groups])
         group = _group_numbers(labels[groups], shape)
     columns = [position, group]
-    terms: list[str] = []
-    families: list[str] = []
+    terms: list[Term] = []
     if formula is not None:
         parsed = _parse(formula)
         names = _variables(parsed, available)
         _check_known("formula", names, available, dims[-1])
         labels, shape = frame(names)
-        matrix, terms, families = _model_matrix(parsed, labels, formula)
-        _check_rank(matrix.reshape(-1, shape[-1], len(terms)), terms)
+        matrix, terms = _model_matrix(parsed, labels, formula)
+        _check_rank(matrix.reshape(-1, shape[-1], len(terms)), [term.name for term in terms])
         columns += list(matrix.T.reshape(-1, *shape))
     values = np.stack(np.broadcast_arrays(*columns), axis=-1)
-    return Table(values.reshape((1,) * (x.ndim - values.ndim) + values.shape), terms, families)
+    return Table(values.reshape((1,) * (x.ndim - values.ndim) + values.shape), terms)
 
 
 def _check_known(option: str, names: list[str], available: dict[str, Any], dim: str) -> None:
@@ -121,9 +127,7 @@ def _variables(parsed: Any, available: Collection[str]) -> list[str]:
     return sorted({*map(str, parsed.required_variables), *inside})
 
 
-def _model_matrix(
-    parsed: Any, labels: pd.DataFrame, formula: str
-) -> tuple[Array, list[str], list[str]]:
+def _model_matrix(parsed: Any, labels: pd.DataFrame, formula: str) -> tuple[Array, list[Term]]:
     """The columns but for the intercept, NaN in rows with a missing label, and their names."""
     import formulaic
 
@@ -146,18 +150,34 @@ def _model_matrix(
             )
     except (formulaic.errors.FormulaicError, ValueError, TypeError) as error:
         raise XfmeError(f"Cannot evaluate formula={formula!r}: {first_line(error)}") from error
-    terms, families = [], []
-    for term, _, names in built.model_spec.structure[1:]:
-        family = _plain_name(str(term))
-        if not names:
-            raise XfmeError(f"The term {family!r} has only one level, so it has no effect to fit.")
-        terms += [family] if len(names) == 1 else [_plain_name(name) for name in names]
-        families += [family] * len(names)
-    if len(set(terms)) < len(terms) or "population" in terms:
-        raise XfmeError(f"The terms {listed(terms)} must differ, and none may be 'population'.")
+    terms = _terms(built.model_spec)
     matrix = np.full((len(labels), len(terms)), np.nan)
     matrix[complete.index] = np.asarray(built, float)[:, 1:]
-    return matrix, terms, families
+    return matrix, terms
+
+
+def _terms(spec: Any) -> list[Term]:
+    terms = []
+    for term, _, columns in spec.structure[1:]:
+        family = _plain_name(str(term))
+        if not columns:
+            raise XfmeError(f"The term {family!r} has only one level, so it has no effect to fit.")
+        factor, *others = term.factors
+        coding = None if others else spec.factor_contrasts.get(factor)
+        levels = {f"{factor.expr}[T.{level}]": level for level in coding.levels} if coding else {}
+        reference = [level for column, level in levels.items() if column not in columns]
+        terms += [
+            Term(
+                family if len(columns) == 1 else _plain_name(column),
+                family,
+                f"{levels[column]} - {reference[0]}" if column in levels and reference else "",
+            )
+            for column in columns
+        ]
+    names = [term.name for term in terms]
+    if len(set(names)) < len(names) or "population" in names:
+        raise XfmeError(f"The terms {listed(names)} must differ, and none may be 'population'.")
+    return terms
 
 
 def _plain_name(name: str) -> str:

@@ -55,10 +55,15 @@ def sample_dim(x: xr.DataArray, options: Options) -> str:
     return find_dim(x, "time", options.time, taken=options.replicate)
 
 
+def holds_series(dim: str, options: Options) -> bool:
+    """Whether what lies along the `sample_dim` needs its periodogram taken."""
+    return options.time is not None or dim not in ("coefficient", "frequency", options.curve)
+
+
 def read_curves(x: xr.DataArray, options: Options) -> Curves:
     """Work out what kind of input this is."""
     dim = sample_dim(x, options)
-    if dim in ("coefficient", "frequency", options.curve) and options.time is None:
+    if not holds_series(dim, options):
         return _given_curves(x.transpose(..., dim), options)
     paper = options.follows_paper
     detrend: Any = (

@@ -6,18 +6,20 @@ from collections.abc import Mapping
 import numpy as np
 import xarray as xr
 
-from xfme._errors import XfmeError, first_line, listed
-from xfme._labelled.inputs.clock import read_clock
+from xfme._errors import XfmeError, first_line, listed, located
+from xfme._labelled.inputs.clock import Clock, read_clock, with_stamps
+from xfme._labelled.inputs.curves import holds_series, sample_dim
 from xfme._labelled.inputs.dimensions import candidates, find_dim, pick_variable, real_values
 from xfme._labelled.inputs.labels import carried_coords, read_labels, storable
+from xfme._labelled.options import Options
+from xfme._labelled.spectra import SPECTRUM_ATTRS
 
 SESSION = "session"
 
 
-def tree_sessions(
-    tree: xr.DataTree, variable: str | None, replicate: str | None, along: str | None
-) -> dict[str, xr.DataArray]:
+def tree_sessions(tree: xr.DataTree, options: Options) -> dict[str, xr.DataArray]:
     """The recording in each node that has one, by the node's path."""
+    variable, replicate, along = options.variable, options.replicate, options.along
     sessions = {}
     for node in tree.subtree:
         dataset = node.to_dataset()
@@ -48,43 +50,34 @@ def _is_recording(x: xr.DataArray, replicate: str | None, along: str | None) -> 
     return bool(has_trials or candidates(x.dims, "time", along))
 
 
-def stack_sessions(
-    sessions: Mapping[str, xr.DataArray],
-    replicate: str | None,
-    time: str | None,
-    curve: str | None,
-    fs: float | None,
-) -> xr.DataArray:
+def stack_sessions(sessions: Mapping[str, xr.DataArray], options: Options) -> xr.DataArray:
     """Join recordings along a new first dimension, in the natural order of their names."""
     names = sorted(sessions, key=_natural)
-    arrays = [real_values(sessions[name]) for name in names]
-    along = find_dim(arrays[0], "time", curve or time, taken=replicate)
-    replicate = find_dim(arrays[0], "replicate", replicate, taken=along)
-    if SESSION in arrays[0].dims:
+    along = sample_dim(sessions[names[0]], options)
+    replicate = find_dim(sessions[names[0]], "replicate", options.replicate, taken=along)
+    if SESSION in sessions[names[0]].dims:
         raise XfmeError(f"The recordings have a {SESSION!r} dimension already; rename it.")
-    if curve is None:
-        clocks = [read_clock(x, along, fs) if along in x.dims else None for x in arrays]
-        arrays = [
-            x.isel({along: slice(None, None, -1)}) if clock and clock.descending else x
-            for x, clock in zip(arrays, clocks, strict=True)
-        ]
-        for name, clock in zip(names, clocks, strict=True):
-            if not (clock and clocks[0]):
-                continue
-            if clock.unit != clocks[0].unit or not np.isclose(clock.fs, clocks[0].fs, 1e-4, 0):
-                raise XfmeError(
-                    f"Session {name!r} is sampled at {clock.fs:g} {clock.unit} and {names[0]!r} "
-                    f"at {clocks[0].fs:g} {clocks[0].unit}; resample them, or fit them one by one."
-                )
-    first = arrays[0]
-    for name, x in zip(names, arrays, strict=True):
-        _check_alike(name, x, names[0], first, along, same_axis=curve is not None)
-    longest = max(x.sizes[replicate] for x in arrays)
-    padded = [_pad(x.transpose(*first.dims), replicate, along, longest) for x in arrays]
-    stacked = _concatenate(padded)
-    if along in first.coords:
-        stacked = stacked.assign_coords({along: first[along].variable})
-    stacked = stacked.assign_coords({SESSION: np.array(names, object)})
+    arrays: list[xr.DataArray] = []
+    clocks: list[Clock] = []
+    for name in names:
+        with located(f"Session {name!r}"):
+            x = real_values(sessions[name])
+            if holds_series(along, options) and along in x.dims:
+                x = with_stamps(x, along)
+                clocks.append(read_clock(x, along, options.fs))
+                x = x.isel({along: slice(None, None, -1)}) if clocks[-1].descending else x
+        arrays.append(x)
+        if problem := _mismatch(x, arrays[0], along, clocks):
+            raise XfmeError(
+                f"Session {name!r} does not match {names[0]!r}: {problem}. "
+                "Make them alike, or fit them one by one."
+            )
+    first, longest = arrays[0], max(x.sizes[replicate] for x in arrays)
+    stacked = _concatenate(
+        [_pad(x.transpose(*first.dims), replicate, along, longest) for x in arrays]
+    )
+    axis = {name: coord for name, coord in first.coords.variables.items() if coord.dims == (along,)}
+    stacked = stacked.assign_coords(axis | {SESSION: np.array(names, object)})
     stacked.attrs, stacked.name = dict(first.attrs), first.name
     return stacked
 
@@ -94,23 +87,23 @@ def _natural(name: str) -> list[str | int]:
     return [int(part) if index % 2 else part for index, part in enumerate(re.split(r"(\d+)", name))]
 
 
-def _check_alike(
-    name: str, x: xr.DataArray, first_name: str, first: xr.DataArray, along: str, same_axis: bool
-) -> None:
+def _mismatch(x: xr.DataArray, first: xr.DataArray, along: str, clocks: list[Clock]) -> str | None:
+    """How the latest session differs from the first. Only series have clocks."""
     if set(x.dims) != set(first.dims):
-        problem = f"dimensions {listed(x.dims)} against {listed(first.dims)}"
-    elif x.sizes[along] != first.sizes[along]:
-        problem = f"{x.sizes[along]} samples against {first.sizes[along]}"
-    elif x.attrs.get("units") != first.attrs.get("units"):
-        problem = f"units {x.attrs.get('units')!r} against {first.attrs.get('units')!r}"
-    elif same_axis and not x[along].variable.equals(first[along].variable):
-        problem = f"other values of {along!r}"
-    else:
-        return
-    raise XfmeError(
-        f"Session {name!r} does not match {first_name!r}: {problem}. "
-        "Make them alike, or fit them one by one."
-    )
+        return f"dimensions {listed(x.dims)} against {listed(first.dims)}"
+    if x.sizes[along] != first.sizes[along]:
+        return f"{x.sizes[along]} samples against {first.sizes[along]}"
+    for name in ("units",) if clocks else ("units", *SPECTRUM_ATTRS):
+        if x.attrs.get(name) != first.attrs.get(name):
+            return f"{name} {x.attrs.get(name)!r} against {first.attrs.get(name)!r}"
+    if clocks:
+        (fs, unit, _), (first_fs, first_unit, _) = clocks[-1], clocks[0]
+        is_alike = unit == first_unit and np.isclose(fs, first_fs, 1e-4, 0)
+        return None if is_alike else f"sampled at {fs:g} {unit} against {first_fs:g} {first_unit}"
+    for name, coord in first.coords.variables.items():
+        if coord.dims == (along,) and not (name in x.coords and coord.identical(x[name].variable)):
+            return f"another coordinate {name!r}"
+    return None
 
 
 def _pad(x: xr.DataArray, replicate: str, along: str, longest: int) -> xr.DataArray:
