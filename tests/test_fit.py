@@ -20,6 +20,16 @@ def test_independent_replicates(random_variance):
     assert (fit.fme.summary().structure == "independent").mean() >= 0.9
 
 
+def test_a_rugged_spectrum_is_not_smoothed_away():
+    """Detail as large as the raw mean's error, at every scale, is the worst case for thresholds."""
+    detail = np.random.default_rng(0).normal(0, 0.2, 256)
+    options = {"n_samples": 512, "random_variance": 0, "batch": {"run": 20}}
+    spectra = xfme.simulate(**options, mean=0).fme.periodogram()
+    spectra = spectra.copy(data=spectra.values + detail[1:])
+    truth = detail[1:]
+    assert error(spectra.fme.fit().population, truth) < error(spectra.mean("replicate"), truth)
+
+
 def test_serial_replicates():
     truth = xfme.simulate(n_replicates=256, n_samples=256, correlation="serial", batch={"run": 10})
     fit = truth.fme.fit()
@@ -42,7 +52,7 @@ def test_a_step_does_not_pull_the_population_to_the_ends():
     fit = spectra.fme.fit()
     assert fit.serial_decay > 0.95
     assert (
-        abs((fit.population - spectra.mean("replicate")).mean()) <= np.sqrt(1.645 / 100) / 3 + 1e-3
+        abs((fit.population - spectra.mean("replicate")).mean()) <= np.sqrt(1.645 / 100) / 4 + 1e-3
     )
 
 

@@ -14,7 +14,7 @@ from xfme._kernels.thresholds import threshold
 from xfme._kernels.uncertainty import Residuals, Uncertainty, slow_shape, slow_weight
 from xfme._kernels.wavelets import Basis
 
-_LONGEST_SHIFT = 1 / 3  # of the standard error that noise alone gives the plain mean
+_LONGEST_SHIFT = 1 / 4  # of the standard error that noise alone gives the plain mean
 
 
 class Field(NamedTuple):

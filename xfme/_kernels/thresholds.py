@@ -6,6 +6,7 @@ import scipy
 from xfme._kernels import Array
 
 _N_COARSE = 16  # coefficients that the default method never sets to zero
+_STEIN = 1.0  # shrinking three estimates by this threshold never does worse than keeping them
 
 
 def false_discovery(p_value: Array, q: float) -> Array:
@@ -24,14 +25,26 @@ def two_sided(z: Array) -> Array:
 def threshold(estimate: Array, variance: Array, random: Array, scale: Array, q: float) -> Array:
     """Threshold each estimate together with its two neighbours (Cai and Silverman 2001).
 
-    A line or an edge raises several neighbours at once, and noise seldom does. Pure noise
-    survives with probability about `q`, and then much shrunken. Coarse coefficients, and those
-    with a random effect, are kept as they are.
+    A line or an edge raises several neighbours at once, and noise seldom does. At a scale of
+    pure noise, an estimate survives with probability about `q`, and then much shrunken. Where
+    a scale is full of detail, as in seismic spectra, that would cost more than it saves, and
+    the threshold falls toward James and Stein's. Coarse coefficients, and those with a random
+    effect, are kept as they are.
     """
     index = np.arange(len(scale))
     squares = estimate**2 / variance
     energy = squares.copy()
     for side in (index - 1).clip(0), (index + 1).clip(0, index[-1]):
         energy += squares[..., np.where(scale[side] == scale, side, index)]
-    kept = np.maximum(1 - scipy.special.chdtri(3, q) / np.maximum(energy, 1e-300), 0)
+    highest = scipy.special.chdtri(3, q)
+    limit = highest - max(highest - _STEIN, 0) * (1 - _quietness(squares, scale) ** 4)
+    kept = np.maximum(1 - limit / np.maximum(energy, 1e-300), 0)
     return estimate * np.where((random > 0) | (index < _N_COARSE), 1, kept)
+
+
+def _quietness(squares: Array, scale: Array) -> Array:
+    """About the share of each scale that is noise alone, from squared standard scores."""
+    starts = np.flatnonzero(np.diff(scale, prepend=scale[0] - 1))
+    size = np.diff(starts, append=len(scale))
+    share = np.add.reduceat(np.exp(-squares / 4), starts, axis=-1) * (np.sqrt(1.5) / size)
+    return np.repeat(np.minimum(share, 1), size, axis=-1)

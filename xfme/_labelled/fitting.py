@@ -83,9 +83,9 @@ def fit(
     groups
         A replicate coordinate, such as a run or an animal, whose members share a random effect.
     q
-        The chance that a coefficient of pure noise survives the threshold; 0.05. For the paper's
-        methods, the false discovery rate; 0.001. It shapes `population` and `effect`, but no
-        band or test.
+        The chance that a coefficient survives the threshold at a scale of pure noise; 0.05.
+        For the paper's methods, the false discovery rate; 0.001. It shapes `population` and
+        `effect`, but no band or test.
     predict
         Whether to include `predicted`, which is half as large as the input.
     memory
