@@ -1,6 +1,6 @@
 """False positives, power and coverage on simulations: python benchmarks/calibration.py"""
 
-from typing import Any
+from typing import Any, NamedTuple
 
 import mne
 import numpy as np
@@ -17,6 +17,25 @@ EFFECTS = {
     "shift of 0.4 everywhere": 0.4,
     "bump of 0.7 at 30 Hz, SD 15 Hz": lambda f: 0.7 * np.exp(-0.5 * ((f - 30) / 15) ** 2),
     "line of 2 in one bin": lambda f: 2.0 * (f == 40),
+}
+
+
+class Design(NamedTuple):
+    condition: np.ndarray
+    spread: float = 1  # between the second condition's trials, over the first's
+    group: np.ndarray | None = None
+    effect_spread: float = 0  # between groups
+
+
+TRIAL = np.arange(128)
+DESIGNS = {
+    "8 trials against 120": Design(TRIAL % 16 == 0),
+    "the same, the 8 twice as spread": Design(TRIAL % 16 == 0, spread=2),
+    "26 against 102, the 26 twice as spread": Design(TRIAL % 5 == 0, spread=2),
+    "between 4 groups": Design(TRIAL // 32 % 2, group=TRIAL // 32),
+    "between 8 groups": Design(TRIAL // 16 % 2, group=TRIAL // 16),
+    "within 8 groups": Design(TRIAL % 2, group=TRIAL // 16),
+    "the same, each with an effect of its own": Design(TRIAL % 2, 1, TRIAL // 16, 1),
 }
 
 
@@ -64,16 +83,37 @@ def coverage(correlation: str, n_replicates: int, seed: int) -> list[float]:
     return found
 
 
-def pooled(correlation: str, spread: float, seed: int) -> list[bool]:
-    """Eight sessions. Each has a bump of its own as its effect, with mean zero."""
-    spectra = xfme.periodogram(draw(correlation, 128, seed, 0, batch={"session": 8}))
-    heights = xr.DataArray(np.random.default_rng(seed).normal(0, spread, 8), dims="session")
+def pooled(correlation: str, size: int, spread: float, seed: int) -> list[bool]:
+    """Each session has a bump of its own as its effect, with mean zero."""
+    spectra = xfme.periodogram(draw(correlation, 128, seed, 0, batch={"session": size}))
+    heights = xr.DataArray(np.random.default_rng(seed).normal(0, spread, size), dims="session")
     bump = np.exp(-0.5 * ((spectra.frequency - 10) / 3) ** 2)
     shifted = spectra + heights * bump * (spectra.condition == "b")
     fit = shifted.assign_attrs(spectra.attrs).fme.fit(formula="condition", predict=False)
-    together = fit.fme.pool("session")
-    band = together.fme.band("condition")
-    rejected = together.fme.test("condition").p_value < ALPHA
+    return verdicts(fit.fme.pool("session"))
+
+
+def awkward(name: str, seed: int) -> list[bool]:
+    """Trials and groups differ in level, slope and peak, which are no wavelets of ours."""
+    design, rng = DESIGNS[name], np.random.default_rng(seed)
+    spectra = xfme.periodogram(draw("independent", 128, seed, 0, random_variance=0))
+    f = spectra.frequency.values
+    shapes = [0.5 + 0 * f, 0.35 * np.log((f + 4) / 30), 0.6 * np.exp(-0.5 * ((f - 10) / 3) ** 2)]
+    heights = rng.normal(size=(128, 3)) * np.where(design.condition, design.spread, 1)[:, None]
+    spectra = spectra.assign_coords(condition=("replicate", design.condition))
+    if design.group is not None:
+        shared, own_effect = rng.normal(size=(2, 128, 3))[:, design.group]
+        heights += shared + design.effect_spread * own_effect * (design.condition[:, None] - 0.5)
+        spectra = spectra.assign_coords(group=("replicate", design.group))
+    spectra.values += heights @ shapes
+    groups = None if design.group is None else "group"
+    return verdicts(spectra.fme.fit(formula="condition", groups=groups, predict=False))
+
+
+def verdicts(fit: xr.Dataset) -> list[bool]:
+    """Whether the test finds an effect, and whether the band holds zero."""
+    band = fit.fme.band("condition")
+    rejected = fit.fme.test("condition").p_value < ALPHA
     return [bool(rejected), bool(((band.lower <= 0) & (band.upper >= 0)).all())]
 
 
@@ -106,10 +146,10 @@ if __name__ == "__main__":
     )
     print_table("Coverage (width)", header, rows)
 
-    rows = [
-        (name, spread, *(f"{rate:.1%}" for rate in means(pooled, (name, spread), count)))
-        for name, spread in (("independent", 0), ("serial", 0), ("independent", 1))
-    ]
-    print_table(
-        "Pooled", ("replicates", "SD of the sessions' effects", "rejections", "coverage"), rows
-    )
+    cases = [(name, 8, 0) for name in structures] + [("independent", m, 1) for m in (8, 3)]
+    rows = [(*case, *(f"{rate:.1%}" for rate in means(pooled, case, count))) for case in cases]
+    header = ("replicates", "sessions", "SD of their effects", "rejections", "coverage")
+    print_table("Pooled", header, rows)
+
+    rows = [(name, *(f"{rate:.1%}" for rate in means(awkward, (name,), count))) for name in DESIGNS]
+    print_table("Awkward designs", ("conditions", "rejections", "coverage"), rows)

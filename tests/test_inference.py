@@ -75,6 +75,47 @@ def test_conditions_between_groups_are_tested_against_the_groups():
     ).mean() <= 0.1
 
 
+def shifted(x, *dims, spread=1.0):
+    """Log-periodograms with a random level, slope and peak for each position along `dims`."""
+    spectra, rng = x.fme.periodogram(), np.random.default_rng(1)
+    f = spectra.frequency / spectra.frequency.max()
+    shapes = xr.concat([1 + 0 * f, np.log(f + 0.06) / 2, np.exp(-200 * (f - 0.15) ** 2)], "shape")
+    sizes = {"shape": 3} | {dim: x.sizes[dim] for dim in dims}
+    heights = xr.DataArray(rng.normal(size=list(sizes.values())), dims=list(sizes))
+    return (spectra + spread * xr.dot(shapes, heights)).assign_attrs(spectra.attrs)
+
+
+def test_four_groups_keep_the_level():
+    x = experiments(0, None, n_replicates=16, random_variance=0, batch={"run": 200, "animal": 4})
+    spectra = shifted(x.signal, "run", "animal")
+    spectra = spectra.stack(trial=["animal", "replicate"]).reset_index("trial")
+    fit = spectra.fme.fit(formula="I(animal % 2)", groups="animal", correlation="independent")
+    assert (fit.fme.test(fit.term.item()).p_value < 0.05).mean() <= 0.08
+    assert holds(fit.fme.band(fit.term.item()), 0).all("frequency").mean() >= 0.9
+
+
+def test_a_rare_condition_that_varies_more_keeps_the_level():
+    x = experiments(200, random_variance=0).signal
+    x = x.assign_coords(rare=x.replicate % 8 == 0)
+    spectra = shifted(x, "run", "replicate", spread=0.5 + 0.5 * x.rare)
+    fit = spectra.fme.fit(formula="rare", predict=False)
+    assert (fit.fme.test("rare").p_value < 0.05).mean() <= 0.08
+    level = spectra.mean("frequency").transpose("run", "replicate")
+    welch = stats.ttest_ind(level[:, x.rare], level[:, ~x.rare], axis=1, equal_var=False)
+    power = fit.fme.band_power({"all": (0, 128)}, term="rare").squeeze()
+    ratio = (power.upper - power.lower) / np.ptp(welch.confidence_interval(), axis=0)
+    assert float(ratio.median()) == pytest.approx(1, abs=0.02)
+
+
+@pytest.mark.parametrize(("n_sessions", "levels"), [(3, [0, 1]), (8, [0, 1, -1])])
+def test_sessions_with_effects_of_their_own_keep_the_level(n_sessions, levels):
+    batch = {"run": 100, "session": n_sessions}
+    x = experiments(0, n_replicates=18, block_length=1, random_variance=0, batch=batch).signal
+    x = x.assign_coords(dose=("replicate", np.resize(levels, 18)))
+    fit = shifted(x, "run", "session", spread=x.dose).fme.fit(formula="C(dose)", predict=False)
+    assert (fit.fme.pool("session").fme.test("dose").p_value < 0.05).mean() <= 0.08
+
+
 def test_what_is_averaged(x):
     fit, raw = x.fme.fit(correlation="independent"), x.fme.periodogram().mean("replicate")
     np.testing.assert_allclose(fit.fme.band().estimate, raw)

@@ -26,11 +26,10 @@ class Band:
 
     def __call__(self, unit: Coefficients) -> tuple[Array, Array, Array]:
         """Return the estimate and the lower and upper limits, for the unit's one parameter."""
-        estimate, error, df = (values[0] for values in self._contrasts.evaluate(unit))
-        alpha = self._alpha
-        if self._simultaneous and np.isfinite(error).all():
+        values, alpha = self._contrasts.evaluate(unit), self._alpha
+        if self._simultaneous and np.isfinite(values.error).all():
             alpha /= self._effective_count(unit)
-        half_width = -scipy.special.stdtrit(df, alpha / 2) * error
+        estimate, half_width = values.estimate[0], values.half_width(alpha)[0]
         return estimate, estimate - half_width, estimate + half_width
 
     def _effective_count(self, unit: Coefficients) -> float:

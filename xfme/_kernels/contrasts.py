@@ -36,11 +36,29 @@ class Coefficients(NamedTuple):
 
 
 class Values(NamedTuple):
-    """Averages and their uncertainty, each as (parameter, average)."""
+    """Averages and their uncertainty, each as (parameter, average).
+
+    With few groups or sessions, the leading coefficients' share of a variance may be tiny by
+    chance, and Satterthwaite's rule then grants the degrees of freedom of the rest. So an
+    estimate must also stand out against that share alone, on its own degrees of freedom.
+    """
 
     estimate: Array
     error: Array
     df: Array
+    leading_share: Array
+    leading_df: Array
+
+    def half_width(self, alpha: float) -> Array:
+        """Of two-sided intervals."""
+        whole, leading = -scipy.special.stdtrit([self.df, self.leading_df], alpha / 2)
+        return self.error * np.maximum(whole, leading * np.sqrt(self.leading_share))
+
+    def p_value(self, ratio: Array, n_tested: int) -> Array:
+        """Of F ratios that each test so many parameters."""
+        whole = scipy.special.fdtrc(n_tested, self.df, ratio)
+        alone = ratio / np.maximum(self.leading_share, 1e-100)
+        return np.maximum(whole, scipy.special.fdtrc(n_tested, self.leading_df, alone))
 
 
 @dataclass(frozen=True)
@@ -76,15 +94,14 @@ class Contrasts:
         scaled = on_leading * np.sqrt(leading_variance)[:, None]
         leading = np.maximum(np.sum(scaled @ unit.coupling * scaled, axis=-1), 0)
         parts = np.maximum(scaled**2, 1e-300)
-        spread += (
-            leading**2 * np.sum(parts / leading_df[:, None], axis=-1) / parts.sum(-1).clip(1e-300)
-        )
+        own_df = parts.sum(-1) / np.sum(parts / leading_df[:, None], axis=-1)
+        own_df = np.where(leading > 0, own_df, 1)
+        spread += leading**2 / own_df
 
         total = rest + leading
         tail = unit.tail[:, None] * self.concentration * (rest / total) ** 2
-        return Values(
-            (self.weights @ unit.estimate.T).T, np.sqrt(total), 1 / (spread / total**2 + tail)
-        )
+        estimate, df = (self.weights @ unit.estimate.T).T, 1 / (spread / total**2 + tail)
+        return Values(estimate, np.sqrt(total), df, leading / total, own_df)
 
 
 def windows(starts: Array, stops: Array, n: int) -> Sparse:

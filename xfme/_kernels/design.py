@@ -13,6 +13,7 @@ from xfme._kernels.structures import Autoregression, Groups, Shares
 LEAST_REPLICATES = 2
 
 _RANK_TOLERANCE = 1e-8
+_BALANCE = 1.25  # levels whose sizes differ by less than this factor count as equal
 
 
 class Replicates(NamedTuple):
@@ -94,6 +95,21 @@ class Design:
     @property
     def df(self) -> int:
         return self.n - len(self.x)
+
+    @cached_property
+    def leverage(self) -> Array:
+        return np.sum(self.x**2, axis=0)
+
+    @property
+    def is_balanced(self) -> bool:
+        return bool(self.leverage.max() < _BALANCE * self.leverage.min())
+
+    @cached_property
+    def influence(self) -> Array:
+        """Weights that take squared residuals to the variance that each parameter meets."""
+        squares = (self.to_parameters @ self.x) ** 2
+        left = squares @ (1 - self.leverage)
+        return squares / np.maximum(left, 1e-9 * squares.sum(axis=1))[:, None]
 
     @cached_property
     def within(self) -> Array:

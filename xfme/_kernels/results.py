@@ -127,7 +127,7 @@ def conclude(
         covariance[..., batch.coefficients] = batch.covariance.transpose(1, 2, 0)
         weight[:, batch.coefficients] = batch.slow_weight.T
         converged &= batch.converged
-    residuals = Residuals(design, selection, *model.leading_products, basis.scale, estimator.noise)
+    residuals = Residuals(design, selection, model.leading, basis.scale, estimator.noise)
     uncertainty = residuals.assess(structure, random, covariance, weight)
     if mean is None:
         kept = threshold(

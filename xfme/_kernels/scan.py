@@ -16,11 +16,12 @@ class Scan:
     """Tests the mean over `bins`, windows of every dyadic width, single bins and wavelets.
 
     The features' p-values are joined by Simes' weighted rule. It needs only their own
-    variances, and holds under positive dependence.
+    variances, and holds under positive dependence. Several parameters share an F test for each
+    feature, if their covariance is `trusted`; otherwise that rule joins them too.
     """
 
-    def __init__(self, bins: Array, basis: Basis, noise: Noise) -> None:
-        n = len(bins)
+    def __init__(self, bins: Array, basis: Basis, noise: Noise, trusted: bool) -> None:
+        n, self._trusted = len(bins), trusted
         widths = 2 ** np.arange(1, max(n - 1, 1).bit_length())
         families = [(n, _MEAN), (1, _BINS)] + [(int(w), _WINDOWS / len(widths)) for w in widths]
         rows, weights = [], []
@@ -40,20 +41,23 @@ class Scan:
         """Return the largest standardized feature and the p-value, jointly for the parameters."""
         if not (np.isfinite(unit.estimate).all() and np.isfinite(unit.covariance).all()):
             return np.nan, np.nan
-        estimate, error, df = self._contrasts.evaluate(unit)
-        z = (estimate / error).T
-        n_parameters, n = unit.estimate.shape
-        squares = z[:, 0] ** 2
-        if n_parameters > 1:
-            covariance = self._contrasts.squared @ unit.covariance.reshape(-1, n).T
-            covariance = covariance.reshape(-1, n_parameters, n_parameters)
-            z = z * np.sqrt(np.einsum("fii->fi", covariance))
-            squares = np.sum(z * np.linalg.solve(covariance, z[..., None])[..., 0], axis=1)
-        ratio = squares / n_parameters
-        p_values = scipy.special.fdtrc(n_parameters, df.min(axis=0), ratio)
-        order = np.argsort(p_values / self._weights)
-        simes = np.min(p_values[order] / self._weights[order] / np.arange(1, len(order) + 1))
+        values = self._contrasts.evaluate(unit)
+        z = values.estimate / values.error
+        if len(z) > 1 and self._trusted:
+            ratio = self._f_ratio(z, unit.covariance)
+            weighted = values.p_value(ratio, len(z)).max(axis=0) / self._weights
+        else:
+            ratio = z**2
+            weighted = values.p_value(ratio, 1) * len(z) / self._weights
+        simes = np.min(np.sort(weighted, axis=None) / np.arange(1, weighted.size + 1))
         return float(np.sqrt(ratio.max())), float(min(simes, 1))
+
+    def _f_ratio(self, z: Array, covariance: Array) -> Array:
+        n_parameters = len(z)
+        of_features = self._contrasts.squared @ covariance.reshape(n_parameters**2, -1).T
+        of_features = of_features.reshape(-1, n_parameters, n_parameters)
+        scaled = z.T * np.sqrt(np.einsum("fii->fi", of_features))
+        return np.mean(scaled * np.linalg.solve(of_features, scaled[..., None])[..., 0], axis=1)
 
 
 def adjust(p_values: Array, method: str) -> Array:

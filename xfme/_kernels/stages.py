@@ -14,7 +14,7 @@ from xfme._kernels.reml import Columns, Reml, fixed, gls, maximize
 from xfme._kernels.selection import Selection, residuals
 from xfme._kernels.shares import fit_shares
 from xfme._kernels.structures import Dense, Shares, Structure
-from xfme._kernels.uncertainty import slow_shape, slow_weight
+from xfme._kernels.uncertainty import LeadingResiduals, slow_shape, slow_weight
 from xfme._kernels.unstructured import nearest_correlation, sample_correlation
 
 _WORKING_VALUES = 2**18  # coefficients are estimated in batches of about this many values
@@ -39,7 +39,7 @@ class Model:
     selection: Selection
     kind: Kind
     fit: Reml[Structure]
-    leading_products: tuple[Array, Array]  # of the residuals: in all, and their slow part
+    leading: LeadingResiduals
 
 
 class Estimates(NamedTuple):
@@ -108,7 +108,7 @@ def learn(parts: list[Array], design: Design, selection: Selection, estimator: E
         serial = None if name == "auto" else name == "serial"
         fit = shares = fit_shares(design.independent, columns, random, serial)
         kind = _kind(shares.structure, bool(serial))
-    return Model(design, selection, kind, fit, _products(leading, design))
+    return Model(design, selection, kind, fit, LeadingResiduals.of(leading, design))
 
 
 def estimate(piece: Piece, model: Model, estimator: Estimator) -> tuple[list[Estimates], Effects]:
@@ -156,9 +156,9 @@ def follow_paper(
 
     chosen = np.flatnonzero(random)
     selection = Selection.of(selection.moments, noise, selection.kurtosis, random > 0, design.n)
-    products = _products(residual_rows(piece, design, selection.leading), design)
+    leading = LeadingResiduals.of(residual_rows(piece, design, selection.leading), design)
     fit = Reml(structure, random[selection.informative], 0, converged)
-    model = Model(design, selection, kind, fit, products)
+    model = Model(design, selection, kind, fit, leading)
     columns = Columns(residual_rows(piece, design, chosen), design.x, noise[chosen])
     batches = [_estimate_batch(chosen, columns, random[chosen], model)[0]] if len(chosen) else []
     return model, batches, effects, mean + offset
@@ -174,11 +174,6 @@ def _kind(shares: Shares, serial: bool = False) -> Kind:
     if serial or shares.serial_share:
         return Kind.GROUPED_SERIAL if shares.groups else Kind.SERIAL
     return Kind.GROUPED if shares.groups else Kind.INDEPENDENT
-
-
-def _products(residual: Array, design: Design) -> tuple[Array, Array]:
-    slow = design.slow_part(residual.T)
-    return residual @ residual.T, slow.T @ slow
 
 
 def _moment_variance(columns: Columns, design: Design) -> Array:

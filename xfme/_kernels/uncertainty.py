@@ -3,7 +3,7 @@
 The model gives every coefficient one correlation structure and treats coefficients as
 uncorrelated. Recordings obey neither. So each variance is rescaled by how the coefficient's
 slow and fast residuals compare with what the model expects of them, and the correlation
-between the leading coefficients is measured.
+between the leading coefficients is measured. So is whether they vary more in a rare condition.
 """
 
 from dataclasses import dataclass, replace
@@ -31,6 +31,21 @@ class Uncertainty:
     leading: Array  # indices of coefficients
     coupling: Array  # (parameter, leading, leading): the correlation of their estimates
     tail: Array  # (parameter,): the 1 / df of a t with the tails that one bin's noise leaves
+
+
+class LeadingResiduals(NamedTuple):
+    """What the least-squares residuals of the leading coefficients show."""
+
+    products: Array
+    slow_products: Array
+    imbalance: Array  # (parameter, leading): the sandwich variance over the ordinary one
+
+    @classmethod
+    def of(cls, residual: Array, design: Design) -> "LeadingResiduals":
+        """Summarize residuals (leading, replicate)."""
+        slow, products = design.slow_part(residual.T), residual @ residual.T
+        ordinary = np.maximum(np.diag(products), 1e-300) / design.df
+        return cls(products, slow.T @ slow, design.influence @ (residual**2).T / ordinary)
 
 
 class _Stratum(NamedTuple):
@@ -76,8 +91,7 @@ class Residuals:
 
     design: Design
     selection: Selection
-    products: Array  # of the leading coefficients
-    slow_products: Array
+    leading: LeadingResiduals
     scale: Array
     noise: Noise
 
@@ -93,17 +107,19 @@ class Residuals:
         else:
             ratio = selection.moments.squares / design.df / selection.noise
             slow = fast = self._stratum(
-                np.where(selection.chosen, 1, ratio), design.df, self.products
+                np.where(selection.chosen, 1, ratio), design.df, self.leading.products
             )
             share = slow_weights
         factor = fast.ratio + share * (slow.ratio - fast.ratio)
         factor = np.maximum(factor, np.minimum(slow.ratio, fast.ratio))
         share = np.minimum(share * slow.ratio / factor, 1)
         df = 1 / (share**2 / slow.df + (1 - share) ** 2 / fast.df)
-        coupling = np.zeros((len(share), *self.products.shape))
+        coupling = np.zeros((len(share), *self.leading.products.shape))
         for part, stratum in ((share, slow), (1 - share, fast)):
             root = np.sqrt(part[:, selection.leading, None])
             coupling += root * stratum.correlation * root.swapaxes(1, 2)
+        if not design.is_balanced:
+            self._allow_for_imbalance(factor, df)
         root = np.sqrt(factor)
         return Uncertainty(
             covariance * root * root[:, None], df, selection.leading, coupling, self._tails()
@@ -115,10 +131,9 @@ class Residuals:
         moments, (slow_df, fast_df) = self.selection.moments, self.design.strata_df
         slow_df = max(slow_df, 1)
         ratio = (moments.squares - moments.slow_squares) / fast_df / expected_fast
-        fast = self._stratum(ratio, fast_df, self.products - self.slow_products)
-        slow = self._stratum(
-            moments.slow_squares / slow_df / expected_slow, slow_df, self.slow_products
-        )
+        products, slow_products, _ = self.leading
+        fast = self._stratum(ratio, fast_df, products - slow_products)
+        slow = self._stratum(moments.slow_squares / slow_df / expected_slow, slow_df, slow_products)
         if shape.serial_share:
             slow = self._allow_for_drift(slow, fast, shape, slow_df)
         least = fast.ratio * expected_fast / expected_slow  # less would be a negative variance
@@ -147,6 +162,21 @@ class Residuals:
         slow.ratio[own], slow.df[own] = moderate(slow.ratio[own], slow.df[own], np.array([0]), most)
         kept = own_df / slow.df[0]
         return slow._replace(correlation=kept * slow.correlation + (1 - kept) * fast.correlation)
+
+    def _allow_for_imbalance(self, factor: Array, df: Array) -> None:
+        """Move toward Welch's variance where the replicates that count most vary the most.
+
+        It is phased in between one and two standard errors of their excess, so that equal
+        variances cost little.
+        """
+        design, leading, imbalance = self.design, self.selection.leading, self.leading.imbalance
+        influence = design.influence / design.influence.sum(axis=1, keepdims=True)
+        concentration = np.sum(influence**2, axis=1, keepdims=True)
+        error = np.sqrt(np.maximum(2 * (concentration - 1 / design.n), 1e-6))
+        used = np.clip((imbalance - 1) / error - 1, 0, 1)
+        factor[:, leading] *= 1 + used * (imbalance - 1)
+        welch = np.minimum(concentration / (1 - concentration).clip(0.1), 1)  # as 1 / df
+        df[:, leading] = 1 / np.maximum(1 / df[:, leading], used * welch)
 
     def _tails(self) -> Array:
         """Express the skewness and kurtosis of an average of log-periodograms as those of a t.

@@ -178,7 +178,10 @@ def test(
             f"across= names {listed(unknown)}; the units lie along {listed(view.batch)}."
         )
     inputs = view.coefficients(view.terms(term))
-    kernel = partial(_on_coefficients, scan.Scan(np.unique(view.bins), view.basis, view.noise))
+    # Sessions may differ in one level more than in another, which their own errors do not show.
+    trusted = "pooled_over" not in fit.attrs
+    features = scan.Scan(np.unique(view.bins), view.basis, view.noise, trusted)
+    kernel = partial(_on_coefficients, features)
     statistic, p_value = map_units(kernel, inputs, [({}, float)] * 2)
     result = xr.Dataset({"statistic": statistic, "p_value": p_value}, view.coords(), {"term": term})
     if adjust is not None:
