@@ -107,7 +107,7 @@ def test_a_rare_condition_that_varies_more_keeps_the_level():
     assert float(ratio.median()) == pytest.approx(1, abs=0.02)
 
 
-@pytest.mark.parametrize(("n_sessions", "levels"), [(3, [0, 1]), (8, [0, 1, -1])])
+@pytest.mark.parametrize(("n_sessions", "levels"), [(3, [0, 1]), (16, [0, 1, -1])])
 def test_sessions_with_effects_of_their_own_keep_the_level(n_sessions, levels):
     batch = {"run": 100, "session": n_sessions}
     x = experiments(0, n_replicates=18, block_length=1, random_variance=0, batch=batch).signal

@@ -28,14 +28,18 @@ class Band:
         """Return the estimate and the lower and upper limits, for the unit's one parameter."""
         values, alpha = self._contrasts.evaluate(unit), self._alpha
         if self._simultaneous and np.isfinite(values.error).all():
-            alpha /= self._effective_count(unit)
+            count, quantile = self._effective_count(unit)
+            # Further out, exceedances come singly: the count grows as the quantile does. A high
+            # level takes a band there, and so do few degrees of freedom.
+            growth = np.median(values.half_width(alpha / count) / values.error) / quantile
+            alpha /= np.clip(1 + (count - 1) * growth, 1, values.error.size)
         estimate, half_width = values.estimate[0], values.half_width(alpha)[0]
         return estimate, estimate - half_width, estimate + half_width
 
-    def _effective_count(self, unit: Coefficients) -> float:
-        """The divisor for Bonferroni's rule that makes it exact for Gaussian errors.
+    def _effective_count(self, unit: Coefficients) -> tuple[float, float]:
+        """The divisor that makes Bonferroni's rule exact for Gaussian errors, and its quantile.
 
-        It comes from the largest standardized deviation in simulated error curves. Each
+        They come from the largest standardized deviation in simulated error curves. Each
         average then gets its own t quantile at the divided level.
         """
         draws = _standard_draws(self._basis, self._noise).copy()
@@ -50,13 +54,8 @@ class Band:
         errors = self._on_bins @ self._basis.inverse(draws).T
         errors /= np.sqrt(np.mean(errors**2, axis=1, keepdims=True))
         alpha = max(self._alpha, _LEAST_ALPHA)
-        largest = np.quantile(np.abs(errors).max(axis=0), 1 - alpha)
-        count = alpha / (2 * scipy.special.ndtr(-float(largest)))
-        # Further out, exceedances come singly: the count grows as the quantile does.
-        count *= scipy.special.ndtri(self._alpha / count / 2) / scipy.special.ndtri(
-            alpha / count / 2
-        )
-        return float(np.clip(count, 1, len(errors)))
+        largest = float(np.quantile(np.abs(errors).max(axis=0), 1 - alpha))
+        return max(alpha / (2 * scipy.special.ndtr(-largest)), 1), largest
 
 
 @lru_cache(maxsize=2)
