@@ -64,9 +64,9 @@ def rejections(correlation: str, effect: str, seed: int) -> list[bool]:
     return [bool(p < ALPHA) for p in (ours, by_bin, np.min(clusters, initial=1))]
 
 
-def coverage(correlation: str, n_replicates: int, seed: int) -> list[float]:
+def coverage(correlation: str, decay: float, n_replicates: int, seed: int) -> list[float]:
     """Whether each band holds its whole curve, and its mean width."""
-    truth = draw(correlation, n_replicates, seed, 0)
+    truth = draw(correlation, n_replicates, seed, 0, decay=decay)
     spectra = xfme.periodogram(truth)
     population = spectra.fme.fit(predict=False).fme.band()
     effect = spectra.fme.fit(formula="condition", predict=False).fme.band("condition")
@@ -133,10 +133,11 @@ if __name__ == "__main__":
     print_table(f"Rejections in {count} runs", header, rows)
 
     rows = []
-    for name in structures:
-        for size in (128, 32, 16):
-            pairs = means(coverage, (name, size), count).reshape(-1, 2)
-            rows.append((name, size, *(f"{held:.1%} ({width:.2f})" for held, width in pairs)))
+    cases = [(name, 0.9, size) for name in structures for size in (128, 32, 16)]
+    for name, decay, size in [*cases, ("serial", 0.99, 128)]:
+        pairs = means(coverage, (name, decay, size), count).reshape(-1, 2)
+        label = name if decay == 0.9 else f"{name}, decay {decay}"
+        rows.append((label, size, *(f"{held:.1%} ({width:.2f})" for held, width in pairs)))
     header = (
         "replicates",
         "number",

@@ -59,15 +59,15 @@ def made_up(name: str, scheme: str, seed: int) -> list[float]:
     """The share of units in which the test, the band, and Bonferroni t-tests find an effect."""
     spectra, rng = spectra_of(name), np.random.default_rng(seed)
     index = np.arange(spectra.sizes["replicate"])
-    if scheme == "animal":
+    if scheme == "animal, of 6":
+        spectra = spectra[spectra.pig.isin(rng.choice(np.unique(spectra.pig), 6, replace=False))]
+    if by_animal := scheme.startswith("animal"):
         index = np.unique(spectra.pig, return_inverse=True)[1]
     elif scheme != "trial":
         index = (index + rng.integers(BLOCK)) // BLOCK
     labels = (rng.permutation(index.max() + 1) % 2)[index]
     labelled = spectra.assign_coords(made_up=("replicate", labels))
-    fit = labelled.fme.fit(
-        formula="made_up", groups="pig" if scheme == "animal" else None, predict=False
-    )
+    fit = labelled.fme.fit(formula="made_up", groups="pig" if by_animal else None, predict=False)
     band = fit.fme.band("made_up")
     by_bin = stats.ttest_ind(
         *(spectra.values[..., labels == level, :] for level in (0, 1)), axis=-2
@@ -85,7 +85,7 @@ if __name__ == "__main__":
     print_table("Prediction: mean over units (worst unit)", header, map(prediction, NAMES))
     cases = [(name, scheme) for name in NAMES for scheme in ("trial", f"block of {BLOCK} trials")]
     rows = []
-    for case in [*cases, ("pig_cvp", "animal")]:
+    for case in [*cases, ("pig_cvp", "animal"), ("pig_cvp", "animal, of 6")]:
         rates = np.mean(in_processes(made_up, [(*case, seed) for seed in range(count)]), axis=0)
         rows.append((*case, *(f"{rate:.1%}" for rate in rates)))
     header = ("", "random by", "xfme's test", "xfme's band", "Bonferroni t")

@@ -112,7 +112,8 @@ def test_sessions_with_effects_of_their_own_keep_the_level(n_sessions, levels):
     batch = {"run": 100, "session": n_sessions}
     x = experiments(0, n_replicates=18, block_length=1, random_variance=0, batch=batch).signal
     x = x.assign_coords(dose=("replicate", np.resize(levels, 18)))
-    fit = shifted(x, "run", "session", spread=x.dose).fme.fit(formula="C(dose)", predict=False)
+    spectra = shifted(x, "run", "session", spread=x.dose)
+    fit = spectra.fme.fit(formula="C(dose, contr.treatment(0))", predict=False)
     assert (fit.fme.pool("session").fme.test("dose").p_value < 0.05).mean() <= 0.08
 
 

@@ -83,3 +83,24 @@ def test_made_up_conditions_are_seldom_rejected(name, draws, recording):
     spectra = spectra.expand_dims(draw=draws).assign_coords(fake=(("draw", "replicate"), labels))
     fit = spectra.fme.fit(formula="fake", groups="pig" if by == "pig" else None, predict=False)
     assert (fit.fme.test("fake").p_value < 0.05).mean() <= 0.1
+
+
+@pytest.mark.parametrize("design", ["groups", "pool"])
+def test_a_few_animals_differ_by_chance_no_more_than_the_level_says(recording, design):
+    """Each animal has harmonics of its own. They lie in fine coefficients, and only a few."""
+    spectra = recording("pig_cvp").fme.periodogram(fmax=32)
+    rows, rng = (
+        np.argsort(spectra.pig.values, kind="stable").reshape(52, 6),
+        np.random.default_rng(0),
+    )
+    drawn = np.array([rows[rng.permutation(52)[:6]] for _ in range(100)])
+    shape = {"groups": (100, 1, 36), "pool": (100, 3, 12)}[design]
+    index = xr.DataArray(drawn.reshape(shape), dims=("draw", "pair", "trial"))
+    animal = np.arange(shape[-1]) // 6
+    some = spectra.isel(replicate=index).assign_coords(
+        animal=("trial", animal), treated=("trial", animal % 2)
+    )
+    groups = "animal" if design == "groups" else None
+    fit = some.fme.fit(formula="treated", groups=groups, correlation="independent")
+    fit = fit if groups else fit.fme.pool("pair")
+    assert (fit.fme.test("treated").p_value < 0.05).mean() <= 0.1

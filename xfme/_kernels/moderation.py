@@ -4,8 +4,10 @@ import numpy as np
 import scipy
 
 from xfme._kernels import Array
+from xfme._kernels.wavelets import scale_means
 
 _LEAST_CLASS = 16
+_CLEAR_SHARE = 1 / 3
 
 
 def moderate(ratio: Array, df: Array, starts: Array, most_weight: Array) -> tuple[Array, Array]:
@@ -37,3 +39,14 @@ def moderate_by_scale(ratio: Array, df: Array, scale: Array) -> tuple[Array, Arr
             starts.append(start)
     # Neighbours are correlated, so a class is worth only some of its size.
     return moderate(ratio, df, np.array(starts), (np.diff(starts, append=len(ratio)) - 1) / 4)
+
+
+def withhold(df: Array, own_df: float, between: Array, within: Array, scale: Array) -> Array:
+    """Take borrowed degrees of freedom back at the scales where groups or sessions differ.
+
+    Such differences sit in a few coefficients, as with each animal's own harmonics. Among few
+    groups, one of those can look quiet by chance, so none may lean on its neighbours. The loan
+    shrinks as the mean squares `between` exceed those `within`, and ends at a clear excess.
+    """
+    share = 1 - scale_means(within, scale) / np.maximum(scale_means(between, scale), 1e-300)
+    return 1 / np.maximum(1 / df, np.clip(share / _CLEAR_SHARE, 0, 1) ** 2 / own_df)

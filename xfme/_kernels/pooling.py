@@ -8,7 +8,7 @@ import scipy
 from xfme._kernels import Array
 from xfme._kernels.design import LEAST_REPLICATES
 from xfme._kernels.estimator import Kind, Status
-from xfme._kernels.moderation import moderate_by_scale
+from xfme._kernels.moderation import moderate_by_scale, withhold
 from xfme._kernels.results import Layout, record_curves, record_outcome, record_variances
 from xfme._kernels.selection import strongest, with_coarse
 from xfme._kernels.thresholds import false_discovery, threshold
@@ -107,6 +107,7 @@ def _pool_parameter(estimate: Array, variance: Array, df: Array, scale: Array) -
     ratio = np.sum(residual**2, axis=0) / between_df
     total_df = np.full(len(ratio), float(between_df))
     ratio[~own], total_df[~own] = moderate_by_scale(ratio[~own], total_df[~own], scale[~own])
+    total_df = withhold(total_df, between_df, scatter / between_df, np.ones(len(scale)), scale)
     # Units that happen to agree cannot make the result more certain than their own errors allow.
     error = np.maximum(ratio / total, 1 / np.sum(1 / variance, axis=0))
     return _Pooled(mean, error, total_df, between, own * (scatter / between_df + 1e-9), residual)

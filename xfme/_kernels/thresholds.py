@@ -4,6 +4,7 @@ import numpy as np
 import scipy
 
 from xfme._kernels import Array
+from xfme._kernels.wavelets import scale_means
 
 _N_COARSE = 16  # coefficients that the default method never sets to zero
 _STEIN = 1.0  # shrinking three estimates by this threshold never does worse than keeping them
@@ -37,14 +38,8 @@ def threshold(estimate: Array, variance: Array, random: Array, scale: Array, q: 
     for side in (index - 1).clip(0), (index + 1).clip(0, index[-1]):
         energy += squares[..., np.where(scale[side] == scale, side, index)]
     highest = scipy.special.chdtri(3, q)
-    limit = highest - max(highest - _STEIN, 0) * (1 - _quietness(squares, scale) ** 4)
+    # This is about the share of each scale that is noise alone.
+    quiet = np.minimum(scale_means(np.sqrt(1.5) * np.exp(-squares / 4), scale), 1)
+    limit = highest - max(highest - _STEIN, 0) * (1 - quiet**4)
     kept = np.maximum(1 - limit / np.maximum(energy, 1e-300), 0)
     return estimate * np.where((random > 0) | (index < _N_COARSE), 1, kept)
-
-
-def _quietness(squares: Array, scale: Array) -> Array:
-    """About the share of each scale that is noise alone, from squared standard scores."""
-    starts = np.flatnonzero(np.diff(scale, prepend=scale[0] - 1))
-    size = np.diff(starts, append=len(scale))
-    share = np.add.reduceat(np.exp(-squares / 4), starts, axis=-1) * (np.sqrt(1.5) / size)
-    return np.repeat(np.minimum(share, 1), size, axis=-1)

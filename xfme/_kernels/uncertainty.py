@@ -13,7 +13,7 @@ import numpy as np
 
 from xfme._kernels import Array
 from xfme._kernels.design import Design
-from xfme._kernels.moderation import moderate, moderate_by_scale
+from xfme._kernels.moderation import moderate, moderate_by_scale, withhold
 from xfme._kernels.noise import Noise
 from xfme._kernels.selection import Selection, effective_df, with_coarse
 from xfme._kernels.structures import Shares, Structure
@@ -130,10 +130,13 @@ class Residuals:
     ) -> tuple[_Stratum, _Stratum]:
         moments, (slow_df, fast_df) = self.selection.moments, self.design.strata_df
         slow_df = max(slow_df, 1)
-        ratio = (moments.squares - moments.slow_squares) / fast_df / expected_fast
+        between = moments.slow_squares / slow_df
+        within = (moments.squares - moments.slow_squares) / fast_df
         products, slow_products, _ = self.leading
-        fast = self._stratum(ratio, fast_df, products - slow_products)
-        slow = self._stratum(moments.slow_squares / slow_df / expected_slow, slow_df, slow_products)
+        fast = self._stratum(within / expected_fast, fast_df, products - slow_products)
+        slow = self._stratum(between / expected_slow, slow_df, slow_products)
+        if shape.groups:
+            slow.df[:] = withhold(slow.df, slow_df, between, within, self.scale)
         if shape.serial_share:
             slow = self._allow_for_drift(slow, fast, shape, slow_df)
         least = fast.ratio * expected_fast / expected_slow  # less would be a negative variance

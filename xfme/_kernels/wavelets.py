@@ -121,6 +121,13 @@ class Basis:
         return self._tiled[dtype]
 
 
+def scale_means(values: Array, scale: Array) -> Array:
+    """Replace each coefficient's value, along the last axis, by the mean of its scale."""
+    starts = np.flatnonzero(np.diff(scale, prepend=scale[0] - 1))
+    size = np.diff(starts, append=len(scale))
+    return np.repeat(np.add.reduceat(values, starts, axis=-1) / size, size, axis=-1)
+
+
 _cached_basis = lru_cache(maxsize=16)(Basis)
 
 

@@ -82,6 +82,7 @@ def fit(
         A formula is run as code, so take none from a source that you do not trust.
     groups
         A replicate coordinate, such as a run or an animal, whose members share a random effect.
+        The formula's effects are the same in all groups; where they may differ, see `pool`.
     q
         The chance that a coefficient survives the threshold at a scale of pure noise; 0.05.
         For the paper's methods, the false discovery rate; 0.001. It shapes `population` and

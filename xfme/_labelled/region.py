@@ -60,7 +60,8 @@ def confidence_region(
     Returns
     -------
     xarray.Dataset
-        `center` along `frequency`, and `radius` as a root mean square over frequency.
+        `center` along `frequency`, and `radius` as a root mean square over frequency. A split
+        radius of 0 is no certainty: it marks one of the rare draws whose region is empty.
 
     Examples
     --------
