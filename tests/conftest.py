@@ -12,6 +12,9 @@ import xfme
 from xfme._cli import main
 
 matplotlib.use("Agg")
+# Before Python 3.11.9, a worker's profiler can deadlock. Examples inherit this setting too.
+os.environ["DASK_DISTRIBUTED__WORKER__PROFILE__ENABLED"] = "False"
+dask.config.refresh()
 settings.register_profile("quick", derandomize=True, deadline=None, max_examples=60, database=None)
 settings.load_profile("quick")
 

@@ -16,6 +16,13 @@ from threadpoolctl import threadpool_limits
 
 from xfme._errors import XfmeError, check_count, first_line, import_extra
 
+_LOCAL_CLUSTER = {
+    # Handing freed memory back to the system at once would double the time of a fit.
+    "distributed.nanny.pre-spawn-environ.MALLOC_TRIM_THRESHOLD_": None,
+    # Before Python 3.11.9, sampling the stack can deadlock with the garbage collector.
+    "distributed.worker.profile.enabled": False,
+}
+
 
 def run_tasks(tasks: Any, keys: list[Any], advance: Callable[[], None]) -> None:
     """Compute some blocks of a Dask array, and nothing that only the others need."""
@@ -56,6 +63,7 @@ def cluster(address: str | None, workers: int | None) -> Iterator[None]:
     distributed = import_extra("distributed", extra="cluster")
     with contextlib.ExitStack() as stack:
         if address is None:
+            stack.enter_context(dask.config.set(_LOCAL_CLUSTER))
             local = distributed.LocalCluster(
                 n_workers=check_count("workers", workers),
                 threads_per_worker=1,
