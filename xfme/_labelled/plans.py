@@ -9,7 +9,7 @@ from xfme._errors import XfmeError, check_count
 DEFAULT_MEMORY = "256MiB"
 
 _COPIES = 4  # a task holds its samples, their pieces as read, its results and their encoding
-_SMALLEST_SHARE = 4  # small chunks are merged until they fill this fraction of a block
+_SMALLEST_SHARE = 2  # small chunks are merged until they fill this fraction of a block
 
 
 def block_values(memory: int | str, itemsize: int, n_samples: int) -> int:

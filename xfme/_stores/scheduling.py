@@ -19,6 +19,8 @@ from xfme._errors import XfmeError, check_count, first_line, import_extra
 _LOCAL_CLUSTER = {
     # Handing freed memory back to the system at once would double the time of a fit.
     "distributed.nanny.pre-spawn-environ.MALLOC_TRIM_THRESHOLD_": None,
+    # A worker is one core: Dask limits BLAS, and Zarr would start a thread for every core.
+    "distributed.nanny.environ.ZARR_THREADING__MAX_WORKERS": 1,
     # Before Python 3.11.9, sampling the stack can deadlock with the garbage collector.
     "distributed.worker.profile.enabled": False,
 }

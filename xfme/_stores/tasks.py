@@ -3,8 +3,8 @@
 import math
 import os
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
-from functools import partial
+from dataclasses import dataclass, field
+from functools import lru_cache, partial
 from typing import Any, NamedTuple
 
 import dask.array as da
@@ -15,7 +15,7 @@ import zarr
 from xfme._kernels import Array
 from xfme._kernels.design import Replicates
 from xfme._kernels.estimator import Estimator
-from xfme._kernels.results import predict
+from xfme._kernels.results import FIELDS, predict
 from xfme._kernels.stages import Effects, Piece
 from xfme._kernels.unit import fit_block, fit_unit
 from xfme._labelled.job import Job
@@ -67,7 +67,8 @@ def count_tasks(job: Job, plan: Plan) -> int:
 
 def steps(job: Job, plan: Plan, target: Target, run: str) -> Iterator[Step]:
     """The steps of a run, in order."""
-    writer = _Writer(target, run, plan, job.estimator, job.x.shape[:-1])
+    store = _Store(os.urandom(8), target.location)
+    writer = _Writer(target, run, store, plan, job.estimator, job.x.shape[:-1])
     data, shape = job.x.data.rechunk(plan.reading), job.x.shape[:-1]
     tables = da.broadcast_to(
         da.from_array(job.table.values, (*plan.block, -1, -1)),
@@ -110,6 +111,20 @@ def _open(location: Location) -> Any:
     return zarr.open_array(**location.zarr_arguments, mode="r+", zarr_format=3)
 
 
+@dataclass(frozen=True)
+class _Store:
+    """The target of one call. Its copies on a worker are equal, and so share a cache."""
+
+    token: bytes
+    location: Location = field(compare=False)
+
+
+@lru_cache(maxsize=2 * len(FIELDS))
+def _field(store: _Store, name: str) -> Any:
+    """Open a variable once in each process: on a remote store, that takes a request."""
+    return _open(store.location / name)
+
+
 def _create(location: Location, shape: Index, chunks: Index, dtype: Any) -> Any:
     """Write an array's metadata alone: Zarr's own way would first delete what is there."""
     files: dict[str, Any] = {}
@@ -125,6 +140,7 @@ def _create(location: Location, shape: Index, chunks: Index, dtype: Any) -> Any:
 class _Writer:
     target: Target
     run: str
+    store: _Store
     plan: Plan
     estimator: Estimator
     shape: Index  # of the batch and the replicates
@@ -169,7 +185,7 @@ class _Writer:
             curves = predict(fit.rows[rows], fit.curves, parts, estimator)
             if not self.target.is_open(self.run):
                 return
-            _open(self.target.location / "predicted")[(*unit, rows)] = curves
+            _field(self.store, "predicted")[(*unit, rows)] = curves
         self.target.mark(_mark("fit", index))
 
     def _set_aside(self, effects: Effects) -> Effects:
@@ -185,7 +201,7 @@ class _Writer:
         """Write a block's fields, unless another run has finished and removed their source."""
         if is_open := self.target.is_open(self.run):
             for name, values in fields.items():
-                _open(self.target.location / name)[_region(index, self.plan.block)] = values
+                _field(self.store, name)[_region(index, self.plan.block)] = values
         return is_open
 
 
