@@ -8,6 +8,7 @@ import sys
 import threading
 import time
 from concurrent.futures import ThreadPoolExecutor
+from functools import partial
 from pathlib import Path
 
 import dask
@@ -206,15 +207,16 @@ def test_a_second_local_run_is_turned_away(x, save, monkeypatch):
 @pytest.mark.parametrize("plan", PLANS)
 def test_without_a_lock_a_run_that_is_overtaken_writes_no_more(x, save, plan, monkeypatch):
     source, _, memory = save(plan)
-    target, read, overtaken = f"memory://{plan}.zarr", tasks._open, []
+    target, overtaken = f"memory://{plan}.zarr", []
 
-    def overtake(location):
+    def overtake(read, *arguments):
         if len(tasks.Target(Location.of(target, None)).marks()) >= 2 and not overtaken:
             overtaken.append(True)
             run(source, target, memory=memory)
-        return read(location)
+        return read(*arguments)
 
-    monkeypatch.setattr(tasks, "_open", overtake)
+    for name in ("_open", "_field"):
+        monkeypatch.setattr(tasks, name, partial(overtake, getattr(tasks, name)))
     with dask.config.set(scheduler="synchronous"):
         assert_same_fit(run(source, target, memory=memory), x.fme.fit())
     assert overtaken
