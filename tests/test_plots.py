@@ -56,6 +56,17 @@ def test_an_effect_names_its_levels_and_follows_a_selection(x):
     assert fit.sel(term="dose[c]").fme.plot.effect().get_ylabel() == "Effect of dose[c]: c - a (dB)"
 
 
+@pytest.mark.parametrize("kind", ["predicted", "correlation"])
+def test_images_show_the_replicates_labels(x, kind):
+    pooled = x.assign_coords(channel=["Fz", "Cz", "Oz"]).fme.fit().fme.pool("channel")
+    ax = getattr(pooled.fme.plot, kind)()
+    assert [tick.get_text() for tick in ax.get_yticklabels() if tick.get_text()] == [
+        "Fz",
+        "Cz",
+        "Oz",
+    ]
+
+
 def test_rows_columns_and_levels(x):
     x = x.assign_coords(dose=("replicate", list("abc") * 8))
     fit = xr.concat([x, 2 * x], "session").fme.fit(formula="dose")

@@ -16,7 +16,7 @@ if TYPE_CHECKING:
 
 MOST_ROWS = 1000  # of an image; more are averaged or skipped before they are loaded
 _MOST_COLUMNS = 2048
-_MOST_TICKS = 32
+_MOST_TICKS = 24
 _DECIBELS = 10 / np.log(10)
 
 
@@ -115,7 +115,8 @@ def matrix(ax: "Axes", unit: xr.Dataset) -> tuple[Any, str]:
     n = unit.sizes[dim]
     values = correlation(unit.isel({dim: slice(None, None, -(-n // MOST_ROWS))})).values
     image = ax.imshow(values, extent=(-0.5, n - 0.5, n - 0.5, -0.5), interpolation="antialiased")
-    ax.set(xlabel=text(dim.capitalize()), ylabel=text(dim.capitalize()))
+    for axis in (ax.xaxis, ax.yaxis):
+        _label_positions(axis, unit[dim])
     return image, "Correlation"
 
 
@@ -123,7 +124,8 @@ def overview(ax: "Axes", curves: xr.DataArray, dim: str, scale: Scale) -> Any:
     """One row for each position along `dim`."""
     image = _image(ax, curves, dim, scale)
     rows = np.arange(0, curves.sizes[dim], -(-curves.sizes[dim] // _MOST_TICKS))
-    ax.set_yticks(rows, [text(label) for label in curves[dim].values[rows]], fontsize="small")
+    ax.set_yticks(rows)
+    ax.tick_params("y", labelsize="small")
     return image
 
 
@@ -149,10 +151,17 @@ def _image(ax: "Axes", curves: xr.DataArray, dim: str, scale: Scale) -> Any:
         [[1.5 * x[0] - x[1] / 2], (x[1:] + x[:-1]) / 2, [1.5 * x[-1] - x[-2] / 2]]
     )
     image = ax.pcolormesh(edges, rows, values, rasterized=True)
-    ax.set(
-        xlabel=scale.x_label, ylabel=text(dim.capitalize()), ylim=(n - 0.5, -0.5), facecolor="0.8"
-    )
+    ax.set(xlabel=scale.x_label, ylim=(n - 0.5, -0.5), facecolor="0.8")
+    _label_positions(ax.yaxis, curves[dim])
     return image
+
+
+def _label_positions(axis: Any, coord: xr.DataArray) -> None:
+    """An image's rows lie at their positions, but its ticks must show their labels."""
+    labels = dict(enumerate(coord.values))
+    axis.set_label_text(text(str(coord.name).capitalize()))
+    axis.get_major_locator().set_params(integer=True, min_n_ticks=1)
+    axis.set_major_formatter(lambda position, _: text(labels.get(position, "")))
 
 
 def _fill(ax: "Axes", band: xr.Dataset, scale: Scale, color: Any, named: bool) -> None:
