@@ -8,8 +8,8 @@ import scipy
 from xfme._kernels import Array
 from xfme._kernels.design import LEAST_REPLICATES
 from xfme._kernels.estimator import Kind, Status
+from xfme._kernels.fields import Layout, record_curves, record_outcome, record_variances
 from xfme._kernels.moderation import moderate_by_scale, withhold
-from xfme._kernels.results import Layout, record_curves, record_outcome, record_variances
 from xfme._kernels.selection import strongest, with_coarse
 from xfme._kernels.thresholds import false_discovery, threshold
 from xfme._kernels.uncertainty import Uncertainty, correlation_of

@@ -8,7 +8,8 @@ import numpy as np
 from xfme._kernels import Array, results, selection, stages
 from xfme._kernels.design import Design, Replicates
 from xfme._kernels.estimator import Estimator, Status
-from xfme._kernels.results import Layout, UnitFit
+from xfme._kernels.fields import Layout
+from xfme._kernels.results import UnitFit
 from xfme._kernels.stages import Effects, Piece
 
 # Calls a function on arguments: at once, or later as a task of a graph.

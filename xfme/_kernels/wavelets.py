@@ -59,10 +59,10 @@ class Basis:
     def __reduce__(self) -> tuple[Any, ...]:
         return get_basis, (self.n, self.wavelet, self.boundary)
 
-    def forward(self, curves: Array, out: Array | None = None) -> Array:
+    def forward(self, curves: Array) -> Array:
         """Transform floating-point curves along the last axis."""
         flat = curves.reshape(-1, self.n)
-        out = np.empty(flat.shape, flat.dtype) if out is None else out
+        out = np.empty(flat.shape, flat.dtype)
         finish = self._bank.finish.T.astype(flat.dtype)
         step = max(1, _CACHED_VALUES // self.n)
         with np.errstate(invalid="ignore"):

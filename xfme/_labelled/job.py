@@ -12,7 +12,7 @@ import xarray as xr
 from xfme._errors import XfmeError
 from xfme._kernels.design import LEAST_REPLICATES
 from xfme._kernels.estimator import Estimator
-from xfme._kernels.results import Layout
+from xfme._kernels.fields import Layout
 from xfme._labelled.inputs.covariates import Table, replicate_table
 from xfme._labelled.inputs.curves import Curves, read_curves
 from xfme._labelled.inputs.dimensions import find_dim, pick_variable, real_values

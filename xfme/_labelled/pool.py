@@ -6,8 +6,8 @@ import xarray as xr
 from xfme._errors import XfmeError, listed, public
 from xfme._kernels import Array
 from xfme._kernels.design import LEAST_REPLICATES
+from xfme._kernels.fields import Layout
 from xfme._kernels.pooling import pool_units
-from xfme._kernels.results import Layout
 from xfme._labelled.inputs.labels import storable
 from xfme._labelled.schema import STORE_ATTRS, Frame, version_attrs
 from xfme._labelled.view import FitView, map_units

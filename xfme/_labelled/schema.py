@@ -9,7 +9,7 @@ import xarray as xr
 
 from xfme._errors import XfmeError
 from xfme._kernels.estimator import Kind, Status
-from xfme._kernels.results import FIELDS
+from xfme._kernels.fields import FIELDS
 from xfme._version import __version__
 
 FORMAT_VERSION = 1

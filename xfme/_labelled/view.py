@@ -9,8 +9,8 @@ import xarray as xr
 
 from xfme._errors import XfmeError, listed
 from xfme._kernels import Array
+from xfme._kernels.fields import FIELDS
 from xfme._kernels.noise import Noise
-from xfme._kernels.results import FIELDS
 from xfme._labelled.inputs.labels import read_labels
 from xfme._labelled.schema import check_format, difference_units
 from xfme._labelled.transform import coefficient_basis

@@ -15,7 +15,8 @@ import zarr
 from xfme._kernels import Array
 from xfme._kernels.design import Replicates
 from xfme._kernels.estimator import Estimator
-from xfme._kernels.results import FIELDS, predict
+from xfme._kernels.fields import FIELDS
+from xfme._kernels.results import predict
 from xfme._kernels.stages import Effects, Piece
 from xfme._kernels.unit import fit_block, fit_unit
 from xfme._labelled.job import Job

@@ -11,7 +11,7 @@ from rich.console import Console
 from rich.progress import MofNCompleteColumn, Progress
 
 from xfme._errors import XfmeError, first_line, listed
-from xfme._kernels.results import FIELDS
+from xfme._kernels.fields import FIELDS
 from xfme._labelled.inputs.labels import read_labels
 from xfme._labelled.job import Job
 from xfme._labelled.plans import Plan
