@@ -117,6 +117,15 @@ def test_sessions_with_effects_of_their_own_keep_the_level(n_sessions, levels):
     assert (fit.fme.pool("session").fme.test("dose").p_value < 0.05).mean() <= 0.08
 
 
+def test_six_sessions_that_agree_show_a_peak():
+    def peak(f):
+        return 1.2 * np.exp(-0.5 * ((f - 20) / 2) ** 2)
+
+    sizes = {"n_replicates": 64, "n_samples": 256, "batch": {"run": 20, "session": 6}}
+    fit = experiments(0, peak, block_length=4, **sizes).fme.fit(formula="condition", predict=False)
+    assert (fit.fme.pool("session").fme.test("condition").p_value < 0.05).mean() > 0.8
+
+
 def test_what_is_averaged(x):
     fit, raw = x.fme.fit(correlation="independent"), x.fme.periodogram().mean("replicate")
     np.testing.assert_allclose(fit.fme.band().estimate, raw)

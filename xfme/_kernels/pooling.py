@@ -10,12 +10,13 @@ from xfme._kernels.design import LEAST_REPLICATES
 from xfme._kernels.estimator import Kind, Status
 from xfme._kernels.fields import Layout, record_curves, record_outcome, record_variances
 from xfme._kernels.moderation import moderate_by_scale, withhold
-from xfme._kernels.selection import strongest, with_coarse
+from xfme._kernels.selection import strongest
 from xfme._kernels.thresholds import false_discovery, threshold
 from xfme._kernels.uncertainty import Uncertainty, correlation_of
 from xfme._kernels.wavelets import Basis
 
 _Q = 0.05
+_N_ALWAYS_OWN = 8  # sessions differ in level and slope, even where few of them cannot show it
 
 
 class _Pooled(NamedTuple):
@@ -87,7 +88,7 @@ def pool_units(
 def _pool_parameter(estimate: Array, variance: Array, df: Array, scale: Array) -> _Pooled:
     """DerSimonian and Laird's weights, with Hartung and Knapp's variance.
 
-    The coarse coefficients, and those that differ between units, rest on the scatter of the
+    The coarsest coefficients, and those that differ between units, rest on the scatter of the
     units alone. The others share their scatter within each scale.
     """
     between_df = len(estimate) - 1
@@ -95,7 +96,7 @@ def _pool_parameter(estimate: Array, variance: Array, df: Array, scale: Array) -
     total = weight.sum(axis=0)
     scatter = np.sum(weight * (estimate - np.sum(weight * estimate, axis=0) / total) ** 2, axis=0)
     p_value = scipy.special.fdtrc(between_df, df.sum(axis=0), scatter / between_df)
-    own = with_coarse(false_discovery(p_value, _Q))
+    own = false_discovery(p_value, _Q) | (np.arange(len(scale)) < _N_ALWAYS_OWN)
     between = (
         own * np.maximum(scatter - between_df, 0) / (total - np.sum(weight**2, axis=0) / total)
     )
