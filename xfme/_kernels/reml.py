@@ -12,7 +12,7 @@ from xfme._kernels.structures import Solver, Structure
 StructureT = TypeVar("StructureT", bound=Structure, covariant=True)
 OneStructure = TypeVar("OneStructure", bound=Structure)
 
-_DIFFERENCE = 1e-6
+_DIFFERENCE = 2e-5  # a smaller step would magnify rounding errors, which differ between plans
 # The search ends with a step that gains less deviance than this. Many coefficients together
 # pin the structure down well, so that one step from within a standard error is close enough.
 _TOLERANCE, _MOST_TOLERANCE = 1e-3, 0.5
