@@ -10,7 +10,7 @@ from xfme._kernels.design import LEAST_REPLICATES
 from xfme._kernels.estimator import Kind, Status
 from xfme._kernels.fields import Layout, record_curves, record_outcome, record_variances
 from xfme._kernels.moderation import moderate_by_scale, withhold
-from xfme._kernels.selection import strongest
+from xfme._kernels.selection import strongest, with_coarse
 from xfme._kernels.thresholds import false_discovery, threshold
 from xfme._kernels.uncertainty import Uncertainty, correlation_of
 from xfme._kernels.wavelets import Basis
@@ -96,7 +96,7 @@ def _pool_parameter(estimate: Array, variance: Array, df: Array, scale: Array) -
     total = weight.sum(axis=0)
     scatter = np.sum(weight * (estimate - np.sum(weight * estimate, axis=0) / total) ** 2, axis=0)
     p_value = scipy.special.fdtrc(between_df, df.sum(axis=0), scatter / between_df)
-    own = false_discovery(p_value, _Q) | (np.arange(len(scale)) < _N_ALWAYS_OWN)
+    own = with_coarse(false_discovery(p_value, _Q), _N_ALWAYS_OWN)
     between = (
         own * np.maximum(scatter - between_df, 0) / (total - np.sum(weight**2, axis=0) / total)
     )

@@ -100,9 +100,9 @@ def select(parts: list[Moments], design: Design, noise: Noise, basis: Basis) -> 
     return Selection.of(whole, variance, kurtosis, false_discovery(p_value, _Q), design.n)
 
 
-def with_coarse(chosen: Array) -> Array:
+def with_coarse(chosen: Array, count: int = _N_ALWAYS_OWN) -> Array:
     """Add the coarse coefficients, which vary in most recordings even where no test shows it."""
-    return chosen | (np.arange(len(chosen)) < _N_ALWAYS_OWN)
+    return chosen | (np.arange(len(chosen)) < count)
 
 
 def strongest(among: Array, strength: Array, room: int = N_LEADING) -> Array:

@@ -1,5 +1,6 @@
 """Draw one unit, or one overview, on given axes."""
 
+from functools import partial
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -158,10 +159,13 @@ def _image(ax: "Axes", curves: xr.DataArray, dim: str, scale: Scale) -> Any:
 
 def _label_positions(axis: Any, coord: xr.DataArray) -> None:
     """An image's rows lie at their positions, but its ticks must show their labels."""
-    labels = dict(enumerate(coord.values))
     axis.set_label_text(text(str(coord.name).capitalize()))
     axis.get_major_locator().set_params(integer=True, min_n_ticks=1)
-    axis.set_major_formatter(lambda position, _: text(labels.get(position, "")))
+    axis.set_major_formatter(partial(_tick_label, coord.values))
+
+
+def _tick_label(labels: Array, position: float, _: object) -> str:
+    return text(labels[int(position)]) if position % 1 == 0 and 0 <= position < len(labels) else ""
 
 
 def _fill(ax: "Axes", band: xr.Dataset, scale: Scale, color: Any, named: bool) -> None:

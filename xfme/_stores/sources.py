@@ -137,14 +137,14 @@ def _segment(x: xr.DataArray, duration: float, options: Options) -> xr.DataArray
 
 
 def _join(sessions: dict[str, xr.DataArray], options: Options) -> xr.DataArray:
-    arrays = list(sessions.values())
-    if options.replicate is None and not candidates(arrays[0].dims, "replicate", None):
+    first = next(iter(sessions.values()))
+    if options.replicate is None and not candidates(first.dims, "replicate", None):
         raise XfmeError(
-            f"No replicate dimension among {listed(arrays[0].dims)}; name it with replicate= "
+            f"No replicate dimension among {listed(first.dims)}; name it with replicate= "
             "(--replicate), or cut a continuous recording with segment=SECONDS (--segment)."
         )
     if list(sessions) == [_SINGLE]:
-        return _chunk(arrays[0], options)
+        return _chunk(first, options)
     chunked = {}
     for name, x in sessions.items():
         with located(f"Session {name!r}"):

@@ -56,10 +56,12 @@ def write_fit(job: Job, fingerprint: str, place: Location, overwrite: bool, prog
 def _identity(job: Job, fingerprint: str) -> dict[str, Any]:
     """All that decides the result. The memory budget does not."""
     known = job.estimator.known_correlation
-    coords = sorted(job.frame.coords.items(), key=str)
-    labels = {name: read_labels(coord).tolist() for name, coord in coords}
-    axis = [labels.pop(n) for n, c in coords if {job.frame.curve, "coefficient"} & set(c.dims)]
-    del labels["basis_id"]  # it follows from the rest
+    axis, labels = [], {}
+    for name, coord in sorted(job.frame.coords.items(), key=str):
+        if {job.frame.curve, "coefficient"} & set(coord.dims):
+            axis.append(read_labels(coord).tolist())
+        elif name != "basis_id":  # it follows from the rest
+            labels[name] = read_labels(coord).tolist()
     return job.frame.attrs | {
         "source": fingerprint,
         "variable": job.name,
