@@ -21,11 +21,11 @@ import xfme
 
 STAGES = {  # the functions that make up a fit, by file and name
     "log-periodogram": ("periodogram.py", "__call__"),
-    "wavelet transform": ("wavelets.py", "forward"),
+    "wavelet transform": ("basis.py", "forward"),
     "moments": ("selection.py", "moments"),
     "REML": ("stages.py", "learn"),
     "GLS": ("stages.py", "estimate"),
-    "uncertainty and thresholds": ("results.py", "conclude"),
+    "uncertainty and thresholds": ("results.py", "assemble_fit"),
     "predictions": ("results.py", "predict"),
 }
 

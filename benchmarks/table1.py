@@ -8,7 +8,7 @@ import xarray as xr
 from harness import in_processes, print_table, runs_from_command_line
 
 import xfme
-from xfme._kernels import paper
+from xfme._kernels.paper.estimation import covariances
 
 CASES = list(product(("block", "contour"), (512, 1024), (32, 64, 128)))
 ROWS = ("OLS", "non-adaptive", "adaptive, q=0.1", "adaptive, q=0.001", "oracle")
@@ -69,7 +69,7 @@ def one_run(scenario: Any, n: int, n_replicates: int, seed: int) -> dict[str, li
     power = np.abs(np.fft.rfft(truth.signal.values)[:, :n]) ** 2 / n
     spectra = xr.DataArray(np.log(power) + np.euler_gamma, dims=("replicate", "frequency"))
     residual = paper_coefficients(spectra) - paper_coefficients(oracle.population)
-    variance, nearest = paper.covariances(residual.T, oracle.noise_variance.values, delta=0.01)
+    variance, nearest = covariances(residual.T, oracle.noise_variance.values, delta=0.01)
     found["oracle"] = errors(truth, oracle.population, variance, nearest.structure.matrix)
     return found
 

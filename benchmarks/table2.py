@@ -9,7 +9,7 @@ from harness import in_processes, print_table, runs_from_command_line
 from scipy.stats import norm
 
 import xfme
-from xfme._kernels.regions import Split
+from xfme._kernels.paper.regions import Split
 
 CASES = list(product(("block", "contour"), (512, 1024), (64, 128)))
 LEVELS = (0.95, 0.9)

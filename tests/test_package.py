@@ -1,12 +1,20 @@
 import ast
 import subprocess
 import sys
+from collections import Counter
 from pathlib import Path
 
 import xfme
 
 ROOT = Path(xfme.__file__).parent
-LAYERS = [{"_errors", "_version"}, {"_kernels"}, {"_labelled"}, {"_stores", "_plots"}]
+# From the bottom up. A module may import from its own folder and from those before it.
+ORDER = {
+    "": ["_version", "_errors", "_kernels", "_labelled", "_stores", "_plots"],
+    "_kernels": [
+        "wavelets", "spectra", "model", "inference", "fitting", "pooling", "paper", "simulation",
+    ],
+    "_labelled": ["inputs", "transforms", "fitting", "studies", "questions", "simulation"],
+}  # fmt: skip
 NOT_IN_KERNELS = {"xarray", "dask", "pandas", "zarr", "matplotlib"}
 
 
@@ -15,20 +23,31 @@ def imported(path):
         if isinstance(node, ast.Import):
             yield from (alias.name for alias in node.names)
         elif isinstance(node, ast.ImportFrom):
-            yield node.module
+            yield from (f"{node.module}.{alias.name}" for alias in node.names)
 
 
-def layer(name):
-    return next((number for number, names in enumerate(LAYERS) if name in names), len(LAYERS))
+def place(parts):
+    """A module's position in the order. A folder that the order does not list is an error."""
+    layer, folder, *_ = *parts, "__init__", "__init__"
+    if layer not in ORDER[""] and not (ROOT / layer).is_dir():  # the command and the accessor
+        return len(ORDER[""]), 0
+    is_folder = any((ROOT / layer).glob(f"{folder}*")) and folder != "__init__"
+    inside = ORDER[layer].index(folder) if layer in ORDER and is_folder else -1
+    return ORDER[""].index(layer), inside
 
 
 def test_imports_point_one_way():
     for path in ROOT.rglob("*.py"):
-        own = path.relative_to(ROOT).parts[0].removesuffix(".py")
+        own = path.relative_to(ROOT).with_suffix("").parts
         for module in imported(path):
-            package, part, *_ = *module.split("."), ""
-            assert package != "xfme" or layer(part) <= layer(own), (path, module)
-            assert own != "_kernels" or package not in NOT_IN_KERNELS, (path, module)
+            package, *parts = module.split(".")
+            assert package != "xfme" or place(parts) <= place(own), (path, module)
+            assert own[0] != "_kernels" or package not in NOT_IN_KERNELS, (path, module)
+
+
+def test_no_folder_is_crowded():
+    folders = Counter(path.parent for path in ROOT.rglob("*.py") if path.stem != "__init__")
+    assert max(folders.values()) <= 12
 
 
 def test_importing_loads_nothing_heavy():

@@ -5,17 +5,18 @@ Importing the package adds the `.fme` accessor to xarray's objects.
 
 from xfme import _accessor  # noqa: F401
 from xfme._errors import XfmeError
-from xfme._labelled.correlation import correlation
-from xfme._labelled.fitting import fit
-from xfme._labelled.inference import band, band_power, test
+from xfme._labelled.fitting.fit import fit
 from xfme._labelled.inputs.mne_objects import from_mne
-from xfme._labelled.pool import pool
-from xfme._labelled.region import confidence_region
-from xfme._labelled.segment import segment
+from xfme._labelled.questions.bands import band, band_power
+from xfme._labelled.questions.correlation import correlation
+from xfme._labelled.questions.region import confidence_region
+from xfme._labelled.questions.significance import test
+from xfme._labelled.questions.summary import summary
 from xfme._labelled.simulation import simulate
-from xfme._labelled.spectra import periodogram
-from xfme._labelled.summary import summary
-from xfme._labelled.transform import dwt, idwt
+from xfme._labelled.studies.pool import pool
+from xfme._labelled.transforms.segment import segment
+from xfme._labelled.transforms.spectra import periodogram
+from xfme._labelled.transforms.wavelets import dwt, idwt
 from xfme._plots.figures import plot
 from xfme._plots.report import report
 from xfme._stores.api import fit_store, open_fit

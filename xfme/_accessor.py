@@ -6,17 +6,10 @@ from typing import Any, Concatenate, ParamSpec, TypeVar
 
 import xarray as xr
 
-from xfme._labelled import (
-    correlation,
-    fitting,
-    inference,
-    pool,
-    region,
-    segment,
-    spectra,
-    summary,
-    transform,
-)
+from xfme._labelled.fitting import fit as fitting
+from xfme._labelled.questions import bands, correlation, region, significance, summary
+from xfme._labelled.studies import pool
+from xfme._labelled.transforms import segment, spectra, wavelets
 from xfme._plots import report
 from xfme._plots.figures import Plots, plot
 
@@ -46,7 +39,7 @@ class TreeAccessor(_Accessor):
 
 class _RecordingAccessor(TreeAccessor):
     periodogram = _method(spectra.periodogram)
-    dwt = _method(transform.dwt)
+    dwt = _method(wavelets.dwt)
     segment = _method(segment.segment)
     confidence_region = _method(region.confidence_region)
 
@@ -55,7 +48,7 @@ class _RecordingAccessor(TreeAccessor):
 class ArrayAccessor(_RecordingAccessor):
     """Functional mixed effects for a recording, its spectra or its coefficients."""
 
-    idwt = _method(transform.idwt)
+    idwt = _method(wavelets.idwt)
 
 
 @xr.register_dataset_accessor("fme")
@@ -63,9 +56,9 @@ class DatasetAccessor(_RecordingAccessor):
     """Functional mixed effects for a Dataset that holds a recording or a fit."""
 
     correlation = _method(correlation.correlation)
-    band = _method(inference.band)
-    band_power = _method(inference.band_power)
-    test = _method(inference.test)
+    band = _method(bands.band)
+    band_power = _method(bands.band_power)
+    test = _method(significance.test)
     pool = _method(pool.pool)
     summary = _method(summary.summary)
     report = _method(report.report)

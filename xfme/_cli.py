@@ -11,8 +11,8 @@ from typer import Argument, Option
 
 import xfme
 from xfme._errors import XfmeError, first_line
-from xfme._kernels.tapers import Taper
-from xfme._labelled.plans import DEFAULT_MEMORY
+from xfme._kernels.spectra.tapers import Taper
+from xfme._labelled.inputs.plans import DEFAULT_MEMORY
 
 app = typer.Typer(
     help="Functional mixed effects for the spectra of replicated time series.",

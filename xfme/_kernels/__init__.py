@@ -11,7 +11,10 @@ Array: TypeAlias = NDArray[Any]
 Sparse: TypeAlias = Any  # a scipy.sparse array; SciPy ships no annotations
 
 
-def settled(matrix: Sparse) -> Sparse:
-    """Sort a sparse matrix now: SciPy would do so in place later, while other threads read it."""
+def canonical(matrix: Sparse) -> Sparse:
+    """Put a sparse matrix in canonical form: sorted indices and no duplicates.
+
+    SciPy would do so in place on first use, while other threads read the matrix.
+    """
     matrix.sum_duplicates()
     return matrix

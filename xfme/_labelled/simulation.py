@@ -10,13 +10,14 @@ import xarray as xr
 from numpy.typing import ArrayLike, DTypeLike
 
 from xfme._errors import XfmeError, check_choice, check_count, check_number, listed, public
-from xfme._kernels import Array, scenarios
-from xfme._kernels.structures import Dense, Shares
-from xfme._kernels.synthesis import SEEDED_REPLICATES, Population
-from xfme._kernels.unstructured import MOST_DENSE_REPLICATES
-from xfme._kernels.wavelets import Basis, get_basis
-from xfme._labelled.options import check_dense_size, checked_variances, correlation_matrix
-from xfme._labelled.transform import DEFAULT_WAVELET, coefficient_coords
+from xfme._kernels import Array
+from xfme._kernels.model.structures import Dense, Shares
+from xfme._kernels.model.unstructured import MOST_DENSE_REPLICATES
+from xfme._kernels.simulation import scenarios
+from xfme._kernels.simulation.synthesis import SEEDED_REPLICATES, Population
+from xfme._kernels.wavelets.basis import Basis, get_basis
+from xfme._labelled.fitting.options import check_dense_size, checked_variances, correlation_matrix
+from xfme._labelled.transforms.wavelets import DEFAULT_WAVELET, coefficient_coords
 
 Curve: TypeAlias = ArrayLike | Callable[[Array], ArrayLike]
 

@@ -8,8 +8,8 @@ import numpy as np
 import xarray as xr
 
 from xfme._errors import XfmeError, listed
-from xfme._labelled.inference import band
-from xfme._labelled.view import FitView
+from xfme._labelled.fitting.view import FitView
+from xfme._labelled.questions.bands import band
 from xfme._plots import panels
 from xfme._plots.grid import Facets, Grid
 from xfme._plots.panels import Scale

@@ -1,6 +1,6 @@
 """Describe a fit in the words of a paper's methods section."""
 
-from xfme._labelled.view import FitView
+from xfme._labelled.fitting.view import FitView
 
 CITATION = (
     "Chau, J. and von Sachs, R. (2016). Functional mixed effects wavelet estimation for spectra "

@@ -8,9 +8,9 @@ import xarray as xr
 
 from xfme._errors import XfmeError
 from xfme._kernels import Array
-from xfme._kernels.estimator import Status
-from xfme._labelled.correlation import correlation
-from xfme._labelled.view import FitView
+from xfme._kernels.fitting.status import Status
+from xfme._labelled.fitting.view import FitView
+from xfme._labelled.questions.correlation import correlation
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

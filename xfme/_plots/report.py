@@ -15,10 +15,10 @@ import xarray as xr
 
 from xfme._errors import XfmeError, import_extra, public
 from xfme._kernels import Array
-from xfme._labelled import inference
-from xfme._labelled.schema import STORE_ATTRS
-from xfme._labelled.summary import overview, summary
-from xfme._labelled.view import FitView
+from xfme._labelled.fitting.schema import STORE_ATTRS
+from xfme._labelled.fitting.view import FitView
+from xfme._labelled.questions.significance import test
+from xfme._labelled.questions.summary import overview, summary
 from xfme._plots.figures import Plots
 from xfme._plots.methods import CITATION, methods_paragraph
 
@@ -108,7 +108,7 @@ def _sections(view: FitView, figure: Any) -> Iterator[str]:
             if len(table) > 1 and "effect" in fit and term in np.atleast_1d(fit["term"]):
                 yield _figure(everything.overview(term), "The thresholded effect in every unit.")
             yield _figure(some.effect(term, **layout), "The unthresholded effect, with its band.")
-        tests = inference.test(fit, family, adjust="holm").reset_coords(drop=True).compute()
+        tests = test(fit, family, adjust="holm").reset_coords(drop=True).compute()
         rows = pd.DataFrame({name: v.values.ravel() for name, v in tests.items()}, table.index)
         yield _note(
             "One test of the whole curve in each unit; the p value is Holm-adjusted across units."

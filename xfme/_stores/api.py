@@ -5,9 +5,9 @@ from typing import TYPE_CHECKING, Any
 import xarray as xr
 
 from xfme._errors import public
-from xfme._labelled.fitting import fit_options
-from xfme._labelled.job import prepare
-from xfme._labelled.summary import overview
+from xfme._labelled.fitting.fit import fit_options
+from xfme._labelled.fitting.job import prepare
+from xfme._labelled.questions.summary import overview
 
 if TYPE_CHECKING:
     from xfme._stores.location import PathLike

@@ -7,9 +7,9 @@ from typing import Any
 import xarray as xr
 
 from xfme._errors import XfmeError
+from xfme._labelled.fitting.schema import STORE_ATTRS, check_format
 from xfme._labelled.inputs.labels import storable
-from xfme._labelled.schema import STORE_ATTRS, check_format
-from xfme._labelled.summary import overview
+from xfme._labelled.questions.summary import overview
 from xfme._stores.formats import open_tree
 from xfme._stores.location import Location
 from xfme._stores.target import Target

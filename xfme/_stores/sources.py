@@ -12,13 +12,13 @@ import numpy as np
 import xarray as xr
 
 from xfme._errors import XfmeError, listed, located
-from xfme._kernels.periodogram import working_dtype
-from xfme._labelled.inputs.curves import sample_dim
+from xfme._kernels.spectra.periodogram import working_dtype
+from xfme._labelled.fitting.axes import find_axes
+from xfme._labelled.fitting.options import Options
+from xfme._labelled.fitting.sessions import stack_sessions, tree_sessions
 from xfme._labelled.inputs.dimensions import candidates, find_dim, pick_variable, real_values
-from xfme._labelled.inputs.sessions import stack_sessions, tree_sessions
-from xfme._labelled.options import Options
-from xfme._labelled.plans import Plan, block_values
-from xfme._labelled.segment import segment
+from xfme._labelled.inputs.plans import Plan, block_values
+from xfme._labelled.transforms.segment import segment
 from xfme._stores.formats import open_tree
 from xfme._stores.location import Location, PathLike
 
@@ -158,8 +158,7 @@ def _chunk(x: xr.DataArray, options: Options) -> xr.DataArray:
         return x
     stored = x.encoding.get("preferred_chunks", {})
     x = real_values(x)
-    along = sample_dim(x, options)
-    replicate = find_dim(x, "replicate", options.replicate, taken=along)
+    replicate, along, _ = find_axes(x, options)
     sizes = x.variable.transpose(..., replicate, along).sizes
     chunks = [min(stored.get(dim, 1), size) for dim, size in sizes.items()]
     room = block_values(options.memory, working_dtype(x.dtype).itemsize, sizes[along])

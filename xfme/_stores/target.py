@@ -18,7 +18,7 @@ import xarray as xr
 import zarr
 
 from xfme._errors import XfmeError, listed
-from xfme._kernels.fields import FIELDS
+from xfme._kernels.fitting.fields import FIELDS
 from xfme._stores.formats import open_tree
 from xfme._stores.location import Location
 

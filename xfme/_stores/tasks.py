@@ -13,14 +13,15 @@ import xarray as xr
 import zarr
 
 from xfme._kernels import Array
-from xfme._kernels.design import Replicates
-from xfme._kernels.estimator import Estimator
-from xfme._kernels.fields import FIELDS
-from xfme._kernels.results import predict
-from xfme._kernels.stages import Effects, Piece
-from xfme._kernels.unit import fit_block, fit_unit
-from xfme._labelled.job import Job
-from xfme._labelled.plans import Plan
+from xfme._kernels.fitting.blocks import Method, fit_block, fit_unit
+from xfme._kernels.fitting.estimator import Estimator
+from xfme._kernels.fitting.fields import FIELDS
+from xfme._kernels.fitting.results import predict
+from xfme._kernels.fitting.sequence import run_stages
+from xfme._kernels.fitting.stages import Effects, Piece
+from xfme._kernels.model.design import Replicates
+from xfme._labelled.fitting.job import Job
+from xfme._labelled.inputs.plans import Plan
 from xfme._stores.location import Location
 from xfme._stores.target import Target
 
@@ -69,7 +70,7 @@ def count_tasks(job: Job, plan: Plan) -> int:
 def steps(job: Job, plan: Plan, target: Target, run: str) -> Iterator[Step]:
     """The steps of a run, in order."""
     store = _Store(os.urandom(8), target.location)
-    writer = _Writer(target, run, store, plan, job.estimator, job.x.shape[:-1])
+    writer = _Writer(target, run, store, plan, job.estimator, job.method, job.x.shape[:-1])
     data, shape = job.x.data.rechunk(plan.reading), job.x.shape[:-1]
     tables = da.broadcast_to(
         da.from_array(job.table.values, (*plan.block, -1, -1)),
@@ -144,6 +145,7 @@ class _Writer:
     store: _Store
     plan: Plan
     estimator: Estimator
+    method: Method
     shape: Index  # of the batch and the replicates
 
     @property
@@ -156,18 +158,18 @@ class _Writer:
         return (self.plan.tile or self.shape)[-1]
 
     def create_staging(self) -> None:
-        n, dtype = self.estimator.basis.n, self.estimator.transform.dtype
+        n, dtype = self.estimator.basis.n, self.estimator.representation.dtype
         chunks = (*self.plan.block, self.n_rows, min(n, self.plan.piece or n))
         _create(self.staging, (*self.shape, n), chunks, dtype)
 
     def transform(self, index: Index, data: Array) -> None:
-        coefficients = self.estimator.transform(data)
+        coefficients = self.estimator.representation(data)
         if self.target.is_open(self.run):
             _open(self.staging)[_region(index, self.plan.tile or ())] = coefficients
             self.target.mark(_mark("transform", index))
 
     def fit(self, index: Index, data: Array, table: Array, transformed: bool = False) -> None:
-        if self._write(index, fit_block(data, table, self.estimator, transformed)):
+        if self._write(index, fit_block(data, table, self.estimator, self.method, transformed)):
             self.target.mark(_mark("fit", index))
 
     def fit_staged(self, index: Index, table: Array) -> None:
@@ -177,7 +179,8 @@ class _Writer:
         unit, estimator = index[:-2], self.estimator
         pieces = _StagedPieces(_open(self.staging), unit)
         replicates = Replicates(table.reshape(table.shape[-2:]))
-        fit, effects = fit_unit(pieces, replicates, estimator, keep=self._set_aside)
+        method = partial(run_stages, keep=self._set_aside)
+        fit, effects = fit_unit(method, pieces, replicates, estimator)
         if not self._write(index, {name: v[(None,) * len(unit)] for name, v in fit.fields.items()}):
             return
         for start in range(0, self.shape[-1] * estimator.predict, self.n_rows):

@@ -11,11 +11,11 @@ from rich.console import Console
 from rich.progress import MofNCompleteColumn, Progress
 
 from xfme._errors import XfmeError, first_line, listed
-from xfme._kernels.fields import FIELDS
+from xfme._kernels.fitting.fields import FIELDS
+from xfme._labelled.fitting.job import Job
+from xfme._labelled.fitting.schema import check_format
 from xfme._labelled.inputs.labels import read_labels
-from xfme._labelled.job import Job
-from xfme._labelled.plans import Plan
-from xfme._labelled.schema import check_format
+from xfme._labelled.inputs.plans import Plan
 from xfme._stores import tasks
 from xfme._stores.formats import open_tree
 from xfme._stores.location import NETCDF_SUFFIXES, Location

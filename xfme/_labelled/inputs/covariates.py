@@ -10,7 +10,7 @@ import xarray as xr
 
 from xfme._errors import XfmeError, first_line, listed
 from xfme._kernels import Array
-from xfme._kernels.design import independent_columns
+from xfme._kernels.model.design import independent_columns
 from xfme._labelled.inputs.labels import label_series
 
 POSITION = "replicate_position"

@@ -1,0 +1,359 @@
+"""Fits in stores: resuming, refusing, remote stores and clusters."""
+
+import json
+import multiprocessing
+import os
+import signal
+import sys
+import threading
+import time
+from concurrent.futures import ThreadPoolExecutor
+from functools import partial
+from pathlib import Path
+
+import dask
+import distributed
+import numpy as np
+import pytest
+import s3fs
+import xarray as xr
+import zarr
+from checks import assert_same_fit, assert_saves_everywhere, snapshot
+from moto.server import ThreadedMotoServer
+
+import xfme
+from xfme._stores import tasks
+from xfme._stores.location import Location
+
+UNIT = 24 * 128 * 8 * 4  # the memory that one unit of `x` needs
+PLANS = {
+    "blocks": ((1, 24, 128), UNIT),
+    "staged": ((3, 4, 128), UNIT),
+    "pieces": ((1, 6, 128), UNIT // 2),
+}
+LOCAL = {"host": "127.0.0.1", "protocol": "tcp://", "dashboard_address": "127.0.0.1:0"}
+
+
+def run(source, target, **options):
+    return xfme.fit_store(source, target, progress=False, **options)
+
+
+@pytest.fixture
+def save(x, tmp_path):
+    def save(plan="blocks"):
+        chunks, memory = PLANS[plan]
+        x.to_zarr(tmp_path / "x.zarr", encoding={"signal": {"chunks": chunks}}, consolidated=False)
+        return tmp_path / "x.zarr", tmp_path / "fit.zarr", memory
+
+    return save
+
+
+@pytest.fixture
+def counted(monkeypatch):
+    """The marks that tasks in this process leave."""
+    marks, mark = [], tasks.Target.mark
+    monkeypatch.setattr(
+        tasks.Target, "mark", lambda self, name: (mark(self, name), marks.append(name))
+    )
+    return marks
+
+
+@pytest.mark.parametrize("plan", PLANS)
+def test_every_plan_gives_the_fit_in_memory(x, save, plan, tmp_path, counted):
+    x[1], x[2, 3] = 0, np.nan
+    source, target, memory = save(plan)
+    stored = run(source, target, memory=memory, formula="condition")
+    assert any("transform" in mark for mark in counted) == (plan != "blocks")
+    expected = x.fme.fit(formula="condition")
+    xr.testing.assert_allclose(stored, expected)
+    assert stored.attrs == expected.attrs
+    assert_same_fit(xr.open_zarr(target), expected)
+    assert not (target / "_work").exists()
+    assert_saves_everywhere(stored.isel(replicate=slice(20)), tmp_path)
+
+
+@pytest.mark.parametrize("name", ["fit.zarr", "fit.nc", "odd [1].zarr"])
+@pytest.mark.parametrize("form", ["memory", "dask", "tree"])
+def test_objects_as_sources(x, tmp_path, form, name):
+    def source(x):
+        if form == "tree":
+            return xr.DataTree.from_dict({"a": x.to_dataset(), "b": x[:, :9].to_dataset()})
+        return x.chunk(channel=1) if form == "dask" else x[0]
+
+    with run(source(x), tmp_path / name) as stored:
+        assert_same_fit(stored, source(x).fme.fit())
+    before = snapshot(tmp_path)
+    run(source(x), tmp_path / name).close()
+    changed = x.copy()
+    changed[0, 5, 5] = 0
+    with pytest.raises(xfme.XfmeError, match="'source'"):
+        run(source(changed), tmp_path / name)
+    assert snapshot(tmp_path) == before
+    with run(source(changed), tmp_path / name, overwrite=True, predict=False) as stored:
+        assert "predicted" not in stored
+    assert [path.name for path in tmp_path.iterdir()] == [name]
+
+
+def killed_run(source, target, memory, fatal_write):
+    """Die in the middle of a write: the file is there, but has not yet taken its name."""
+    count = iter(range(10**6))
+
+    def audit(event, arguments):
+        if event == "os.rename" and next(count) == fatal_write:
+            os.kill(os.getpid(), signal.SIGKILL)
+
+    sys.addaudithook(audit)
+    run(source, target, memory=memory)
+
+
+@pytest.mark.parametrize("plan", PLANS)
+def test_a_killed_run_resumes(x, save, plan, tmp_path, counted, monkeypatch):
+    source, whole, memory = save(plan)
+    renames, replace = [], os.replace
+    with monkeypatch.context() as patch:
+        patch.setattr(os, "replace", lambda *paths: (renames.append(paths), replace(*paths)))
+        expected = run(source, whole, memory=memory).load()
+    everything = set(counted)
+    context = multiprocessing.get_context("forkserver")
+    context.set_forkserver_preload(["xfme._stores.writing", "test_stores"])
+    for fatal in np.linspace(0, len(renames) - 1, 10).astype(int):
+        target = tmp_path / f"killed{fatal}.zarr"
+        process = context.Process(target=killed_run, args=(source, target, memory, fatal))
+        process.start()
+        process.join()
+        assert process.exitcode == -signal.SIGKILL
+        with pytest.raises(xfme.XfmeError):
+            xfme.open_fit(target)
+        done = {path.name for path in target.glob("_work/done/*")}
+        counted.clear()
+        xr.testing.assert_identical(run(source, target, memory=memory).load(), expected)
+        assert set(counted) == everything - done
+
+
+def test_a_failed_write_resumes_with_any_budget(x, save, counted, monkeypatch, command):
+    source, target, memory = save()
+    write = zarr.Array.__setitem__
+
+    def full_disk(array, region, values):
+        if region[0].start == 1 and values.shape[-2:] == (24, 63):
+            raise OSError(28, "No space left on device")
+        write(array, region, values)
+
+    with monkeypatch.context() as patch:
+        patch.setattr(zarr.Array, "__setitem__", full_disk)
+        code, _, errors = command("fit", source, target, f"--memory={memory}")
+    assert (code, errors) == (1, "xfme: error: [Errno 28] No space left on device\n")
+    done = len(counted) - 1
+    assert f"unfinished, with {done} of 3 blocks" in command("info", target)[1]
+    with pytest.raises(xfme.XfmeError, match="unfinished"):
+        xfme.open_fit(target)
+    assert f"computed {3 - done} of 3" in command("fit", source, target)[1]
+    assert_same_fit(xfme.open_fit(target), x.fme.fit())
+    assert "complete xfme fit" in command("info", target)[1]
+
+
+def test_a_changed_source_or_setting_is_refused(x, save):
+    source, target, _ = save()
+    run(source, target)
+    before = snapshot(target)
+    for options in (
+        {"taper": "boxcar"},
+        {"fmax": 300},
+        {"predict": False},
+        {"formula": "condition"},
+    ):
+        with pytest.raises(xfme.XfmeError, match="overwrite"):
+            run(source, target, **options)
+    zarr.open_array(source / "signal")[1, 7, 7] = 0
+    with pytest.raises(xfme.XfmeError, match="'source'"):
+        run(source, target)
+    assert snapshot(target) == before
+
+
+@pytest.mark.parametrize("version", [None, 2, 3])
+def test_overwriting_removes_only_a_fit(x, save, version):
+    source, target, _ = save()
+    x.fme.fit().to_zarr(target, zarr_format=version, consolidated=False) if version else run(
+        source, target
+    )
+    (target / "notes.txt").write_text("mine")
+    before = snapshot(target)
+    with pytest.raises(xfme.XfmeError, match=r"notes\.txt"):
+        run(source, target, overwrite=True)
+    assert snapshot(target) == before
+    (target / "notes.txt").unlink()
+    assert run(source, target, overwrite=True, fmax=100).sizes["frequency"] == 12
+
+
+def test_a_second_local_run_is_turned_away(x, save, monkeypatch):
+    source, target, _ = save()
+    started, release, fit_block = threading.Event(), threading.Event(), tasks.fit_block
+
+    def slow(*arguments):
+        started.set()
+        release.wait(60)
+        return fit_block(*arguments)
+
+    monkeypatch.setattr(tasks, "fit_block", slow)
+    with ThreadPoolExecutor(1) as pool:
+        first = pool.submit(run, source, target)
+        started.wait(60)
+        with pytest.raises(xfme.XfmeError, match="Another run"):
+            run(source, target, overwrite=True)
+        release.set()
+    assert_same_fit(first.result(), x.fme.fit())
+
+
+@pytest.mark.parametrize("plan", PLANS)
+def test_without_a_lock_a_run_that_is_overtaken_writes_no_more(x, save, plan, monkeypatch):
+    source, _, memory = save(plan)
+    target, overtaken = f"memory://{plan}.zarr", []
+
+    def overtake(read, *arguments):
+        if len(tasks.Target(Location.of(target, None)).marks()) >= 2 and not overtaken:
+            overtaken.append(True)
+            run(source, target, memory=memory)
+        return read(*arguments)
+
+    for name in ("_open", "_field"):
+        monkeypatch.setattr(tasks, name, partial(overtake, getattr(tasks, name)))
+    with dask.config.set(scheduler="synchronous"):
+        assert_same_fit(run(source, target, memory=memory), x.fme.fit())
+    assert overtaken
+    assert "_work" not in Location.of(target, None).entries()
+
+
+def test_a_newer_format_and_other_data_are_refused(x, tmp_path, command):
+    x.fme.fit().assign_attrs(format_version=2).to_netcdf(tmp_path / "new.nc")
+    with pytest.raises(xfme.XfmeError, match="upgrade"):
+        xfme.open_fit(tmp_path / "new.nc")
+    x.to_netcdf(tmp_path / "x.nc")
+    with pytest.raises(xfme.XfmeError, match="not an xfme fit"):
+        xfme.open_fit(tmp_path / "x.nc")
+    assert (
+        "signal: float64 (channel 3, replicate 24, time 128)"
+        in command("info", tmp_path / "x.nc")[1]
+    )
+
+
+def test_a_fit_of_format_1_opens_whole():
+    """The files in tests/stored are never rewritten: released fits must stay readable."""
+    folder = Path(__file__).parents[1] / "stored"
+    expected = json.loads((folder / "format1.json").read_text())
+    with xfme.open_fit(folder / "format1.zarr.zip") as fit:
+        assert {name: float(values.sum()) for name, values in fit.items()} == pytest.approx(
+            expected["sums"], rel=1e-5
+        )
+        np.testing.assert_allclose(
+            fit.fme.band("condition").estimate[0], expected["estimate"], atol=1e-5
+        )
+        np.testing.assert_allclose(fit.fme.correlation()[0, 0], expected["correlation"])
+        assert np.isfinite(fit.fme.pool("session").fme.test("condition").p_value)
+
+
+def test_s3(x, save, command, monkeypatch, tmp_path):
+    for name in list(os.environ):
+        if name.lower().endswith("_proxy") or name.startswith("AWS_"):
+            monkeypatch.delenv(name)
+    monkeypatch.setenv("AWS_EC2_METADATA_DISABLED", "true")
+    server = ThreadedMotoServer("127.0.0.1", 0, verbose=False)
+    server.start()
+    try:
+        endpoint = f"http://127.0.0.1:{server.get_host_and_port()[1]}"
+        options = {
+            "key": "test",
+            "secret": "test",
+            "endpoint_url": endpoint,
+            "client_kwargs": {"region_name": "eu-west-1"},
+        }
+        bucket = s3fs.S3FileSystem(**options)
+        bucket.mkdir("lab")
+        source, _, memory = save("staged")
+        bucket.put(str(source), "lab/x.zarr", recursive=True)
+        x.to_netcdf(tmp_path / "x.nc")
+        bucket.put(str(tmp_path / "x.nc"), "lab/x.nc")
+        arguments = [
+            "s3://lab/x.zarr",
+            "s3://lab/fit.zarr",
+            f"--storage-options={json.dumps(options)}",
+        ]
+        assert command("fit", *arguments, f"--memory={memory}")[0] == 0
+        assert_same_fit(xfme.open_fit("s3://lab/fit.zarr", storage_options=options), x.fme.fit())
+        assert "nothing was left" in command("fit", *arguments)[1]
+        assert "overwrite" in command("fit", *arguments, "--fmax=200")[2]
+        stored = run("s3://lab/*.nc", "s3://lab/fit.zarr", storage_options=options, overwrite=True)
+        assert_same_fit(stored.sel(session="x"), x.fme.fit())
+    finally:
+        server.stop()
+
+
+def stall_once(values, flag):
+    """Hold one task until its worker is killed."""
+    try:
+        with open(flag, "x") as file:
+            file.write(str(os.getpid()))
+    except FileExistsError:
+        return values
+    time.sleep(60)
+    raise AssertionError("the worker was not killed")
+
+
+def test_a_cluster_that_loses_a_worker(x, save, tmp_path, command, counted):
+    source, target, memory = save("pieces")
+    flag = tmp_path / "worker"
+    with distributed.Client(n_workers=2, threads_per_worker=1, **LOCAL) as client:
+        address = client.scheduler.address
+        assert (
+            command("fit", source, target, f"--scheduler={address}", f"--memory={memory}")[0] == 0
+        )
+        assert_same_fit(xfme.open_fit(target), x.fme.fit())
+
+        def stalling(values, block_id):
+            return stall_once(values, flag) if block_id[0] == 1 else values
+
+        lazy = x.chunk(channel=1)
+        lazy.data = lazy.data.map_blocks(stalling, meta=lazy.data._meta)
+        with ThreadPoolExecutor(1) as pool:
+            running = pool.submit(run, lazy, tmp_path / "other.zarr", memory=UNIT)
+            while not (flag.exists() and flag.read_text()) and not running.done():
+                time.sleep(0.05)
+            assert int(flag.read_text()) != os.getpid()
+            os.kill(int(flag.read_text()), signal.SIGKILL)
+        assert_same_fit(running.result(), x.fme.fit())
+    assert counted == ["layout"] * 2  # all else ran on the workers
+
+
+def test_local_workers_and_processes(x, save, command, tmp_path):
+    source, target, memory = save("staged")
+    assert command("fit", source, target, "--workers=2", f"--memory={memory}")[0] == 0
+    assert_same_fit(xfme.open_fit(target), x.fme.fit())
+    with dask.config.set(scheduler="processes", num_workers=2):
+        stored = run(source, tmp_path / "other.zarr", memory=UNIT * 3)
+    assert_same_fit(stored, x.fme.fit())
+
+
+def test_the_commands_own_spellings(x, save, command):
+    source, target, _ = save("blocks")
+    assert "target is missing" in command("fit", source)[2]
+    assert "numbers" in command("fit", source, target, "--taper=tukey,wide")[2]
+    assert "replicates already" in command("fit", source, target, "--segment=0.05")[2]
+    options = ("--taper=tukey,0.25", "--detrend=None")
+    assert command("fit", source, target, *options)[0] == 0
+    assert_same_fit(xfme.open_fit(target), x.fme.fit(taper=("tukey", 0.25), detrend=False))
+    assert "in 'frequency range';" in command("fit", source, target, *options, "--fmax=300")[2]
+    pattern, other = source.with_name("*.zarr"), source.with_name("other.nc")
+    assert f"{target}: This Dataset is a fit already" in command("fit", pattern, other)[2]
+
+
+def test_simulate_and_the_demo(command, tmp_path):
+    assert command("simulate", tmp_path / "a.zarr", "--channels=2", "--replicates=8")[::2] == (
+        0,
+        "",
+    )
+    assert "exists" in command("simulate", tmp_path / "a.zarr")[2]
+    assert run(tmp_path / "a.zarr", tmp_path / "b.zarr").valid.shape == (2, 8)
+    code, output, errors = command("demo", tmp_path / "demo")
+    assert (code, errors) == (0, "")
+    rows = [line.split()[-2:] for line in output.splitlines() if line.startswith("  ")]
+    assert [float(ours) < float(raw) for ours, raw in rows] == [True] * 3
+    assert (tmp_path / "demo" / "report.html").exists()

@@ -1,0 +1,1 @@
+"""The default method: its stages, their order, and the fields of a fit."""

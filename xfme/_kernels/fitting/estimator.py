@@ -1,0 +1,28 @@
+"""Everything that is fixed before a unit's data are seen."""
+
+from dataclasses import dataclass
+from typing import Literal, TypeAlias
+
+from xfme._kernels import Array
+from xfme._kernels.spectra.representation import Representation
+from xfme._kernels.wavelets.basis import Basis
+
+CorrelationName: TypeAlias = Literal["auto", "independent", "serial", "factor", "unstructured"]
+
+
+@dataclass(frozen=True, eq=False)
+class Estimator:
+    """The model to fit to each unit."""
+
+    representation: Representation
+    n_replicates: int
+    n_parameters: int
+    correlation: CorrelationName | Literal["known"]
+    known_correlation: Array | None
+    rank: int | None
+    q: float
+    predict: bool
+
+    @property
+    def basis(self) -> Basis:
+        return self.representation.basis

@@ -1,0 +1,131 @@
+"""The arrays that make up a fit, whether of trials or of pooled sessions."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from xfme._kernels import Array
+from xfme._kernels.fitting.estimator import Estimator
+from xfme._kernels.fitting.status import Kind, Status
+from xfme._kernels.inference.uncertainty import Uncertainty
+from xfme._kernels.model.factors import MOST_FACTORS
+from xfme._kernels.model.selection import N_LEADING
+from xfme._kernels.wavelets.basis import Basis
+
+
+class Field(NamedTuple):
+    """One variable of a fit, for a single unit."""
+
+    dims: tuple[str, ...]
+    long_name: str
+    dtype: str | None = None  # None stands for the precision of the input
+    missing: Any = np.nan
+
+
+FIELDS = {
+    "population": Field(("frequency",), "population mean"),
+    "random_sd": Field(("frequency",), "standard deviation between replicates"),
+    "effect": Field(("term", "frequency"), "effect"),
+    "predicted": Field(("replicate", "frequency"), "predicted curve of each replicate"),
+    "random_variance": Field(("coefficient",), "variance of the random effect"),
+    "noise_variance": Field(("coefficient",), "variance of the noise"),
+    "valid": Field(("replicate",), "whether the replicate was used", "bool", False),
+    "n_replicates": Field((), "number of replicates used", "int32", 0),
+    "effective_replicates": Field((), "number of independent replicates worth as much"),
+    "structure": Field((), "correlation structure", "int8", Kind.NOT_FITTED.value),
+    "status": Field((), "outcome of the fit", "int8", Status.NO_VALID_REPLICATES.value),
+    "serial_share": Field((), "share of the random variance that drifts", "float64"),
+    "serial_decay": Field((), "correlation of the drift between neighbours", "float64"),
+    "group_share": Field((), "share of the random variance common to a group", "float64"),
+    "serial_position": Field(("replicate",), "place in the sequence, gaps included", "int64", 0),
+    "group_index": Field(("replicate",), "number of the replicate's group", "int32", -1),
+    "loading": Field(("replicate", "factor"), "factor loading", "float64"),
+    "correlation_matrix": Field(("replicate", "partner"), "correlation", "float64"),
+    "noise_ratio": Field((), "observed over expected noise variance at the finest scale"),
+    "residual_rms": Field(("replicate",), "root mean square distance from the fixed effects"),
+    "gls_estimate": Field(("parameter", "coefficient"), "unthresholded estimate"),
+    "gls_covariance": Field(("parameter", "parameter_other", "coefficient"), "its covariance"),
+    "gls_df": Field(("parameter", "coefficient"), "degrees of freedom of its variance"),
+    "gls_tail": Field(("parameter",), "allowance for skewed noise, as 1 / df"),
+    "leading_index": Field(("leading",), "coefficients with the most random variance", "int32", -1),
+    "leading_correlation": Field(
+        ("parameter", "leading", "leading_other"), "correlation of their estimates"
+    ),
+}
+
+
+class Layout(NamedTuple):
+    """Which fields a fit has, and their sizes."""
+
+    sizes: dict[str, int]
+    dtype: np.dtype[Any]
+
+    @classmethod
+    def basic(cls, n: int, n_replicates: int, n_parameters: int, dtype: np.dtype[Any]) -> "Layout":
+        sizes = {"frequency": n, "coefficient": n, "replicate": n_replicates}
+        sizes |= dict.fromkeys(["parameter", "parameter_other"], n_parameters)
+        sizes |= dict.fromkeys(["leading", "leading_other"], min(N_LEADING, n))
+        return cls(sizes | {"term": n_parameters - 1, "factor": 0, "partner": 0}, dtype)
+
+    @classmethod
+    def of(cls, estimator: Estimator) -> "Layout":
+        n_replicates, dtype = estimator.n_replicates, estimator.representation.dtype
+        layout = cls.basic(estimator.basis.n, n_replicates, estimator.n_parameters, dtype)
+        if estimator.correlation == "factor":
+            layout.sizes["factor"] = estimator.rank or MOST_FACTORS
+        if estimator.correlation == "unstructured":
+            layout.sizes["partner"] = n_replicates
+        return layout
+
+    def shape(self, name: str) -> tuple[int, ...]:
+        return tuple(self.sizes[dim] for dim in FIELDS[name].dims)
+
+    def dtype_of(self, name: str) -> np.dtype[Any]:
+        return np.dtype(FIELDS[name].dtype or self.dtype)
+
+    def names(self, predicted: bool) -> list[str]:
+        return [n for n in FIELDS if all(self.shape(n)) and (predicted or n != "predicted")]
+
+    def blank(self, batch: tuple[int, ...] = ()) -> dict[str, Array]:
+        """The fields of units that could not be fitted, but for the predictions."""
+        return {
+            name: np.full(batch + self.shape(name), FIELDS[name].missing, self.dtype_of(name))
+            for name in self.names(predicted=False)
+        }
+
+
+def record_outcome(fields: dict[str, Array], valid: Array, status: Status) -> None:
+    """Write which replicates were used, and how it went."""
+    fields["valid"][...], fields["n_replicates"][...] = valid, valid.sum()
+    fields["status"][...] = status
+
+
+def record_variances(fields: dict[str, Array], random: Array, noise: Array, basis: Basis) -> None:
+    """Write the variance components and the spread that they imply."""
+    fields["random_variance"][...], fields["noise_variance"][...] = random, noise
+    fields["random_sd"][...] = np.sqrt(basis.squared @ random)
+
+
+def record_curves(
+    fields: dict[str, Array],
+    curves: Array,
+    estimate: Array,
+    uncertainty: Uncertainty,
+    kept: Array,
+    estimable: Array,
+) -> None:
+    """Write the `kept` parameters' results where they are `estimable`."""
+    source, target = np.flatnonzero(estimable[kept]), np.flatnonzero(estimable)
+    size = len(uncertainty.leading)
+    fields["population"][...] = curves[0]
+    if "effect" in fields:
+        fields["effect"][target[1:] - 1] = curves[source[1:]]
+    fields["gls_estimate"][target] = estimate[source]
+    fields["gls_covariance"][np.ix_(target, target)] = uncertainty.covariance[
+        np.ix_(source, source)
+    ]
+    fields["gls_df"][target] = uncertainty.df[source]
+    fields["gls_tail"][target] = uncertainty.tail[source]
+    fields["leading_index"][:size] = uncertainty.leading
+    fields["leading_correlation"][target] = np.eye(len(fields["leading_index"]))
+    fields["leading_correlation"][target, :size, :size] = uncertainty.coupling[source]

@@ -1,0 +1,1 @@
+"""The mixed model: its design, the correlation between replicates, and their estimation."""

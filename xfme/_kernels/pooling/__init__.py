@@ -1,0 +1,1 @@
+"""Sessions and subjects as a second level."""

@@ -1,0 +1,1 @@
+"""Replicated series with a known truth."""

@@ -1,0 +1,71 @@
+"""Draw replicated series with given log-spectra (Algorithm 1 of the paper)."""
+
+from dataclasses import dataclass
+
+import numpy as np
+import scipy
+
+from xfme._kernels import Array
+from xfme._kernels.model.structures import Dense, Shares
+from xfme._kernels.wavelets.basis import Basis
+
+SEEDED_REPLICATES = 1024  # each run of so many replicates has a noise stream of its own
+
+
+@dataclass(frozen=True, eq=False)
+class Population:
+    """The distribution of a unit's replicates, on the Fourier bins from 0 below Nyquist."""
+
+    mean: Array  # the log of the one-sided density
+    effect: Array
+    condition: Array  # (replicate,): the centered multiple of the effect
+    random_variance: Array
+    structure: Shares | Dense
+    basis: Basis
+    n_samples: int
+    fs: float
+    seed: int
+
+    def log_spectra(self, unit: int, rows: slice) -> Array:
+        """Draw the log-spectra of some replicates. The draws do not depend on which."""
+        index = np.flatnonzero(self.random_variance)
+        rng = np.random.default_rng([self.seed, unit, 0])
+        effects = _correlated(self.structure, rng, len(index), len(self.condition)).T[rows]
+        spectra = np.empty((len(effects), self.basis.n))
+        design = np.column_stack([np.ones(len(effects)), self.condition[rows]])
+        fixed = design, np.stack([self.mean, self.effect])
+        self.basis.combine(effects * np.sqrt(self.random_variance[index]), index, fixed, spectra)
+        return spectra
+
+    def series(self, unit: int, rows: slice) -> Array:
+        """Draw series for `rows`, which start at a multiple of `SEEDED_REPLICATES`."""
+        spectra = self.log_spectra(unit, rows)
+        runs = np.split(spectra, range(SEEDED_REPLICATES, len(spectra), SEEDED_REPLICATES))
+        first = rows.start // SEEDED_REPLICATES + 1
+        return np.concatenate(
+            [
+                self._synthesize(run, np.random.default_rng([self.seed, unit, number]))
+                for number, run in enumerate(runs, first)
+            ]
+        )
+
+    def _synthesize(self, log_spectra: Array, rng: np.random.Generator) -> Array:
+        """Sum the discrete Cramér representation. The Nyquist bin repeats its neighbour."""
+        bins = np.minimum(np.arange(self.n_samples // 2 + 1), self.basis.n - 1)
+        draws = rng.standard_normal((len(log_spectra), len(bins), 2)).view(complex)[..., 0]
+        real = [0, -1] if self.n_samples % 2 == 0 else [0]
+        draws[:, real] = np.sqrt(2) * draws[:, real].real
+        draws *= np.exp(log_spectra / 2)[:, bins] * np.sqrt(self.n_samples * self.fs / 4)
+        return scipy.fft.irfft(draws, self.n_samples)
+
+
+def _correlated(structure: Shares | Dense, rng: np.random.Generator, count: int, n: int) -> Array:
+    """Draw `count` standard Gaussian vectors with the structure's correlation."""
+    white = rng.standard_normal((count, n))
+    if isinstance(structure, Dense):
+        # The symmetric root is unique, so a seed gives the same draws with any eigensolver.
+        return white @ structure.vectors * np.sqrt(structure.values) @ structure.vectors.T
+    innovations = rng.standard_normal((count, n))
+    innovations[:, 1:] *= np.sqrt(1 - structure.decay**2)
+    drift = scipy.signal.lfilter([1.0], [1.0, -structure.decay], innovations) if count else white
+    return np.sqrt(structure.own_share) * white + np.sqrt(structure.serial_share) * drift

@@ -1,0 +1,1 @@
+"""What a replicate becomes: its curve, the curve's basis, and its noise."""

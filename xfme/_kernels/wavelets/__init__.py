@@ -1,0 +1,1 @@
+"""Orthonormal wavelet bases, and thresholds on their coefficients."""

@@ -1,0 +1,1 @@
+"""From a user's array and options to a labelled fit."""

@@ -1,0 +1,134 @@
+"""Fit the functional mixed effects model."""
+
+import inspect
+from collections.abc import Mapping
+from typing import Any, Literal
+
+import xarray as xr
+
+from xfme._errors import check_keywords, public
+from xfme._kernels.fitting.blocks import fit_block
+from xfme._kernels.spectra.periodogram import Detrend
+from xfme._kernels.spectra.tapers import Taper
+from xfme._kernels.wavelets.basis import Boundary
+from xfme._labelled.fitting.job import prepare, recording
+from xfme._labelled.fitting.options import Correlation, MethodName, Options
+from xfme._labelled.inputs.plans import DEFAULT_MEMORY
+
+
+@public
+def fit(
+    x: xr.DataArray | xr.Dataset | xr.DataTree,
+    *,
+    variable: str | None = None,
+    replicate: str | None = None,
+    time: str | None = None,
+    curve: str | None = None,
+    fs: float | None = None,
+    taper: Taper | None = None,
+    n_tapers: int | None = None,
+    detrend: Detrend | Literal["auto"] = "auto",
+    fmin: float | None = None,
+    fmax: float | None = None,
+    wavelet: str | None = None,
+    boundary: Boundary | None = None,
+    method: MethodName = "reml",
+    correlation: Correlation = "auto",
+    rank: int | None = None,
+    formula: str | None = None,
+    groups: str | None = None,
+    q: float | None = None,
+    predict: bool = True,
+    memory: int | str = DEFAULT_MEMORY,
+    delta: float | None = None,
+    rounds: int | None = None,
+    sparsity: int | None = None,
+    max_scale: int | None = None,
+    mend_zero_bin: bool | None = None,
+) -> xr.Dataset:
+    """Estimate the population's log-spectrum, each replicate's, and their correlation.
+
+    Every position along the dimensions other than replicates and time is a unit, fitted by
+    itself. Non-finite and constant replicates are left out of their unit. A unit that cannot
+    be fitted gets NaN and a `status`. Dask input gives a lazy result.
+
+    Parameters
+    ----------
+    x
+        Replicated series, or what `periodogram` or `dwt` made of them. The nodes of a DataTree
+        become a `session` dimension.
+    variable
+        The recording, where a Dataset holds several.
+    replicate, time
+        The two dimensions, if their names are not usual ones.
+    curve
+        Fit `x` as it is, as curves along this dimension, estimating their noise from the data.
+    fs, taper, n_tapers, detrend, fmin, fmax
+        As for `periodogram`. The paper's methods neither taper nor detrend unless asked.
+    wavelet, boundary
+        As for `dwt`. The paper's methods take `"db6"` and `"periodic"` unless asked.
+    method
+        `"reml"` is the one for recordings. `"paper"` follows Chau and von Sachs (2016) to the
+        letter, and `"ols"` is their baseline, which smooths each replicate and averages.
+    correlation
+        Between replicates: `"independent"`, `"serial"`, `"factor"`, `"unstructured"` or a known
+        matrix. `"auto"` chooses between the first two for each unit. Serial distances are
+        counted by position, or by a coordinate `replicate_position` if there is one.
+    rank
+        The number of factors. Unless given, the data choose up to four.
+    formula
+        Fixed effects over replicate coordinates, such as `"condition * C(dose) + age"`.
+        A formula is run as code, so take none from a source that you do not trust.
+    groups
+        A replicate coordinate, such as a run or an animal, whose members share a random effect.
+        The formula's effects are the same in all groups; where they may differ, see `pool`.
+    q
+        The chance that a coefficient survives the threshold at a scale of pure noise; 0.05.
+        For the paper's methods, the false discovery rate; 0.001. It shapes `population` and
+        `effect`, but no band or test.
+    predict
+        Whether to include `predicted`, which is half as large as the input.
+    memory
+        The budget of one Dask task, in bytes or as text. It chooses the plan, not the result.
+
+    Other Parameters
+    ----------------
+    delta
+        The paper's floor on variances in its correlation estimate, on its scale; 0.01.
+    rounds
+        The paper's rounds of iterated least squares; 5.
+    sparsity
+        The known number of non-zero coefficients. It selects the universal threshold.
+    max_scale
+        The finest scale that the mean may use (Theorem 4.1).
+    mend_zero_bin
+        Whether a numerically empty zero-frequency bin takes its neighbour's value; it does.
+
+    Returns
+    -------
+    xarray.Dataset
+        `population`, `random_sd`, `predicted`, `effect` and more. It can be selected from and
+        saved like any Dataset, and needs nothing of the input afterwards.
+
+    Examples
+    --------
+    >>> truth = xfme.simulate(n_replicates=128, correlation="serial")
+    >>> fit = truth.signal.fme.fit()
+    >>> round(float(fit.serial_decay), 1), fit.predicted.dims
+    (0.9, ('replicate', 'frequency'))
+    """
+    options = Options(**{name: value for name, value in locals().items() if name != "x"})
+    job = prepare(recording(x, options), options)
+    if job.x.chunks is None:
+        return job.dataset(fit_block(job.x.values, job.table.values, job.estimator, job.method))
+    from xfme._labelled.fitting.graph import lazy_fields
+
+    return job.dataset(lazy_fields(job))
+
+
+def fit_options(caller: str, given: Mapping[str, Any]) -> Options:
+    """Complete some keywords of `fit` with its defaults."""
+    _, *keywords = inspect.signature(fit).parameters.values()
+    defaults = {keyword.name: keyword.default for keyword in keywords}
+    check_keywords(caller, given, defaults)
+    return Options(**(defaults | dict(given)))

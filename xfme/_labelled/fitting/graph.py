@@ -1,0 +1,165 @@
+"""Build the Dask graph of a fit, by either plan."""
+
+from dataclasses import is_dataclass
+from functools import partial
+from itertools import pairwise
+from typing import Any
+
+import dask
+import dask.array as da
+import numpy as np
+
+from xfme._kernels import Array
+from xfme._kernels.fitting.blocks import fit_block
+from xfme._kernels.fitting.estimator import Estimator
+from xfme._kernels.fitting.results import UnitFit, failed_fit, predict
+from xfme._kernels.fitting.sequence import run_stages
+from xfme._kernels.fitting.stages import Effects, Piece, usable
+from xfme._kernels.fitting.status import UnitError, numerical_failures
+from xfme._kernels.model.design import Replicates
+from xfme._labelled.fitting.job import Job
+from xfme._labelled.inputs.plans import Plan
+
+_Dask = Any  # Dask's arrays and delayed objects are only partly annotated
+
+
+def lazy_fields(job: Job) -> dict[str, _Dask]:
+    """Every field of the fit as a Dask array."""
+    plan = job.plan(job.x.data.chunksize)
+    data = job.x.data.rechunk(plan.reading)
+    if plan.tile:
+        transform = job.estimator.representation
+        chunks, meta = (
+            (*data.chunks[:-1], (transform.basis.n,)),
+            np.empty((0,) * data.ndim, transform.dtype),
+        )
+        data = data.map_blocks(partial(transform), chunks=chunks, meta=meta, token="xfme-transform")
+    if plan.piece:
+        return _by_pieces(job, data, plan)
+    return _by_blocks(job, data.rechunk((*plan.block, -1, -1)), transformed=bool(plan.tile))
+
+
+def _by_blocks(job: Job, data: _Dask, transformed: bool) -> dict[str, _Dask]:
+    """One task fits a block of units; each field is then picked from its result."""
+    batch, table = tuple(f"batch {axis}" for axis in range(data.ndim - 2)), job.table.values
+    chunks = [
+        ours if size > 1 else 1 for ours, size in zip(data.chunks[:-2], table.shape, strict=False)
+    ]
+    blocks = da.blockwise(
+        partial(fit_block, estimator=job.estimator, method=job.method, transformed=transformed),
+        batch,
+        *(data, (*batch, "replicate", "sample")),
+        *(da.from_array(table, (*chunks, -1, -1)), (*batch, "replicate", "column")),
+        concatenate=True,
+        meta=np.empty((0,) * len(batch), object),
+        token="xfme-fit",
+    )
+    layout, fields = job.layout, {}
+    for name in layout.names(job.estimator.predict):
+        axes = {f"own {axis}": size for axis, size in enumerate(layout.shape(name))}
+        meta = np.empty((0,) * (len(batch) + len(axes)), layout.dtype_of(name))
+        pick = partial(_pick, name=name)
+        fields[name] = da.blockwise(
+            pick, (*batch, *axes), blocks, batch, new_axes=axes, meta=meta, token=name
+        )
+    return fields
+
+
+def _by_pieces(job: Job, coefficients: _Dask, plan: Plan) -> dict[str, _Dask]:
+    """Each stage of a unit is a task for each piece; predictions go by chunks of replicates."""
+    batch, layout, estimator = coefficients.shape[:-2], job.layout, job.estimator
+    tables = np.broadcast_to(job.table.values, batch + job.table.values.shape[-2:])
+    columns = coefficients.rechunk((*plan.block, -1, plan.piece))
+    starts = np.cumsum((0, *columns.chunks[-1]))[:-1].tolist()
+    edges = np.cumsum((0, *coefficients.chunks[-2])).tolist()
+    blocks = columns.to_delayed(optimize_graph=False)
+    parts: dict[str, list[_Dask]] = {name: [] for name in layout.names(estimator.predict)}
+    for unit in np.ndindex(batch):
+        pieces = [_later(_piece, *pair) for pair in zip(blocks[unit][0], starts, strict=True)]
+        replicates = _later(Replicates, tables[unit])
+        outcome, effects = run_stages(pieces, replicates, estimator, _stage_later)
+        valid = _later(usable, pieces[0], replicates)
+        fit = _later(_fit_or_failure, outcome, valid, replicates, estimator)
+        for name in layout.names(predicted=False):
+            value = _later(_field, fit, name)
+            parts[name].append(da.from_delayed(value, layout.shape(name), layout.dtype_of(name)))
+        if estimator.predict:
+            chunks = [
+                da.from_delayed(
+                    _later(
+                        _predict,
+                        fit,
+                        [_later(_rows, part, a, b) for part in effects],
+                        a,
+                        b,
+                        estimator,
+                    ),
+                    (b - a, estimator.basis.n),
+                    layout.dtype,
+                )
+                for a, b in pairwise(edges)
+            ]
+            parts["predicted"].append(da.concatenate(chunks))
+    return {name: _stack(units, batch) for name, units in parts.items()}
+
+
+def _later(function: Any, *arguments: Any) -> _Dask:
+    """Defer a call. Dask would take dataclasses apart, so constants are handed over whole."""
+    whole = [dask.delayed(a, traverse=False) if is_dataclass(a) else a for a in arguments]
+    return dask.delayed(function)(*whole)
+
+
+def _stage_later(stage: Any, /, *arguments: Any, **_: Any) -> _Dask:
+    """The `Runner` of a graph."""
+    return _later(_unless_failed, stage, *arguments)
+
+
+def _unless_failed(stage: Any, *arguments: Any) -> Any:
+    """A task that raises would end the whole graph, so a unit's error is handed on instead."""
+    try:
+        for argument in arguments:
+            for value in argument if isinstance(argument, list) else [argument]:
+                if isinstance(value, UnitError):
+                    return value
+        with numerical_failures():
+            return stage(*arguments)
+    except UnitError as error:
+        return UnitError(error.status)  # without the traceback, which holds the data
+
+
+def _fit_or_failure(
+    outcome: UnitFit | UnitError, valid: Array, replicates: Replicates, estimator: Estimator
+) -> UnitFit:
+    if isinstance(outcome, UnitError):
+        return failed_fit(outcome.status, valid, replicates, estimator)
+    return outcome
+
+
+def _stack(units: list[_Dask], batch: tuple[int, ...]) -> _Dask:
+    for size in reversed(batch):
+        units = [da.stack(units[start : start + size]) for start in range(0, len(units), size)]
+    return units[0]
+
+
+def _pick(fields: dict[str, Array], name: str) -> Array:
+    return fields[name]
+
+
+def _field(fit: UnitFit, name: str) -> Array:
+    return fit.fields[name]
+
+
+def _piece(block: Array, start: int) -> Piece:
+    return Piece(block.reshape(block.shape[-2:]), start)
+
+
+def _rows(effects: Effects | UnitError, start: int, stop: int) -> Effects:
+    if isinstance(effects, UnitError):
+        return Effects(np.empty(0, int), np.empty((0, 0)))
+    return effects._replace(values=effects.values[start:stop])
+
+
+def _predict(
+    fit: UnitFit, effects: list[Effects], start: int, stop: int, estimator: Estimator
+) -> Array:
+    return predict(fit.rows[start:stop], fit.curves, effects, estimator)

@@ -1,0 +1,155 @@
+"""A fit that is checked and laid out, but not yet computed."""
+
+import json
+import zlib
+from collections.abc import Hashable, Mapping
+from dataclasses import asdict, dataclass
+from typing import Any, cast
+
+import numpy as np
+import xarray as xr
+
+from xfme._errors import XfmeError
+from xfme._kernels.fitting.blocks import Method
+from xfme._kernels.fitting.estimator import Estimator
+from xfme._kernels.fitting.fields import Layout
+from xfme._kernels.fitting.sequence import run_stages
+from xfme._kernels.model.design import LEAST_REPLICATES
+from xfme._kernels.paper.method import PaperMethod
+from xfme._labelled.fitting.options import Options, check_dense_size, correlation_matrix
+from xfme._labelled.fitting.reading import Reading, read
+from xfme._labelled.fitting.schema import RESERVED, Frame, version_attrs
+from xfme._labelled.fitting.sessions import stack_sessions, tree_sessions
+from xfme._labelled.inputs.covariates import Table, replicate_table
+from xfme._labelled.inputs.dimensions import pick_variable
+from xfme._labelled.inputs.labels import carried_coords, plain_attrs
+from xfme._labelled.inputs.plans import Plan, block_values
+from xfme._labelled.transforms.wavelets import coefficient_coords
+
+_Q = {"reml": 0.05, "paper": 0.001, "ols": 0.001}
+
+
+@dataclass(frozen=True)
+class Job:
+    """The input as (..., replicate, sample), the model, and the labels of the result."""
+
+    x: xr.Variable
+    name: str
+    table: Table
+    estimator: Estimator
+    method: Method
+    frame: Frame
+    room: int  # the input values that one task may hold
+
+    @property
+    def layout(self) -> Layout:
+        return Layout.of(self.estimator)
+
+    def plan(self, chunks: tuple[int, ...]) -> Plan:
+        """How to work through a source that is stored in these chunks."""
+        room = self.room
+        if self.method is not run_stages:  # only the default method can take a unit in pieces
+            room = max(room, self.x.shape[-2] * self.x.shape[-1])
+        return Plan.of(self.x.shape, chunks, room)
+
+    def dataset(self, fields: Mapping[str, Any]) -> xr.Dataset:
+        """Label the computed fields."""
+        fit = self.frame.dataset(fields)
+        if (known := self.estimator.known_correlation) is not None:
+            attrs = {"long_name": "correlation"}
+            fit["correlation_matrix"] = xr.Variable((self.frame.replicate, "partner"), known, attrs)
+        return fit
+
+
+def recording(x: object, options: Options) -> xr.DataArray:
+    """The one array that a DataArray, Dataset or DataTree stands for."""
+    if isinstance(x, xr.DataTree):
+        return stack_sessions(tree_sessions(x, options), options)
+    return pick_variable(x, options.variable, replicate=options.replicate, along=options.along)
+
+
+def prepare(x: xr.DataArray, options: Options) -> Job:
+    """Check the input against the options. Nothing but labels is read."""
+    reading = read(x, options)
+    x, (replicate, along) = reading.x, map(str, reading.x.dims[-2:])
+    n_replicates = x.sizes[replicate]
+    if n_replicates < LEAST_REPLICATES:
+        raise XfmeError(
+            f"{replicate!r} has {n_replicates} replicate; at least {LEAST_REPLICATES} are needed."
+        )
+    if options.rank is not None and options.rank >= n_replicates:
+        raise XfmeError(f"rank={options.rank} must be below the {n_replicates} replicates.")
+    if options.correlation_name == "unstructured":
+        check_dense_size(n_replicates)
+    is_known = options.correlation_name == "known"
+    known = correlation_matrix(options.correlation, n_replicates) if is_known else None
+    room = block_values(options.memory, reading.representation.dtype.itemsize, x.sizes[along])
+    table = replicate_table(x, options.formula, options.groups)
+    estimator = Estimator(
+        reading.representation,
+        n_replicates,
+        1 + len(table.terms),
+        cast(Any, options.correlation_name),
+        known,
+        options.rank,
+        _Q[options.method] if options.q is None else float(options.q),
+        bool(options.predict),
+    )
+    method: Method = run_stages
+    paper_settings: dict[str, Any] = {}
+    if options.follows_paper:
+        offset = np.log(2 / reading.attrs["fs"]) if "fs" in reading.attrs else 0.0
+        method = PaperMethod(options.paper(estimator.basis.n, offset), options.method == "ols")
+        mended = options.mend_zero_bin is not False
+        paper_settings = plain_attrs(asdict(method.options) | {"mend_zero_bin": mended})
+    coords = _coords(x, reading, table, estimator)
+    attrs = _attrs(reading, options, estimator) | paper_settings | {"replicate_dim": replicate}
+    if table.terms:
+        attrs["term_families"] = json.dumps({term.name: term.family for term in table.terms})
+        contrasts = {term.name: term.contrast for term in table.terms if term.contrast}
+        attrs["term_contrasts"] = json.dumps(contrasts, ensure_ascii=False)
+    frame = Frame(tuple(map(str, x.dims[:-2])), replicate, reading.dim, coords, attrs)
+    return Job(x.variable, str(x.name), table, estimator, method, frame, room)
+
+
+def _coords(
+    x: xr.DataArray, reading: Reading, table: Table, estimator: Estimator
+) -> dict[Hashable, xr.Variable]:
+    if reading.dim in RESERVED:
+        raise XfmeError(f"The result needs the name {reading.dim!r}; rename that dimension.")
+    coords = carried_coords(x, str(x.dims[-1]), RESERVED | {reading.dim})
+    coords |= {name: coord for name, coord in reading.coords.items() if name not in RESERVED}
+    coords |= coefficient_coords(estimator.basis, reading.dim)
+    coords["bin_index"] = xr.Variable(reading.dim, np.arange(estimator.basis.n))
+    terms = [term.name for term in table.terms]
+    coords["parameter"] = xr.Variable("parameter", np.array(["population", *terms], object))
+    # Attributes do not show that unlike fits were concatenated; a coordinate does.
+    basis, noise = (
+        estimator.basis,
+        np.round(estimator.representation.noise.autocovariance, 6).tolist(),
+    )
+    shared = repr((basis.n, basis.wavelet, basis.boundary, noise))
+    contrasts = ["", *(term.contrast for term in table.terms)]
+    marks = [zlib.crc32((shared + contrast).encode()) for contrast in contrasts]
+    coords["basis_id"] = xr.Variable("parameter", np.array(marks, np.int64))
+    if terms:
+        coords["term"] = xr.Variable("term", np.array(terms, object))
+    if estimator.correlation in ("known", "unstructured"):
+        coords["partner_index"] = xr.Variable(x.dims[-2], np.arange(estimator.n_replicates))
+    return coords
+
+
+def _attrs(reading: Reading, options: Options, estimator: Estimator) -> dict[str, Any]:
+    settings = {
+        "curve_dim": reading.dim,
+        "method": options.method,
+        "correlation": estimator.correlation,
+        "rank": options.rank,
+        "formula": options.formula,
+        "groups": options.groups,
+        "q": estimator.q,
+        "wavelet": estimator.basis.wavelet,
+        "boundary": estimator.basis.boundary,
+        "noise": asdict(estimator.representation.noise),
+    }
+    return plain_attrs(version_attrs() | reading.attrs | settings)

@@ -1,0 +1,141 @@
+"""Stack sessions of different lengths into one array, padded with NaN."""
+
+import re
+from collections.abc import Mapping
+
+import numpy as np
+import xarray as xr
+
+from xfme._errors import XfmeError, first_line, listed, located
+from xfme._labelled.fitting.axes import Content, find_axes
+from xfme._labelled.fitting.options import Options
+from xfme._labelled.inputs.clock import Clock, read_clock, with_stamps
+from xfme._labelled.inputs.dimensions import candidates, pick_variable, real_values
+from xfme._labelled.inputs.labels import carried_coords, read_labels, storable
+from xfme._labelled.transforms.spectra import SPECTRUM_ATTRS
+
+SESSION = "session"
+
+
+def tree_sessions(tree: xr.DataTree, options: Options) -> dict[str, xr.DataArray]:
+    """The recording in each node that has one, by the node's path."""
+    variable, replicate, along = options.variable, options.replicate, options.along
+    sessions = {}
+    for node in tree.subtree:
+        dataset = node.to_dataset()
+        if not any(
+            name == variable if variable else _is_recording(array, replicate, along)
+            for name, array in dataset.data_vars.items()
+        ):
+            continue
+        for parent in node.parents:  # from the nearest up; xarray hands down only indexes
+            dataset.attrs = parent.attrs | dataset.attrs
+            dataset = dataset.assign_coords(
+                {
+                    name: coord
+                    for name, coord in parent.coords.variables.items()
+                    if name not in dataset.variables and set(coord.dims) <= set(dataset.dims)
+                }
+            )
+        name = node.path.removeprefix(tree.path).strip("/") or tree.name or "root"
+        sessions[name] = pick_variable(dataset, variable, replicate=replicate, along=along)
+    if not sessions:
+        raise XfmeError("No node holds the recording; check variable=, or name time=.")
+    return sessions
+
+
+def _is_recording(x: xr.DataArray, replicate: str | None, along: str | None) -> bool:
+    """Trials of anything count, so that a session with a misnamed time is refused, not lost."""
+    has_trials = x.ndim > 1 and candidates(x.dims, "replicate", replicate)
+    return bool(has_trials or candidates(x.dims, "time", along))
+
+
+def stack_sessions(sessions: Mapping[str, xr.DataArray], options: Options) -> xr.DataArray:
+    """Join recordings along a new first dimension, in the natural order of their names."""
+    names = sorted(sessions, key=_natural)
+    replicate, along, content = find_axes(sessions[names[0]], options)
+    if SESSION in sessions[names[0]].dims:
+        raise XfmeError(f"The recordings have a {SESSION!r} dimension already; rename it.")
+    arrays: list[xr.DataArray] = []
+    clocks: list[Clock] = []
+    for name in names:
+        with located(f"Session {name!r}"):
+            x = real_values(sessions[name])
+            if content is Content.SERIES and along in x.dims:
+                x = with_stamps(x, along)
+                clocks.append(read_clock(x, along, options.fs))
+                x = x.isel({along: slice(None, None, -1)}) if clocks[-1].descending else x
+        arrays.append(x)
+        if problem := _mismatch(x, arrays[0], along, clocks):
+            raise XfmeError(
+                f"Session {name!r} does not match {names[0]!r}: {problem}. "
+                "Make them alike, or fit them one by one."
+            )
+    first, longest = arrays[0], max(x.sizes[replicate] for x in arrays)
+    stacked = _concatenate(
+        [_pad(x.transpose(*first.dims), replicate, along, longest) for x in arrays]
+    )
+    axis = {name: coord for name, coord in first.coords.variables.items() if coord.dims == (along,)}
+    stacked = stacked.assign_coords(axis | {SESSION: np.array(names, object)})
+    stacked.attrs, stacked.name = dict(first.attrs), first.name
+    return stacked
+
+
+def _natural(name: str) -> list[str | int]:
+    """Sort 's2' before 's10'."""
+    return [int(part) if index % 2 else part for index, part in enumerate(re.split(r"(\d+)", name))]
+
+
+def _mismatch(x: xr.DataArray, first: xr.DataArray, along: str, clocks: list[Clock]) -> str | None:
+    """How the latest session differs from the first. Only series have clocks."""
+    if set(x.dims) != set(first.dims):
+        return f"dimensions {listed(x.dims)} against {listed(first.dims)}"
+    if x.sizes[along] != first.sizes[along]:
+        return f"{x.sizes[along]} samples against {first.sizes[along]}"
+    for name in ("units",) if clocks else ("units", *SPECTRUM_ATTRS):
+        if x.attrs.get(name) != first.attrs.get(name):
+            return f"{name} {x.attrs.get(name)!r} against {first.attrs.get(name)!r}"
+    if clocks:
+        (fs, unit, _), (first_fs, first_unit, _) = clocks[-1], clocks[0]
+        is_alike = unit == first_unit and np.isclose(fs, first_fs, 1e-4, 0)
+        return None if is_alike else f"sampled at {fs:g} {unit} against {first_fs:g} {first_unit}"
+    for name, coord in first.coords.variables.items():
+        if coord.dims == (along,) and not (name in x.coords and coord.identical(x[name].variable)):
+            return f"another coordinate {name!r}"
+    return None
+
+
+def _pad(x: xr.DataArray, replicate: str, along: str, longest: int) -> xr.DataArray:
+    """Number the replicates from 0, keeping their own labels as a coordinate."""
+    coords = carried_coords(x, along, reserved=())
+    coords = {name: coord.copy(data=read_labels(coord)) for name, coord in coords.items()}
+    for old, new in ((replicate, f"{replicate}_label"), (SESSION, f"{SESSION}_label")):
+        if old in coords:
+            coords[new] = coords.pop(old)
+    values = x.variable.astype(np.result_type(x.dtype, np.float32))
+    extra = {replicate: (0, longest - x.sizes[replicate])}
+    if x.sizes[replicate] < longest:
+        values = values.pad(extra)
+        coords = {n: c.pad(extra) if replicate in c.dims else c for n, c in coords.items()}
+    return xr.DataArray(values, coords)
+
+
+def _concatenate(arrays: list[xr.DataArray]) -> xr.DataArray:
+    """Match other dimensions by label. What a session lacks is missing there."""
+    bare = [x.reset_coords(drop=True) for x in arrays]
+    labels = [x.coords.to_dataset().reset_coords() for x in arrays]
+    try:
+        stacked = xr.concat(bare, SESSION, join="outer")
+        joined = xr.concat(labels, SESSION, join="outer", data_vars="all", coords="minimal")
+    except (ValueError, TypeError) as error:
+        raise XfmeError(
+            f"The sessions cannot be aligned ({first_line(error)}); "
+            "give their dimensions unique labels, or fit them one by one."
+        ) from error
+    coords = {}
+    for name, label in joined.data_vars.items():
+        shared = label.variable.isel({SESSION: 0})
+        coords[name] = storable(
+            shared if shared.broadcast_equals(label.variable) else label.variable
+        )
+    return stacked.assign_coords(coords)

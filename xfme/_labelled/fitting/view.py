@@ -1,0 +1,180 @@
+"""Read a fit Dataset back, after whatever selection or round trip it has been through."""
+
+import json
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from xfme._errors import XfmeError, listed
+from xfme._kernels import Array
+from xfme._kernels.fitting.fields import FIELDS
+from xfme._kernels.inference.contrasts import Coefficients
+from xfme._kernels.spectra.noise import Noise
+from xfme._labelled.fitting.schema import check_format, difference_units
+from xfme._labelled.inputs.labels import read_labels
+from xfme._labelled.transforms.wavelets import coefficient_basis
+
+_INFERENCE = (
+    "gls_estimate",
+    "gls_covariance",
+    "gls_df",
+    "gls_tail",
+    "leading_index",
+    "leading_correlation",
+)
+_COUNTS = ("status", "structure", "n_replicates", "leading_index")
+
+
+class FitView:
+    """A fit with its basis, its noise and its terms at hand."""
+
+    def __init__(self, fit: object) -> None:
+        if not isinstance(fit, xr.Dataset):
+            raise XfmeError(f"Expected a fit, which is a Dataset, not {type(fit).__name__}.")
+        check_format(fit.attrs, "This Dataset")
+        if fit.attrs.get("complete", 1) == 0:
+            raise XfmeError("This fit is unfinished; run the same `xfme fit` again to finish it.")
+        needed = (*_INFERENCE, "status", "valid", "bin_index", "basis_id")
+        if lacking := [name for name in needed if name not in fit]:
+            raise XfmeError(f"This fit has lost {listed(lacking)}; select without dropping them.")
+        self.families: dict[str, str] = json.loads(fit.attrs.get("term_families", "{}"))
+        self.contrasts: dict[str, str] = json.loads(fit.attrs.get("term_contrasts", "{}"))
+        _check_intact(fit, ["population", *self.families])
+        if fit["valid"].dtype != bool:  # an outer join or a mask has filled in NaN
+            filled = {
+                name: fit[name].fillna(FIELDS[name].missing) for name in _COUNTS if name in fit
+            }
+            fit = fit.assign(filled | {"valid": fit["valid"] == 1})
+        self.fit = fit
+        self.batch = tuple(map(str, fit["status"].dims))
+        # The variables know best, since a dimension may have been renamed; unless it is gone.
+        replicate = [dim for dim in fit["valid"].dims if dim not in self.batch]
+        self.replicate = str(next(iter(replicate), fit.attrs["replicate_dim"]))
+        self.curve = str(next(iter(fit["bin_index"].dims), fit.attrs["curve_dim"]))
+        self.basis = coefficient_basis(fit)[0]
+        noise = json.loads(fit.attrs["noise"])
+        self.noise = Noise(**(noise | {"autocovariance": tuple(noise["autocovariance"])}))
+
+    @property
+    def bins(self) -> Array:
+        """Which points of the fitted curves are still selected."""
+        bins = np.atleast_1d(read_labels(self.fit["bin_index"].variable)).astype(int)
+        if not len(bins):
+            raise XfmeError(f"The selection along {self.curve!r} is empty.")
+        return bins
+
+    @property
+    def axis(self) -> Array:
+        """The frequencies, or the curves' own coordinate, of those points."""
+        if self.curve not in self.fit.coords:
+            return self.bins.astype(float)
+        axis = np.atleast_1d(self.fit[self.curve].values)
+        if axis.dtype.kind not in "iuf":
+            raise XfmeError(f"This needs numbers along {self.curve!r}, not {axis.dtype}.")
+        return axis.astype(float)
+
+    def terms(self, term: str | None) -> list[str]:
+        """The parameters that a name stands for: one, or all the levels of a factor."""
+        if term is None:
+            return ["population"]
+        found = [name for name, family in self.families.items() if term in (name, family)]
+        if not found:
+            known = dict.fromkeys([*self.families.values(), *self.families])
+            way = f"use one of {listed(known)}" if known else "fit with formula= to get terms"
+            raise XfmeError(f"The term {term!r} is unknown; {way}.")
+        return found
+
+    def describe(self, term: str) -> str:
+        """A term's name, with the two levels that it compares."""
+        return f"{term}: {self.contrasts[term]}" if term in self.contrasts else term
+
+    def units(self, term: str | None) -> str:
+        return str(self.fit.attrs["units"]) if term is None else difference_units(self.fit.attrs)
+
+    def coefficients(self, parameters: Sequence[str]) -> list[tuple[xr.DataArray, Sequence[str]]]:
+        """The arguments of `Coefficients.stored`, each with its core dimensions."""
+        index = [["population", *self.families].index(name) for name in parameters]
+        picked = self.fit[list(_INFERENCE)].isel(parameter=index, parameter_other=index)
+        return [(picked[name], FIELDS[name].dims) for name in _INFERENCE]
+
+    def field(self, name: str) -> tuple[xr.DataArray, Sequence[str]]:
+        """A variable with its core dimensions, where a single selected replicate is one again."""
+        dims = [self.replicate if dim == "replicate" else dim for dim in FIELDS[name].dims]
+        array = self.fit[name]
+        if self.replicate in dims and self.replicate not in array.dims:
+            array = array.expand_dims(self.replicate)
+        return array, dims
+
+    def coords(self, *dims: str) -> dict[Any, xr.Variable]:
+        """The coordinates along the batch dimensions and `dims`."""
+        return {
+            name: coord
+            for name, coord in self.fit.coords.variables.items()
+            if set(coord.dims) <= {*self.batch, *dims}
+            and name not in ("bin_index", "partner_index", "term")
+        }
+
+
+def _check_intact(fit: xr.Dataset, parameters: list[str]) -> None:
+    """Refuse a fit whose parts no longer belong together, as far as its labels show."""
+    bins = np.ravel(read_labels(fit["bin_index"].variable))
+    own_dims = {*fit["bin_index"].dims, fit.attrs["replicate_dim"], "term", "coefficient"}
+    if fit["basis_id"].ndim > 1 or fit["bin_index"].ndim > 1 or len(set(bins)) < len(bins):
+        problem = "joins fits of different tapers, wavelets, frequencies or levels; fit them alike"
+    elif np.ravel(fit["parameter"].values).tolist() != parameters or not fit["basis_id"].ndim:
+        problem = "joins fits with different terms, or has lost some; fit the sessions together"
+    elif own_dims & set(fit["status"].dims):
+        problem = "was masked along more than its units; select with .sel() or .isel() instead"
+    elif np.any(bins % 1) or fit["valid"].dtype == np.int64 or fit["status"].dtype.itemsize > 4:
+        # Masks and outer joins widen the status to single precision; arithmetic goes further.
+        problem = "was changed by arithmetic; do that to single variables, and average with pool()"
+    else:
+        return
+    raise XfmeError(f"This Dataset {problem}.")
+
+
+def map_units(
+    kernel: Callable[..., Any],
+    inputs: Sequence[tuple[xr.DataArray, Sequence[str]]],
+    outputs: Sequence[tuple[Mapping[str, int], Any]],
+) -> list[xr.Variable]:
+    """Call a kernel on each unit, lazily for Dask. An output is its sizes and its dtype."""
+
+    def on_block(*arrays: Array) -> Any:
+        split = [array.ndim - len(dims) for array, (_, dims) in zip(arrays, inputs, strict=True)]
+        batch = np.broadcast_shapes(*(a.shape[:n] for a, n in zip(arrays, split, strict=True)))
+        whole = [
+            np.broadcast_to(a, batch + a.shape[n:]) for a, n in zip(arrays, split, strict=True)
+        ]
+        results = [np.empty(batch + tuple(sizes.values()), dtype) for sizes, dtype in outputs]
+        with np.errstate(all="ignore"):
+            for unit in np.ndindex(batch):
+                for result, value in zip(results, kernel(*(a[unit] for a in whole)), strict=True):
+                    result[unit] = value
+        return tuple(results) if len(results) > 1 else results[0]
+
+    variables = [
+        array.variable.chunk(dict.fromkeys(dims, -1)) if array.chunks else array.variable
+        for array, dims in inputs
+    ]
+    results = xr.apply_ufunc(
+        on_block,
+        *variables,
+        input_core_dims=[dims for _, dims in inputs],
+        output_core_dims=[list(sizes) for sizes, _ in outputs],
+        dask="parallelized",
+        keep_attrs=False,
+        output_dtypes=[dtype for _, dtype in outputs],
+        dask_gufunc_kwargs={
+            "output_sizes": {dim: size for sizes, _ in outputs for dim, size in sizes.items()},
+            "allow_rechunk": True,
+        },
+    )
+    return list(results) if len(outputs) > 1 else [results]
+
+
+def on_coefficients(kernel: Callable[[Coefficients], Any], *fields: Array) -> Any:
+    """Call a kernel on what `FitView.coefficients` lists."""
+    return kernel(Coefficients.stored(*fields))

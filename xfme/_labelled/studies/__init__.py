@@ -1,0 +1,1 @@
+"""Pooled fits, and what can be asked of them alone."""

@@ -1,0 +1,1 @@
+"""Segments, spectra and wavelet coefficients of labelled arrays."""

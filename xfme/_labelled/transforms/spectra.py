@@ -1,0 +1,171 @@
+"""Periodograms of labelled series, and the attributes that describe how they were made."""
+
+import json
+from collections.abc import Callable, Mapping
+from functools import partial
+from typing import Any, NamedTuple
+
+import numpy as np
+import xarray as xr
+
+from xfme._errors import XfmeError, check_choice, check_number, public
+from xfme._kernels import Array
+from xfme._kernels.spectra.periodogram import Detrend, Periodogram, working_dtype
+from xfme._kernels.spectra.tapers import Taper, count_tapers
+from xfme._labelled.inputs.clock import PER_SAMPLE, read_clock
+from xfme._labelled.inputs.dimensions import find_dim, pick_variable, real_values
+from xfme._labelled.inputs.labels import carried_coords
+from xfme._labelled.inputs.plans import DEFAULT_MEMORY, block_values, fit_chunks
+
+LOG_PERIODOGRAM = "log-periodogram"
+SPECTRUM_ATTRS = ("taper", "n_tapers", "detrend", "fs", "n_samples")
+
+
+class Series(NamedTuple):
+    """Series with time last and increasing, and the periodogram to take of them."""
+
+    x: xr.DataArray
+    periodogram: Periodogram
+    unit: str  # of frequency
+
+    @property
+    def frequency(self) -> xr.Variable:
+        attrs = {"long_name": "frequency", "units": self.unit}
+        return xr.Variable("frequency", self.periodogram.frequency, attrs)
+
+    def attrs(self, log: bool = True) -> dict[str, Any]:
+        periodogram, signal = self.periodogram, str(self.x.attrs.get("units", "")).strip()
+        squared = f"{signal}^2" if signal.isalnum() else f"({signal})^2" if signal else "1"
+        per = {"Hz": "Hz", PER_SAMPLE: "(cycle/sample)"}.get(self.unit, f"({self.unit})")
+        taper = periodogram.taper
+        return {
+            "units": f"log({squared}/{per})" if log else f"{squared}/{per}",
+            "quantity": LOG_PERIODOGRAM if log else "periodogram",
+            "taper": taper if isinstance(taper, str) else json.dumps(taper, default=float),
+            "n_tapers": periodogram.n_tapers,
+            "detrend": periodogram.detrend or "none",
+            "fs": periodogram.fs,
+            "n_samples": periodogram.n_samples,
+        }
+
+
+@public
+def periodogram(
+    x: xr.DataArray | xr.Dataset,
+    *,
+    time: str | None = None,
+    fs: float | None = None,
+    taper: Taper = "hann",
+    n_tapers: int | None = None,
+    detrend: Detrend = "constant",
+    fmin: float | None = None,
+    fmax: float | None = None,
+    log: bool = True,
+) -> xr.DataArray:
+    """Take each series' periodogram, on the Fourier bins strictly between 0 and Nyquist.
+
+    Parameters
+    ----------
+    x
+        Real series, with any other dimensions.
+    time
+        The time dimension, if its name is not a usual one.
+    fs
+        The sampling rate, if the time coordinate or an attribute does not give it.
+    taper
+        A window of `scipy.signal.get_window`, such as `"hann"` or `("tukey", 0.25)`, or the
+        multitapers `"dpss"` and `"sine"`. `("dpss", nw)` sets the half bandwidth, which is
+        otherwise `(n_tapers + 1) / 2`.
+    n_tapers
+        How many multitapers to average; 3 unless given.
+    detrend
+        What to remove from each series: `"constant"`, `"linear"`, or `False` for nothing.
+    fmin, fmax
+        The range of frequencies to keep, ends included.
+    log
+        Whether to take the natural log. It is corrected for the bias of a log, and for the
+        power that detrending takes from the lowest bins. Without it, the result is SciPy's.
+
+    Returns
+    -------
+    xarray.DataArray
+        The one-sided density along `frequency`. It is NaN for a series with a NaN or an
+        infinity, and so is the log for a constant one.
+
+    Examples
+    --------
+    >>> x = xfme.simulate(n_replicates=8, n_samples=256, fs=128.0).signal
+    >>> dict(x.fme.periodogram(fmin=2, fmax=40).sizes)
+    {'replicate': 8, 'frequency': 77}
+    """
+    check_choice("log", log, (True, False))
+    x = real_values(pick_variable(x, along=time, continuous=True))
+    series = read_series(x, find_dim(x, "time", time), fs, taper, n_tapers, detrend, fmin, fmax)
+    frequency = series.frequency
+    values = map_last_axis(partial(series.periodogram, log=log), series.x, frequency.size)
+    coords = carried_coords(x, str(series.x.dims[-1]), ["frequency"]) | {"frequency": frequency}
+    attrs = series.attrs(log) | {"long_name": "log " * log + "power spectral density"}
+    return xr.DataArray(values, coords, (*series.x.dims[:-1], "frequency"), x.name, attrs)
+
+
+def read_series(
+    x: xr.DataArray,
+    dim: str,
+    fs: float | None,
+    taper: Taper,
+    n_tapers: int | None,
+    detrend: Detrend,
+    fmin: float | None,
+    fmax: float | None,
+    *,
+    first_bin: int = 1,
+    least_bins: int = 1,
+    memory: int | str = DEFAULT_MEMORY,
+) -> Series:
+    """Check the options of a periodogram against the series."""
+    check_choice("detrend", detrend, ("constant", "linear", False, None))
+    n_samples, least = x.sizes[dim], 2 * (least_bins + first_bin) - 1
+    if n_samples < least:
+        raise XfmeError(f"{dim!r} has {n_samples} samples; at least {least} are needed.")
+    block_values(memory, working_dtype(x.dtype).itemsize, n_samples)
+    clock = read_clock(x, dim, fs)
+    bins = np.arange(first_bin, (n_samples + 1) // 2)
+    bins = bins[in_range(bins * clock.fs / n_samples, fmin, fmax, least_bins)]
+    taper = tuple(taper) if isinstance(taper, list) else taper
+    count = count_tapers(taper, n_tapers, n_samples)
+    made = Periodogram(n_samples, clock.fs, taper, count, detrend, int(bins[0]), int(bins[-1]) + 1)
+    x = x.isel({dim: slice(None, None, -1)}) if clock.descending else x
+    return Series(x.transpose(..., dim), made, clock.unit)
+
+
+def in_range(frequency: Array, fmin: float | None, fmax: float | None, least: int) -> Array:
+    """The positions of the frequencies from `fmin` to `fmax`, allowing for rounding."""
+    low = -np.inf if fmin is None or fmin == -np.inf else check_number("fmin", fmin)
+    high = np.inf if fmax is None or fmax == np.inf else check_number("fmax", fmax)
+    slack = 1e-9 * np.abs(frequency).max()
+    inside = np.flatnonzero((frequency >= low - slack) & (frequency <= high + slack))
+    if len(inside) < least:
+        raise XfmeError(
+            f"fmin={fmin} to fmax={fmax} holds {len(inside)} frequency bins; put fmin below fmax, "
+            f"around at least {least} of the {len(frequency)} from {frequency.min():g} to "
+            f"{frequency.max():g}."
+        )
+    return inside
+
+
+def stored_taper(attrs: Mapping[Any, Any]) -> Taper:
+    """Read back the taper that `Series.attrs` wrote."""
+    text = str(attrs["taper"])
+    return tuple(json.loads(text)) if text.startswith("[") else text
+
+
+def map_last_axis(kernel: Callable[[Array], Array], x: xr.DataArray, size: int) -> Any:
+    """Apply a kernel along the last axis. For Dask, other axes are split as that one is joined."""
+    dtype = working_dtype(x.dtype)
+    if x.chunks is None:
+        return kernel(x.values)
+    rows = block_values(DEFAULT_MEMORY, dtype.itemsize, x.shape[-1]) // x.shape[-1]
+    chunks = fit_chunks(x.shape[:-1], x.data.chunksize[:-1], rows)
+    joined = x.data.rechunk((*chunks, -1))
+    meta = np.empty((0,) * x.ndim, dtype)
+    return joined.map_blocks(kernel, chunks=(*joined.chunks[:-1], (size,)), meta=meta)

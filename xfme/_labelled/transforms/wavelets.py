@@ -1,0 +1,151 @@
+"""The wavelet transform of labelled curves, and its inverse."""
+
+from collections.abc import Callable, Hashable
+from functools import partial
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from xfme._errors import XfmeError, listed, public
+from xfme._kernels import Array
+from xfme._kernels.spectra.periodogram import working_dtype
+from xfme._kernels.wavelets.basis import Basis, Boundary, get_basis
+from xfme._labelled.inputs.dimensions import candidates, pick_variable, real_values
+from xfme._labelled.inputs.labels import carried_coords, plain_attrs, read_labels, storable
+from xfme._labelled.transforms.spectra import map_last_axis, periodogram
+
+DEFAULT_WAVELET = "sym6"
+
+_CURVE = "curve_"  # the curve's own coordinates ride along `coefficient` under this prefix
+
+
+@public
+def dwt(
+    x: xr.DataArray | xr.Dataset,
+    *,
+    dim: str = "frequency",
+    wavelet: str = DEFAULT_WAVELET,
+    boundary: Boundary = "interval",
+) -> xr.DataArray:
+    """Transform curves to orthonormal wavelet coefficients, from coarse to fine.
+
+    Parameters
+    ----------
+    x
+        Curves along `dim`. Time series have their log-periodogram taken first, unless `dim`
+        is their time dimension.
+    dim
+        The dimension to transform.
+    wavelet
+        An orthonormal wavelet of PyWavelets: Haar, Daubechies, symlet or coiflet.
+    boundary
+        `"interval"` takes any length and keeps the two ends apart. `"periodic"` joins them,
+        as the paper does, and needs a length that halves to 64 or less.
+
+    Returns
+    -------
+    xarray.DataArray
+        Coefficients along `coefficient`, with their `scale` and `location`. Scale -1 is the
+        constant.
+
+    Examples
+    --------
+    >>> spectra = xfme.simulate(n_replicates=4, n_samples=600).signal.fme.periodogram()
+    >>> coefficients = spectra.fme.dwt()
+    >>> bool(abs(coefficients.fme.idwt() - spectra).max() < 1e-4)
+    True
+    """
+    x = real_values(pick_variable(x, continuous=True))
+    if dim == "frequency" and dim not in x.dims and candidates(x.dims, "time", None):
+        x = periodogram(x)
+    if dim not in x.dims:
+        raise XfmeError(f"dim={dim!r} is not a dimension; use one of {listed(x.dims)}.")
+    basis = get_basis(x.sizes[dim], wavelet, boundary)
+    x = x.transpose(..., dim)
+    own = coefficient_coords(basis, dim)
+    coords = carried_coords(x, dim, [str(name) for name in own]) | own
+    for name, coord in x.coords.variables.items():
+        if coord.dims == (dim,):
+            plain = storable(coord)
+            coords[f"{_CURVE}{name}"] = xr.Variable("coefficient", plain.data, plain.attrs)
+    values = map_last_axis(partial(_as_float, basis.forward), x, basis.n)
+    return xr.DataArray(values, coords, (*x.dims[:-1], "coefficient"), x.name, plain_attrs(x.attrs))
+
+
+@public
+def idwt(
+    x: xr.DataArray,
+    *,
+    dim: str | None = None,
+    wavelet: str | None = None,
+    boundary: Boundary | None = None,
+) -> xr.DataArray:
+    """Undo `dwt`, restoring the curves' dimension and its coordinates.
+
+    Parameters
+    ----------
+    x
+        Coefficients along `coefficient`, all of them and in order.
+    dim, wavelet, boundary
+        As given to `dwt`. The coefficients remember them; plain arrays need them.
+
+    Returns
+    -------
+    xarray.DataArray
+        The curves.
+    """
+    x = real_values(pick_variable(x))
+    basis, remembered = coefficient_basis(x, wavelet, boundary)
+    dim = dim or remembered
+    x = x.transpose(..., "coefficient")
+    coords = carried_coords(x, "coefficient", [dim]) | curve_coords(x, dim)
+    values = map_last_axis(partial(_as_float, basis.inverse), x, basis.n)
+    return xr.DataArray(values, coords, (*x.dims[:-1], dim), x.name, plain_attrs(x.attrs))
+
+
+def coefficient_coords(basis: Basis, dim: str) -> dict[Hashable, xr.Variable]:
+    """The labels of a basis. Its description sits on `scale`, where arithmetic leaves it alone."""
+    attrs = {"wavelet": basis.wavelet, "boundary": basis.boundary, "length": basis.n, "dim": dim}
+    return {
+        "coefficient": xr.Variable("coefficient", np.arange(basis.n)),
+        "scale": xr.Variable("coefficient", basis.scale, attrs),
+        "location": xr.Variable("coefficient", basis.location),
+    }
+
+
+def coefficient_basis(
+    x: xr.DataArray | xr.Dataset, wavelet: str | None = None, boundary: Boundary | None = None
+) -> tuple[Basis, str]:
+    """The basis that coefficients belong to, and the name of the curves' dimension."""
+    if "coefficient" not in x.dims:
+        raise XfmeError(f"No 'coefficient' dimension among {listed(list(x.dims))}; see .fme.dwt().")
+    attrs: dict[Any, Any] = x["scale"].attrs if "scale" in x.coords else {}
+    for name, given in (("wavelet", wavelet), ("boundary", boundary)):
+        if given is not None and attrs.get(name, given) != given:
+            raise XfmeError(f"These coefficients have {name}={attrs[name]!r}, not {given!r}.")
+    n = int(attrs.get("length", x.sizes["coefficient"]))
+    if not np.array_equal(x["coefficient"], np.arange(n)):
+        raise XfmeError(
+            f"All {n} coefficients are needed, in order; set those you do not want to zero, "
+            "or select frequencies before the transform."
+        )
+    wavelet = attrs.get("wavelet", wavelet or DEFAULT_WAVELET)
+    basis = get_basis(n, str(wavelet), attrs.get("boundary", boundary or "interval"))
+    return basis, str(attrs.get("dim", "frequency"))
+
+
+def curve_coords(x: xr.DataArray, dim: str) -> dict[Hashable, xr.Variable]:
+    """The coordinates that the curves had before `dwt`."""
+    own = f"{_CURVE}{coefficient_basis(x)[1]}"
+    return {
+        dim if name == own else str(name).removeprefix(_CURVE): xr.Variable(
+            dim, read_labels(coord), coord.attrs
+        )
+        for name, coord in x.coords.variables.items()
+        if coord.dims == ("coefficient",) and str(name).startswith(_CURVE)
+    }
+
+
+def _as_float(transform: Callable[[Array], Array], values: Array) -> Array:
+    return transform(np.ascontiguousarray(values, working_dtype(values.dtype)))
