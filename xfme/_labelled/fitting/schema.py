@@ -12,7 +12,7 @@ from xfme._kernels.fitting.fields import FIELDS
 from xfme._kernels.fitting.status import Kind, Status
 from xfme._version import __version__
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 STORE_ATTRS = ("complete", "run")  # describe how a store was written, not the fit in it
 FLAGS: dict[str, type[IntEnum]] = {"status": Status, "structure": Kind}
 

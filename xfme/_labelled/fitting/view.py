@@ -75,6 +75,17 @@ class FitView:
             raise XfmeError(f"This needs numbers along {self.curve!r}, not {axis.dtype}.")
         return axis.astype(float)
 
+    @property
+    def set_aside(self) -> xr.DataArray:
+        """Mark the units that stay out of pools and families of tests: bad and trigger channels."""
+        marked = xr.DataArray(False)
+        for name, mark in (("bad", 1), ("channel_type", "stim")):
+            coord = self.fit.coords.variables.get(name)
+            if coord is not None and set(coord.dims) <= set(self.batch):
+                marked = marked | xr.DataArray(read_labels(coord) == mark, dims=coord.dims)
+        sizes = {dim: self.fit.sizes[dim] for dim in self.batch}
+        return xr.DataArray(marked.variable.set_dims(sizes))
+
     def terms(self, term: str | None) -> list[str]:
         """The parameters that a name stands for: one, or all the levels of a factor."""
         if term is None:
