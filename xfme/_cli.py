@@ -3,6 +3,7 @@
 import json
 import sys
 import warnings
+from collections.abc import Callable, Mapping
 from pathlib import Path
 from typing import Annotated, Any, Literal
 
@@ -73,15 +74,10 @@ def fit(
     quiet: Annotated[bool, Option("--quiet", help="Show no progress and no summary.")] = False,
 ) -> None:
     """Fit a recording into a store. Run it again to resume."""
-    options: dict[str, Any] = dict(locals())
-    for name in ("paths", "workers", "scheduler", "quiet"):
-        del options[name]
+    options = _keywords(locals())
     *sources, target = paths
     if not sources:
         raise XfmeError(f"The target is missing; name it last, as in: xfme fit {target} fit.zarr")
-    options["taper"] = taper and _taper(taper)
-    options["detrend"] = False if detrend == "none" else detrend
-    options["storage_options"] = _parse(storage_options)
     from xfme._stores.scheduling import cluster
 
     with cluster(scheduler, workers):
@@ -186,6 +182,23 @@ def _parse(storage_options: str | None) -> dict[str, Any] | None:
     if not isinstance(parsed, dict):
         raise XfmeError("""--storage-options must be a JSON object, such as '{"anon": true}'.""")
     return parsed
+
+
+# The flags of `fit` whose text is not yet the value that `fit_store` takes.
+_SPELLINGS: dict[str, Callable[[Any], object]] = {
+    "taper": _taper,
+    "detrend": lambda name: False if name == "none" else name,
+    "storage_options": _parse,
+}
+
+
+def _keywords(flags: Mapping[str, Any]) -> dict[str, Any]:
+    """Every flag of `fit` that is set is the keyword of that name, but for the command's own."""
+    return {
+        name: _SPELLINGS[name](value) if name in _SPELLINGS else value
+        for name, value in flags.items()
+        if value is not None and name not in ("paths", "workers", "scheduler", "quiet")
+    }
 
 
 def main(arguments: list[str] | None = None) -> int:

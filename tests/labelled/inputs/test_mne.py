@@ -114,3 +114,13 @@ def test_segment_refusals(options):
 def test_other_objects_are_refused():
     with pytest.raises(xfme.XfmeError, match="Epochs or Raw"):
         xfme.from_mne(make_epochs(make_raw()).average())
+
+
+def test_positions_are_in_the_frame_of_the_head():
+    raw = make_raw(types=["eeg", "eeg", "mag"])
+    assert "channel_x" not in xfme.from_mne(raw).coords
+    raw.info["chs"][0]["loc"][:3] = raw.info["chs"][2]["loc"][:3] = [0.01, 0.02, 0.09]
+    raw.info["dev_head_t"] = mne.Transform("meg", "head", mne.transforms.translation(z=0.04))
+    x = xfme.from_mne(raw)
+    np.testing.assert_allclose(x.channel_z, [0.09, np.nan, 0.13])
+    np.testing.assert_allclose(x.channel_y, [0.02, np.nan, 0.02])

@@ -11,6 +11,7 @@ from xfme._labelled.inputs.covariates import POSITION
 from xfme._labelled.inputs.labels import storable
 
 _CHUNK_VALUES = 2**22
+_DEVICE_FRAME = 1
 _UNITS = {107: "V", 112: "T", 201: "T/m", 6: "mol", 110: "S", 114: "degC"}  # by FIFF code
 
 
@@ -19,6 +20,7 @@ def from_mne(instance: Any) -> xr.DataArray:
     """Turn MNE's Epochs or Raw into a labelled recording, in SI units.
 
     Every channel is kept, with its `channel_type`, its `channel_units` and whether it is `bad`.
+    Known positions become `channel_x`, `channel_y` and `channel_z`, in metres in the head's frame.
 
     Parameters
     ----------
@@ -64,11 +66,33 @@ def from_mne(instance: Any) -> xr.DataArray:
         "bad": [name in info["bads"] for name in instance.ch_names],
     }
     coords |= {name: storable(xr.Variable("channel", labels)) for name, labels in channels.items()}
+    coords |= position_coords(_positions(info))
     coords["time"] = xr.Variable("time", instance.times, {"units": "s"})
     attrs: dict[str, Any] = {"sampling_rate": float(info["sfreq"])}
     if len(distinct := set(units) - {""}) == 1:
         attrs["units"] = distinct.pop()
     return xr.DataArray(values, coords, dims, "signal", attrs)
+
+
+def position_coords(positions: Array) -> dict[str, xr.Variable]:
+    """Label positions (channel, 3) in metres, unless none is known."""
+    if np.isnan(positions).all():
+        return {}
+    return {
+        f"channel_{axis}": xr.Variable("channel", values, {"units": "m"})
+        for axis, values in zip("xyz", positions.T, strict=True)
+    }
+
+
+def _positions(info: Any) -> Array:
+    """In the head's frame. MNE writes an unknown position as NaN or as the origin."""
+    positions = np.array([channel["loc"][:3] for channel in info["chs"]], float)
+    positions[~np.isfinite(positions).all(axis=1) | ~positions.any(axis=1)] = np.nan
+    if info["dev_head_t"] is not None:
+        moved = np.array([channel["coord_frame"] == _DEVICE_FRAME for channel in info["chs"]])
+        matrix = info["dev_head_t"]["trans"]
+        positions[moved] = positions[moved] @ matrix[:3, :3].T + matrix[:3, 3]
+    return positions
 
 
 def _epoch_coords(epochs: Any) -> dict[str, xr.Variable]:
