@@ -13,7 +13,9 @@ ORDER = {
     "_kernels": [
         "wavelets", "spectra", "model", "inference", "fitting", "pooling", "paper", "simulation",
     ],
-    "_labelled": ["inputs", "transforms", "fitting", "studies", "questions", "simulation"],
+    "_labelled": [
+        "inputs", "recordings", "transforms", "fitting", "studies", "questions", "simulation",
+    ],
 }  # fmt: skip
 NOT_IN_KERNELS = {"xarray", "dask", "pandas", "zarr", "matplotlib"}
 

@@ -14,7 +14,7 @@ import xarray as xr
 import zarr
 
 from xfme._errors import XfmeError, first_line, import_extra
-from xfme._labelled.inputs.mne_objects import from_mne
+from xfme._labelled.recordings.mne_objects import from_mne
 from xfme._stores.location import NETCDF_SUFFIXES, Location
 
 _CLASSIC_NETCDF, _HDF5, _ZIP = b"CDF", b"\x89HDF", b"PK"

@@ -1,10 +1,12 @@
 import json
 
+import dask.array as da
 import numpy as np
 import pandas as pd
 import pytest
 import statsmodels.formula.api as smf
-from checks import assert_same_fit
+import xarray as xr
+from checks import assert_same_fit, assert_saves_everywhere
 
 import xfme
 
@@ -118,3 +120,78 @@ def test_a_stored_formula_is_never_evaluated(x, tmp_path):
         assert np.isfinite(stored.fme.pool("channel").fme.test("condition").p_value)
         stored.isel(channel=0).fme.report(tmp_path / "report.html")
     assert not (tmp_path / "ran").exists()
+
+
+NAMES = ["key.rt", "lag", "scale", "C", "np", "df", "reaction time", "a/b", "%correct", "Age"]
+
+
+@pytest.mark.filterwarnings("ignore:The result needs the name 'scale'")
+@pytest.mark.parametrize("name", NAMES)
+def test_any_name_is_usable_and_storable(x, name, tmp_path):
+    x = x.assign_coords({name: x.age.variable, "age": x.age**2})
+    expected = x.assign_coords(z=x[name].variable).fme.fit(formula="condition * z + np.exp(age)")
+    tree = xr.DataTree.from_dict({"a": x.to_dataset()}) if "/" not in name else None
+    for spelling in [f"`{name}`"] + [name] * name.replace(".", "").isalpha():
+        formula = f"condition * {spelling} + np.exp(age)"
+        fit = x.fme.fit(formula=formula)
+        assert list(fit.term.values) == ["condition", name, "np.exp(age)", f"condition:{name}"]
+        assert_same_fit(fit, expected)
+    if tree:
+        assert_same_fit(tree.fme.fit(formula=formula).isel(session=0), expected)
+    for copy in assert_saves_everywhere(fit, tmp_path):
+        assert len(copy.coords) == len(fit.coords)
+
+
+def test_names_that_would_be_stored_alike_stay_apart(x):
+    x = x.assign_coords({"a b": x.age.variable, "a\tb": x.flag.variable, "a_b": x.hertz.variable})
+    tree = xr.DataTree.from_dict({"s": x.to_dataset()})
+    fit = tree.fme.fit(formula="`a b` + `a\tb`", groups="a_b").isel(session=0)
+    assert_same_fit(fit, x.fme.fit(formula="age + flag", groups="hertz"))
+
+
+@pytest.mark.parametrize("contrast", ["contr.poly", "contr.diff", "contr.helmert", "Poly"])
+def test_ordered_contrasts_follow_an_ordered_categorical(x, contrast):
+    order = ["low", "mid", "high"]
+    expected = x.fme.fit(formula=f"C(dose, {contrast}, levels={order})")
+    x = x.assign_coords(dose=("replicate", pd.Categorical(x.dose.values, order, ordered=True)))
+    assert_same_fit(x.fme.fit(formula=f"C(dose, {contrast})"), expected)
+    tree = xr.DataTree.from_dict({"a": x.to_dataset(), "b": x[:, :9].to_dataset()})
+    assert_same_fit(tree.fme.fit(formula=f"C(dose, {contrast})").sel(session="a"), expected)
+    with pytest.warns(UserWarning, match="'dose' is ordered as 'low', 'mid', 'high'"):
+        assert list(x.fme.fit(formula="dose").term) == ["dose[low]", "dose[mid]"]
+    assert list(x.fme.fit(formula=f"C(dose, levels={order})").term) == ["dose[mid]", "dose[high]"]
+
+
+def test_labels_that_are_nearly_alike_are_named(x):
+    labels = ("replicate", ["rest", "task"] * 10 + ["Rest", "task "] * 2)
+    for option in ("formula", "groups"):
+        with pytest.warns(UserWarning, match="'Rest'.*of 'state' differ only") as heard:
+            x.assign_coords(state=labels).fme.fit(**{option: "state"})
+        assert "'task '" in str(heard[0].message)
+    sessions = {"a": ["Fp1", "Cz", "Oz"], "b": ["FP1", "Cz", "Oz"]}
+    tree = {name: x.assign_coords(channel=own).to_dataset() for name, own in sessions.items()}
+    with pytest.warns(UserWarning, match="'FP1', 'Fp1' of 'channel'"):
+        xr.DataTree.from_dict(tree).fme.fit()
+
+
+def test_numbers_kept_as_text_are_named(x):
+    x = x.assign_coords(rt=("replicate", ["0.3", "0.4", "0,5", "?"] * 6))
+    with pytest.warns(UserWarning, match=r"'rt' holds numbers as text \('\?'"):
+        fit = x.fme.fit(formula="rt")
+    assert_same_fit(x.fme.fit(formula="C(rt)"), fit)
+
+
+@pytest.mark.parametrize("formula", ["name", "C(number)", "C(number // 2)", "C(a) * C(b)"])
+def test_too_many_terms_are_refused_before_they_are_built(formula, nothing_computed):
+    number = np.arange(40_000)
+    labels = {"name": number.astype(str), "number": number, "a": number % 200, "b": number // 200}
+    coords = {name: ("trial", values) for name, values in labels.items()}
+    x = xr.DataArray(da.zeros((len(number), 128)), coords, ("trial", "time"))
+    with nothing_computed(), pytest.raises(xfme.XfmeError, match="at most 256"):
+        x.fme.fit(formula=formula)
+
+
+def test_one_condition_to_a_session_points_to_pool(x):
+    tree = {level: x[:, x.condition == level].to_dataset() for level in "ab"}
+    with pytest.raises(xfme.XfmeError, match=r"pool\('session', formula="):
+        xr.DataTree.from_dict(tree).fme.fit(formula="condition")

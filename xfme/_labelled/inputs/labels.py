@@ -1,9 +1,8 @@
 """Carry coordinates over in a form that netCDF and both Zarr formats accept."""
 
 import json
-import re
 import warnings
-from collections.abc import Collection, Hashable, Mapping
+from collections.abc import Collection, Hashable, Iterable, Mapping
 from typing import Any
 
 import numpy as np
@@ -12,8 +11,10 @@ import xarray as xr
 
 from xfme._errors import XfmeError, listed
 from xfme._kernels import Array
+from xfme._labelled.inputs.names import ORIGINAL_NAME, file_names
 
 _MISSING_TEXT = ["", "nan", "NaN", "n/a", "<NA>"]
+_ORDER = "ordered_levels"
 
 
 def carried_coords(
@@ -23,34 +24,55 @@ def carried_coords(
     if clash := [dim for dim in x.dims if dim != drop and dim in reserved]:
         raise XfmeError(f"The result needs the name {listed(clash)}; rename that dimension.")
     coords: dict[Hashable, xr.Variable] = {}
+    names = file_names(x.coords, x.dims)
     for name, coord in x.coords.variables.items():
         if drop in coord.dims or (
             name in x.dims and isinstance(x.indexes.get(name), pd.MultiIndex)
         ):
             continue
-        if name in reserved:
+        new = name if name in x.dims else names[name]
+        if new in reserved:
+            new = f"input_{new}"
             warnings.warn(
-                f"The result needs the name {name!r}; the coordinate is kept as 'input_{name}'.",
+                f"The result needs the name {name!r}; the coordinate is kept as {new!r}.",
                 stacklevel=2,
             )
-        coords[f"input_{name}" if name in reserved else _file_name(name, x)] = storable(coord)
+        coords[new] = storable(coord)
+        if new != name:
+            coords[new].attrs.setdefault(ORIGINAL_NAME, str(name))
     return coords
-
-
-def _file_name(name: Hashable, x: xr.DataArray) -> Hashable:
-    """Both formats read a slash as a group, and list coordinates with spaces between them."""
-    plain = re.sub(r"[/\s]", "_", str(name))
-    while plain != name and plain in x.coords:
-        plain += "_"
-    return name if name in x.dims else plain
 
 
 def storable(coord: xr.Variable) -> xr.Variable:
     """Plain numbers, times or text, with plain attributes and no encoding."""
-    values = coord.data
+    values, attrs = coord.data, coord.attrs
     if not isinstance(coord.dtype, np.dtype) or coord.dtype.kind in "OUST":
         values = _plain(read_labels(coord))
-    return xr.Variable(coord.dims, values, plain_attrs(coord.attrs))
+    if levels := ordered_levels(coord):
+        attrs = attrs | {_ORDER: levels}
+    return xr.Variable(coord.dims, values, plain_attrs(attrs))
+
+
+def ordered_levels(coord: xr.Variable) -> list[Any]:
+    """The levels of an ordered Categorical, also once it has become text. Else there are none."""
+    dtype: object = coord.dtype
+    if isinstance(dtype, pd.CategoricalDtype) and coord.dtype.ordered:
+        return list(_plain(np.asarray(coord.dtype.categories, object)).tolist())
+    return list(json.loads(coord.attrs.get(_ORDER, "[]")))
+
+
+def warn_of_variants(name: str, labels: Iterable[object]) -> None:
+    """Name the labels that differ only in case or spaces: they are seldom meant to differ."""
+    spellings: dict[str, list[str]] = {}
+    for label in dict.fromkeys(labels):
+        if isinstance(label, str):
+            spellings.setdefault("".join(label.casefold().split()), []).append(label)
+    if variants := [label for alike in spellings.values() if len(alike) > 1 for label in alike]:
+        warnings.warn(
+            f"The labels {listed(variants)} of {name!r} differ only in case or spaces, and are "
+            "taken as different; spell them alike if they are the same.",
+            stacklevel=2,
+        )
 
 
 def read_labels(coord: xr.Variable) -> Array:

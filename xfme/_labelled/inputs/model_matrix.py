@@ -1,0 +1,169 @@
+"""Evaluate a formula on the replicates' labels, and name its columns."""
+
+import math
+import re
+import warnings
+from collections.abc import Mapping
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from xfme._errors import XfmeError, first_line, listed
+from xfme._kernels import Array
+from xfme._labelled.inputs.formulas import Formula
+from xfme._labelled.inputs.labels import ordered_levels, warn_of_variants
+
+MOST_TERMS = 256
+
+
+class Term(NamedTuple):
+    """One column of the design."""
+
+    name: str
+    family: str  # the formula's term that it belongs to
+    contrast: str  # such as "b - a", where it compares two levels; else empty
+
+
+def model_matrix(
+    formula: Formula, labels: pd.DataFrame, coords: Mapping[str, xr.Variable]
+) -> tuple[Array, list[Term]]:
+    """The columns but for the intercept, NaN in rows with a missing label, and their names."""
+    import formulaic
+
+    if labels.empty:
+        raise XfmeError(f"formula={formula.text!r} names no coordinate; leave it out instead.")
+    complete = labels.replace([np.inf, -np.inf], np.nan).dropna()
+    if complete.empty:
+        raise XfmeError(f"No replicate has a value for all of {listed(labels.columns)}.")
+    orders = {name: ordered_levels(coords[name]) for name in formula.coordinates}
+    data = pd.DataFrame(
+        {
+            symbol: _column(complete[name], orders[name] if is_ordered else [])
+            for symbol, (name, _, is_ordered) in formula.mentions.items()
+        }
+    )
+    try:
+        with np.errstate(all="ignore"):
+            _check_count(formula, data)
+            built = _evaluate(formula.parsed, data)
+    except XfmeError:
+        raise
+    except (formulaic.errors.FormulaicError, ValueError, TypeError) as error:
+        cause = formula.spell(first_line(error))
+        raise XfmeError(f"Cannot evaluate formula={formula.text!r}: {cause}") from error
+    terms = _terms(built.model_spec, formula)
+    for symbol, mention in formula.mentions.items():
+        _warn_of_levels(formula, symbol, data[symbol], orders[mention.coordinate])
+    matrix = np.full((len(labels), len(terms)), np.nan)
+    matrix[complete.index] = np.asarray(built, float)[:, 1:]
+    return matrix, terms
+
+
+def _evaluate(parsed: Any, data: pd.DataFrame) -> Any:
+    return parsed.get_model_matrix(data, na_action="ignore", output="numpy", context={})
+
+
+def _column(column: "pd.Series[Any]", order: list[Any]) -> "pd.Series[Any]":
+    """Numbers, or a factor whose levels come in this order, and else sorted."""
+    if column.dtype.kind in "mM":
+        raise XfmeError(f"{column.name!r} holds times; convert it to numbers for the formula.")
+    if order or column.dtype.kind not in "biuf":
+        present = set(column.unique())
+        levels = [level for level in order if level in present] + sorted(present - set(order))
+        return pd.Series(pd.Categorical(column, levels), column.index)
+    if column.dtype.kind != "f" or (column % 1 == 0).all():
+        return column.astype("int64" if column.abs().max() < 2**20 else float)
+    return column
+
+
+def _check_count(formula: Formula, data: pd.DataFrame) -> None:
+    """Refuse too many terms before their columns are built."""
+    widths = {
+        factor.expr: _width(str(factor.expr), data)
+        for term in list(formula.parsed)[1:]
+        for factor in term.factors
+    }
+    count = sum(
+        math.prod(widths[factor.expr] for factor in term.factors)
+        for term in list(formula.parsed)[1:]
+    )
+    if count > MOST_TERMS:
+        widest = _plain_name(str(max(widths, key=lambda expr: widths[expr])), formula)
+        raise XfmeError(
+            f"formula={formula.text!r} has {count} terms or more, and at most {MOST_TERMS} can be "
+            f"fitted. {widest!r} has the most levels: convert it if it holds numbers, or give it "
+            "as groups= if it names subjects or runs."
+        )
+
+
+def _width(expr: str, data: pd.DataFrame) -> int:
+    """The least number of columns that a factor takes."""
+    import formulaic
+
+    if expr in data:
+        return data[expr].nunique() - 1 if data[expr].dtype == "category" else 1
+    used = data[[symbol for symbol in data if symbol in expr]].drop_duplicates()
+    if re.fullmatch(r"C\(\w+(,.*)?\)", expr) and used.shape[1] == 1:
+        return len(used) - 1
+    if not expr.startswith("C("):
+        return 1
+    sample = used.iloc[:: 1 + len(used) // (4 * MOST_TERMS)].apply(lambda c: c.to_numpy())
+    return int(_evaluate(formulaic.Formula(expr), sample).shape[1]) - 1
+
+
+def _warn_of_levels(
+    formula: Formula, symbol: str, column: "pd.Series[Any]", order: list[Any]
+) -> None:
+    """Say where the levels of a factor of text may not be what the user takes them for."""
+    name, _, is_ordered = formula.mentions[symbol]
+    if column.dtype != "category" or column.cat.categories.dtype.kind in "biuf":
+        return
+    levels = list(column.cat.categories)
+    warn_of_variants(name, levels)
+    own = [level for level in order if level in levels]
+    if own != sorted(own) and not is_ordered and symbol not in formula.with_levels:
+        warnings.warn(
+            f"{name!r} is ordered as {listed(own)}, but this contrast takes its levels sorted, "
+            f"from {levels[0]!r}. To keep the order, write C({name}, levels={own}).",
+            stacklevel=2,
+        )
+    numbers = pd.to_numeric(pd.Series(levels).str.replace(",", "."), errors="coerce").notna()
+    if symbol in formula.plain and numbers.sum() > max(2, len(levels) / 2):
+        odd = [level for level, is_number in zip(levels, numbers, strict=True) if not is_number]
+        warnings.warn(
+            f"{name!r} holds numbers as text ({listed(odd + levels, most=4)}), so each of its "
+            f"{len(levels)} values is a level. Convert it to numbers, or write C({name}).",
+            stacklevel=2,
+        )
+
+
+def _terms(spec: Any, formula: Formula) -> list[Term]:
+    terms = []
+    for term, _, columns in spec.structure[1:]:
+        family = _plain_name(str(term), formula)
+        if not columns:
+            raise XfmeError(f"The term {family!r} has only one level, so it has no effect to fit.")
+        factor, *others = term.factors
+        coding = None if others else spec.factor_contrasts.get(factor)
+        levels = {f"{factor.expr}[T.{level}]": level for level in coding.levels} if coding else {}
+        reference = [level for column, level in levels.items() if column not in columns]
+        terms += [
+            Term(
+                family if len(columns) == 1 else _plain_name(column, formula),
+                family,
+                f"{levels[column]} - {reference[0]}" if column in levels and reference else "",
+            )
+            for column in columns
+        ]
+    names = [term.name for term in terms]
+    if len(set(names)) < len(names) or "population" in names:
+        raise XfmeError(f"The terms {listed(names)} must differ, and none may be 'population'.")
+    return terms
+
+
+def _plain_name(name: str, formula: Formula) -> str:
+    """Spell C(dose)[T.high] as dose[high]."""
+    name = re.sub(r"\bC\(\s*([^(),]+?)\s*(?:,(?:[^()]|\([^()]*\))*)?\)", r"\1", name)
+    return formula.spell(name.replace("[T.", "[").replace("`", ""))

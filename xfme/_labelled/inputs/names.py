@@ -1,0 +1,43 @@
+"""Names of coordinates and dimensions that netCDF and both Zarr formats can hold."""
+
+import re
+from collections.abc import Collection, Hashable, Iterable, Mapping
+
+import xarray as xr
+
+ORIGINAL_NAME = "original_name"  # the attribute of a coordinate that had to be renamed
+
+_TAKEN_BY_STORES = ("zarr.json", "_work")
+
+
+def file_names(names: Iterable[Hashable], dims: Collection[Hashable]) -> dict[Hashable, str]:
+    """A distinct, storable name for each. A name that is storable stays as it is."""
+    plain = {name: _plain(str(name), name in dims) for name in names}
+    taken = {new for old, new in plain.items() if new == old}
+    for old, new in plain.items():
+        if new != old:
+            while new in taken:
+                new += "_"
+            taken.add(new)
+            plain[old] = new
+    return plain
+
+
+def _plain(name: str, is_dim: bool) -> str:
+    """A slash opens a group, and spaces part the list of coordinates, in which no dimension is.
+
+    netCDF wants a word character first, and Zarr keeps two underscores for itself.
+    """
+    name = re.sub(r"[/\\\x00-\x1f\x7f]|\s$" if is_dim else r"[/\\\x00-\x1f\x7f\s]", "_", name)
+    name = re.sub(r"^[^0-9A-Za-z\x80-\U0010ffff]+|^$", "_", name)
+    return name + "_" * (name in _TAKEN_BY_STORES)
+
+
+def aliases(coords: Mapping[str, xr.Variable]) -> dict[str, str]:
+    """Each coordinate by its name, and by the name that it had before it was made storable."""
+    earlier = {
+        str(coord.attrs[ORIGINAL_NAME]): name
+        for name, coord in coords.items()
+        if ORIGINAL_NAME in coord.attrs
+    }
+    return earlier | {name: name for name in coords}
