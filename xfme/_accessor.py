@@ -8,7 +8,7 @@ import xarray as xr
 
 from xfme._labelled.fitting import fit as fitting
 from xfme._labelled.questions import bands, correlation, region, significance, summary
-from xfme._labelled.studies import pool
+from xfme._labelled.studies import clusters, pool
 from xfme._labelled.transforms import segment, spectra, wavelets
 from xfme._plots import report
 from xfme._plots.figures import Plots, plot
@@ -60,6 +60,7 @@ class DatasetAccessor(_RecordingAccessor):
     band_power = _method(bands.band_power)
     test = _method(significance.test)
     pool = _method(pool.pool)
+    clusters = _method(clusters.clusters)
     summary = _method(summary.summary)
     report = _method(report.report)
 

@@ -26,9 +26,9 @@ def test_six_sessions_that_agree_show_a_peak():
     assert (fit.fme.pool("session").fme.test("condition").p_value < 0.05).mean() > 0.8
 
 
-def test_pooling_is_a_random_effects_meta_analysis():
-    x = experiments(8, n_replicates=32, block_length=1).signal
-    x = x * xr.DataArray(np.exp(np.random.default_rng(0).normal(size=8)), dims="run")
+def test_pooling_a_few_is_a_random_effects_meta_analysis():
+    x = experiments(6, n_replicates=32, block_length=1).signal
+    x = x * xr.DataArray(np.exp(np.random.default_rng(0).normal(size=6)), dims="run")
     fit = x.fme.fit(formula="condition")
     pooled = fit.fme.pool("run")
     expected = combine_effects(
@@ -37,9 +37,9 @@ def test_pooling_is_a_random_effects_meta_analysis():
     assert pooled.gls_estimate[0, 0] == pytest.approx(expected.mean_effect_re)
     assert pooled.random_variance[0] == pytest.approx(expected.tau2)
     assert pooled.gls_covariance[0, 0, 0] == pytest.approx(expected.var_hksj_re)
-    assert pooled.gls_df[0, 0] == 7
-    assert set(pooled.data_vars) == set(fit.data_vars)
-    assert pooled.fme.summary().n_replicates.item() == 8
+    assert pooled.gls_df[0, 0] == 5
+    assert set(pooled.data_vars) >= set(fit.data_vars)
+    assert pooled.fme.summary().n_replicates.item() == 6
 
 
 def test_pooling_allows_for_effects_that_differ_between_sessions():

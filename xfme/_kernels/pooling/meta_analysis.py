@@ -1,4 +1,4 @@
-"""A random-effects combination of several units' coefficients."""
+"""Combine sessions' wavelet coefficients, using their own variances too."""
 
 from typing import NamedTuple
 
@@ -6,97 +6,45 @@ import numpy as np
 import scipy
 
 from xfme._kernels import Array
-from xfme._kernels.fitting.fields import Layout, record_curves, record_outcome, record_variances
-from xfme._kernels.fitting.status import Kind, Status
 from xfme._kernels.inference.moderation import moderate_by_scale, reduce_prior_df
-from xfme._kernels.inference.uncertainty import Uncertainty, correlation_of
-from xfme._kernels.model.design import LEAST_REPLICATES
-from xfme._kernels.model.selection import strongest, with_coarse
-from xfme._kernels.wavelets.basis import Basis
-from xfme._kernels.wavelets.thresholds import false_discovery, threshold
+from xfme._kernels.pooling.flips import LEAST_SUBJECTS
+from xfme._kernels.pooling.regression import Contrast
+from xfme._kernels.wavelets.thresholds import false_discovery
 
 _Q = 0.05
-_N_ALWAYS_OWN = 8  # sessions differ in level and slope, even where few of them cannot show it
+# Sessions differ in their coarsest coefficients even where no test shows it. Few sessions cannot
+# afford to estimate many variances, though.
+_N_OWN_IF_FEW, _N_OWN_IF_MANY = 8, 32
 
 
-class _Pooled(NamedTuple):
-    """One parameter, combined over the units that estimate it."""
+class Measured(NamedTuple):
+    """One first-level parameter, each as (session, coefficient)."""
 
     estimate: Array
     variance: Array
     df: Array
-    between: Array  # the variance of the units' true coefficients
+
+
+class Pooled(NamedTuple):
+    """One parameter, combined over the sessions that estimate it."""
+
+    estimate: Array
+    variance: Array
+    df: Array
+    between: Array  # the variance of the sessions' true coefficients
     heterogeneity: Array  # observed over expected scatter; zero where it could be chance
-    residual: Array  # (unit, coefficient), standardized
+    residual: Array  # (subject, coefficient), weighted
+    weights: Array  # (session,): about what each counts for
 
 
-def pool_units(
-    estimate: Array,
-    covariance: Array,
-    df: Array,
-    tail: Array,
-    basis: Basis,
-    layout: Layout,
-    q: float,
-) -> dict[str, Array]:
-    """Combine units, which lie along the first axis, into the fields of one fit."""
-    fields = layout.blank()
-    fields["predicted"] = np.full(layout.shape("predicted"), np.nan, layout.dtype)
-    estimate, covariance = estimate.astype(float), covariance.astype(float)
-    variance = np.einsum("uiik->uik", covariance)
-    usable = np.isfinite(estimate).all(axis=2) & np.isfinite(variance).all(axis=2)
-    estimable, valid = usable.sum(axis=0) >= LEAST_REPLICATES, usable[:, 0]
-    if not estimable[0]:
-        status = Status.TOO_FEW_REPLICATES if valid.any() else Status.NO_VALID_REPLICATES
-        record_outcome(fields, valid, status)
-        return fields
-    index = np.flatnonzero(estimable)
-    parts = [
-        _pool_parameter(estimate[used, i], variance[used, i], df[used, i], basis.scale)
-        for i, used in zip(index, usable.T[index], strict=True)
-    ]
-    mean, error, total_df, between, heterogeneity = map(
-        np.array, list(zip(*parts, strict=True))[:5]
-    )
-    # Leading places go to the effects first, which are what is tested.
-    strength = heterogeneity[1:].sum(axis=0) + np.log1p(heterogeneity[0]) / 10
-    leading = strongest(strength > 0, strength)
-    coupling = [
-        correlation_of(part.residual[:, leading].T @ part.residual[:, leading]) for part in parts
-    ]
-    within = np.nansum(covariance[:, index][:, :, index], axis=0)
-    scaling = np.sqrt(error / np.einsum("iik->ik", within))
-    tails = np.nansum(tail, axis=0)[index] / usable.sum(axis=0)[index] ** 2
-    pooled = Uncertainty(
-        within * scaling * scaling[:, None], total_df, leading, np.array(coupling), tails
-    )
-
-    kept = threshold(mean, error, between, basis.scale, q)
-    record_curves(fields, basis.inverse(kept), mean, pooled, estimable, estimable)
-    record_variances(fields, between[0], variance[valid, 0].mean(axis=0), basis)
-    record_outcome(fields, valid, Status.OK if estimable.all() else Status.EFFECT_NOT_ESTIMABLE)
-    residual = estimate[valid, 0] - mean[0]
-    shrunken = residual * between[0] / (between[0] + variance[valid, 0])
-    fields["predicted"][valid] = basis.inverse(kept[0] + shrunken)
-    fields["residual_rms"][valid] = np.sqrt(np.mean(residual**2, axis=1))
-    fields["structure"][...], fields["effective_replicates"][...] = Kind.INDEPENDENT, valid.sum()
-    for name in ("serial_share", "serial_decay", "group_share"):
-        fields[name][...] = 0
-    return fields
-
-
-def _pool_parameter(estimate: Array, variance: Array, df: Array, scale: Array) -> _Pooled:
-    """DerSimonian and Laird's weights, with Hartung and Knapp's variance.
-
-    The coarsest coefficients, and those that differ between units, rest on the scatter of the
-    units alone. The others share their scatter within each scale.
-    """
+def by_precision(sessions: Measured, used: Array, scale: Array) -> Pooled:
+    """DerSimonian and Laird's weights, with Hartung and Knapp's variance."""
+    estimate, variance, df = (values[used] for values in sessions)
     between_df = len(estimate) - 1
     weight = 1 / variance
     total = weight.sum(axis=0)
     scatter = np.sum(weight * (estimate - np.sum(weight * estimate, axis=0) / total) ** 2, axis=0)
-    p_value = scipy.special.fdtrc(between_df, df.sum(axis=0), scatter / between_df)
-    own = with_coarse(false_discovery(p_value, _Q), _N_ALWAYS_OWN)
+    own = _heterogeneous(scatter / between_df, between_df, df.sum(axis=0), _N_OWN_IF_FEW)
     between = (
         own * np.maximum(scatter - between_df, 0) / (total - np.sum(weight**2, axis=0) / total)
     )
@@ -106,11 +54,46 @@ def _pool_parameter(estimate: Array, variance: Array, df: Array, scale: Array) -
     mean = np.sum(weight * estimate, axis=0) / total
     residual = (estimate - mean) * np.sqrt(weight)
     ratio = np.sum(residual**2, axis=0) / between_df
-    total_df = np.full(len(ratio), float(between_df))
-    ratio[~own], total_df[~own] = moderate_by_scale(ratio[~own], total_df[~own], scale[~own])
-    total_df = reduce_prior_df(
-        total_df, between_df, scatter / between_df, np.ones(len(scale)), scale
-    )
-    # Units that happen to agree cannot make the result more certain than their own errors allow.
+    ratio, total_df = _moderated(ratio, scatter / between_df, between_df, own, scale)
+    # Sessions that happen to agree cannot make the result more certain than their errors allow.
     error = np.maximum(ratio / total, 1 / np.sum(1 / variance, axis=0))
-    return _Pooled(mean, error, total_df, between, own * (scatter / between_df + 1e-9), residual)
+    heterogeneity = own * (scatter / between_df + 1e-9)
+    return Pooled(mean, error, total_df, between, heterogeneity, residual, used / used.sum())
+
+
+def by_regression(sessions: Measured, contrast: Contrast, scale: Array) -> Pooled:
+    """Least squares with a sandwich variance.
+
+    With few subjects, the variance is never less than the sessions' own errors imply. With more,
+    it does not rest on those errors.
+    """
+    to_cells = contrast.model.to_cells
+    cells, weights = to_cells @ sessions.estimate, contrast.weights @ to_cells
+    residual, used = contrast.contributions(cells), weights != 0
+    observed = np.sum(residual**2, axis=0)
+    expected = weights[used] ** 2 @ sessions.variance[used]
+    shares = np.mean(residual**2 / np.maximum(observed, 1e-300), axis=1, keepdims=True)
+    df, scatter = min(contrast.df, contrast.welch_df(shares)[0]), observed / expected
+    is_few = contrast.informative.sum() < LEAST_SUBJECTS
+    count = _N_OWN_IF_FEW if is_few else _N_OWN_IF_MANY
+    own = _heterogeneous(scatter, df, np.nansum(sessions.df[used], axis=0), count)
+    ratio, total_df = _moderated(scatter, scatter, df, own, scale)
+    error = np.maximum(ratio, 1 if is_few else 1e-12) * expected
+    between = own * np.maximum(observed - expected, 0) / np.sum(weights**2)
+    estimate, heterogeneity = contrast.weights @ cells, own * (scatter + 1e-9)
+    return Pooled(estimate, error, total_df, between, heterogeneity, residual, weights)
+
+
+def _heterogeneous(scatter: Array, df: float, own_df: Array, n_coarse: int) -> Array:
+    """Mark the coarsest coefficients, and those whose F ratio shows that sessions differ."""
+    found = false_discovery(scipy.special.fdtrc(df, np.maximum(own_df, 1), scatter), _Q)
+    return found | (np.arange(len(scatter)) < n_coarse)
+
+
+def _moderated(
+    ratio: Array, scatter: Array, df: float, own: Array, scale: Array
+) -> tuple[Array, Array]:
+    """The `own` coefficients keep their variance ratio. The others share theirs within scales."""
+    ratio, total_df = ratio.copy(), np.full(len(ratio), float(df))
+    ratio[~own], total_df[~own] = moderate_by_scale(ratio[~own], total_df[~own], scale[~own])
+    return ratio, reduce_prior_df(total_df, df, scatter, np.ones(len(scale)), scale)

@@ -1,5 +1,7 @@
 """Pool sessions or subjects as a second random level."""
 
+from collections.abc import Hashable, Mapping
+
 import numpy as np
 import xarray as xr
 
@@ -7,79 +9,161 @@ from xfme._errors import XfmeError, listed, public
 from xfme._kernels import Array
 from xfme._kernels.fitting.fields import Layout
 from xfme._kernels.model.design import LEAST_REPLICATES
-from xfme._kernels.pooling.meta_analysis import pool_units
+from xfme._kernels.pooling.assembly import Sessions, pool_sessions
 from xfme._labelled.fitting.schema import STORE_ATTRS, Frame, version_attrs
 from xfme._labelled.fitting.view import FitView, map_units
-from xfme._labelled.inputs.labels import storable
+from xfme._labelled.inputs.labels import plain_attrs, storable
+from xfme._labelled.studies.design import COLUMN, StudyDesign, study_design
+from xfme._labelled.studies.members import NAMES, PARAMETER, members, with_members
+
+_BLOCK_BYTES = 2**24  # of the covariances that one task gathers from the sessions
 
 
 @public
-def pool(fit: xr.Dataset, dim: str) -> xr.Dataset:
+def pool(
+    fit: xr.Dataset, dim: str, *, formula: str | None = None, groups: str | None = None
+) -> xr.Dataset:
     """Combine the units along `dim`, taking them as a random sample of sessions or subjects.
 
-    Each coefficient gets a random-effects meta-analysis. Bands and tests then speak of the
-    population of sessions, with degrees of freedom from their number.
+    Bands and tests then speak of the population of subjects. From seven subjects on they come
+    from resampling the subjects, and below that from a random-effects meta-analysis.
 
     Parameters
     ----------
     fit
-        A fit with at least two units along `dim`. Those that failed are left out, and those
-        without an effect are left out of that effect.
+        A fit with at least two units along `dim`. Those that failed, lack a value for the formula
+        or are marked as a bad or trigger channel are left out. Those without an effect are left
+        out of that effect.
     dim
         A batch dimension.
+    formula
+        Effects of the coordinates along `dim`, such as `"group + age"`. Each acts on the
+        population, as the term `group`, and on each term of the fit, as in `condition:group`.
+        `population` and `condition` are then those of the average subject. Groups may differ in
+        size and in spread. A formula is run as code, so take none from a source that you do not
+        trust.
+    groups
+        The coordinate that says whose session it is, where subjects have several. Subjects are
+        then the sample, and a term that varies within them is judged within them.
 
     Returns
     -------
     xarray.Dataset
-        A fit of the same form, whose replicates lie along `dim`. It can be pooled again.
+        A fit of the same form, whose replicates lie along `dim`. It can be pooled again. To
+        analyse fewer subjects, select them before pooling.
 
     Examples
     --------
-    >>> fit = xfme.simulate(batch={"session": 6, "channel": 2}).signal.fme.fit()
-    >>> pooled = fit.fme.pool("session")
-    >>> pooled.population.dims, pooled.predicted.dims
-    (('channel', 'frequency'), ('channel', 'session', 'frequency'))
+    >>> x = xfme.simulate(effect=0.5, batch={"subject": 8, "channel": 2}).signal
+    >>> x = x.assign_coords(group=("subject", ["control", "patient"] * 4))
+    >>> study = x.fme.fit(formula="condition").fme.pool("subject", formula="group")
+    >>> study.term.values.tolist()
+    ['condition', 'group', 'condition:group']
+    >>> study.population.dims, study.predicted.dims
+    (('channel', 'frequency'), ('channel', 'subject', 'frequency'))
     """
     view = FitView(fit)
-    if dim not in view.batch:
-        raise XfmeError(f"Cannot pool {dim!r}; the units lie along {listed(view.batch)}.")
-    if fit.sizes[dim] < LEAST_REPLICATES:
-        raise XfmeError(f"Pooling needs at least {LEAST_REPLICATES} units along {dim!r}.")
-    parameters, bins, basis = ["population", *view.families], view.bins, view.basis
-    whole = Layout.basic(basis.n, fit.sizes[dim], len(parameters), fit["gls_estimate"].dtype)
-    selected = Layout(whole.sizes | {"frequency": len(bins)}, whole.dtype)
-    names, q = whole.names(predicted=True), float(fit.attrs["q"])
-
-    coords = {
-        name: coord
-        for name, coord in fit.coords.variables.items()
-        if not {view.replicate, "term"} & {name, *coord.dims} and name != "partner_index"
+    _check(view, dim)
+    design = study_design(view, dim, formula, groups)
+    kept = members(view, dim, design.table)
+    settings = {
+        "replicate_dim": dim,
+        "pooled_over": ", ".join(filter(None, [fit.attrs.get("pooled_over"), dim])),
+        "pooled_formula": formula,
+        "pooled_groups": groups,
+        "pooled_subjects": design.n_subjects,
     }
-    if view.families:
-        coords["term"] = xr.Variable("term", np.array(parameters[1:], object))
-    pooled_over = ", ".join(filter(None, [fit.attrs.get("pooled_over"), dim]))
-    attrs = fit.attrs | version_attrs() | {"replicate_dim": dim, "pooled_over": pooled_over}
-    attrs = {name: value for name, value in attrs.items() if name not in STORE_ATTRS}
+    attrs = {name: value for name, value in fit.attrs.items() if name not in STORE_ATTRS}
+    attrs = {name: value for name, value in attrs.items() if settings.get(name, "") is not None}
+    attrs |= version_attrs() | design.attrs() | plain_attrs(settings)
     batch = tuple(name for name in view.batch if name != dim)
-    frame = Frame(batch, dim, view.curve, {n: storable(c) for n, c in coords.items()}, attrs)
-    cores = [frame.dims(name)[len(batch) :] for name in names]
+    frame = Frame(batch, dim, view.curve, _coords(view) | design.coords(), attrs)
+    pooled = _labelled(view, frame, _fields(view, frame, design, kept))
+    return with_members(pooled, kept, dim)
+
+
+def _check(view: FitView, dim: str) -> None:
+    if not isinstance(dim, str) or dim not in view.batch:
+        raise XfmeError(f"Cannot pool {dim!r}; the units lie along {listed(view.batch)}.")
+    if view.fit.sizes[dim] < LEAST_REPLICATES:
+        raise XfmeError(f"Pooling needs at least {LEAST_REPLICATES} units along {dim!r}.")
+    if clash := [name for name in (*view.batch, view.curve) if name in NAMES]:
+        raise XfmeError(f"The result needs the name {listed(clash)}; rename that dimension.")
+
+
+def _coords(view: FitView) -> dict[Hashable, xr.Variable]:
+    gone = {view.replicate, "term", "parameter", "partner_index", *NAMES}
+    return {
+        name: storable(coord)
+        for name, coord in view.fit.coords.variables.items()
+        if not gone & {name, *coord.dims}
+    }
+
+
+def _fields(
+    view: FitView, frame: Frame, design: StudyDesign, kept: Mapping[str, xr.Variable]
+) -> dict[str, xr.Variable]:
+    """The pooled fit's arrays, at the selected points of the curve."""
+    dim, bins, basis, q = frame.replicate, view.bins, view.basis, float(view.fit.attrs["q"])
+    dtype = view.fit["gls_estimate"].dtype
+    whole = Layout.basic(basis.n, view.fit.sizes[dim], 1 + len(design.terms), dtype)
+    selected = Layout(whole.sizes | {"frequency": len(bins)}, dtype)
+    outputs = {
+        name: (
+            dict(zip(frame.dims(name)[len(frame.batch) :], selected.shape(name), strict=True)),
+            whole.dtype_of(name),
+        )
+        for name in whole.names(predicted=True)
+    }
+    outputs["outlying"] = {dim: view.fit.sizes[dim]}, np.dtype(bool)
+    if design.terms:
+        outputs["outlier_imbalance"] = {"term": len(design.terms)}, dtype
+    on_curve = {name: view.curve in sizes for name, (sizes, _) in outputs.items()}
 
     def kernel(*parts: Array) -> list[Array]:
-        estimate, covariance, df, tail = parts
-        fields = pool_units(estimate, covariance, df, tail, basis, whole, q)
-        return [
-            fields[name][..., bins] if view.curve in core else fields[name]
-            for name, core in zip(names, cores, strict=True)
-        ]
+        fields = pool_sessions(Sessions(*parts), basis, whole, q)
+        return [fields[n][..., bins] if cut else fields[n] for n, cut in on_curve.items()]
 
-    inputs = [(array, [dim, *core]) for array, core in view.coefficients(parameters)[:4]]
-    outputs = [
-        (dict(zip(core, selected.shape(name), strict=True)), whole.dtype_of(name))
-        for name, core in zip(names, cores, strict=True)
+    results = map_units(kernel, _inputs(view, dim, kept), list(outputs.values()))
+    return {n: r.transpose(*frame.batch, ...) for n, r in zip(outputs, results, strict=True)}
+
+
+def _inputs(
+    view: FitView, dim: str, kept: Mapping[str, xr.Variable]
+) -> list[tuple[xr.DataArray, list[str]]]:
+    """What `Sessions` holds. As the sessions are joined, the other dimensions are split."""
+    square = ["parameter", "parameter_other", "coefficient"]
+    is_first = xr.Variable("parameter", np.arange(1 + len(view.families)) == 0)
+    inputs = [
+        (kept["pooled_estimate"], ["parameter", "coefficient"]),
+        (view.fit["gls_covariance"].variable, square),
+        (view.fit["gls_df"].variable, ["parameter", "coefficient"]),
+        (view.fit["gls_tail"].variable, ["parameter"]),
+        (kept["pooled_design"], [COLUMN]),
+        (xr.where(is_first, kept["pooled_outliers"], kept["pooled_imbalance"]), ["parameter"]),
     ]
-    results = map_units(kernel, inputs, outputs)
-    fields = {n: r.transpose(*frame.dims(n)).data for n, r in zip(names, results, strict=True)}
-    if view.curve in fit.dims:
-        return frame.dataset(fields)
-    along = {name: frame.coords.pop(name) for name in (view.curve, "bin_index") if name in coords}
-    return frame.dataset(fields).isel({view.curve: 0}).assign_coords(along)
+    if (covariance := inputs[1][0]).chunks:
+        room = _BLOCK_BYTES * view.fit["status"].size // view.fit.sizes[dim] // covariance.nbytes
+        chunks = {}
+        for name in (name for name in view.batch[::-1] if name != dim):
+            chunks[name] = int(np.clip(room, 1, max(covariance.chunksizes[name])))
+            room //= chunks[name]
+        inputs = [(array.chunk(chunks), core) for array, core in inputs]
+    # The pooled fit has more parameters, so these need other names.
+    names = {"parameter": PARAMETER, "parameter_other": f"{PARAMETER}_other"}
+    return [
+        (
+            xr.DataArray(array.data, dims=[names.get(str(d), d) for d in array.dims]),
+            [dim, *(names.get(d, d) for d in core)],
+        )
+        for array, core in inputs
+    ]
+
+
+def _labelled(view: FitView, frame: Frame, fields: Mapping[str, xr.Variable]) -> xr.Dataset:
+    is_point = view.curve not in view.fit.dims
+    scalars = {view.curve, "bin_index"} & set(frame.coords) if is_point else set()
+    along = {name: frame.coords.pop(name) for name in scalars}
+    pooled = frame.dataset({name: field.data for name, field in fields.items()})
+    pooled = pooled.assign({name: field for name, field in fields.items() if name not in pooled})
+    return pooled.isel({view.curve: 0}).assign_coords(along) if is_point else pooled

@@ -1,0 +1,60 @@
+"""Subjects who are far from the others, and outlying trials that follow a term."""
+
+import numpy as np
+import scipy
+
+from xfme._kernels import Array
+from xfme._kernels.pooling.flips import LEAST_SUBJECTS
+from xfme._kernels.pooling.regression import Contrast
+
+_N_COARSE = 4
+_ALPHA = 0.0005  # that any subject stands out by chance, for each measure of each parameter
+_MOST_SHARE = 0.2
+
+
+def far_subjects(contrast: Contrast, contributions: Array, scale: Array) -> Array:
+    """The numbers of the subjects whose residuals (subject, coefficient) stand out.
+
+    The measures are the four coarsest coefficients, and the log of the size of the others.
+    """
+    residual = contrast.standardized(contributions)
+    if len(residual) < LEAST_SUBJECTS:
+        return np.empty(0, int)
+    coarse = np.argsort(scale, kind="stable")[:_N_COARSE]
+    size = np.log(np.sum(np.delete(residual, coarse, axis=1) ** 2, axis=1) + 1e-300)
+    far = _extreme_deviates(np.column_stack([residual[:, coarse], size]))
+    far[:, -1] &= size > np.median(size)
+    return contrast.model.subjects[contrast.informative][far.any(axis=1)]
+
+
+def _extreme_deviates(values: Array) -> Array:
+    """Mark outliers in each column of (subject, measure), in the manner of Rosner (1983).
+
+    Each of the values furthest from the median gets a t statistic against those nearer to it,
+    so that one outlier does not hide another.
+    """
+    values = values - np.median(values, axis=0)
+    order = np.argsort(np.abs(values), axis=0, kind="stable")
+    ordered = np.take_along_axis(values, order, axis=0)
+    n_nearer = np.arange(len(values) - int(_MOST_SHARE * len(values)), len(values))
+    count = n_nearer[:, None]
+    mean = np.cumsum(ordered, axis=0)[n_nearer - 1] / count
+    variance = (np.cumsum(ordered**2, axis=0)[n_nearer - 1] - count * mean**2) / (count - 1)
+    limit = scipy.special.stdtrit(count - 1, _ALPHA / 2 / (count + 1)) ** 2 * (1 + 1 / count)
+    far = np.zeros(values.shape, bool)
+    far[n_nearer] = (ordered[n_nearer] - mean) ** 2 > limit * variance + 1e-12 * values.var(axis=0)
+    return np.take_along_axis(np.logical_or.accumulate(far), np.argsort(order, axis=0), axis=0)
+
+
+def joined_imbalance(weights: Array, scores: Array) -> float:
+    """Stouffer's weighted sum of the sessions' z scores, over those that have outliers."""
+    has = (np.nan_to_num(scores) != 0) & (weights != 0)
+    return float(weights[has] @ scores[has] / np.linalg.norm(weights[has])) if has.any() else 0.0
+
+
+def imbalance_between(contrast: Contrast, shares: Array) -> float:
+    """The score statistic for an effect on the sessions' shares of outlying trials."""
+    model = contrast.model
+    residuals = contrast.null_residuals(model.to_cells @ shares[:, None])[:, 0]
+    scores = model.by_subject @ (contrast.weights * residuals)
+    return float(scores.sum() / (np.linalg.norm(scores) + 1e-9 * np.abs(contrast.weights).max()))

@@ -1,0 +1,84 @@
+"""Triangular moving averages on a grid of one or more axes, flattened in C order."""
+
+from functools import lru_cache, reduce
+from itertools import product
+from typing import NamedTuple
+
+import numpy as np
+import scipy
+
+from xfme._kernels import Array, Sparse, canonical
+
+_VARIANCE_REACH = 16  # points; or twice the half-width of the averages, if that is more
+_OWN_VARIANCE = 0.2  # the rest of an average's variance is taken from its neighbours
+
+
+class Averages(NamedTuple):
+    """Moving averages of several widths, stacked as rows."""
+
+    weights: Sparse  # (average, point)
+    edges: Array  # where the rows of each width begin, and the last end
+    gather: Sparse  # (knot, average)
+    spread: Sparse  # (average, knot)
+
+    def moderated(self, variance: Array) -> Array:
+        """Mix variances (average, resample) with those around them, in place: a pseudo-t's."""
+        around = self.spread @ (self.gather @ variance)
+        variance *= _OWN_VARIANCE
+        return np.add(variance, around, out=variance)
+
+
+def half_widths(shape: tuple[int, ...]) -> list[tuple[int, ...]]:
+    """Every combination of 1, 4, 8, 16, ... along the axes, each up to its whole length."""
+    return list(product(*([1, *(2**k for k in range(2, 32) if 2**k < n), n][:n] for n in shape)))
+
+
+@lru_cache(maxsize=8)
+def averages(
+    shape: tuple[int, ...], widths: tuple[tuple[int, ...], ...], everywhere: bool = False
+) -> Averages:
+    """Averages with these half-widths, half that far apart or else at every point.
+
+    A half-width of 1 leaves the points as they are, and the axis' length gives their mean.
+    """
+    parts = []
+    for along_axes in widths:
+        axes = [_along_axis(n, w, everywhere) for n, w in zip(shape, along_axes, strict=True)]
+        parts.append([reduce(scipy.sparse.kron, each) for each in zip(*axes, strict=True)])
+    weights, gather, spread = zip(*parts, strict=True)
+    return Averages(
+        canonical(scipy.sparse.vstack(weights, "csr")),
+        np.cumsum([0, *(part.shape[0] for part in weights)]),
+        canonical(scipy.sparse.block_diag(gather, "csr").astype(np.float32)),
+        canonical((scipy.sparse.block_diag(spread, "csr") * (1 - _OWN_VARIANCE)).astype("float32")),
+    )
+
+
+def _along_axis(n: int, width: int, everywhere: bool) -> tuple[Sparse, Sparse, Sparse]:
+    points = np.arange(n, dtype=float)
+    if width >= n and not everywhere:
+        one = scipy.sparse.csr_array(np.ones((1, 1)))
+        return scipy.sparse.csr_array(np.full((1, n), 1 / n)), one, one
+    centers = points if everywhere else _spaced(n, max(width / 2, 1))
+    reach = max(_VARIANCE_REACH, 2 * width)
+    knots = _spaced(n, reach)
+    return (
+        _triangles(centers, points, width),
+        _triangles(knots, centers, reach),
+        _triangles(centers, knots, reach),
+    )
+
+
+def _spaced(n: int, step: float) -> Array:
+    return np.linspace(0, n - 1, int(np.ceil((n - 1) / step)) + 1)
+
+
+def _triangles(centers: Array, points: Array, width: float) -> Sparse:
+    """Rows of weights 1 - |point - center| / width, scaled to a sum of 1."""
+    starts = np.searchsorted(points, centers - width, side="right")
+    counts = np.searchsorted(points, centers + width) - starts
+    pointers = np.append(0, np.cumsum(counts))
+    columns = np.arange(pointers[-1]) - np.repeat(pointers[:-1] - starts, counts)
+    values = 1 - np.abs(points[columns] - np.repeat(centers, counts)) / width
+    values /= np.repeat(np.add.reduceat(values, pointers[:-1]), counts)
+    return scipy.sparse.csr_array((values, columns, pointers), (len(centers), len(points)))

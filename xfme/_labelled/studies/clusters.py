@@ -1,0 +1,174 @@
+"""Cluster tests of a pooled fit, over channels and the curve together."""
+
+from collections.abc import Sequence
+from functools import partial
+
+import numpy as np
+import xarray as xr
+
+from xfme._errors import XfmeError, listed, public
+from xfme._kernels import Array
+from xfme._kernels.pooling.clusters import Runs, find_clusters, find_runs
+from xfme._kernels.pooling.flips import LEAST_SUBJECTS, N_RESAMPLES, has_enough_flips
+from xfme._labelled.fitting.view import FitView
+from xfme._labelled.studies.neighbours import Neighbours, neighbour_matrix
+from xfme._labelled.studies.sample import (
+    Effect,
+    Linear,
+    check_pooled,
+    grid,
+    is_resampled,
+    keeps_sessions,
+    map_effects,
+)
+
+_LONG_NAMES = {
+    "label": "number of the cluster, or 0",
+    "p_value": "family-wise p-value",
+    "mass": "sum of the pseudo-t beyond the threshold, with the effect's sign",
+}
+
+
+@public
+def clusters(fit: xr.Dataset, term: str, *, neighbours: "Neighbours | None" = None) -> xr.Dataset:
+    """Find clusters of neighbouring channels and frequencies in which a term has an effect.
+
+    A cluster is a connected set of points whose t statistics pass the 5% threshold with one
+    sign. Its p-value is family-wise, and comes from 1024 resamples of the subjects, the same at
+    every call. It says that there is an effect, but not that every point of the cluster has one.
+    To say where, use `band(across="channel")`.
+
+    The number of clusters depends on the data, so a lazy fit is computed here, block by block.
+
+    Parameters
+    ----------
+    fit
+        A pooled fit of at least seven subjects. Clusters extend along `channel`, `pair` or else
+        the only batch dimension, without bad and trigger channels. Each position along further
+        dimensions is a family of its own.
+    term
+        A term of the pooled fit. The levels of a factor get clusters of their own along `term`,
+        and form one family.
+    neighbours
+        A matrix that marks neighbouring channels: dense, sparse or labelled. Unless given, it
+        comes from the coordinates `channel_x`, `channel_y` and `channel_z`, or else from names
+        of the 10-05 system, which needs MNE. Pairs have no neighbours unless given.
+
+    Returns
+    -------
+    xarray.Dataset
+        `label` over channels and frequencies, which is a cluster's number or 0. Along `cluster`,
+        numbered from 1 with the strongest first, `p_value` and the signed `mass`. The matrix
+        that was used is `neighbours`.
+
+    Examples
+    --------
+    >>> batch = {"subject": 10, "channel": 3}
+    >>> x = xfme.simulate(effect=lambda f: 1.0 * (abs(f - 20) < 3), batch=batch).signal
+    >>> fit = x.assign_coords(channel=["O1", "Oz", "O2"]).fme.fit(formula="condition")
+    >>> found = fit.fme.pool("subject").fme.clusters("condition")
+    >>> bool(found.p_value.sel(cluster=1) < 0.01)
+    True
+    >>> found.label.sel(frequency=20, method="nearest").values.tolist()
+    [1, 1, 1]
+    """
+    if term is None:
+        raise XfmeError("clusters() needs a term of the formula.")
+    return cluster_test(FitView(fit), term, neighbours)
+
+
+def cluster_test(
+    view: FitView, term: str | None, neighbours: "Neighbours | None", linear: Linear | None = None
+) -> xr.Dataset:
+    """As `clusters`; `linear` keeps the grid, and no term tests the population against zero."""
+    _check(view)
+    names, curve, along = view.terms(term), grid(view), _channel_dims(view, neighbours)
+    matrix = neighbour_matrix(view.fit, along[0], neighbours) if along else np.zeros((1, 1), bool)
+    kernel = partial(_runs, tuple(curve.values()))
+    (runs,) = map_effects(kernel, view, names, linear, [({"term": len(names)}, object)])
+    others = [dim for dim in view.batch if dim not in along]
+    runs = runs.transpose(*others, "term", *along)
+    aside = view.set_aside.variable.set_dims(dict(runs.sizes)).transpose(*runs.dims).values
+    units = np.where(aside, np.array(None), runs.values)
+    if not np.any(units):
+        raise XfmeError(
+            f"No unit has enough subjects to resample {term or 'the population'!r}: that takes "
+            f"{LEAST_SUBJECTS}, and five in a group. Use test(adjust='holm') instead."
+        )
+    links = np.argwhere(np.triu(np.kron(np.eye(len(names), dtype=bool), matrix)))
+    label, p_value, mass = _each_family(units, len(others), links, tuple(curve.values()))
+    arrays = {
+        "label": xr.Variable([*runs.dims, *curve], label).transpose(*view.batch, ...),
+        "p_value": xr.Variable([*others, "cluster"], p_value),
+        "mass": xr.Variable([*others, "cluster"], mass),
+    }
+    attrs = {"term": term or "population", "n_resamples": N_RESAMPLES}
+    return _labelled(view, arrays, names, along, matrix).assign_attrs(attrs)
+
+
+def _check(view: FitView) -> None:
+    check_pooled(view, "clusters()")
+    if not keeps_sessions(view):
+        raise XfmeError(
+            "This pooled fit does not hold its sessions' estimates, which clusters() resamples; "
+            "pool the sessions' fit again."
+        )
+    if not is_resampled(view):
+        raise XfmeError(
+            f"clusters() needs at least {LEAST_SUBJECTS} subjects to resample, not "
+            f"{view.fit.attrs.get('pooled_subjects')}; use test(adjust='holm') instead."
+        )
+    if "cluster" in view.fit.dims:
+        raise XfmeError("The result needs the name 'cluster'; rename that dimension.")
+
+
+def _channel_dims(view: FitView, neighbours: "Neighbours | None") -> list[str]:
+    """The dimension along which clusters extend, unless one channel has been selected."""
+    named: list[str] = [dim for dim in ("channel", "pair") if dim in view.batch]
+    is_selected = not named and bool({"channel", "pair"} & set(view.fit.coords))
+    along = named[:1] or ([] if is_selected and neighbours is None else list(view.batch))
+    if len(along) > 1:
+        raise XfmeError(f"Which of {listed(along)} has the channels? Rename it to 'channel'.")
+    if neighbours is not None and not along:
+        raise XfmeError("neighbours= needs a dimension of channels, and this fit has one unit.")
+    return along
+
+
+def _runs(shape: tuple[int, ...], effects: list[Effect]) -> tuple[list[Runs | None]]:
+    return ([find_runs(*e, shape) if e and has_enough_flips(e[0]) else None for e in effects],)
+
+
+def _each_family(
+    units: Array, n_other: int, links: Array, shape: tuple[int, ...]
+) -> tuple[Array, Array, Array]:
+    """Labels, p-values and masses. Families with fewer clusters are padded with NaN."""
+    others = units.shape[:n_other]
+    found = [find_clusters(list(units[at].flat), links, shape) for at in np.ndindex(others)]
+    most = max(len(family.p_value) for family in found)
+    table = np.full((2, len(found), most), np.nan)
+    for index, family in enumerate(found):
+        table[:, index, : len(family.p_value)] = family.p_value, family.mass
+    p_value, mass = table.reshape(2, *others, most)
+    return np.reshape([family.label for family in found], units.shape + shape), p_value, mass
+
+
+def _labelled(
+    view: FitView,
+    arrays: dict[str, xr.Variable],
+    names: list[str],
+    along: Sequence[str],
+    matrix: Array,
+) -> xr.Dataset:
+    for name, array in arrays.items():
+        array.attrs["long_name"] = _LONG_NAMES[name]
+    numbers = np.arange(1, arrays["mass"].sizes["cluster"] + 1)
+    result = xr.Dataset(arrays, {"cluster": numbers, "term": np.array(names, object)})
+    for dim in along:
+        result["neighbours"] = (dim, f"{dim}_other"), matrix
+        if dim in view.fit.coords:
+            result.coords[f"{dim}_other"] = view.fit[dim].values
+    curve = list(grid(view))
+    selected = [dim for dim in curve if dim not in view.fit.dims] + ["term"] * (len(names) == 1)
+    result = result.isel(dict.fromkeys(selected, 0))
+    coords = {name: c for name, c in view.coords(*curve).items() if name not in result.variables}
+    return result.assign_coords(coords)

@@ -1,0 +1,79 @@
+"""The design over the pooled dimension, and the terms that it adds to a fit."""
+
+import json
+import zlib
+from collections.abc import Hashable
+from typing import NamedTuple
+
+import numpy as np
+import xarray as xr
+
+from xfme._errors import XfmeError, listed, located
+from xfme._labelled.fitting.view import FitView
+from xfme._labelled.inputs.covariates import Term, replicate_table
+from xfme._labelled.inputs.labels import read_labels
+
+COLUMN = "pooled_column"
+
+
+class StudyDesign(NamedTuple):
+    """What `formula` and `groups` say of the sessions."""
+
+    table: xr.Variable  # (..., session, column): the subject's number, then the covariates
+    terms: list[Term]  # of the pooled fit: each first-level term under each column
+    basis_id: xr.Variable
+
+    @property
+    def n_subjects(self) -> int:
+        """The most that any unit can have."""
+        rows = self.table.values.reshape(-1, *self.table.shape[-2:])
+        return max(len(set(row[np.isfinite(row).all(axis=1), 0])) for row in rows)
+
+    def coords(self) -> dict[Hashable, xr.Variable]:
+        names = np.array(["population", *(term.name for term in self.terms)], object)
+        coords: dict[Hashable, xr.Variable] = {"basis_id": self.basis_id}
+        coords["parameter"] = xr.Variable("parameter", names)
+        if self.terms:
+            coords["term"] = xr.Variable("term", names[1:])
+        return coords
+
+    def attrs(self) -> dict[str, str]:
+        families = {term.name: term.family for term in self.terms}
+        contrasts = {term.name: term.contrast for term in self.terms if term.contrast}
+        texts = {
+            "term_families": json.dumps(families),
+            "term_contrasts": json.dumps(contrasts, ensure_ascii=False),
+        }
+        return texts if self.terms else {}
+
+
+def study_design(view: FitView, dim: str, formula: str | None, groups: str | None) -> StudyDesign:
+    """Read the formula and the subjects from the coordinates along `dim`."""
+    units = view.fit["status"].transpose(..., dim)
+    if dim not in units.coords:
+        units = units.assign_coords({dim: np.arange(units.sizes[dim])})
+    with located(f"Pooling {dim!r}, whose members are the replicates here"):
+        table = replicate_table(units.expand_dims(COLUMN, -1), formula, groups)
+    values = table.values[..., 1:].copy()
+    if groups is None:
+        values[..., 0] = np.arange(units.sizes[dim])
+    first = [Term(n, family, view.contrasts.get(n, "")) for n, family in view.families.items()]
+    terms, marks = list(first), read_labels(view.fit["basis_id"].variable).tolist()
+    for column in table.terms:
+        terms += [column, *(_crossed(term, column) for term in first)]
+        label = (column.name + column.contrast).encode()
+        marks += [zlib.crc32(label, mark) for mark in marks[: len(first) + 1]]
+    names = [term.name for term in terms]
+    if twice := sorted({name for name in names if names.count(name) > 1}):
+        raise XfmeError(
+            f"The fit has the term {listed(twice)} already; leave it out of this formula, which "
+            "is for what differs between sessions or subjects."
+        )
+    sizes = dict(zip((*units.dims, COLUMN), values.shape, strict=True))
+    constant = [name for name in units.dims[:-1] if sizes[name] == 1]
+    variable = xr.Variable(list(sizes), values).squeeze(constant)
+    return StudyDesign(variable, terms, xr.Variable("parameter", np.array(marks, np.int64)))
+
+
+def _crossed(within: Term, between: Term) -> Term:
+    return Term(f"{within.name}:{between.name}", f"{within.family}:{between.family}", "")

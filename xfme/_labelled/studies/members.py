@@ -1,0 +1,73 @@
+"""What a pooled fit keeps of its sessions.
+
+These variables lie along a dimension of their own. A selection along the pooled dimension therefore
+changes no band or test, just as a selection of trials does not.
+"""
+
+import numpy as np
+import xarray as xr
+
+from xfme._labelled.fitting.view import FitView
+from xfme._labelled.studies.design import COLUMN
+
+MEMBER, PARAMETER = "pooled_member", "pooled_parameter"
+LONG_NAMES = {
+    "pooled_estimate": "unthresholded estimate of each session",
+    "pooled_design": "number of the session's subject, and its covariates",
+    "pooled_status": "outcome of the session's own fit",
+    "pooled_set_aside": "whether the session was marked as a bad or trigger channel",
+    "pooled_outliers": "share of the session's replicates that were outlying",
+    "pooled_imbalance": "z score of the session's outliers against each term",
+}
+NAMES = (*LONG_NAMES, MEMBER, PARAMETER, COLUMN)
+
+
+def members(view: FitView, dim: str, design: xr.Variable) -> dict[str, xr.Variable]:
+    """The variables, as (*other batch dimensions, `dim`, ...). Nothing is computed."""
+    fit, aside = view.fit, view.set_aside.variable
+    variance = fit["gls_covariance"].variable.isel(parameter=0, parameter_other=0)
+    usable = variance.notnull().all("coefficient") & ~aside
+    variables = {
+        "pooled_estimate": fit["gls_estimate"].variable.where(usable),
+        "pooled_design": design,
+        "pooled_status": fit["status"].variable.astype(np.int8),
+        "pooled_set_aside": aside,
+        "pooled_outliers": _outlier_share(view),
+        "pooled_imbalance": _imbalance(view),
+    }
+    sizes = {name: fit.sizes[name] for name in (*(d for d in view.batch if d != dim), dim)}
+    return {
+        name: variable.set_dims(sizes | {d: n for d, n in variable.sizes.items() if d not in sizes})
+        for name, variable in variables.items()
+    }
+
+
+def with_members(fit: xr.Dataset, variables: dict[str, xr.Variable], dim: str) -> xr.Dataset:
+    """Add the variables to a pooled fit, chunked as it is."""
+    renamed = {dim: MEMBER, "parameter": PARAMETER}
+    chunks = fit["status"].chunksizes
+    for name, variable in variables.items():
+        dims = [renamed.get(str(own), own) for own in variable.dims]
+        kept = xr.Variable(dims, variable.data, {"long_name": LONG_NAMES[name]})
+        is_lazy = fit["status"].chunks is not None
+        fit[name] = kept.chunk({d: chunks.get(d, -1) for d in dims}) if is_lazy else kept.copy()
+    return fit.assign_coords({MEMBER: np.arange(fit.sizes[MEMBER])})
+
+
+def _outlier_share(view: FitView) -> xr.Variable:
+    if "outlying" not in view.fit:
+        return xr.Variable((), np.float32(0))
+    outlying, valid = view.fit["outlying"].variable == 1, view.fit["valid"].variable
+    along = [dim for dim in valid.dims if dim not in view.batch]
+    return (outlying.sum(along) / (outlying | valid).sum(along).clip(1)).astype(np.float32)
+
+
+def _imbalance(view: FitView) -> xr.Variable:
+    """Along `parameter`, with NaN for the population and for terms that were not selected."""
+    names = ["population", *view.families]
+    if "outlier_imbalance" not in view.fit or "term" not in view.fit.coords:
+        return xr.Variable("parameter", np.full(len(names), np.nan, np.float32))
+    scores = view.fit["outlier_imbalance"]
+    scores = scores if "term" in scores.dims else scores.expand_dims("term")
+    scores = scores.reindex(term=names).astype(np.float32)
+    return xr.Variable([d if d != "term" else "parameter" for d in scores.dims], scores.data)

@@ -1,0 +1,87 @@
+"""Find which channels are neighbours: from a matrix, from positions, or from standard names."""
+
+from functools import cache
+from typing import TypeAlias
+
+import numpy as np
+import xarray as xr
+from numpy.typing import ArrayLike
+
+from xfme._errors import XfmeError, import_extra, listed
+from xfme._kernels import Array, Sparse
+from xfme._kernels.pooling.adjacency import adjacency
+from xfme._labelled.inputs.labels import read_labels
+
+Neighbours: TypeAlias = "ArrayLike | xr.DataArray | Sparse"
+
+_POSITIONS = ("channel_x", "channel_y", "channel_z")
+_MONTAGES = ("colin27_1005", "standard_1005")  # one montage, under its newer and its older name
+
+
+def neighbour_matrix(fit: xr.Dataset, dim: str, given: "Neighbours | None") -> Array:
+    """A symmetric boolean matrix along `dim`, with an empty diagonal."""
+    size = fit.sizes[dim]
+    if given is not None:
+        return _checked(_by_label(given, fit, dim), size, dim)
+    if size == 1 or dim == "pair":
+        return np.zeros((size, size), bool)
+    positions = _carried_positions(fit, dim)
+    if np.isfinite(positions).all(axis=1).sum() < size / 2:
+        positions = _standard_positions(fit, dim)
+    if np.isfinite(positions).all(axis=1).sum() < size / 2:
+        raise XfmeError(
+            f"Cannot tell the neighbours along {dim!r}: most have neither a position (the "
+            f"coordinates {listed(_POSITIONS)}) nor a name of the 10-05 system. Give neighbours= "
+            f"a {size} x {size} matrix; np.eye({size}) makes each stand alone."
+        )
+    return adjacency(positions)
+
+
+def _carried_positions(fit: xr.Dataset, dim: str) -> Array:
+    """Averaged over the sessions that have one."""
+    positions = np.full((fit.sizes[dim], len(_POSITIONS)), np.nan)
+    if all(name in fit.coords and dim in fit[name].dims for name in _POSITIONS):
+        for column, name in zip(positions.T, _POSITIONS, strict=True):
+            values = read_labels(fit[name].variable.transpose(..., dim)).reshape(-1, len(column))
+            column[:] = np.ma.masked_invalid(values.astype(float)).mean(axis=0).filled(np.nan)
+    return positions
+
+
+def _standard_positions(fit: xr.Dataset, dim: str) -> Array:
+    """Names may be spelt as in EDF files: 'EEG FP1-REF' and 'Fp1.' are both Fp1."""
+    labels, unknown = fit[dim].values, np.full(len(_POSITIONS), np.nan)
+    if labels.dtype.kind not in "OUST":
+        return np.tile(unknown, (len(labels), 1))
+    names = [str(label).lower().removeprefix("eeg").split("-")[0].strip(" ._") for label in labels]
+    return np.array([_montage().get(name, unknown) for name in names])
+
+
+@cache
+def _montage() -> dict[str, Array]:
+    channels = import_extra("mne", extra="mne").channels
+    name = next(name for name in _MONTAGES if name in channels.get_builtin_montages())
+    positions = channels.make_standard_montage(name).get_positions()["ch_pos"]
+    return {label.lower(): position for label, position in positions.items()}
+
+
+def _by_label(given: Neighbours, fit: xr.Dataset, dim: str) -> Neighbours:
+    """A labelled matrix may be in another order, and have more channels."""
+    if not isinstance(given, xr.DataArray) or not set(given.dims) <= set(given.indexes):
+        return given
+    labels = fit[dim].values
+    for index in (given.indexes[name] for name in given.dims):
+        if lacking := [label for label in labels.tolist() if label not in index]:
+            raise XfmeError(f"neighbours= has no row or column for {listed(lacking)}.")
+    return given.sel(dict.fromkeys(given.dims, labels))
+
+
+def _checked(given: Neighbours, size: int, dim: str) -> Array:
+    matrix = np.asarray(given.toarray() if hasattr(given, "toarray") else given, object)
+    if matrix.shape != (size, size) or not all(value in (0, 1) for value in matrix.flat):
+        found = f"shape {matrix.shape}" if matrix.shape != (size, size) else "other values"
+        raise XfmeError(
+            f"neighbours= must be a {size} x {size} matrix of 0 and 1, in the order of {dim!r}, "
+            f"such as the first result of mne.channels.find_ch_adjacency; this has {found}."
+        )
+    marked = matrix.astype(bool)
+    return (marked | marked.T) & ~np.eye(size, dtype=bool)

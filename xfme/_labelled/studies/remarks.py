@@ -1,0 +1,88 @@
+"""What a pooled fit's summary says of the sessions behind each unit."""
+
+from collections import Counter
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from xfme._errors import listed
+from xfme._kernels import Array
+from xfme._kernels.fitting.status import Status
+from xfme._labelled.fitting.view import FitView, map_units
+from xfme._labelled.inputs.labels import label_series
+from xfme._labelled.studies.design import COLUMN
+from xfme._labelled.studies.members import MEMBER
+
+_IMBALANCE_SCORE = 3.0
+_MOST_NAMED = 5
+
+
+def study_remarks(view: FitView) -> xr.Variable:
+    """Text for each unit, empty where nothing stands out; lazy for a lazy fit.
+
+    It needs a fit that `keeps_sessions`.
+    """
+    fit, dim = view.fit, view.replicate
+    outlying = fit["outlying"] if dim in fit.dims else fit["outlying"].expand_dims(dim)
+    terms = np.atleast_1d(fit["term"].values).tolist() if "outlier_imbalance" in fit else []
+    scores = fit["outlier_imbalance"] if terms else xr.DataArray(np.empty(0), dims="term")
+    inputs: list[tuple[xr.DataArray, Sequence[str]]] = [
+        (outlying, [dim]),
+        (scores if "term" in scores.dims else scores.expand_dims("term"), ["term"]),
+        (fit["pooled_status"], [MEMBER]),
+        (fit["pooled_set_aside"], [MEMBER]),
+        (fit["pooled_design"], [MEMBER, COLUMN]),
+    ]
+    (text,) = map_units(_Remarks(_names(view), terms, _common(view)), inputs, [({}, object)])
+    return text
+
+
+@dataclass(frozen=True)
+class _Remarks:
+    names: Array
+    terms: list[str]
+    common: list[str]
+
+    def __call__(
+        self, outlying: Array, imbalance: Array, status: Array, aside: Array, design: Array
+    ) -> tuple[str]:
+        notes = list(self.common)
+        if far := pd.unique(self.names[outlying == 1]).tolist():
+            notes.append(f"far from the others: {listed(far, _MOST_NAMED)}")
+        for term, score in zip(self.terms, imbalance, strict=True):
+            if abs(score) > _IMBALANCE_SCORE:
+                notes.append(f"outlying replicates are uneven in {term} (z = {score:.1f})")
+        is_there, aside = np.isfinite(status), aside == 1  # an outer join pads with NaN
+        if aside.any():
+            notes.append(f"{_sessions(aside.sum())} left out as a bad or trigger channel")
+        if count := int(np.sum(is_there & ~np.isfinite(design).all(axis=1))):
+            notes.append(f"{_sessions(count)} left out for a missing value")
+        codes = Counter(status[is_there & ~aside & (status != Status.OK)].astype(int).tolist())
+        for code, count in sorted(codes.items()):
+            notes.append(f"{_sessions(count)} with status {Status(code).name.lower()}")
+        return ("; ".join(notes),)
+
+
+def _sessions(count: int) -> str:
+    return f"{count} session" + "s" * int(count != 1)
+
+
+def _names(view: FitView) -> Array:
+    """Of each session's subject, or else of the session."""
+    coords, dim = view.fit.coords, view.replicate
+    for name in (view.fit.attrs.get("pooled_groups"), dim):
+        if name in coords and set(coords[name].dims) <= {dim}:
+            return np.atleast_1d(coords[name].values)
+    return np.arange(view.fit.sizes.get(dim, 1))
+
+
+def _common(view: FitView) -> list[str]:
+    """Warn where several sessions of a subject were counted as independent."""
+    subject = view.fit.coords.variables.get("subject")
+    if "pooled_groups" in view.fit.attrs or subject is None or subject.dims != (view.replicate,):
+        return []
+    labels = label_series(subject).dropna()
+    return ["subjects repeat, so pool with groups='subject'"] * (1 < labels.nunique() < len(labels))
