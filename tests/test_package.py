@@ -9,12 +9,16 @@ import xfme
 ROOT = Path(xfme.__file__).parent
 # From the bottom up. A module may import from its own folder and from those before it.
 ORDER = {
-    "": ["_version", "_errors", "_kernels", "_labelled", "_stores", "_plots"],
+    "": ["_version", "_errors", "_kernels", "_labelled", "_sources", "_stores", "_plots"],
     "_kernels": [
         "wavelets", "spectra", "model", "inference", "fitting", "pooling", "paper", "simulation",
     ],
     "_labelled": [
         "inputs", "recordings", "transforms", "fitting", "studies", "questions", "simulation",
+    ],
+    "_sources": [
+        "servers", "location", "readers", "bids", "finding", "tracing", "witness", "assembly",
+        "opening", "api",
     ],
 }  # fmt: skip
 NOT_IN_KERNELS = {"xarray", "dask", "pandas", "zarr", "matplotlib"}
@@ -58,6 +62,7 @@ def test_importing_loads_nothing_heavy():
     assert not loaded & {
         "matplotlib",
         "mne",
+        "h5py",
         "formulaic",
         "dask",
         "zarr",
@@ -69,6 +74,6 @@ def test_importing_loads_nothing_heavy():
 def test_the_public_names():
     assert {name for name in vars(xfme) if not name.startswith("_")} == {
         "XfmeError", "band", "band_power", "confidence_region", "correlation", "dwt", "fit",
-        "fit_store", "from_mne", "idwt", "open_fit", "periodogram", "plot", "pool", "report",
-        "segment", "simulate", "summary", "test",
+        "fit_store", "from_mne", "idwt", "open_fit", "open_recording", "periodogram", "plot",
+        "pool", "report", "segment", "simulate", "summary", "test",
     }  # fmt: skip

@@ -19,6 +19,7 @@ from xfme._labelled.transforms.spectra import periodogram
 from xfme._labelled.transforms.wavelets import dwt, idwt
 from xfme._plots.figures import plot
 from xfme._plots.report import report
+from xfme._sources.api import open_recording
 from xfme._stores.api import fit_store, open_fit
 from xfme._version import __version__
 
@@ -35,6 +36,7 @@ __all__ = [
     "from_mne",
     "idwt",
     "open_fit",
+    "open_recording",
     "periodogram",
     "plot",
     "pool",

@@ -1,6 +1,7 @@
 """The `xfme` command."""
 
 import json
+import re
 import sys
 import warnings
 from collections.abc import Callable, Mapping
@@ -11,9 +12,10 @@ import typer
 from typer import Argument, Option
 
 import xfme
-from xfme._errors import XfmeError, first_line
+from xfme._errors import XfmeError
 from xfme._kernels.spectra.tapers import Taper
 from xfme._labelled.inputs.plans import DEFAULT_MEMORY
+from xfme._sources.servers import reaching_servers
 
 app = typer.Typer(
     help="Functional mixed effects for the spectra of replicated time series.",
@@ -21,6 +23,8 @@ app = typer.Typer(
     pretty_exceptions_enable=False,
     rich_markup_mode=None,
 )
+
+_INTERRUPTED = 130  # the shell's code for Ctrl-C, and Typer's
 
 StorageOptions = Annotated[
     str | None, Option(metavar="JSON", help="""For URLs, such as '{"anon": true}'.""")
@@ -33,7 +37,8 @@ def fit(
         list[str],
         Argument(
             metavar="SOURCE... TARGET",
-            help="Sources are Zarr, netCDF or MNE files; several are sessions. "
+            help="Sources are Zarr, netCDF, NWB, MNE's files or a BIDS folder; several are "
+            "sessions. "
             "The target is a Zarr store, or a netCDF file if it ends in .nc.",
         ),
     ],
@@ -44,6 +49,15 @@ def fit(
         str | None, Option(help="Fit curves along this dimension as they are.")
     ] = None,
     segment: Annotated[float | None, Option(help="Cut into replicates of so many seconds.")] = None,
+    epoch: Annotated[
+        str | None,
+        Option(metavar="START,STOP", help="Cut these seconds around each event, such as -0.5,1."),
+    ] = None,
+    events: Annotated[
+        list[str] | None, Option(metavar="NAMES", help="The events to take, such as left,right.")
+    ] = None,
+    task: Annotated[list[str] | None, Option(help="The tasks to take from BIDS.")] = None,
+    subject: Annotated[list[str] | None, Option(help="The subjects to take from BIDS.")] = None,
     fs: Annotated[float | None, Option(help="The sampling rate, if not the file's.")] = None,
     taper: Annotated[
         str | None, Option(help="hann, dpss, sine, or a SciPy window such as tukey,0.25.")
@@ -78,11 +92,14 @@ def fit(
     *sources, target = paths
     if not sources:
         raise XfmeError(f"The target is missing; name it last, as in: xfme fit {target} fit.zarr")
+    from xfme._stores.reading import nothing_fitted
     from xfme._stores.scheduling import cluster
 
     with cluster(scheduler, workers):
         source = sources[0] if len(sources) == 1 else sources
-        xfme.fit_store(source, target, progress=not quiet, **options).close()
+        with xfme.fit_store(source, target, progress=not quiet, **options) as stored:
+            if failure := nothing_fitted(stored):
+                raise XfmeError(failure)
 
 
 @app.command()
@@ -91,10 +108,11 @@ def info(
     storage_options: StorageOptions = None,
 ) -> None:
     """Say what a store holds, and how far its fit has come."""
-    from xfme._stores.location import Location
+    from xfme._sources.location import Location
     from xfme._stores.reading import describe
 
-    print(*describe(Location.of(path, _parse(storage_options))), sep="\n")
+    for line in describe(Location.of(path, _parse(storage_options))):
+        print(line)
 
 
 @app.command()
@@ -174,6 +192,28 @@ def _taper(text: str) -> Taper:
         raise XfmeError(f"--taper takes numbers after the name, not {text!r}.") from None
 
 
+def _span(text: str) -> tuple[float, float]:
+    try:
+        start, stop = map(float, text.split(","))
+    except ValueError:
+        raise XfmeError(f"--epoch takes two numbers, such as -0.5,1, not {text!r}.") from None
+    return start, stop
+
+
+def _join_span(arguments: list[str]) -> list[str]:
+    """Take `--epoch -0.5 1` for `--epoch -0.5,1`."""
+    if "--epoch" not in arguments:
+        return arguments
+    at = arguments.index("--epoch") + 1
+    pair = ",".join(arguments[at : at + 2])
+    is_span = re.fullmatch(r"[-+.\de]+,[-+.\de]+", pair)
+    return (
+        [*arguments[:at], pair, *arguments[at + 2 :]]
+        if is_span and "," not in arguments[at]
+        else arguments
+    )
+
+
 def _parse(storage_options: str | None) -> dict[str, Any] | None:
     try:
         parsed = json.loads(storage_options or "{}")
@@ -187,6 +227,7 @@ def _parse(storage_options: str | None) -> dict[str, Any] | None:
 # The flags of `fit` whose text is not yet the value that `fit_store` takes.
 _SPELLINGS: dict[str, Callable[[Any], object]] = {
     "taper": _taper,
+    "epoch": _span,
     "detrend": lambda name: False if name == "none" else name,
     "storage_options": _parse,
 }
@@ -203,18 +244,26 @@ def _keywords(flags: Mapping[str, Any]) -> dict[str, Any]:
 
 def main(arguments: list[str] | None = None) -> int:
     """Run the command. A refusal or a warning takes one line, and no traceback."""
-    arguments = sys.argv[1:] if arguments is None else arguments
+    arguments = _join_span(sys.argv[1:] if arguments is None else arguments) or ["--help"]
     with warnings.catch_warnings():
-        warnings.showwarning = lambda message, *_: print(
-            f"xfme: warning: {message}", file=sys.stderr
-        )
+        warnings.showwarning = lambda message, *_: _say("warning", message)
         try:
-            return int(app(arguments or ["--help"], prog_name="xfme", standalone_mode=False) or 0)
+            with reaching_servers():
+                code = int(app(arguments, prog_name="xfme", standalone_mode=False) or 0)
         except (XfmeError, OSError) as error:
-            message, code = first_line(error), 1
+            _say("error", str(error) or type(error).__name__)
+            return 1
+        except KeyboardInterrupt:
+            code = _INTERRUPTED
         except Exception as error:
             if not hasattr(error, "format_message"):  # Typer does not export its usage errors
                 raise
-            message, code = " ".join(error.format_message().split()), 2
-    print(f"xfme: error: {message}", file=sys.stderr)
+            _say("error", error.format_message())
+            return 2
+    if code == _INTERRUPTED:
+        _say("interrupted", "run the same command again to go on.")
     return code
+
+
+def _say(kind: str, message: object) -> None:
+    print(f"xfme: {kind}:", *map(str.strip, str(message).splitlines()), file=sys.stderr)

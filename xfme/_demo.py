@@ -8,8 +8,8 @@ import xarray as xr
 
 import xfme
 from xfme._errors import XfmeError
-from xfme._stores.formats import open_tree
-from xfme._stores.location import Location
+from xfme._sources.location import Location
+from xfme._sources.readers.formats import open_tree
 from xfme._stores.saving import save_new
 
 

@@ -22,8 +22,8 @@ from checks import assert_same_fit, assert_saves_everywhere, snapshot
 from moto.server import ThreadedMotoServer
 
 import xfme
+from xfme._sources.location import Location
 from xfme._stores import tasks
-from xfme._stores.location import Location
 
 UNIT = 24 * 128 * 8 * 4  # the memory that one unit of `x` needs
 PLANS = {

@@ -1,1 +1,1 @@
-"""Recordings and fits in files: reading them, and writing fits that survive a kill."""
+"""Fits in files: writing them so that they survive a kill, and reading them back."""

@@ -8,10 +8,12 @@ from xfme._errors import public
 from xfme._labelled.fitting.fit import fit_options
 from xfme._labelled.fitting.job import prepare
 from xfme._labelled.questions.summary import overview
+from xfme._labelled.recordings.cutting import LEFT_OVER
+from xfme._sources.api import Names, names, subset
 
 if TYPE_CHECKING:
-    from xfme._stores.location import PathLike
-    from xfme._stores.sources import Source
+    from xfme._sources.location import PathLike
+    from xfme._sources.opening import Source
 
 
 def fit_store(
@@ -20,26 +22,30 @@ def fit_store(
     *,
     overwrite: bool = False,
     segment: float | None = None,
+    epoch: tuple[float, float] | None = None,
+    events: Names = None,
+    task: Names = None,
+    subject: Names = None,
     storage_options: dict[str, Any] | None = None,
     progress: bool = True,
     **options: Any,
 ) -> xr.Dataset:
     """Fit a recording of any size into a store, block by block, in bounded memory.
 
-    Run again after a crash, it computes only what is missing. A target with another source or
-    other settings is refused and left untouched. An active `dask.distributed` client is used.
+    Run again after a crash, it computes only what is missing or damaged. A target with another
+    source or other settings is refused and left untouched. If the source changes during the run,
+    the fit stays unfinished. An active `dask.distributed` client is used.
 
     Parameters
     ----------
     source
-        A path or fsspec URL of Zarr, netCDF or a file that MNE reads, or an xarray object.
-        A glob, a list of paths, or the groups of one store become a `session` dimension.
+        As for `open_recording`: a path, a URL, a pattern, a list of those, or an object.
     target
         A path or URL for a Zarr store, or a local path that ends in `.nc` for netCDF.
     overwrite
         Whether to replace a fit that is there. Nothing else is ever removed.
-    segment
-        Cut a continuous recording into replicates of so many seconds first.
+    segment, epoch, events, task, subject
+        As for `open_recording`.
     storage_options
         Passed to fsspec for those of the source and the target that are URLs.
     progress
@@ -59,26 +65,35 @@ def fit_store(
     >>> fit.population.shape
     (4, 160)
     """
-    from xfme._stores.location import Location
-    from xfme._stores.sources import open_source
-    from xfme._stores.writing import write_fit
+    from xfme._sources.assembly import Cut
+    from xfme._sources.location import Location
+    from xfme._sources.opening import Opener
+    from xfme._sources.servers import reaching_servers
+    from xfme._stores.reading import nothing_fitted
+    from xfme._stores.writing import Writing, places_written
 
     settings, place = fit_options("fit_store", options), Location.of(target, storage_options)
-    with open_source(source, place, settings, segment, storage_options) as opened:
-        outcome = write_fit(
-            prepare(opened.x, settings), opened.fingerprint, place, overwrite, progress
-        )
+    cut, chosen = Cut(segment, epoch, names(events)), subset(task, subject)
+    opener = Opener(cut, chosen, settings, storage_options, places_written(place))
+    with reaching_servers(), opener.files:
+        x = opener.open(source)
+        span = {} if epoch is None else {"epoch": list(map(float, epoch))}
+        writing = Writing(prepare(x, settings), opener.witness, span, overwrite, progress)
+        outcome = writing.complete(place)
     fit = open_fit(target, storage_options=storage_options)
     if progress:
-        print(f"{place} is complete: {outcome}.", *overview(fit), sep="\n")
-        if opened.left_over:
-            print(f"Left over: {opened.left_over} samples after the last whole segment")
+        lines = [nothing_fitted(fit), f"{place} is complete: {outcome}.", *overview(fit)]
+        print(*filter(None, lines), sep="\n")
+        if segment is not None and (left_over := x.attrs.get(LEFT_OVER)):
+            print(f"Left over: {left_over} samples after the last whole segment")
     return fit
 
 
 @public
 def open_fit(path: "PathLike", *, storage_options: dict[str, Any] | None = None) -> xr.Dataset:
     """Open a stored fit lazily, refusing one that is unfinished or of a newer format.
+
+    Reading a part of it that is damaged or missing raises an `XfmeError`.
 
     Parameters
     ----------
@@ -99,7 +114,9 @@ def open_fit(path: "PathLike", *, storage_options: dict[str, Any] | None = None)
     ...     int(fit.n_replicates)
     64
     """
-    from xfme._stores.location import Location
+    from xfme._sources.location import Location
+    from xfme._sources.servers import reaching_servers
     from xfme._stores.reading import read_fit
 
-    return read_fit(Location.of(path, storage_options))
+    with reaching_servers():
+        return read_fit(Location.of(path, storage_options))

@@ -1,27 +1,37 @@
 """Open stored fits, and describe any store."""
 
+import contextlib
 import json
+import os
+from collections.abc import Iterator
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
+import numpy as np
 import xarray as xr
 
-from xfme._errors import XfmeError
+from xfme._errors import XfmeError, first_line, listed
+from xfme._kernels import Array
+from xfme._kernels.fitting.status import Status
 from xfme._labelled.fitting.schema import STORE_ATTRS, check_format
 from xfme._labelled.inputs.labels import storable
 from xfme._labelled.questions.summary import overview
-from xfme._stores.formats import open_tree
-from xfme._stores.location import Location
-from xfme._stores.target import Target
+from xfme._sources.location import Location
+from xfme._sources.readers.formats import Format, open_tree
+from xfme._stores import checksums
+from xfme._stores.identity import advice
+from xfme._stores.target import LAYOUT_MARK, Target
 
 _SETTINGS = ("method", "correlation", "formula", "groups", "taper", "wavelet", "pooled_over")
+_NEVER_MISSING = ("population", "random_sd", "gls_estimate")
 
 
 def read_fit(place: Location) -> xr.Dataset:
-    """Open a complete fit lazily."""
+    """Open a complete fit lazily. Reading a damaged part of it raises."""
     if unfinished := _unfinished(place):
-        raise XfmeError(f"{place} is {unfinished}; run the same fit again to finish it.")
-    tree = open_tree(place)
+        raise XfmeError(f"{place} is {unfinished}")
+    tree = _open_whole(place) if checksums.is_promised(place) else open_tree(place)
     try:
         check_format(tree.attrs, str(place))
     except XfmeError:
@@ -29,43 +39,100 @@ def read_fit(place: Location) -> xr.Dataset:
         raise
     stored = tree.to_dataset()
     # Shed what ties the fit to its file, so that it saves to any format again.
-    coords = {name: storable(coord.compute()) for name, coord in stored.coords.variables.items()}
+    with _refusing_damage(str(place)):
+        coords = {name: storable(c.compute()) for name, c in stored.coords.variables.items()}
     fit = stored.drop_encoding().assign_coords(coords)
     for name, variable in stored.data_vars.variables.items():
         chunks = variable.encoding.get("preferred_chunks") or dict.fromkeys(
             stored["status"].dims, "auto"
         )
-        fit[name] = fit[name].variable.chunk({dim: chunks.get(dim, -1) for dim in variable.dims})
+        own = {dim: chunks.get(dim, -1) for dim in variable.dims}
+        reading = {"getitem": partial(_read_part, place=str(place)), "name": os.urandom(16).hex()}
+        fit[name] = fit[name].variable.chunk(own, from_array_kwargs=reading)
     fit.attrs = {name: value for name, value in fit.attrs.items() if name not in STORE_ATTRS}
     fit.set_close(tree.close)
     return fit
 
 
-def describe(place: Location) -> list[str]:
-    """Say what a store holds, and how far it is."""
+def _open_whole(place: Location) -> xr.DataTree:
+    try:
+        return open_tree(place, Format.ZARR, checksums.WholeStore(place.zarr_store()))
+    except XfmeError as error:
+        raise checksums.damage(place, first_line(error.__cause__ or error)) from error
+
+
+def _read_part(array: Any, key: Any, place: str) -> Array:
+    with _refusing_damage(place):
+        return np.asarray(array[key])
+
+
+@contextlib.contextmanager
+def _refusing_damage(place: str) -> Iterator[None]:
+    try:
+        yield
+    except (ValueError, RuntimeError) as error:  # as Zarr's codecs and netCDF complain
+        raise checksums.damage(place, first_line(error)) from error
+
+
+def find_damage(place: Location) -> str | None:
+    """Read all of a complete fit, and say what is wrong with it."""
+    if checksums.is_promised(place):
+        files = checksums.damaged_files(place)
+        return f"missing or corrupt: {listed(list(map(str, files)), most=3)}" if files else None
+    try:
+        with read_fit(place) as fit:
+            fit.count().compute(scheduler="synchronous")
+            is_fitted = fit["status"] == Status.OK
+            # Without checksums, a lost chunk shows only as a fitted unit without numbers.
+            lost = [name for name in _NEVER_MISSING if (fit[name].isnull() & is_fitted).any()]
+    except XfmeError as error:
+        return first_line(error.__cause__ or error)
+    return f"values of {listed(lost)} are missing" if lost else None
+
+
+def nothing_fitted(fit: xr.Dataset) -> str | None:
+    """Say so if no unit has a result."""
+    status = np.ravel(fit["status"].values)
+    if np.isin(status, [Status.OK, Status.EFFECT_NOT_ESTIMABLE, Status.NOT_CONVERGED]).any():
+        return None
+    causes = listed([Status(int(code)).name.lower() for code in np.unique(status[status > 0])])
+    return (
+        f"Nothing could be fitted: every unit has the status {causes}. Replicates that are flat, "
+        "hold a NaN or touch a span marked as bad are left out; check the recording."
+    )
+
+
+def describe(place: Location) -> Iterator[str]:
+    """Say what a store holds, and how far it is. A damaged fit is then refused."""
     if unfinished := _unfinished(place):
-        return [f"{place}: an xfme fit, {unfinished}", "Run the same fit again to finish it."]
-    with open_tree(place) as tree:
-        if "xfme_version" not in tree.attrs:
-            return [f"{place}: not a fit"] + [
-                f"{node.path.rstrip('/')}/{name}: {array.dtype} ({_sizes(array)})"
-                for node in tree.subtree
-                for name, array in node.data_vars.items()
-            ]
+        yield f"{place}: an xfme fit, {unfinished}"
+        return
+    if not checksums.is_promised(place):
+        with open_tree(place) as tree:
+            if "xfme_version" not in tree.attrs:
+                yield f"{place}: not a fit"
+                for node in tree.subtree:
+                    for name, array in node.data_vars.items():
+                        yield f"{node.path.rstrip('/')}/{name}: {array.dtype} ({_sizes(array)})"
+                return
+            check_format(tree.attrs, str(place))
+    if damage := find_damage(place):
+        yield f"{place}: a damaged xfme fit"
+        raise checksums.damage(place, damage)
     with read_fit(place) as fit:
         attrs = fit.attrs
-        return [
+        yield from filter(None, [nothing_fitted(fit)])
+        yield (
             f"{place}: a complete xfme fit, format version {attrs['format_version']}, "
-            f"written by xfme {attrs['xfme_version']}",
-            f"Sizes: {_sizes(fit['valid'])}, {_sizes(fit['bin_index'])}",
-            "Settings: "
-            + ", ".join(f"{name}={attrs[name]}" for name in _SETTINGS if name in attrs),
-            *overview(fit),
-        ]
+            f"written by xfme {attrs['xfme_version']}"
+        )
+        yield f"Sizes: {_sizes(fit['valid'])}, {_sizes(fit['bin_index'])}"
+        yield "Settings: " + ", ".join(f"{n}={attrs[n]}" for n in _SETTINGS if n in attrs)
+        yield from overview(fit)
 
 
 def _unfinished(place: Location) -> str | None:
-    """How far a run has come, if one has begun here and not ended."""
+    """How far a run has come, if one has begun here and not ended, and what to do."""
     scratch = replace(place, path=f"{place.path}.partial")
     target = Target(place if place.exists() else scratch)
     attrs: dict[str, Any] = target.attrs() or {}
@@ -73,8 +140,8 @@ def _unfinished(place: Location) -> str | None:
         return None
     check_format(attrs, str(place))
     total = json.loads(attrs["run"]).get("tasks", 0)
-    done = total if attrs["complete"] else max(len(target.marks()) - 1, 0)
-    return f"unfinished, with {done} of {total} blocks done"
+    done = total if attrs["complete"] else len(target.marks() - {LAYOUT_MARK})
+    return f"unfinished, with {done} of {total} blocks done. {advice(attrs)}"
 
 
 def _sizes(array: xr.DataArray) -> str:

@@ -1,12 +1,13 @@
-"""Save a Dataset where nothing is yet."""
+"""Save a whole Dataset."""
 
 import tempfile
 from pathlib import Path
 
+import dask
 import xarray as xr
 
-from xfme._errors import XfmeError
-from xfme._stores.location import NETCDF_SUFFIXES
+from xfme._errors import XfmeError, first_line
+from xfme._sources.location import NETCDF_SUFFIXES
 from xfme._stores.target import write_zarr
 
 
@@ -18,7 +19,25 @@ def save_new(dataset: xr.Dataset, path: Path) -> None:
     with tempfile.TemporaryDirectory(dir=path.parent, prefix=".xfme-") as folder:
         unfinished = Path(folder) / path.name
         if path.suffix.lower() in NETCDF_SUFFIXES:
-            dataset.to_netcdf(unfinished, engine="netcdf4")
+            write_netcdf(dataset, str(unfinished), str(path))
         else:
             write_zarr(dataset, unfinished)
         unfinished.rename(path)
+
+
+def write_netcdf(dataset: xr.Dataset, path: str, name: str) -> None:
+    """Write a file that is to become `name`, with HDF5's checksum on every chunk of numbers."""
+    encoding = {
+        key: {"fletcher32": True, "chunksizes": getattr(values.data, "chunksize", values.shape)}
+        for key, values in dataset.variables.items()
+        if values.ndim and values.size and values.dtype.kind in "biuf"
+    }
+    try:
+        with dask.config.set(scheduler="synchronous"):
+            dataset.to_netcdf(path, engine="netcdf4", encoding=encoding)
+    except (RuntimeError, OSError) as error:  # the library does not say which it was
+        Path(path).unlink(missing_ok=True)
+        raise XfmeError(
+            f"Cannot write {name} ({first_line(error)}); the disk may be full. "
+            "Make room, and run again."
+        ) from error

@@ -2,9 +2,11 @@
 
 import contextlib
 import logging
+import signal
 import sys
 from collections.abc import Callable, Iterator
 from concurrent.futures import ThreadPoolExecutor
+from multiprocessing import resource_tracker
 from typing import Any
 
 import dask
@@ -55,6 +57,20 @@ def run_tasks(tasks: Any, keys: list[Any], advance: Callable[[], None]) -> None:
 
 
 @contextlib.contextmanager
+def _shielding_children() -> Iterator[None]:
+    """Processes started here never get Ctrl-C. This one does, and ends them in order."""
+    if sys.platform == "win32":
+        yield
+        return
+    resource_tracker.ensure_running()  # else starting it would lift the mask
+    before = signal.pthread_sigmask(signal.SIG_BLOCK, [signal.SIGINT])
+    try:
+        yield
+    finally:
+        signal.pthread_sigmask(signal.SIG_SETMASK, before)
+
+
+@contextlib.contextmanager
 def cluster(address: str | None, workers: int | None) -> Iterator[None]:
     """Make a client active: of the scheduler at `address`, or of so many local processes."""
     if address is None and workers is None:
@@ -66,16 +82,17 @@ def cluster(address: str | None, workers: int | None) -> Iterator[None]:
     with contextlib.ExitStack() as stack:
         if address is None:
             stack.enter_context(dask.config.set(_LOCAL_CLUSTER))
-            local = distributed.LocalCluster(
-                n_workers=check_count("workers", workers),
-                threads_per_worker=1,
-                host="127.0.0.1",
-                protocol="tcp://",
-                dashboard_address=None,
-                scheduler_kwargs={"dashboard": False, "dashboard_address": "127.0.0.1:0"},
-                silence_logs=logging.ERROR,
-            )
-            address = stack.enter_context(local).scheduler_address
+            with _shielding_children():
+                local = distributed.LocalCluster(
+                    n_workers=check_count("workers", workers),
+                    threads_per_worker=1,
+                    host="127.0.0.1",
+                    protocol="tcp://",
+                    dashboard_address=None,
+                    scheduler_kwargs={"dashboard": False, "dashboard_address": "127.0.0.1:0"},
+                    silence_logs=logging.ERROR,
+                )
+                address = stack.enter_context(local).scheduler_address
         try:
             stack.enter_context(distributed.Client(address))
         except (OSError, ValueError) as error:

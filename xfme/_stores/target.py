@@ -1,8 +1,8 @@
 """A Zarr store that a fit is written to, and the record of how far it has come.
 
 The root's metadata says which run the store belongs to and whether it is complete. A finished
-task leaves an empty file as its mark: a chunk is no proof, since Zarr omits those that equal
-the fill value. Every write is atomic and repeatable, so a run may die, or run twice, anywhere.
+task leaves an empty file as its mark: a chunk is no proof, since its source may have changed
+under it. Every write is atomic and repeatable, so a run may die, or run twice, anywhere.
 """
 
 import contextlib
@@ -10,7 +10,7 @@ import json
 import os
 import sys
 import warnings
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
 from typing import Any
 
@@ -19,12 +19,13 @@ import zarr
 
 from xfme._errors import XfmeError, listed
 from xfme._kernels.fitting.fields import FIELDS
-from xfme._stores.formats import open_tree
-from xfme._stores.location import Location
+from xfme._sources.location import Location, is_stray
+from xfme._sources.readers.formats import open_tree
+from xfme._stores.checksums import PROMISES
 
 _ROOT, _WORK = "zarr.json", "_work"
 _METADATA = (_ROOT, ".zgroup", ".zattrs", ".zmetadata")
-_LAYOUT_MARK = "layout"
+LAYOUT_MARK = "layout"
 
 
 @dataclass(frozen=True)
@@ -42,7 +43,7 @@ class Target:
         """The root's attributes; None if nothing is there, and empty for what is no Zarr group."""
         for name in (_ROOT, ".zattrs"):
             with contextlib.suppress(FileNotFoundError, NotADirectoryError, ValueError):
-                metadata = json.loads(self.location.fs.cat_file((self.location / name).path))
+                metadata = json.loads((self.location / name).read())
                 return dict(metadata.get("attributes", {}) if name == _ROOT else metadata)
         return {} if self.location.is_file() or self._entries() else None
 
@@ -71,10 +72,16 @@ class Target:
 
     def lay_out(self, template: xr.Dataset, encoding: dict[str, Any]) -> None:
         """Claim the store, and write its metadata and coordinates unless they are there."""
-        if _LAYOUT_MARK in self.marks():
+        if LAYOUT_MARK in self.marks():
             return
         files: dict[str, Any] = {}
-        write_zarr(template, zarr.storage.MemoryStore(files), encoding=encoding, compute=False)
+        write_zarr(
+            template,
+            zarr.storage.MemoryStore(files),
+            encoding=encoding,
+            compute=False,
+            write_empty_chunks=True,
+        )
         root = files.pop(_ROOT).to_bytes()
         if self.location.is_local and self.attrs() is None:
             (self.location / _ROOT).write(root)
@@ -84,7 +91,9 @@ class Target:
         if self.is_open(template.attrs["run"]):
             for name, content in files.items():
                 (self.location / name).write(content.to_bytes())
-            self.mark(_LAYOUT_MARK)
+            for name in PROMISES:
+                (self.location / name).write(b"")
+            self.mark(LAYOUT_MARK)
 
     def is_open(self, run: str) -> bool:
         """Whether the run is still unfinished. Tasks ask just before they write."""
@@ -94,17 +103,31 @@ class Target:
         return not attrs["complete"]
 
     def marks(self) -> set[str]:
-        return {name for name in (self.work / "done").entries() if not name.endswith(".partial")}
+        names = (self.work / "done").entries()
+        return {name for name in names if not name.endswith(".partial") and not is_stray(name)}
 
     def mark(self, name: str) -> None:
         (self.work / "done" / name).write(b"")
+
+    def unmark(self, names: Iterable[str]) -> None:
+        for name in names:
+            (self.work / "done" / name).remove()
+
+    def reopen(self, marks: set[str]) -> None:
+        """Leave the store unfinished, with these tasks done."""
+        present = self.marks()
+        self.unmark(present - marks)
+        for name in marks - present:
+            self.mark(name)
+        if (self.attrs() or {})["complete"]:
+            self._set_attrs(complete=0)
 
     def finish(self) -> None:
         """Declare the fit complete, and only then remove what other runs may still be reading."""
         if not (self.attrs() or {})["complete"]:
             self._set_attrs(complete=1)
         self.work.remove()
-        for name in set(self.location.entries()) - set(self._entries()):
+        for name in filter(_is_cut_short, self.location.entries()):
             (self.location / name).remove()
 
     def discard(self) -> None:
@@ -124,17 +147,23 @@ class Target:
             (self.location / name).remove()
 
     def _entries(self) -> list[str]:
-        """What the store holds, but for a write of its root that was cut short."""
-        names = self.location.entries()
+        """What the store holds, but for litter."""
         return [
-            name for name in names if not (name.startswith(_ROOT) and name.endswith(".partial"))
+            name
+            for name in self.location.entries()
+            if not _is_cut_short(name) and not is_stray(name)
         ]
 
     def _set_attrs(self, **attrs: Any) -> None:
         root = self.location / _ROOT
-        metadata = json.loads(root.fs.cat_file(root.path))
+        metadata = json.loads(root.read())
         metadata["attributes"] |= attrs
         root.write(json.dumps(metadata, indent=2).encode())
+
+
+def _is_cut_short(name: str) -> bool:
+    """Whether this is a write of the root that never took its name."""
+    return name.startswith(_ROOT) and name.endswith(".partial")
 
 
 def write_zarr(dataset: xr.Dataset, store: Any, **arguments: Any) -> None:

@@ -1,6 +1,5 @@
 """The tasks that write a fit into its store. Each marks itself as done, last of all."""
 
-import math
 import os
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field
@@ -21,11 +20,16 @@ from xfme._kernels.fitting.sequence import run_stages
 from xfme._kernels.fitting.stages import Effects, Piece
 from xfme._kernels.model.design import Replicates
 from xfme._labelled.fitting.job import Job
+from xfme._labelled.inputs.flaws import PADDED, is_padded
 from xfme._labelled.inputs.plans import Plan
-from xfme._stores.location import Location
+from xfme._sources.location import Location
+from xfme._sources.witness import Probe
+from xfme._stores.checksums import WRITE_ALL, codecs
 from xfme._stores.target import Target
 
 Index = tuple[int, ...]
+
+STAGED = "coefficients"
 
 
 class Step(NamedTuple):
@@ -37,10 +41,10 @@ class Step(NamedTuple):
     def missing(self, marks: set[str]) -> list[Any]:
         """The keys of the tasks that have left no mark."""
         blocks = np.ndindex(self.tasks.numblocks)
-        return [(self.tasks.name, *i) for i in blocks if _mark(self.name, i) not in marks]
+        return [(self.tasks.name, *i) for i in blocks if mark_of(self.name, i) not in marks]
 
 
-def template(job: Job, plan: Plan) -> tuple[xr.Dataset, dict[str, Any]]:
+def template(job: Job, plan: Plan) -> tuple[xr.Dataset, dict[Any, Any]]:
     """The empty fit and its encoding, chunked so that no two tasks share a chunk."""
     layout, fields = job.layout, {}
     for name in layout.names(job.estimator.predict):
@@ -54,23 +58,37 @@ def template(job: Job, plan: Plan) -> tuple[xr.Dataset, dict[str, Any]]:
     empty = empty.assign_coords(
         {name: coord.variable.compute() for name, coord in empty.coords.items()}
     )
+    if PADDED in empty:
+        rows = plan.reading[:-1]
+        empty[PADDED] = empty[PADDED].copy(data=da.empty(job.x.shape[:-1], chunks=rows, dtype=bool))
     # Compressing the predictions would cost as much as the fit, and save a tenth.
-    return empty, {"predicted": {"compressors": None}} if job.estimator.predict else {}
+    return empty, {name: {"compressors": codecs(name != "predicted")} for name in empty.variables}
 
 
-def count_tasks(job: Job, plan: Plan) -> int:
-    """How many marks a whole run leaves."""
-    grids = [plan.block, plan.tile] if plan.tile else [plan.block]
-    return sum(
-        math.prod(math.ceil(size / chunk) for size, chunk in zip(job.x.shape, grid, strict=False))
-        for grid in grids
-    )
+def all_marks(job: Job, plan: Plan) -> set[str]:
+    """The marks that the tasks of a whole run leave."""
+    grids = {"fit": (*plan.block, -1, -1)} | ({"transform": plan.reading} if plan.tile else {})
+    return {
+        mark_of(step, index)
+        for step, chunks in grids.items()
+        for index in np.ndindex(*map(len, da.core.normalize_chunks(chunks, job.x.shape)))
+    }
 
 
-def steps(job: Job, plan: Plan, target: Target, run: str) -> Iterator[Step]:
+def staging_layout(job: Job, plan: Plan) -> tuple[Index, Index]:
+    """The shape and the chunks of the staged coefficients."""
+    n, rows = job.estimator.basis.n, (plan.tile or job.x.shape[:-1])[-1]
+    return (*job.x.shape[:-1], n), (*plan.block, rows, min(n, plan.piece or n))
+
+
+def steps(
+    job: Job, plan: Plan, target: Target, run: str, probe: Probe, finds_padding: bool
+) -> Iterator[Step]:
     """The steps of a run, in order."""
     store = _Store(os.urandom(8), target.location)
-    writer = _Writer(target, run, store, plan, job.estimator, job.method, job.x.shape[:-1])
+    writer = _Writer(
+        target, run, store, plan, job.estimator, job.method, job.x.shape[:-1], probe, finds_padding
+    )
     data, shape = job.x.data.rechunk(plan.reading), job.x.shape[:-1]
     tables = da.broadcast_to(
         da.from_array(job.table.values, (*plan.block, -1, -1)),
@@ -80,7 +98,7 @@ def steps(job: Job, plan: Plan, target: Target, run: str) -> Iterator[Step]:
     if not plan.tile:
         yield _step("fit", writer.fit, data, tables)
         return
-    writer.create_staging()
+    _create(writer.staging, *staging_layout(job, plan), job.estimator.representation.dtype)
     yield _step("transform", writer.transform, data)
     yield _step("fit", writer.fit_pieces if plan.piece else writer.fit_staged, tables)
 
@@ -101,7 +119,7 @@ def _run_task(*arrays: Array, write: Any, block_id: Index) -> Array:
     return np.ones((1,) * len(block_id), bool)
 
 
-def _mark(step: str, index: Index) -> str:
+def mark_of(step: str, index: Index) -> str:
     return "-".join([step, *map(str, index)])
 
 
@@ -110,7 +128,8 @@ def _region(index: Index, chunks: Index) -> tuple[slice, ...]:
 
 
 def _open(location: Location) -> Any:
-    return zarr.open_array(**location.zarr_arguments, mode="r+", zarr_format=3)
+    array = zarr.open_array(location.zarr_store(read_only=False), mode="r+", zarr_format=3)
+    return array.with_config(WRITE_ALL)
 
 
 @dataclass(frozen=True)
@@ -132,7 +151,7 @@ def _create(location: Location, shape: Index, chunks: Index, dtype: Any) -> Any:
     files: dict[str, Any] = {}
     store = zarr.storage.MemoryStore(files)
     zarr.create_array(
-        store, shape=shape, chunks=chunks, dtype=dtype, fill_value=np.nan, compressors=None
+        store, shape=shape, chunks=chunks, dtype=dtype, fill_value=np.nan, compressors=codecs(False)
     )
     (location / "zarr.json").write(files["zarr.json"].to_bytes())
     return _open(location)
@@ -147,30 +166,35 @@ class _Writer:
     estimator: Estimator
     method: Method
     shape: Index  # of the batch and the replicates
+    probe: Probe
+    finds_padding: bool
 
     @property
     def staging(self) -> Location:
-        return self.target.work / "coefficients"
+        return self.target.work / STAGED
 
     @property
     def n_rows(self) -> int:
         """The replicates in a tile."""
         return (self.plan.tile or self.shape)[-1]
 
-    def create_staging(self) -> None:
-        n, dtype = self.estimator.basis.n, self.estimator.representation.dtype
-        chunks = (*self.plan.block, self.n_rows, min(n, self.plan.piece or n))
-        _create(self.staging, (*self.shape, n), chunks, dtype)
-
     def transform(self, index: Index, data: Array) -> None:
+        self.probe.check()
         coefficients = self.estimator.representation(data)
         if self.target.is_open(self.run):
+            if self.finds_padding:
+                _field(self.store, PADDED)[_region(index, self.plan.tile or ())] = is_padded(data)
             _open(self.staging)[_region(index, self.plan.tile or ())] = coefficients
-            self.target.mark(_mark("transform", index))
+            self.target.mark(mark_of("transform", index))
 
     def fit(self, index: Index, data: Array, table: Array, transformed: bool = False) -> None:
-        if self._write(index, fit_block(data, table, self.estimator, self.method, transformed)):
-            self.target.mark(_mark("fit", index))
+        if not transformed:
+            self.probe.check()
+        fields = fit_block(data, table, self.estimator, self.method, transformed)
+        if self.finds_padding and not transformed:
+            fields[PADDED] = is_padded(data)
+        if self._write(index, fields):
+            self.target.mark(mark_of("fit", index))
 
     def fit_staged(self, index: Index, table: Array) -> None:
         self.fit(index, _open(self.staging)[_region(index, self.plan.block)], table, True)
@@ -190,7 +214,7 @@ class _Writer:
             if not self.target.is_open(self.run):
                 return
             _field(self.store, "predicted")[(*unit, rows)] = curves
-        self.target.mark(_mark("fit", index))
+        self.target.mark(mark_of("fit", index))
 
     def _set_aside(self, effects: Effects) -> Effects:
         """Move random effects to the store: all of a unit's may be as large as its predictions."""

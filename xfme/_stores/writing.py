@@ -3,98 +3,125 @@
 import json
 import os
 from collections.abc import Mapping
-from dataclasses import asdict, replace
+from dataclasses import asdict, dataclass, replace
 from typing import Any
 
-import dask
-from rich.console import Console
-from rich.progress import MofNCompleteColumn, Progress
-
-from xfme._errors import XfmeError, first_line, listed
+from xfme._errors import XfmeError
 from xfme._kernels.fitting.fields import FIELDS
 from xfme._labelled.fitting.job import Job
-from xfme._labelled.fitting.schema import check_format
-from xfme._labelled.inputs.labels import read_labels
 from xfme._labelled.inputs.plans import Plan
-from xfme._stores import tasks
-from xfme._stores.formats import open_tree
-from xfme._stores.location import NETCDF_SUFFIXES, Location
-from xfme._stores.reading import read_fit
-from xfme._stores.scheduling import run_tasks
-from xfme._stores.sources import digest
-from xfme._stores.target import Target
+from xfme._sources.location import NETCDF_SUFFIXES, Location
+from xfme._sources.readers.formats import open_tree
+from xfme._sources.witness import Witness
+from xfme._stores import checksums, tasks
+from xfme._stores.identity import REPLACE, identify, is_older, is_same_run
+from xfme._stores.mending import sound_marks
+from xfme._stores.reading import find_damage, read_fit
+from xfme._stores.running import progress_bar, run_steps
+from xfme._stores.saving import write_netcdf
+from xfme._stores.target import LAYOUT_MARK, Target
 
-_OTHER_FORMATS = (".zip", ".h5", ".hdf5", ".fif", ".mat", ".npy", ".npz", ".csv", ".html")
+_OTHER_FORMATS = (".zip", ".h5", ".hdf5", ".fif", ".mat", ".npy", ".npz", ".csv", ".html", ".nwb")
+_NOTHING_LEFT = "nothing was left to compute"
 
 
-def write_fit(job: Job, fingerprint: str, place: Location, overwrite: bool, progress: bool) -> str:
-    """Bring the fit at `place` to completion, and say how much that took."""
-    identity = _identity(job, fingerprint)
+def places_written(place: Location) -> list[Location]:
+    """The target and, for netCDF, which cannot be written in parts safely, a store beside it."""
     if place.name.lower().endswith(_OTHER_FORMATS):
         raise XfmeError(f"Cannot write a fit as {place.name!r}; name a .zarr or .nc target.")
     if not place.name.lower().endswith(NETCDF_SUFFIXES):
-        with Target(place).lock():
-            return _write_store(job, identity, Target(place), overwrite, progress)
+        return [place]
     if not place.is_local:
         raise XfmeError("netCDF can only be written to a local disk; name a .zarr target.")
-    if place.exists() and _same_run(_netcdf_attrs(place), identity, place, overwrite):
-        return "nothing was left to compute"
-    # netCDF cannot be written in parts safely, so the run goes through a store beside it.
-    scratch = Target(replace(place, path=f"{place.path}.partial"))
-    with scratch.lock():
-        outcome = _write_store(job, identity, scratch, overwrite, progress)
-        unfinished = scratch.work / "fit.nc"
-        os.makedirs(scratch.work.path, exist_ok=True)
-        with read_fit(scratch.location) as fit, dask.config.set(scheduler="synchronous"):
-            fit.assign_attrs(scratch.attrs()).to_netcdf(unfinished.path, engine="netcdf4")
-        os.replace(unfinished.path, place.path)
-        scratch.discard()
-        os.rmdir(scratch.location.path)
-    return outcome
+    return [place, replace(place, path=f"{place.path}.partial")]
 
 
-def _identity(job: Job, fingerprint: str) -> dict[str, Any]:
-    """All that decides the result. The memory budget does not."""
-    known = job.estimator.known_correlation
-    axis, labels = [], {}
-    for name, coord in sorted(job.frame.coords.items(), key=str):
-        if {job.frame.curve, "coefficient"} & set(coord.dims):
-            axis.append(read_labels(coord).tolist())
-        elif name != "basis_id":  # it follows from the rest
-            labels[name] = read_labels(coord).tolist()
-    return job.frame.attrs | {
-        "source": fingerprint,
-        "variable": job.name,
-        "predict": job.estimator.predict,
-        "labels": digest((job.x.dims, job.x.shape[:-1], labels)),
-        "frequency range": digest(axis),
-        "known correlation": digest(None if known is None else known.tobytes()),
-    }
+@dataclass(frozen=True)
+class Writing:
+    """One run of a fit into a target."""
+
+    job: Job
+    witness: Witness
+    settings: Mapping[str, object]  # of the reading, where the fit does not show them
+    overwrite: bool
+    progress: bool
+
+    @property
+    def samples(self) -> Any:
+        """The source, in blocks of whole series."""
+        data = self.job.x.data
+        return data.rechunk(self.job.plan(data.chunksize).reading)
+
+    def complete(self, place: Location) -> str:
+        """Bring the fit at `place` to completion, and say how much that took."""
+        fingerprint = self.witness.fingerprint(self.samples)
+        self.witness.check_files()
+        identity = identify(self.job, {"source": fingerprint, **self.settings})
+        *file, store = map(Target, places_written(place))
+        if file and place.exists() and self._keeps_netcdf(place, identity):
+            return _NOTHING_LEFT
+        with store.lock():
+            outcome = self._complete_store(store, identity)
+            if file:
+                _convert(store, place)
+        return outcome
+
+    def _keeps_netcdf(self, place: Location, identity: dict[str, Any]) -> bool:
+        attrs = _netcdf_attrs(place)
+        if not is_same_run(attrs, identity, place, self.overwrite):
+            return False
+        if damage := find_damage(place):
+            _check_mendable(attrs, identity, place, damage)
+        return not damage
+
+    def _complete_store(self, target: Target, identity: dict[str, Any]) -> str:
+        job, attrs = self.job, target.attrs()
+        if attrs is not None and not is_same_run(attrs, identity, target.location, self.overwrite):
+            target.discard()
+            attrs = None
+        if attrs and attrs["complete"]:
+            if not (damage := find_damage(target.location)):
+                target.finish()
+                return _NOTHING_LEFT + f" (it keeps format {attrs['format_version']})" * is_older(
+                    attrs
+                )
+            _check_mendable(attrs, identity, target.location, damage)
+        # A store's chunks are those of the plan that it began with.
+        plan = _stored_plan(attrs) if attrs else job.plan(job.x.data.chunksize)
+        empty, encoding = tasks.template(job, plan)
+        every = tasks.all_marks(job, plan)
+        if attrs:
+            marks = every | {LAYOUT_MARK} if attrs["complete"] else target.marks()
+            target.reopen(sound_marks(job, plan, target, marks))
+        record = {"identity": identity, "plan": asdict(plan), "tasks": len(every)}
+        record["variables"] = sorted(map(str, empty.variables))
+        run = attrs["run"] if attrs else json.dumps(record)
+        target.lay_out(empty.assign_attrs(complete=0, run=run), encoding)
+
+        left = len(every - target.marks())
+        steps = tasks.steps(job, plan, target, run, self.witness.probe(), tasks.PADDED in empty)
+        with progress_bar(len(every) - left, len(every), self.progress) as advance:
+            run_steps(steps, target, run, self.witness, self.samples, advance)
+        target.is_open(run)
+        target.finish()
+        return f"computed {left} of {len(every)} blocks"
 
 
-def _same_run(
-    attrs: Mapping[str, Any], identity: dict[str, Any], place: Location, overwrite: bool
-) -> bool:
-    """Whether the fit that is there can be kept. If not, it may be replaced, or this raises."""
-    if "xfme_version" not in attrs or "format_version" not in attrs:
-        raise XfmeError(f"{place} holds something other than an xfme fit; choose another target.")
-    run = json.loads(attrs.get("run", "{}"))
-    if overwrite or (run and "identity" not in run):  # the latter was being discarded
-        return False
-    check_format(attrs, str(place))
-    theirs = run.get("identity", {})
-    changed = [name for name in identity | theirs if theirs.get(name) != identity.get(name)]
-    if attrs.get("complete") and changed == ["xfme_version"]:
-        return True
-    if changed:
-        cause = (
-            f"differs from this run in {listed(changed)}" if theirs else "was saved some other way"
-        )
+def _stored_plan(attrs: Mapping[str, Any]) -> Plan:
+    stored = json.loads(attrs["run"])["plan"]
+    return Plan(tuple(stored["block"]), stored["tile"] and tuple(stored["tile"]), stored["piece"])
+
+
+def _check_mendable(
+    attrs: Mapping[str, Any], identity: dict[str, Any], place: Location, damage: str
+) -> None:
+    """The blocks of two releases are never mixed."""
+    is_ours = not is_older(attrs) and attrs["xfme_version"] == identity["xfme_version"]
+    if not is_ours or not (place.is_file() or checksums.is_promised(place)):
         raise XfmeError(
-            f"The fit at {place} {cause}; choose another target, or replace it with "
-            "overwrite=True (--overwrite)."
+            f"The fit at {place} is damaged ({damage}), and this release did not write it so; "
+            f"{REPLACE}."
         )
-    return True
 
 
 def _netcdf_attrs(place: Location) -> dict[str, Any]:
@@ -107,50 +134,12 @@ def _netcdf_attrs(place: Location) -> dict[str, Any]:
         return {}
 
 
-def _write_store(
-    job: Job, identity: dict[str, Any], target: Target, overwrite: bool, progress: bool
-) -> str:
-    attrs = target.attrs()
-    if attrs is not None and not _same_run(attrs, identity, target.location, overwrite):
-        target.discard()
-        attrs = None
-    if attrs and attrs["complete"]:
-        target.finish()
-        return "nothing was left to compute"
-    if attrs:  # the store's chunks are those of the plan that it began with
-        stored = json.loads(attrs["run"])["plan"]
-        plan = Plan(
-            tuple(stored["block"]), stored["tile"] and tuple(stored["tile"]), stored["piece"]
-        )
-    else:
-        plan = job.plan(job.x.data.chunksize)
-    empty, encoding = tasks.template(job, plan)
-    total = tasks.count_tasks(job, plan)
-    record = {"identity": identity, "plan": asdict(plan), "tasks": total}
-    run = (
-        attrs["run"]
-        if attrs
-        else json.dumps(record | {"variables": sorted(map(str, empty.variables))})
-    )
-    target.lay_out(empty.assign_attrs(complete=0, run=run), encoding)
-
-    marks = target.marks()
-    before, console = max(len(marks) - 1, 0), Console(stderr=True)
-    columns = (*Progress.get_default_columns(), MofNCompleteColumn())
-    visible = progress and (console.is_terminal or console.is_jupyter)
-    with Progress(*columns, console=console, transient=True, disable=not visible) as bar:
-        line = bar.add_task("Fitting", total=total, completed=before)
-        try:
-            for step in tasks.steps(job, plan, target, run):
-                run_tasks(step.tasks, step.missing(marks), lambda: bar.advance(line))
-        except Exception as error:
-            if target.is_open(run):  # else a twin run has finished, and cleared up under us
-                if isinstance(error, OSError | XfmeError):
-                    raise
-                raise XfmeError(
-                    f"The run stopped ({first_line(error)}); the source may be damaged. "
-                    "Finished blocks are kept."
-                ) from error
-    target.is_open(run)
-    target.finish()
-    return f"computed {total - before} of {total} blocks"
+def _convert(store: Target, place: Location) -> None:
+    """Replace a complete store by a netCDF file."""
+    os.makedirs(store.work.path, exist_ok=True)
+    unfinished = store.work / "fit.nc"
+    with read_fit(store.location) as fit:
+        write_netcdf(fit.assign_attrs(store.attrs()), unfinished.path, str(place))
+    os.replace(unfinished.path, place.path)
+    store.discard()
+    os.rmdir(store.location.path)

@@ -1,7 +1,7 @@
 """Stack sessions of different lengths into one array, padded with NaN."""
 
 import re
-from collections.abc import Mapping
+from collections.abc import Hashable, Mapping
 
 import numpy as np
 import xarray as xr
@@ -10,11 +10,13 @@ from xfme._errors import XfmeError, first_line, listed, located
 from xfme._labelled.fitting.axes import Content, find_axes
 from xfme._labelled.fitting.options import Options
 from xfme._labelled.inputs.clock import Clock, read_clock, with_stamps
-from xfme._labelled.inputs.dimensions import candidates, pick_variable, real_values
+from xfme._labelled.inputs.dimensions import candidates, find_dim, pick_variable, real_values
 from xfme._labelled.inputs.labels import carried_coords, read_labels, storable
 from xfme._labelled.transforms.spectra import SPECTRUM_ATTRS
 
 SESSION = "session"
+
+_UNITS = "channel_units"
 
 
 def tree_sessions(tree: xr.DataTree, options: Options) -> dict[str, xr.DataArray]:
@@ -66,19 +68,66 @@ def stack_sessions(sessions: Mapping[str, xr.DataArray], options: Options) -> xr
                 clocks.append(read_clock(x, along, options.fs))
                 x = x.isel({along: slice(None, None, -1)}) if clocks[-1].descending else x
         arrays.append(x)
-        if problem := _mismatch(x, arrays[0], along, clocks):
-            raise XfmeError(
-                f"Session {name!r} does not match {names[0]!r}: {problem}. "
-                "Make them alike, or fit them one by one."
-            )
+        _check_alike(arrays, names, along, clocks)
     first, longest = arrays[0], max(x.sizes[replicate] for x in arrays)
     stacked = _concatenate(
         [_pad(x.transpose(*first.dims), replicate, along, longest) for x in arrays]
     )
     axis = {name: coord for name, coord in first.coords.variables.items() if coord.dims == (along,)}
     stacked = stacked.assign_coords(axis | {SESSION: np.array(names, object)})
-    stacked.attrs, stacked.name = dict(first.attrs), first.name
+    return _described(stacked, arrays)
+
+
+def stack_continuous(sessions: Mapping[str, xr.DataArray], options: Options) -> xr.DataArray:
+    """Join recordings that are not yet cut. They start together, and end in NaN if short."""
+    names = sorted(sessions, key=_natural)
+    along = find_dim(sessions[names[0]], "time", options.time)
+    longest = max(sessions.values(), key=lambda x: x.sizes.get(along, 0))
+    arrays: list[xr.DataArray] = []
+    clocks: list[Clock] = []
+    for name in names:
+        x = sessions[name]
+        with located(f"Session {name!r}"):
+            clocks.append(read_clock(x, find_dim(x, "time", along), options.fs))
+        x = x.isel({along: slice(None, None, -1)}) if clocks[-1].descending else x
+        x = x.drop_vars(along, errors="ignore")
+        arrays.append(x.pad({along: (0, longest.sizes[along] - x.sizes[along])}, keep_attrs=True))
+        _check_alike(arrays, names, along, clocks)
+    stacked = _concatenate([x.transpose(*longest.dims) for x in arrays])
+    if along in longest.coords:
+        stacked = stacked.assign_coords({along: longest[along].sortby(along).variable})
+    return _described(stacked.assign_coords({SESSION: np.array(names, object)}), arrays)
+
+
+def _described(stacked: xr.DataArray, arrays: list[xr.DataArray]) -> xr.DataArray:
+    """Take the first session's name and attributes, but a unit only if all share it."""
+    _check_channel_units(stacked)
+    stacked.attrs, stacked.name = dict(arrays[0].attrs), arrays[0].name
+    if any(x.attrs.get("units") != stacked.attrs.get("units") for x in arrays):
+        stacked.attrs.pop("units", None)
     return stacked
+
+
+def _check_alike(
+    arrays: list[xr.DataArray], names: list[str], along: str, clocks: list[Clock]
+) -> None:
+    if problem := _mismatch(arrays[-1], arrays[0], along, clocks):
+        raise XfmeError(
+            f"Session {names[len(arrays) - 1]!r} does not match {names[0]!r}: {problem}. "
+            "Make them alike, or fit them one by one."
+        )
+
+
+def _check_channel_units(stacked: xr.DataArray) -> None:
+    """Sessions may have other sensors, but a sensor has one unit."""
+    if _UNITS not in stacked.coords or stacked[_UNITS].dims != (SESSION, "channel"):
+        return
+    for label, units in stacked[_UNITS].to_series().unstack(SESSION).iterrows():
+        if len(known := units[units != ""].drop_duplicates()) > 1:
+            raise XfmeError(
+                f"The channel {label!r} has units {listed(known)} in the sessions "
+                f"{listed(known.index)}. Make them alike, or fit them one by one."
+            )
 
 
 def _natural(name: str) -> list[str | int]:
@@ -92,7 +141,10 @@ def _mismatch(x: xr.DataArray, first: xr.DataArray, along: str, clocks: list[Clo
         return f"dimensions {listed(x.dims)} against {listed(first.dims)}"
     if x.sizes[along] != first.sizes[along]:
         return f"{x.sizes[along]} samples against {first.sizes[along]}"
-    for name in ("units",) if clocks else ("units", *SPECTRUM_ATTRS):
+    # Channels that state their own units are compared one by one, once they are matched.
+    stated = [set(np.ravel(y[_UNITS].values)) for y in (x, first) if _UNITS in y.coords]
+    units = () if len(stated) == 2 and stated[0] != stated[1] else ("units",)
+    for name in units if clocks else (*units, *SPECTRUM_ATTRS):
         if x.attrs.get(name) != first.attrs.get(name):
             return f"{name} {x.attrs.get(name)!r} against {first.attrs.get(name)!r}"
     if clocks:
@@ -132,10 +184,28 @@ def _concatenate(arrays: list[xr.DataArray]) -> xr.DataArray:
             f"The sessions cannot be aligned ({first_line(error)}); "
             "give their dimensions unique labels, or fit them one by one."
         ) from error
-    coords = {}
-    for name, label in joined.data_vars.items():
-        shared = label.variable.isel({SESSION: 0})
-        coords[name] = storable(
-            shared if shared.broadcast_equals(label.variable) else label.variable
-        )
-    return stacked.assign_coords(coords)
+    coords = {name: _shared(label.variable) for name, label in joined.data_vars.items()}
+    if all("channel" in x.indexes for x in arrays):
+        coords |= _channel_labels(joined, arrays)
+    return stacked.assign_coords({name: storable(label) for name, label in coords.items()})
+
+
+def _shared(label: xr.Variable) -> xr.Variable:
+    first = label.isel({SESSION: 0})
+    return first if first.broadcast_equals(label) else label
+
+
+def _channel_labels(joined: xr.Dataset, arrays: list[xr.DataArray]) -> dict[Hashable, xr.Variable]:
+    """A sensor's label is its own if all sessions that have it agree. An absent one is not bad."""
+    present = np.array([joined.indexes["channel"].isin(x.indexes["channel"]) for x in arrays])
+    coords: dict[Hashable, xr.Variable] = {}
+    for name, label in joined.data_vars.variables.items():
+        if label.dims != (SESSION, "channel") or not re.fullmatch("channel_.*|bad", str(name)):
+            continue
+        first = label.isel({SESSION: xr.Variable("channel", present.argmax(axis=0))})
+        agrees = (label == first) | (label.isnull() & first.isnull())
+        if name == "bad":
+            coords[name] = _shared(label == 1)
+        elif agrees.values[present].all():
+            coords[name] = first
+    return coords

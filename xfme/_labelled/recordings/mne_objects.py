@@ -1,18 +1,25 @@
 """Convert MNE-Python's Epochs and Raw objects."""
 
+import warnings
 from typing import Any
 
 import numpy as np
+import pandas as pd
 import xarray as xr
 
-from xfme._errors import XfmeError, import_extra, public
+from xfme._errors import XfmeError, import_extra, listed, public
 from xfme._kernels import Array
 from xfme._labelled.inputs.covariates import POSITION
-from xfme._labelled.inputs.labels import storable
+from xfme._labelled.recordings import edf, eeglab
+from xfme._labelled.recordings.channels import mne_channels
+from xfme._labelled.recordings.continuous import Continuous
+from xfme._labelled.recordings.cutting import ONSET, trial_coords
+from xfme._labelled.recordings.marks import Note, read_notes, sort_notes
+from xfme._labelled.recordings.mne_raw import RawSamples
+
+READ_PREFIX = "xfme-read-"  # of a Dask array whose name changes with its files, and only then
 
 _CHUNK_VALUES = 2**22
-_DEVICE_FRAME = 1
-_UNITS = {107: "V", 112: "T", 201: "T/m", 6: "mol", 110: "S", 114: "degC"}  # by FIFF code
 
 
 @public
@@ -21,6 +28,7 @@ def from_mne(instance: Any) -> xr.DataArray:
 
     Every channel is kept, with its `channel_type`, its `channel_units` and whether it is `bad`.
     Known positions become `channel_x`, `channel_y` and `channel_z`, in metres in the head's frame.
+    Where channels were recorded at several rates, `channel_rate` has each one's own.
 
     Parameters
     ----------
@@ -28,8 +36,9 @@ def from_mne(instance: Any) -> xr.DataArray:
         Epochs are loaded. They bring their `event` names, their metadata columns, and a
         `condition`, which is the event unless the metadata has such a column. Dropped epochs
         leave gaps in `replicate_position`, which serial correlation respects.
-        A Raw stays on disk unless it is preloaded. Its spans annotated as bad become NaN, so
-        that `segment` and `fit` leave them out.
+        A Raw stays on disk unless it is preloaded. Its spans annotated as bad become NaN in the
+        channels that they name, or in all, so that `fit` leaves them out. If it has breaks,
+        `recording_part` counts them along time, and `segment` cuts across none.
 
     Returns
     -------
@@ -45,82 +54,91 @@ def from_mne(instance: Any) -> xr.DataArray:
     (2, 20, 500)
     """
     mne = import_extra("mne", extra="mne")
-    coords: dict[str, xr.Variable] = {}
     if isinstance(instance, mne.BaseEpochs):
-        epochs = instance if instance.preload else instance.copy()  # reading drops bad epochs
-        with mne.use_log_level("error"):
-            values = epochs.get_data(copy=True).transpose(1, 0, 2)
-        dims, coords = ["channel", "replicate", "time"], _epoch_coords(epochs)
-    elif isinstance(instance, mne.io.BaseRaw):
-        dims, values = ["channel", "time"], _raw_values(instance)
-    else:
+        return from_epochs(instance)
+    if not isinstance(instance, mne.io.BaseRaw):
         raise XfmeError(f"from_mne() takes Epochs or Raw, not {type(instance).__name__}.")
-    info = instance.info
-    units = [_UNITS.get(int(channel["unit"]), "") for channel in info["chs"]]
-    types = instance.get_channel_types()
-    units = ["" if kind == "stim" else unit for unit, kind in zip(units, types, strict=True)]
-    channels = {
-        "channel": instance.ch_names,
-        "channel_type": types,
-        "channel_units": units,
-        "bad": [name in info["bads"] for name in instance.ch_names],
-    }
-    coords |= {name: storable(xr.Variable("channel", labels)) for name, labels in channels.items()}
-    coords |= position_coords(_positions(info))
-    coords["time"] = xr.Variable("time", instance.times, {"units": "s"})
-    attrs: dict[str, Any] = {"sampling_rate": float(info["sfreq"])}
-    if len(distinct := set(units) - {""}) == 1:
-        attrs["units"] = distinct.pop()
-    return xr.DataArray(values, coords, dims, "signal", attrs)
+    recording = from_raw(instance)
+    x = recording.whole().drop_encoding()
+    if instance.preload:
+        return x.load()
+    chunks = {"channel": -1, "time": max(1, _CHUNK_VALUES // x.sizes["channel"])}
+    name = READ_PREFIX + raw_token(recording)
+    return x.copy(deep=False, data=x.variable.chunk(chunks, name=name).data)
 
 
-def position_coords(positions: Array) -> dict[str, xr.Variable]:
-    """Label positions (channel, 3) in metres, unless none is known."""
-    if np.isnan(positions).all():
-        return {}
-    return {
-        f"channel_{axis}": xr.Variable("channel", values, {"units": "m"})
-        for axis, values in zip("xyz", positions.T, strict=True)
-    }
+def from_raw(raw: Any) -> Continuous:
+    """Describe a Raw without reading its samples."""
+    _warn_of_projectors(raw.info)
+    notes = edf.close_gaps(raw, read_notes(raw.annotations, raw.first_time))
+    fs, samples = float(raw.info["sfreq"]), RawSamples(raw if raw.preload else raw.copy())
+    (coords, attrs), marks = mne_channels(raw), sort_notes(notes, fs, raw.ch_names)
+    return Continuous(
+        samples, fs, coords, attrs, marks.breaks, marks.bad, marks.events, samples.triggers
+    )
 
 
-def _positions(info: Any) -> Array:
-    """In the head's frame. MNE writes an unknown position as NaN or as the origin."""
-    positions = np.array([channel["loc"][:3] for channel in info["chs"]], float)
-    positions[~np.isfinite(positions).all(axis=1) | ~positions.any(axis=1)] = np.nan
-    if info["dev_head_t"] is not None:
-        moved = np.array([channel["coord_frame"] == _DEVICE_FRAME for channel in info["chs"]])
-        matrix = info["dev_head_t"]["trans"]
-        positions[moved] = positions[moved] @ matrix[:3, :3].T + matrix[:3, 3]
-    return positions
+def raw_token(recording: Continuous) -> str:
+    """A name for the values of what `from_raw` described, the same in every process."""
+    from dask.base import tokenize
+
+    assert isinstance(recording.samples, RawSamples)
+    return tokenize(recording.samples.recipe(), repr(recording.bad))
 
 
-def _epoch_coords(epochs: Any) -> dict[str, xr.Variable]:
-    names = {code: name for name, code in epochs.event_id.items()}
-    events = np.array([names[code] for code in epochs.events[:, 2]], object)
-    columns = {"replicate": epochs.selection, POSITION: epochs.selection, "event": events}
-    taken = {*columns, "time", "channel", "channel_type", "channel_units", "bad"}
-    columns["condition"] = events
-    if epochs.metadata is not None:
-        for name, column in epochs.metadata.items():
-            plain = column.to_numpy(None if isinstance(column.dtype, np.dtype) else object)
-            columns[f"metadata_{name}" if name in taken else str(name)] = plain
-    return {name: storable(xr.Variable("replicate", values)) for name, values in columns.items()}
+def from_epochs(instance: Any) -> xr.DataArray:
+    """Load Epochs as (channel, replicate, time)."""
+    epochs = instance if instance.preload else instance.copy()  # reading drops bad epochs
+    values = epochs.get_data(copy=True, verbose="error").transpose(1, 0, 2)
+    _warn_of_projectors(epochs.info)
+    fs, names = epochs.info["sfreq"], {code: name for name, code in epochs.event_id.items()}
+    events = [names[code] for code in epochs.events[:, 2]]
+    if notes := eeglab.epoch_notes(epochs):
+        events = [eeglab.event_at_zero(*pair, fs) for pair in zip(events, notes, strict=True)]
+    own = {"replicate": epochs.selection, POSITION: epochs.selection}
+    onsets = epochs.events[:, 0] / epochs._raw_sfreq
+    if _share_samples(values, onsets * fs):
+        own[ONSET] = onsets
+    _blank_marked(values, epochs, onsets, notes or [])
+    coords, attrs = mne_channels(epochs)
+    table = pd.DataFrame() if epochs.metadata is None else epochs.metadata
+    coords = trial_coords(own, np.array(events, object), table, coords) | coords
+    coords["time"] = xr.Variable("time", epochs.times, {"units": "s"})
+    return xr.DataArray(values, coords, ("channel", "replicate", "time"), "signal", attrs)
 
 
-def _raw_values(raw: Any) -> Any:
-    if raw.preload:
-        return _read_raw(raw, 0, raw.n_times)
-    import dask
-    import dask.array as da
+def _blank_marked(values: Array, epochs: Any, onsets: Array, inner: list[list[Note]]) -> None:
+    """Blank what MNE's rejection cannot: epochs across a break, and bad spans of some channels."""
+    fs, length = epochs.info["sfreq"], len(epochs.times)
+    marks = sort_notes(read_notes(epochs.annotations, 0), fs, epochs.ch_names)
+    starts = np.round((onsets + epochs.tmin) * fs)
+    for edge in marks.breaks:
+        values[:, (starts < edge) & (edge < starts + length)] = np.nan
+    for start, stop, channels in marks.bad:
+        values[np.ix_(channels, (starts < stop) & (start < starts + length))] = np.nan
+    for number, notes in enumerate(inner):
+        if any(note.is_break and epochs.tmin < note.onset < epochs.tmax for note in notes):
+            values[:, number] = np.nan
 
-    n_channels, source = len(raw.ch_names), dask.delayed(raw.copy(), traverse=False)
-    step = max(1, _CHUNK_VALUES // n_channels)
-    spans = [(start, min(start + step, raw.n_times)) for start in range(0, raw.n_times, step)]
-    read = dask.delayed(_read_raw)
-    parts = [da.from_delayed(read(source, a, b), (n_channels, b - a), float) for a, b in spans]
-    return da.concatenate(parts, axis=1)
+
+def _share_samples(values: Array, starts: Array) -> bool:
+    """Whether epochs overlap as their events say. Those of an EpochsArray may be made up."""
+    order, length = np.argsort(starts), values.shape[-1]
+    lags = np.round(np.diff(starts[order])).astype(int)
+    if not len(close := np.flatnonzero(lags < length - 8)):
+        return False
+    pair = close[np.argmin(lags[close])]
+    if lags[pair] == 1:  # the events that EpochsArray makes up
+        return False
+    earlier = np.diff(values[:, order[pair], lags[pair] :])
+    later = np.diff(values[:, order[pair + 1], : length - lags[pair]])
+    return bool(np.any(np.var(earlier - later, axis=1) < 0.5 * np.var(later, axis=1)))
 
 
-def _read_raw(raw: Any, start: int, stop: int) -> Array:
-    return raw.get_data(start=start, stop=stop, reject_by_annotation="NaN", verbose="error")
+def _warn_of_projectors(info: Any) -> None:
+    if pending := [projector["desc"] for projector in info["projs"] if not projector["active"]]:
+        warnings.warn(
+            f"The projectors {listed(pending, most=3)} are not applied, as they would be in MNE's "
+            "Epochs. To apply them, call apply_proj() on the recording first.",
+            stacklevel=2,
+        )

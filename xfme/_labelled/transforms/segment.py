@@ -1,12 +1,17 @@
 """Cut a continuous recording into replicates."""
 
+from typing import Any
+
 import numpy as np
 import xarray as xr
 
 from xfme._errors import XfmeError, check_count, check_number, public
+from xfme._kernels import Array
 from xfme._labelled.inputs.clock import PER_SAMPLE, read_clock
 from xfme._labelled.inputs.dimensions import find_dim, pick_variable, real_values
 from xfme._labelled.inputs.labels import carried_coords, plain_attrs, read_labels, storable
+from xfme._labelled.recordings.continuous import PART
+from xfme._labelled.recordings.cutting import LEFT_OVER, segment_starts
 
 
 @public
@@ -23,7 +28,8 @@ def segment(
     Parameters
     ----------
     x
-        A continuous recording, with any other dimensions.
+        A continuous recording, with any other dimensions. Where a coordinate `recording_part`
+        changes along time there is a break, after which the pieces start afresh.
     duration
         The length of a piece in seconds, rounded to whole samples. For daily or monthly
         stamps it is in days or years.
@@ -37,7 +43,7 @@ def segment(
     xarray.DataArray
         The pieces along `replicate`, with the first stamp of each as `start`, and the first
         value of every other coordinate along time. The attribute `samples_left_over` counts
-        what remained at the end.
+        what remained at the end, and before each break.
 
     Examples
     --------
@@ -61,23 +67,38 @@ def segment(
             raise XfmeError("duration= needs a sampling rate; pass fs=, or use samples=.")
         samples = round(check_number("duration", duration, low=0) * clock.fs)
     length = check_count("The number of samples in a segment", samples, least=2)
-    count, left_over = divmod(x.sizes[dim], length)
-    if not count:
-        raise XfmeError(f"A segment of {length} samples is longer than the {left_over} recorded.")
     x = x.isel({dim: slice(None, None, -1)}) if clock.descending else x
-    x = x.transpose(..., dim).isel({dim: slice(count * length)})
+    x = x.transpose(..., dim)
+    starts = segment_starts(_edges(x, dim), length)
 
     coords = carried_coords(x, dim, ["replicate", "start"])
     for name, coord in x.coords.variables.items():
         if coord.dims == (dim,):
-            first = xr.Variable("replicate", read_labels(coord[::length]), coord.attrs)
+            first = xr.Variable("replicate", read_labels(coord[starts]), coord.attrs)
             coords["start" if name == dim else name] = storable(first)
     unit = {"Hz": "s", PER_SAMPLE: "sample"}.get(clock.unit, clock.unit.removeprefix("1/"))
     coords[dim] = xr.Variable(dim, np.arange(length) / clock.fs, {"units": unit})
-    coords["replicate"] = xr.Variable("replicate", np.arange(count))
-    values = x.data
+    coords["replicate"] = xr.Variable("replicate", np.arange(len(starts)))
+    attrs = plain_attrs(x.attrs) | {LEFT_OVER: x.sizes[dim] - len(starts) * length}
+    dims = (*x.dims[:-1], "replicate", dim)
+    return xr.DataArray(_pieces(x, starts, length), coords, dims, x.name, attrs)
+
+
+def _edges(x: xr.DataArray, dim: str) -> Array:
+    """Where each unbroken part begins, and where the last one ends."""
+    breaks = np.empty(0, int)
+    if PART in x.coords and dim in x[PART].dims:
+        parts = read_labels(x[PART].variable.transpose(..., dim)).reshape(-1, x.sizes[dim])
+        breaks = np.flatnonzero((np.abs(np.diff(parts)) > 0).any(axis=0)) + 1
+    return np.array([0, *breaks, x.sizes[dim]])
+
+
+def _pieces(x: xr.DataArray, starts: Array, length: int) -> Any:
+    """The values without the samples that no segment takes, folded into segments."""
+    runs = np.split(starts, np.flatnonzero(np.diff(starts) != length) + 1)
+    kept = [x.variable[..., run[0] : run[-1] + length].data for run in runs]
+    values: Any = np.concatenate(kept, axis=-1) if len(kept) > 1 else kept[0]
     if x.chunks is not None:
-        values = values.rechunk({x.ndim - 1: max(1, values.chunksize[-1] // length) * length})
-    values = values.reshape(*x.shape[:-1], count, length)
-    attrs = plain_attrs(x.attrs) | {"samples_left_over": left_over}
-    return xr.DataArray(values, coords, (*x.dims[:-1], "replicate", dim), x.name, attrs)
+        span = x.data.chunksize[-1] // length * length
+        values = values.rechunk({x.ndim - 1: max(span, length)})
+    return values.reshape(*x.shape[:-1], len(starts), length)

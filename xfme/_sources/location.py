@@ -2,9 +2,11 @@
 
 import contextlib
 import os
+import re
 import shutil
 from dataclasses import dataclass, replace
 from typing import Any, TypeAlias
+from zipfile import BadZipFile
 
 import fsspec
 from fsspec.implementations.local import LocalFileSystem
@@ -15,6 +17,14 @@ PathLike: TypeAlias = str | os.PathLike[str]
 
 NETCDF_SUFFIXES = (".nc", ".nc4", ".netcdf", ".cdf")
 
+_STRAY = re.compile(r"\.DS_Store|\._.*|Thumbs\.db|desktop\.ini|\.directory|Icon\r", re.IGNORECASE)
+_STAMPS = ("ETag", "etag", "mtime", "LastModified", "updated", "last_modified", "created", "CRC")
+
+
+def is_stray(path: str) -> bool:
+    """Whether this is a file that desktops leave in the folders that they show."""
+    return bool(_STRAY.fullmatch(path.rpartition("/")[2]))
+
 
 @dataclass(frozen=True)
 class Location:
@@ -23,24 +33,28 @@ class Location:
     fs: Any
     path: str
     options: dict[str, Any]
+    chain: tuple[str, str] | None = None  # what stands around the path in a chained URL
 
     @classmethod
     def of(cls, given: PathLike, storage_options: dict[str, Any] | None) -> "Location":
         if not isinstance(given, str | os.PathLike) or not os.fspath(given):
             raise XfmeError(f"Expected a path or URL, not {given!r}.")
         url = os.fspath(given)
-        options = dict(storage_options or {}) if "://" in url else {}
+        options = dict(storage_options or {}) if "://" in url or "::" in url else {}
         try:
             # Other runs change a store, so no listing may be remembered.
             fs, path = fsspec.url_to_fs(url, **({"use_listings_cache": False} | options))
-        except (ImportError, ValueError, TypeError) as error:
+        except (ImportError, ValueError, TypeError, OSError, BadZipFile) as error:
             raise XfmeError(f"Cannot reach {url}: {first_line(error)}") from error
-        return cls(fs, path.rstrip("/") or "/", options)
+        path = path.rstrip("/")
+        return cls(fs, path or "/", options, _around(path, url) if "::" in url else None)
 
     def __truediv__(self, name: str) -> "Location":
         return replace(self, path=f"{self.path}/{name}")
 
     def __str__(self) -> str:
+        if self.chain:
+            return self.path.join(self.chain)
         return self.path if self.is_local else str(self.fs.unstrip_protocol(self.path))
 
     @property
@@ -52,9 +66,24 @@ class Location:
         return self.path.rpartition("/")[2]
 
     @property
-    def zarr_arguments(self) -> dict[str, Any]:
-        """What Zarr and xarray need to open a store here."""
-        return {"store": str(self), "storage_options": self.options or None}
+    def parent(self) -> "Location":
+        return replace(self, path=self.path.rpartition("/")[0])
+
+    @property
+    def is_web(self) -> bool:
+        """A web server need not list its files, nor say when they changed."""
+        return self.path.startswith(("http://", "https://"))
+
+    def zarr_store(self, read_only: bool = True) -> Any:
+        import zarr
+
+        if self.is_local:
+            return zarr.storage.LocalStore(self.path, read_only=read_only)
+        options = {"use_listings_cache": False} | self.options
+        return zarr.storage.FsspecStore.from_url(str(self), options, read_only=read_only)
+
+    def read(self) -> bytes:
+        return bytes(self.fs.cat_file(self.path))
 
     def exists(self) -> bool:
         return bool(self.fs.exists(self.path))
@@ -72,6 +101,10 @@ class Location:
 
     def contains(self, other: "Location") -> bool:
         """Whether `other` is this or lies within it, links resolved."""
+        if other.chain and other.chain[1]:  # it lies in an archive
+            archive = Location.of(other.chain[1].rpartition("::")[2], other.options)
+            if self.contains(archive):
+                return True
         outer, inner = (os.path.realpath(p.path) if p.is_local else str(p) for p in (self, other))
         return inner == outer or inner.startswith(outer + (os.sep if self.is_local else "/"))
 
@@ -96,12 +129,35 @@ class Location:
 
     def signature(self) -> list[tuple[str, int, str]]:
         """The name, size and time of change of every file here."""
-        stamps = ("ETag", "etag", "mtime", "LastModified", "updated", "last_modified", "created")
         return sorted(
             (
                 path.removeprefix(self.path),
                 info["size"],
-                str(next(filter(None, map(info.get, stamps)), "")),
+                str(next(filter(None, map(info.get, _STAMPS)), "")),
             )
-            for path, info in self.fs.find(self.path, detail=True).items()
+            for path, info in self._files().items()
+            if not is_stray(path)
         )
+
+    def _files(self) -> dict[str, dict[str, Any]]:
+        """Links are followed, as readers follow them."""
+        if not self.is_local:
+            return dict(self.fs.find(self.path, detail=True))
+        walk = os.walk(self.path, followlinks=True)
+        paths = [os.path.join(folder, name) for folder, _, names in walk for name in names]
+        files = {}
+        for path in paths or [self.path] * os.path.isfile(self.path):
+            with contextlib.suppress(FileNotFoundError):
+                status = os.stat(path)
+                files[path] = {"size": status.st_size, "mtime": status.st_mtime}
+        return files
+
+
+def _around(path: str, url: str) -> tuple[str, str]:
+    """Split a chained URL at the path: an archive's is in the first link, a cache's in the last."""
+    first, _, rest = url.partition("::")
+    if "://" in first:
+        return first.partition("://")[0] + "://", f"::{rest}"
+    before, _, last = url.rpartition("::")
+    protocol = "" if "://" in path else (fsspec.core.split_protocol(last)[0] or "file") + "://"
+    return f"{before}::{protocol}", ""

@@ -1,0 +1,52 @@
+"""Flaws in the samples that no label shows: padding, and trials that overlap."""
+
+import warnings
+from itertools import pairwise
+
+import numpy as np
+import xarray as xr
+
+from xfme._kernels import Array
+
+PADDED = "padded"
+
+_LEAST_RUN, _PADDED_SHARE = 8, 0.05
+_PAIRS = 3  # of neighbouring trials that are compared
+
+
+def is_padded(series: Array) -> Array:
+    """Whether each series begins or ends with one value for a twentieth of its length."""
+    run = max(_LEAST_RUN, int(_PADDED_SHARE * series.shape[-1]))
+    head, tail = series[..., :run], series[..., -run:]
+    return np.asarray((head == head[..., :1]).all(axis=-1) | (tail == tail[..., :1]).all(axis=-1))
+
+
+def warn_of_overlap(x: xr.Variable) -> None:
+    """Compare the first trials of the first unit in (..., replicate, sample)."""
+    trials = x[(0,) * (x.ndim - 2)][: _PAIRS + 1].values
+    shared = [_shared_samples(*pair) for pair in pairwise(trials)]
+    if shared and all(shared):
+        warnings.warn(
+            f"Neighbouring trials overlap by {shared[0]} of their {x.shape[-1]} samples. Their "
+            "noise is then shared, so bands are too narrow and tests too bold; cut them apart.",
+            stacklevel=2,
+        )
+
+
+def _shared_samples(earlier: Array, later: Array) -> int:
+    """How many samples end one series and begin the next. A periodic series shows nothing."""
+    if len(earlier) <= _LEAST_RUN:
+        return 0
+    head = later[:_LEAST_RUN]
+    own, other = _occurrences(head, later), _occurrences(head, earlier)
+    if len(own) != 1 or len(other) != 1 or not other[0] or len(set(head)) < _LEAST_RUN // 2:
+        return 0
+    count = len(earlier) - int(other[0])
+    return count if np.array_equal(earlier[-count:], later[:count]) else 0
+
+
+def _occurrences(head: Array, series: Array) -> Array:
+    starts = np.flatnonzero(series[: len(series) - len(head) + 1] == head[0])
+    for offset, value in enumerate(head):
+        starts = starts[series[starts + offset] == value]
+    return starts

@@ -1,0 +1,59 @@
+"""Label the channels of a recording."""
+
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from xfme._kernels import Array
+from xfme._labelled.inputs.labels import storable
+from xfme._labelled.recordings import edf
+from xfme._labelled.recordings.continuous import CHANNEL_RATE
+
+_UNITS = {107: "V", 112: "T", 201: "T/m", 6: "mol", 110: "S", 114: "degC"}  # by FIFF code
+_DEVICE_FRAME = 1
+
+
+def channel_coords(columns: Mapping[str, Any], positions: Array) -> dict[str, xr.Variable]:
+    """Columns along the channels, and positions (channel, 3) in metres unless none is known."""
+    coords = {name: storable(xr.Variable("channel", values)) for name, values in columns.items()}
+    if not np.isnan(positions).all():
+        for axis, values in zip("xyz", positions.T, strict=True):
+            coords[f"channel_{axis}"] = xr.Variable("channel", values, {"units": "m"})
+    return coords
+
+
+def signal_attrs(fs: float, units: Sequence[str]) -> dict[str, Any]:
+    """The signal as a whole has a unit only if its channels agree on one."""
+    distinct = {str(unit) for unit in units} - {""}
+    return {"sampling_rate": float(fs)} | ({"units": distinct.pop()} if len(distinct) == 1 else {})
+
+
+def mne_channels(instance: Any) -> tuple[dict[str, xr.Variable], dict[str, Any]]:
+    """The coordinates along the channels of Epochs or a Raw, and the signal's attributes."""
+    info, types, written = instance.info, instance.get_channel_types(), edf.own_units(instance)
+    units = [
+        "" if kind == "stim" else written.get(number, _UNITS.get(int(channel["unit"]), ""))
+        for number, (channel, kind) in enumerate(zip(info["chs"], types, strict=True))
+    ]
+    columns = {
+        "channel": instance.ch_names,
+        "channel_type": types,
+        "channel_units": units,
+        "bad": [name in info["bads"] for name in instance.ch_names],
+    }
+    if np.any((rates := edf.own_rates(instance)) < info["sfreq"]):
+        columns[CHANNEL_RATE] = rates
+    return channel_coords(columns, mne_positions(info)), signal_attrs(info["sfreq"], units)
+
+
+def mne_positions(info: Any) -> Array:
+    """In the head's frame. MNE writes an unknown position as NaN or as the origin."""
+    positions = np.array([channel["loc"][:3] for channel in info["chs"]], float)
+    positions[~np.isfinite(positions).all(axis=1) | ~positions.any(axis=1)] = np.nan
+    if info["dev_head_t"] is not None:
+        moved = np.array([channel["coord_frame"] == _DEVICE_FRAME for channel in info["chs"]])
+        matrix = info["dev_head_t"]["trans"]
+        positions[moved] = positions[moved] @ matrix[:3, :3].T + matrix[:3, 3]
+    return positions

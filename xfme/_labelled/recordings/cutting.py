@@ -1,0 +1,133 @@
+"""Cut a continuous recording into segments, epochs or its own trials. None spans a break."""
+
+import warnings
+from collections.abc import Sequence
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from xfme._errors import XfmeError, check_count, check_number, listed
+from xfme._kernels import Array
+from xfme._labelled.inputs.covariates import POSITION
+from xfme._labelled.inputs.labels import storable
+from xfme._labelled.recordings.continuous import PART, Continuous
+
+ONSET = "replicate_onset"  # in seconds; it shows where trials overlap
+LEFT_OVER = "samples_left_over"
+
+
+def segment_starts(edges: Array, length: int) -> Array:
+    """The first sample of each segment. They start afresh at each edge of an unbroken part."""
+    length = check_count("The number of samples in a segment", length, least=2)
+    longest = int(np.diff(edges).max())
+    if longest < length:
+        where = "recorded" if len(edges) == 2 else f"of the longest of {len(edges) - 1} parts"
+        way = "" if len(edges) == 2 else " between the recording's breaks; cut shorter ones"
+        raise XfmeError(f"A segment of {length} samples is longer than the {longest} {where}{way}.")
+    parts = zip(edges[:-1], edges[1:] - length + 1, strict=True)
+    return np.concatenate([np.arange(first, last, length) for first, last in parts])
+
+
+def cut_segments(recording: Continuous, duration: float) -> xr.DataArray:
+    """Consecutive pieces of so many seconds, labelled as `segment` labels them."""
+    length = round(check_number("segment", duration, low=0) * recording.fs)
+    edges = recording.edges
+    starts = segment_starts(edges, length)
+    coords = {
+        "start": xr.Variable("replicate", starts / recording.fs, {"units": "s"}),
+        "replicate": xr.Variable("replicate", np.arange(len(starts))),
+        "time": _time(0, length, recording.fs),
+    }
+    if len(edges) > 2:
+        parts = np.searchsorted(edges, starts, "right") - 1
+        coords[PART] = xr.Variable("replicate", parts.astype(np.int32))
+    pieces = recording.pieces(starts, length, coords)
+    pieces.attrs[LEFT_OVER] = recording.n_times - len(starts) * length
+    return pieces
+
+
+def cut_epochs(
+    recording: Continuous, epoch: tuple[float, float] | None, names: Sequence[str]
+) -> xr.DataArray:
+    """Trials around the named events, or around all. Without `epoch`, the recording's own."""
+    events = _chosen(recording, names).sort_values("sample", kind="stable")
+    if epoch is None:
+        first, length = 0, _common_length(events["n_samples"].to_numpy(), recording.fs)
+    else:
+        first, length = round(epoch[0] * recording.fs), round((epoch[1] - epoch[0]) * recording.fs)
+    length = check_count("The number of samples in an epoch", length, least=2)
+    starts, edges = events["sample"].to_numpy() + first, recording.edges
+    part, last_part = (np.searchsorted(edges, starts + n, "right") for n in (0, length - 1))
+    is_whole = (part == last_part) & (part > 0) & (part < len(edges))
+    if not is_whole.any():
+        raise XfmeError(
+            f"None of the {len(events)} epochs lies within the {recording.n_times / recording.fs:g}"
+            " s recorded and clear of breaks; epoch= and the events' onsets are in seconds."
+        )
+    if not is_whole.all():
+        warnings.warn(
+            f"{np.sum(~is_whole)} of {len(events)} epochs reach past an end of the recording or "
+            "across a break, and are left out.",
+            stacklevel=2,
+        )
+    events, numbers = events[is_whole], np.flatnonzero(is_whole)
+    own = {"replicate": numbers, POSITION: numbers, ONSET: events["sample"] / recording.fs}
+    table = events.drop(columns=["sample", "event", "n_samples"], errors="ignore")
+    coords = trial_coords(own, events["event"].to_numpy(object), table, recording.coords)
+    coords["time"] = _time(first, length, recording.fs)
+    return recording.pieces(starts[is_whole], length, coords)
+
+
+def trial_coords(
+    own: dict[str, Array], events: Array, table: pd.DataFrame, others: dict[str, xr.Variable]
+) -> dict[str, xr.Variable]:
+    """Label trials. The `condition` is the event, unless the table has such a column."""
+    columns = own | {"event": events}
+    taken = {*columns, *others, "time", "signal"}
+    columns["condition"] = events
+    for name, column in table.items():
+        is_plain = isinstance(column.dtype, np.dtype)
+        values = column.array if column.dtype == "category" else None
+        values = column.to_numpy(None if is_plain else object) if values is None else values
+        columns[f"metadata_{name}" if name in taken else str(name)] = values
+    return {name: storable(xr.Variable("replicate", values)) for name, values in columns.items()}
+
+
+def is_named(event: str, name: str) -> bool:
+    """Whether the name is the event's, or some of its tags, as "cue" is of "cue/left"."""
+    return set(name.split("/")) <= set(event.split("/"))
+
+
+def _chosen(recording: Continuous, names: Sequence[str]) -> pd.DataFrame:
+    def named(events: pd.DataFrame) -> pd.DataFrame:
+        labels = set(events["event"])
+        parts = [part for n in names for part in ([n] if n in labels else n.split(","))]
+        found = [label for label in labels if any(is_named(label, part) for part in parts)]
+        return events[events["event"].isin(found)] if names else events
+
+    events = named(recording.events)
+    if len(events) > 1:
+        return events
+    more = recording.more_events()
+    if len(events := max(events, named(more), key=len)):
+        return events
+    if known := sorted({*recording.events["event"], *more["event"]}):
+        raise XfmeError(f"No event is named {listed(names)}; events= takes {listed(known)}.")
+    raise XfmeError("The recording has no events; cut it with segment=SECONDS (--segment).")
+
+
+def _common_length(lengths: Array, fs: float) -> int:
+    """Replicates must be equally long, so all are cut to the shortest."""
+    shortest, longest = int(lengths.min()), int(lengths.max())
+    if longest - shortest > 1:
+        warnings.warn(
+            f"The trials last {shortest / fs:g} to {longest / fs:g} s, and all are cut to the "
+            "shortest; choose another span with epoch=(start, stop) (--epoch).",
+            stacklevel=2,
+        )
+    return shortest
+
+
+def _time(first: int, length: int, fs: float) -> xr.Variable:
+    return xr.Variable("time", np.arange(first, first + length) / fs, {"units": "s"})

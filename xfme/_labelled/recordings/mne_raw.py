@@ -1,0 +1,87 @@
+"""Read MNE's Raw piece by piece, with the samples that it gives when it is read whole."""
+
+import os
+import tempfile
+import threading
+import weakref
+from typing import IO, Any
+
+import numpy as np
+import pandas as pd
+
+from xfme._kernels import Array
+from xfme._labelled.recordings import edf
+from xfme._labelled.recordings.continuous import FileStamps, no_events
+
+_BIOSEMI_TRIGGERS = 2**16 - 1  # the higher bits hold the amplifier's state
+
+
+class RawSamples:
+    """The `Samples` of a Raw."""
+
+    def __init__(self, raw: Any) -> None:
+        self.raw, self.shape = raw, (len(raw.ch_names), int(raw.n_times))
+        self.chunks = (self.shape[0], 1)
+        paths = [] if raw.preload else [os.fspath(path) for path in raw.filenames if path]
+        self.files = FileStamps(paths)
+        self._resampled = set() if raw.preload else edf.resampled_channels(raw)
+        self._spool = _Spool()
+
+    def read(self, channels: Array, start: int, stop: int) -> Array:
+        self.files.check()
+        is_direct = ~np.isin(channels, list(self._resampled))
+        if is_direct.all():
+            values = np.require(self.raw.get_data(channels, start, stop), float, ["O", "W"])
+        else:
+            values = np.empty((len(channels), stop - start))
+            if is_direct.any():
+                values[is_direct] = self.raw.get_data(channels[is_direct], start, stop)
+            for row in np.flatnonzero(~is_direct):
+                values[row] = self._spool.read(self.raw, int(channels[row]), start, stop)
+        self.files.check()
+        return values
+
+    def recipe(self) -> tuple[object, ...]:
+        """All that decides the values, for Dask to name them by."""
+        raw = self.raw
+        if raw.preload:
+            return (raw._data,)
+        gains = [extras.get("units") for extras in raw._raw_extras if isinstance(extras, dict)]
+        spans = raw._first_samps, raw._last_samps, raw._read_picks
+        return self.files.stamps, *spans, raw._cals, raw._projector, raw._comp, gains
+
+    def triggers(self) -> pd.DataFrame:
+        """The events on the trigger channel, named by their codes."""
+        import mne
+
+        if "stim" not in self.raw.get_channel_types():
+            return no_events()
+        mask = _BIOSEMI_TRIGGERS if "Status" in self.raw.ch_names else None
+        found = mne.find_events(self.raw, shortest_event=1, mask=mask, verbose="error")
+        names = found[:, 2].astype(str).astype(object)
+        return pd.DataFrame({"sample": found[:, 0] - self.raw.first_samp, "event": names})
+
+
+class _Spool:
+    """Resampled channels in a temporary file. Each is read once in a process, and one at a time."""
+
+    _lock = threading.Lock()
+
+    def __init__(self) -> None:
+        self._file: IO[bytes] | None = None
+        self._offsets: dict[int, int] = {}
+
+    def __reduce__(self) -> tuple[type, tuple[()]]:
+        return _Spool, ()
+
+    def read(self, raw: Any, channel: int, start: int, stop: int) -> Array:
+        with self._lock:
+            if self._file is None:
+                self._file = tempfile.TemporaryFile(prefix="xfme-")  # noqa: SIM115
+                weakref.finalize(self, self._file.close)
+            if channel not in self._offsets:
+                end = self._file.seek(0, os.SEEK_END)
+                self._file.write(edf.read_whole_channel(raw, channel).data)
+                self._offsets[channel] = end
+            self._file.seek(self._offsets[channel] + 8 * start)
+            return np.frombuffer(self._file.read(8 * (stop - start)))

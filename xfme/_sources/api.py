@@ -1,0 +1,102 @@
+"""The public function on recordings in files. It imports Dask and Zarr only when called."""
+
+from collections.abc import Iterable, Sequence
+from typing import TYPE_CHECKING, Any, TypeAlias
+
+import xarray as xr
+
+from xfme._errors import public
+from xfme._labelled.fitting.fit import fit_options
+from xfme._labelled.inputs.plans import DEFAULT_MEMORY
+
+if TYPE_CHECKING:
+    from xfme._sources.opening import Source
+
+Names: TypeAlias = str | int | Sequence[str | int] | None
+
+
+@public
+def open_recording(
+    source: "Source",
+    *,
+    segment: float | None = None,
+    epoch: tuple[float, float] | None = None,
+    events: Names = None,
+    task: Names = None,
+    subject: Names = None,
+    variable: str | None = None,
+    replicate: str | None = None,
+    time: str | None = None,
+    curve: str | None = None,
+    fs: float | None = None,
+    memory: int | str = DEFAULT_MEMORY,
+    storage_options: dict[str, Any] | None = None,
+) -> xr.DataArray:
+    """Open whatever `xfme fit` reads, without reading its samples.
+
+    No segment or epoch spans a break in the recording. Spans that are marked as bad are NaN.
+
+    Parameters
+    ----------
+    source
+        A path or fsspec URL of Zarr, netCDF, NWB, a file that MNE reads or a BIDS folder; or an
+        xarray object, or MNE's Raw or Epochs. A pattern, a list of paths, the groups of a store
+        and the recordings of a BIDS folder become a `session` dimension.
+    segment
+        Cut a continuous recording into consecutive replicates of so many seconds.
+    epoch
+        Cut it around its events instead, from `start` seconds up to, but without, `stop`.
+        An NWB file's trials are its events, and are taken as they are if neither is given.
+    events
+        The names or trigger codes of the events to take; all unless given. `"cue"` takes
+        `"cue/left"` too. Each epoch has its event as `condition`.
+    task, subject
+        The labels of the recordings to take from a BIDS folder; all unless given.
+    variable
+        The recording, among a store's variables or an NWB file's ElectricalSeries.
+    replicate, time, curve, fs, memory
+        As for `fit`. They decide the chunks, and how sessions are joined.
+    storage_options
+        Passed to fsspec for a URL.
+
+    Returns
+    -------
+    xarray.DataArray
+        Backed by Dask; (session, channel, replicate, time) for several recordings that are cut.
+        BIDS gives `subject`, `task`, `run` and the columns of `participants.tsv` as coordinates.
+
+    Examples
+    --------
+    >>> import mne
+    >>> values = np.random.default_rng(0).normal(size=(2, 6000))
+    >>> raw = mne.io.RawArray(values, mne.create_info(["Cz", "Oz"], 100.0, "eeg"), verbose=False)
+    >>> marks = mne.Annotations(np.arange(1, 57, 4), 0, ["left", "right"] * 7)
+    >>> _ = raw.set_annotations(marks).save("cues_raw.fif", verbose=False)
+    >>> x = xfme.open_recording("cues_raw.fif", epoch=(-0.5, 1.5))
+    >>> x.shape, x.condition.values[:2].tolist()
+    ((2, 14, 200), ['left', 'right'])
+    """
+    from xfme._sources.assembly import Cut
+    from xfme._sources.opening import Opener
+    from xfme._sources.servers import reaching_servers
+
+    given = {"variable": variable, "replicate": replicate, "time": time, "curve": curve}
+    options = fit_options("open_recording", given | {"fs": fs, "memory": memory})
+    cut = Cut(segment, epoch, names(events))
+    opener = Opener(cut, subset(task, subject), options, storage_options)
+    with reaching_servers(), opener.files:
+        x = opener.open(source).copy(deep=False)
+        x.set_close(opener.files.pop_all().close)
+    return x
+
+
+def names(given: Names) -> tuple[str, ...]:
+    """None, one name or several, as text."""
+    is_several = isinstance(given, Iterable) and not isinstance(given, str)
+    return () if given is None else tuple(map(str, given if is_several else [given]))  # type: ignore[arg-type]
+
+
+def subset(task: Names, subject: Names) -> dict[str, list[str]]:
+    """BIDS labels hold no comma, so one parts them."""
+    chosen = {"task": task, "subject": subject}
+    return {key: [p for name in names(own) for p in name.split(",")] for key, own in chosen.items()}

@@ -1,0 +1,181 @@
+"""Cut opened recordings into replicates, and join them as one Dask array."""
+
+import os
+import warnings
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from xfme._errors import XfmeError, check_number, listed, located
+from xfme._kernels.spectra.periodogram import working_dtype
+from xfme._labelled.fitting.axes import Content, find_axes
+from xfme._labelled.fitting.options import Options
+from xfme._labelled.fitting.sessions import SESSION, stack_continuous, stack_sessions
+from xfme._labelled.inputs.dimensions import candidates, find_dim, real_values
+from xfme._labelled.inputs.flaws import warn_of_overlap
+from xfme._labelled.inputs.labels import storable
+from xfme._labelled.inputs.plans import Plan, block_values
+from xfme._labelled.recordings.continuous import Continuous
+from xfme._labelled.recordings.cutting import LEFT_OVER, ONSET, cut_epochs, cut_segments, is_named
+from xfme._labelled.recordings.mne_objects import READ_PREFIX
+from xfme._labelled.transforms.segment import segment
+from xfme._sources.finding import SINGLE
+from xfme._sources.witness import digest
+
+_READ_VALUES = 2**22
+
+
+@dataclass(frozen=True)
+class Cut:
+    """How a continuous recording becomes replicates."""
+
+    segment: float | None
+    epoch: tuple[float, float] | None
+    events: tuple[str, ...]
+
+    def __post_init__(self) -> None:
+        if self.segment is not None and (self.epoch is not None or self.events):
+            raise XfmeError("Give either segment=, or epoch= and events=.")
+        if self.epoch is None:
+            return
+        if np.shape(self.epoch) != (2,):
+            raise XfmeError(f"epoch must be (start, stop) in seconds, not {self.epoch!r}.")
+        check_number("The stop of epoch", self.epoch[1], check_number("epoch", self.epoch[0]))
+
+
+class Session(NamedTuple):
+    """A recording's array, and what identifies its values if anything does."""
+
+    x: xr.DataArray
+    token: object = None
+
+
+def cut_continuous(recording: Continuous, cut: Cut, fs: float | None) -> xr.DataArray:
+    """Segments, epochs, the recording's own trials, or else the whole."""
+    if fs is not None and check_number("fs", fs, low=0) != recording.fs:
+        if abs(fs / recording.fs - 1) > 1e-3:
+            message = (
+                f"fs={fs:g} disagrees with the file, which says {recording.fs:g} Hz; using fs."
+            )
+            warnings.warn(message, stacklevel=2)
+        recording = replace(recording, fs=fs, attrs=recording.attrs | {"sampling_rate": fs})
+    if cut.segment is not None:
+        return cut_segments(recording, cut.segment)
+    if cut.epoch is not None or "n_samples" in recording.events:
+        return cut_epochs(recording, cut.epoch, cut.events)
+    if cut.events:
+        raise XfmeError("events= needs epoch=(start, stop), the seconds to take around each.")
+    return recording.whole()
+
+
+def cut_array(session: Session, cut: Cut, options: Options) -> xr.DataArray:
+    """An array has no events, but its trials may be named after some."""
+    x = session.x
+    if cut.segment is not None:
+        x = _chunk_continuous(session, options)
+        return segment(x, duration=cut.segment, time=options.time, fs=options.fs)
+    if cut.epoch is not None or (cut.events and "event" not in x.coords):
+        raise XfmeError(
+            "epoch= and events= need a continuous recording with events: a Raw, a file that MNE "
+            "reads, NWB or BIDS. Select from other data with .sel()."
+        )
+    if cut.events:
+        names = [part for name in cut.events for part in name.split(",")]
+        is_chosen = [any(is_named(str(e), name) for name in names) for e in x["event"].values]
+        x = x.isel({x["event"].dims[0]: np.flatnonzero(is_chosen)})
+    return x
+
+
+def check_events(sessions: Mapping[str, Session], cut: Cut) -> None:
+    """A name may be absent from some sessions, but not from all."""
+    if not cut.events:
+        return
+    found = {str(event) for x, _ in sessions.values() for event in x["event"].values}
+    names = [part for name in cut.events for part in ([name] if name in found else name.split(","))]
+    if unknown := [name for name in names if not any(is_named(event, name) for event in found)]:
+        raise XfmeError(f"No epoch has the event {listed(unknown)}; check events= (--events).")
+
+
+def has_replicates(x: xr.DataArray, options: Options) -> bool:
+    return options.replicate is not None or bool(candidates(x.dims, "replicate", None))
+
+
+def check_cut(x: xr.DataArray, options: Options) -> None:
+    if not has_replicates(x, options):
+        raise XfmeError(
+            f"No replicate dimension among {listed(x.dims)}; name it with replicate= "
+            "(--replicate), or cut a continuous recording with segment=SECONDS (--segment) or "
+            "around its events with epoch=(START, STOP) (--epoch)."
+        )
+
+
+def join(sessions: Mapping[str, Session], options: Options) -> xr.DataArray:
+    """One array, in the chunks that the plan of its fit will read."""
+    is_cut = has_replicates(next(iter(sessions.values())).x, options)
+    longest = max(_count_replicates(x, options) for x, _ in sessions.values())
+    if list(sessions) == [SINGLE]:
+        only = sessions[SINGLE]
+        return _chunk(only, longest, options) if is_cut else _chunk_continuous(only, options)
+    arrays = {}
+    for name, own in sessions.items():
+        with located(f"Session {name!r}"):
+            arrays[name] = (
+                _chunk(own, longest, options) if is_cut else _chunk_continuous(own, options)
+            )
+    stacked = (stack_sessions if is_cut else stack_continuous)(arrays, options)
+    if LEFT_OVER in stacked.attrs:
+        stacked.attrs[LEFT_OVER] = sum(x.attrs.get(LEFT_OVER, 0) for x in arrays.values())
+    return stacked
+
+
+def label_sessions(x: xr.DataArray, labels: pd.DataFrame) -> xr.DataArray:
+    """Add a column for each session. Its subject, task and run win a clash of names."""
+    is_single = SESSION not in x.dims
+    rows = labels if is_single else labels.reindex(x[SESSION].values)
+    for name, column in rows.items():
+        if name in x.coords and name in ("subject", "task", "run"):
+            x = x.rename({name: f"metadata_{name}"})
+        values = column.to_numpy(None if isinstance(column.dtype, np.dtype) else object)
+        coord = storable(xr.Variable(SESSION, values))
+        own = f"participant_{name}" if name in x.coords or name in x.dims else name
+        x = x.assign_coords({own: coord[0] if is_single else coord})
+    return x
+
+
+def _count_replicates(x: xr.DataArray, options: Options) -> int:
+    return max((x.sizes[d] for d in candidates(x.dims, "replicate", options.replicate)), default=1)
+
+
+def _chunk(session: Session, n_replicates: int, options: Options) -> xr.DataArray:
+    """Have each task read its own part of a file, so that nothing is rechunked in memory."""
+    if session.x.chunks:
+        return session.x
+    stored = session.x.encoding.get("preferred_chunks", {})
+    x = real_values(session.x)
+    replicate, along, content = find_axes(x, options)
+    sizes = dict(x.variable.transpose(..., replicate, along).sizes)
+    chunks = [min(stored.get(dim, 1), size) for dim, size in sizes.items()]
+    room = block_values(options.memory, working_dtype(x.dtype).itemsize, sizes[along])
+    if content is Content.SERIES and not {ONSET, "start"} & set(x.coords):
+        warn_of_overlap(x.variable.transpose(..., replicate, along))
+    plan = Plan.of(list((sizes | {replicate: n_replicates}).values()), chunks, room)
+    return _chunked(x, dict(zip(sizes, plan.reading, strict=True)), session.token)
+
+
+def _chunk_continuous(session: Session, options: Options) -> xr.DataArray:
+    x = real_values(session.x)
+    if x.chunks:
+        return x
+    time = find_dim(x, "time", options.time)
+    room = min(_READ_VALUES, block_values(options.memory, working_dtype(x.dtype).itemsize, 1))
+    chunks = dict.fromkeys(x.dims, -1) | {time: max(1, room * x.sizes[time] // x.size)}
+    return _chunked(x, chunks, session.token)
+
+
+def _chunked(x: xr.DataArray, chunks: Mapping[object, int], token: object) -> xr.DataArray:
+    name = READ_PREFIX + digest((token, x.shape, chunks)) if token else os.urandom(16).hex()
+    return x.copy(deep=False, data=x.variable.chunk(chunks, name=name).data).drop_encoding()

@@ -1,0 +1,1 @@
+"""BIDS: where its recordings lie, and the tables that describe them."""

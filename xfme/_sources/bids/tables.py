@@ -1,0 +1,126 @@
+"""Read the tables of BIDS, as editors and spreadsheets save them."""
+
+import codecs
+import csv
+import io
+import re
+import unicodedata
+import warnings
+from collections.abc import Sequence
+from typing import Any
+
+import pandas as pd
+
+from xfme._errors import XfmeError, listed
+from xfme._sources.location import Location
+
+_MARKED_ENCODINGS = (
+    (codecs.BOM_UTF32_LE, "utf-32"),
+    (codecs.BOM_UTF32_BE, "utf-32"),
+    (codecs.BOM_UTF16_LE, "utf-16"),
+    (codecs.BOM_UTF16_BE, "utf-16"),
+)
+_MISSING = {"", "n/a", "na", "nan", "#n/a", "null"}
+_NUMBER = re.compile(r"[+-]?(\d+\.?\d*|\.\d+)(e[+-]?\d+)?", re.IGNORECASE | re.ASCII)
+_INVISIBLE = dict.fromkeys(map(ord, "\u200b\u200e\u200f\ufeff\x1a"))
+
+
+def read_table(location: Location, required: str, known: Sequence[str] = ()) -> pd.DataFrame:
+    """Trimmed text, or None where it is missing, by line. BIDS' own columns take any case."""
+    reader = csv.reader(io.StringIO(_decode(location), newline=""), delimiter="\t", strict=True)
+    try:
+        lines = [(reader.line_num, [_trim(cell) for cell in row]) for row in reader]
+    except csv.Error as error:
+        raise XfmeError(f"{location}, line {reader.line_num}: {error}; check its quotes.") from None
+    rows = {line: row for line, row in lines if any(row)}
+    if not rows:
+        warnings.warn(f"{location.name} is empty.", stacklevel=2)
+        return pd.DataFrame(columns=[required], dtype=object)
+    header = [_column_name(name, (required, *known)) for name in rows.pop(min(rows))]
+    _check_header(location, header, required)
+    named = [number for number, name in enumerate(header) if name]
+    for line, row in rows.items():
+        if len(row) <= named[-1] or any(c for n, c in enumerate(row) if n not in named):
+            raise XfmeError(
+                f"{location}, line {line}: the cells do not match the columns {listed(header)}; "
+                "give each a value, or n/a, with one tab between them."
+            )
+        if row[header.index(required)].lower() == required:
+            raise XfmeError(f"{location}, line {line}: the header is repeated; remove it.")
+    cells = [
+        [None if row[n].lower() in _MISSING else row[n] for n in named] for row in rows.values()
+    ]
+    return pd.DataFrame(cells, list(rows), [header[number] for number in named], dtype=object)
+
+
+def _decode(location: Location) -> str:
+    data = location.read()
+    encoding = next((name for mark, name in _MARKED_ENCODINGS if data.startswith(mark)), "utf-8")
+    try:
+        text = data.decode(encoding)
+        position = text.find("\0")
+    except UnicodeDecodeError as error:
+        position = error.start
+    if position >= 0:
+        line = data.count(b"\n", 0, position) + 1
+        raise XfmeError(
+            f"{location}, line {line}: this is not UTF-8, as BIDS requires; save it so."
+        )
+    return unicodedata.normalize("NFC", text).translate(_INVISIBLE)
+
+
+def _trim(cell: str) -> str:
+    return cell.replace("\xa0", " ").strip()
+
+
+def _column_name(name: str, known: Sequence[str]) -> str:
+    plain = re.sub(r"[\s-]+", "_", name.lower())
+    return plain if plain in known else name
+
+
+def _check_header(location: Location, header: list[str], required: str) -> None:
+    if required not in header:
+        raise XfmeError(
+            f"{location} must begin with a header of columns parted by tabs, among them "
+            f"{required!r}, but it begins with {listed(header, most=5)}."
+        )
+    if twice := {name for name in header if name and header.count(name) > 1}:
+        raise XfmeError(f"{location} has the column {listed(sorted(twice))} twice; rename one.")
+
+
+def numbers(column: "pd.Series[Any]", location: Location) -> "pd.Series[float]":
+    """A column that must hold numbers."""
+    for line, cell in column.dropna().items():
+        if not _is_number(cell):
+            raise XfmeError(
+                f"{location}, line {line}: {column.name} is {cell!r}; write a plain number with "
+                "a decimal point, or n/a."
+            )
+    return column.str.replace("\u2212", "-").astype(float)
+
+
+def typed(table: pd.DataFrame, location: Location) -> pd.DataFrame:
+    """Make numbers of the columns that hold nothing else, and name those that nearly do."""
+    columns = {}
+    for name, column in table.items():
+        cells = column.dropna()
+        odd = cells[[not _is_number(cell) for cell in cells]]
+        if odd.empty:
+            column = numbers(column, location)
+            is_whole = (column % 1 == 0).all() and not (column.abs() > 2**53).any()
+            column = column.astype("int64") if is_whole else column
+        elif (
+            sum(bool(re.fullmatch(r"[-+<>$€£]?\d[\d.,' ]*[%+]?", c)) for c in cells)
+            > len(cells) / 2
+        ):
+            warnings.warn(
+                f"{location.name}, line {odd.index[0]}: {odd.iloc[0]!r} is no plain number, so the "
+                f"column {name!r} is kept as text.",
+                stacklevel=2,
+            )
+        columns[name] = column
+    return pd.DataFrame(columns, table.index)
+
+
+def _is_number(cell: str) -> bool:
+    return bool(_NUMBER.fullmatch(cell.replace("\u2212", "-")))

@@ -1,0 +1,188 @@
+"""Open whatever names a source as one Dask array, with a witness of where it comes from."""
+
+import contextlib
+import os
+import sys
+import warnings
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass, field
+from functools import partial
+from typing import TYPE_CHECKING, Any, TypeAlias
+
+import xarray as xr
+
+from xfme._errors import XfmeError, listed, located
+from xfme._labelled.fitting.options import Options
+from xfme._labelled.fitting.sessions import tree_sessions
+from xfme._labelled.inputs.dimensions import pick_variable
+from xfme._labelled.recordings.continuous import Continuous
+from xfme._labelled.recordings.mne_objects import from_epochs, from_raw, raw_token
+from xfme._sources import assembly
+from xfme._sources.assembly import Cut, Session
+from xfme._sources.bids import layout
+from xfme._sources.bids.sidecars import with_sidecars
+from xfme._sources.finding import SINGLE, Found, check_apart, find_sources
+from xfme._sources.location import Location, PathLike
+from xfme._sources.readers.files import fetching_once, local_copy
+from xfme._sources.readers.formats import Format, open_tree
+from xfme._sources.readers.mne_files import open_mne
+from xfme._sources.readers.nwb import open_nwb
+from xfme._sources.tracing import trace
+from xfme._sources.witness import Witness, recipe
+
+if TYPE_CHECKING:
+    from mne import BaseEpochs
+    from mne.io import BaseRaw
+
+Labelled: TypeAlias = xr.DataArray | xr.Dataset | xr.DataTree
+Source: TypeAlias = "PathLike | Sequence[PathLike] | Labelled | BaseRaw | BaseEpochs"
+
+
+@dataclass
+class Opener:
+    """One opening of a source. Its files stay open until `files` is closed."""
+
+    cut: Cut
+    subset: Mapping[str, Sequence[str]]  # of a BIDS folder
+    options: Options
+    storage_options: dict[str, Any] | None
+    targets: Sequence[Location] = ()  # what will be written, and so can be no source
+    witness: Witness = field(default_factory=Witness)
+    files: contextlib.ExitStack = field(default_factory=contextlib.ExitStack)
+    _warned: dict[str, list[str]] = field(default_factory=dict)
+
+    def open(self, source: Source) -> xr.DataArray:
+        mne = sys.modules.get("mne")
+        is_mne = mne is not None and isinstance(source, mne.io.BaseRaw | mne.BaseEpochs)
+        if not is_mne and not isinstance(source, Labelled):
+            with fetching_once():
+                return self._from_files(source)
+        if any(self.subset.values()):
+            raise XfmeError("task= and subject= choose from a BIDS folder; use .sel() on this.")
+        sessions = (
+            self._from_xarray(source) if isinstance(source, Labelled) else self._from_mne(source)
+        )
+        return self._join(sessions)
+
+    def _join(self, sessions: dict[str, Session]) -> xr.DataArray:
+        if self.targets:
+            assembly.check_cut(next(iter(sessions.values())).x, self.options)
+        assembly.check_events(sessions, self.cut)
+        return assembly.join(sessions, self.options)
+
+    def _from_xarray(self, data: Labelled) -> dict[str, Session]:
+        arrays = self._arrays(data)
+        for name, x in arrays.items():
+            self._trace(name, x)
+            origin = str(x.encoding.get("source", data.encoding.get("source", "")))
+            if os.path.exists(origin):
+                check_apart([Location.of(origin, None)], self.targets)
+        cut = partial(assembly.cut_array, cut=self.cut, options=self.options)
+        return {name: Session(cut(Session(x))) for name, x in arrays.items()}
+
+    def _trace(self, name: str, x: xr.DataArray) -> None:
+        if self.targets:
+            files, is_whole = trace(x)
+            self._watch(files)
+            self.witness.is_blind |= not is_whole
+            self.witness.recipes.append(lambda: (name, recipe(x)))
+
+    def _from_mne(self, instance: Any) -> dict[str, Session]:
+        if not hasattr(instance, "n_times"):
+            return self._from_xarray(from_epochs(instance))
+        recording = from_raw(instance)
+        marks = recording.breaks, recording.events["sample"].tolist()
+        token = raw_token(recording), marks, self.cut, self.options.fs
+        if not instance.preload:
+            self._watch([Location.of(path, None) for path in instance.filenames if path])
+        self.witness.recipes.append(lambda: token)
+        return {
+            SINGLE: Session(assembly.cut_continuous(recording, self.cut, self.options.fs), token)
+        }
+
+    def _from_files(self, source: Any) -> xr.DataArray:
+        found = find_sources(source, self.subset, self.storage_options, self.targets)
+        check_apart([file for own in found.values() for file in own.files], self.targets)
+        sessions: dict[str, Session] = {}
+        for name, own in found.items():  # in turn: netCDF cannot be opened in threads
+            with self._hearing(own.files[0].name):
+                nodes = self._from_file(own)
+            sessions |= {f"{name}/{node}".strip("/"): x for node, x in nodes.items()}
+        bids = {n: own.files[0] for n, own in found.items() if layout.is_bids_file(own.files[0])}
+        labels = layout.session_labels(bids) if bids and set(bids) <= set(sessions) else None
+        for message, names in self._warned.items():
+            warnings.warn(f"{listed(names, most=3)}: {message}", stacklevel=4)
+        x = self._join(sessions)
+        return x if labels is None else assembly.label_sessions(x, labels)
+
+    def _from_file(self, found: Found) -> dict[str, Session]:
+        place = found.files[0]
+        token = self._watch(found.files)
+        if found.format in (Format.MNE, Format.NWB):
+            return {SINGLE: self._from_reader(found, token)}
+        tree = self.files.enter_context(open_tree(place, found.format))
+        if "nwb_version" in tree.attrs:
+            raise XfmeError(f"{place} is NWB, which is read from HDF5 files that end in .nwb.")
+        with located(str(place)):
+            arrays = self._arrays(tree if tree.children else tree.to_dataset())
+            named = {n: Session(x, token and (token, n, x.name)) for n, x in arrays.items()}
+            return {
+                name: own._replace(x=assembly.cut_array(own, self.cut, self.options))
+                for name, own in named.items()
+            }
+
+    def _from_reader(self, found: Found, token: list[object]) -> Session:
+        place, name, others = found.files[0], "signal", list[Location]()
+        recording: Continuous | xr.DataArray
+        if found.format is Format.NWB:
+            readable = Location.of(local_copy([place]), None) if place.is_web else place
+            with located(str(place)):
+                name, recording, others = open_nwb(readable, self.options.variable)
+            self.witness.recipes.append(lambda: self.options.variable)
+            token = token and [*token, self.options.variable]
+        else:
+            recording = open_mne(place, local_copy(found.files), layout.is_bids_file(place))
+            if self.options.variable not in (None, name):
+                raise XfmeError(f"{place} holds one recording; leave variable= out.")
+            if isinstance(recording, Continuous) and place.is_local:
+                others = [Location.of(path, None) for path in recording.samples.files.stamps]
+        if layout.is_bids_file(place):
+            recording, sidecars = with_sidecars(recording, place)
+            others += sidecars
+        more = self._watch([file for file in others if file not in found.files and not file.is_web])
+        with located(str(place)):
+            if isinstance(recording, Continuous):
+                x = assembly.cut_continuous(recording, self.cut, self.options.fs)
+            else:
+                x = assembly.cut_array(Session(recording), self.cut, self.options)
+        return Session(x.rename(name), token and (token, more, self.cut, self.options.fs))
+
+    def _arrays(self, data: Labelled) -> dict[str, xr.DataArray]:
+        options = self.options
+        if isinstance(data, xr.DataTree):
+            return tree_sessions(data, options)
+        picked = pick_variable(
+            data,
+            options.variable,
+            replicate=options.replicate,
+            along=options.along,
+            continuous=self.cut.segment is not None,
+        )
+        return {SINGLE: picked}
+
+    def _watch(self, files: Sequence[Location]) -> list[object]:
+        """Record the files. What is returned tells their versions apart, or else is empty."""
+        check_apart(files, self.targets)
+        signed = [(str(file), self.witness.watch(file)) for file in files]
+        is_dated = all(own and all(stamp for *_, stamp in own) for _, own in signed)
+        return list(signed) if is_dated else []
+
+    @contextlib.contextmanager
+    def _hearing(self, name: str) -> Iterator[None]:
+        """Collect what readers warn of, to say each thing once for all the files."""
+        with warnings.catch_warnings(record=True, action="always") as caught:
+            yield
+        for warning in caught:
+            if issubclass(warning.category, UserWarning | RuntimeWarning):
+                names = self._warned.setdefault(" ".join(str(warning.message).split()), [])
+                names += [name] * (name not in names)

@@ -1,0 +1,1 @@
+"""One file or store of each format: its parts, and how it is opened."""

@@ -1,0 +1,72 @@
+"""Open a file that MNE reads."""
+
+import re
+import warnings
+from typing import Any
+
+import xarray as xr
+
+from xfme._errors import XfmeError, import_extra
+from xfme._labelled.recordings.continuous import Continuous
+from xfme._labelled.recordings.mne_objects import from_epochs, from_raw
+from xfme._sources.location import Location
+
+# Of no consequence here, or what xfme sees to itself.
+_UNHEARD = (
+    "This filename .* does not conform",
+    "At least one epoch has multiple events",
+    "The data contains 'boundary' events",
+    "Data will be preloaded",
+    "No coordinate information found",
+    "Not setting positions? of",
+)
+_NO_READER = re.compile("install|is required|No module named", re.IGNORECASE)
+
+
+def open_mne(location: Location, path: str, is_bids: bool) -> Continuous | xr.DataArray:
+    """Read the headers at `path`, a local copy of the location. Epochs are loaded."""
+    mne = import_extra("mne", extra="mne")
+    with mne.use_log_level("warning"), warnings.catch_warnings():
+        for message in _UNHEARD:
+            warnings.filterwarnings("ignore", message)
+        try:
+            instance = _read(mne, path, is_bids)
+            return (
+                from_raw(instance)
+                if isinstance(instance, mne.io.BaseRaw)
+                else from_epochs(instance)
+            )
+        except XfmeError:
+            raise
+        except Exception as error:  # each reader has its own ways to fail
+            raise XfmeError(_explain(location, error)) from error
+
+
+def _read(mne: Any, path: str, is_bids: bool) -> Any:
+    name = path.lower()
+    if name.endswith(("epo.fif", "epo.fif.gz")):
+        return mne.read_epochs(path)
+    is_fif = name.endswith((".fif", ".fif.gz"))
+    try:  # BIDS holds data as recorded, so there MaxShield is a warning, as in mne-bids
+        return mne.io.read_raw(path, **({"allow_maxshield": True} if is_bids and is_fif else {}))
+    except (TypeError, ValueError) as error:  # two formats hold epochs under the same suffix
+        if name.endswith(".set") and "trials" in str(error):
+            return mne.read_epochs_eeglab(path)
+        if is_fif and "No raw data" in str(error):
+            return mne.read_epochs(path)
+        raise
+
+
+def _explain(location: Location, error: Exception) -> str:
+    advice = " ".join(str(error).split()) or type(error).__name__
+    if advice.startswith("Unsupported file type"):
+        return (
+            f"{location} is none of Zarr, netCDF, NWB and the formats that MNE knows by their "
+            f"suffix (MNE: {advice}) Load it in Python, and pass it to xfme.fit_store()."
+        )
+    if isinstance(error, ImportError) or _NO_READER.search(advice):
+        return f"The reader for {location} is not installed. MNE says: {advice}"
+    return (
+        f"MNE cannot read {location}, and says: {advice.rstrip('.')}. Unless the file is damaged, "
+        "open it with MNE's own options, and pass the result to xfme.fit_store()."
+    )

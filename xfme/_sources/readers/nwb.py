@@ -1,0 +1,213 @@
+"""Open an ElectricalSeries of an NWB file, with its electrodes and trials."""
+
+import bisect
+import contextlib
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from xfme._errors import XfmeError, first_line, import_extra, listed
+from xfme._kernels import Array
+from xfme._labelled.recordings.channels import channel_coords, signal_attrs
+from xfme._labelled.recordings.continuous import Continuous, FileStamps, Span, no_events
+from xfme._sources.location import Location
+from xfme._sources.servers import is_remote_failure
+
+_STAMPS_AT_ONCE = 2**20
+_MOST_GAPS = 0.05  # of the steps between stamps; with more, the series has no rate
+_NOWHERE = -(2**40)  # the sample of a time that was not recorded
+_OWN_NAMES = ("sample", "event", "n_samples", "channel", "channel_units", "time", "start")
+
+
+class Series(NamedTuple):
+    """An opened series."""
+
+    name: str
+    recording: Continuous
+    linked: list[Location]  # other files that hold its samples
+
+
+def open_nwb(location: Location, variable: str | None) -> Series:
+    """Read all but the samples of the series that `variable` names, or of the only one."""
+    pynwb = import_extra("pynwb", extra="nwb")
+    try:
+        with _open(location) as file, pynwb.NWBHDF5IO(file=file, mode="r") as io:
+            session = io.read()
+            series = _pick(session, variable, pynwb.ecephys)
+            holder = Location.of(series.data.file.filename, None) if location.is_local else location
+            recording = _describe(session, series, holder)
+            return Series(series.name, recording, [holder] * (holder != location))
+    except Exception as error:  # HDF5 and the schema each have their own ways to fail
+        if isinstance(error, XfmeError) or is_remote_failure(error):
+            raise
+        raise XfmeError(
+            f"pynwb cannot read it as NWB ({first_line(error)[:200]}); "
+            "`pynwb-validate` says what is wrong with a file."
+        ) from error
+
+
+@contextlib.contextmanager
+def _open(location: Location) -> Iterator[Any]:
+    h5py = import_extra("h5py", extra="nwb")
+    with contextlib.ExitStack() as stack:
+        remote = None if location.is_local else stack.enter_context(location.fs.open(location.path))
+        yield stack.enter_context(h5py.File(remote or location.path, "r"))
+
+
+def _pick(session: Any, variable: str | None, ecephys: Any) -> Any:
+    found = {
+        _path(series): series
+        for series in session.objects.values()
+        if isinstance(series, ecephys.ElectricalSeries)
+        and not isinstance(series, ecephys.SpikeEventSeries)
+    }
+    if not found:
+        raise XfmeError("This NWB file holds no ElectricalSeries; load others with pynwb.")
+    wanted = "/" + (variable or "").strip("/").removeprefix("acquisition/").removeprefix(
+        "processing/"
+    )
+    matches = [path for path in found if variable is None or f"/{path}".endswith(wanted)]
+    if wanted[1:] in found:
+        return found[wanted[1:]]
+    if len(matches) != 1:
+        raise XfmeError(
+            f"This NWB file holds the ElectricalSeries {listed(sorted(found))}; pick one with "
+            "variable= (--variable)."
+        )
+    return found[matches[0]]
+
+
+def _path(container: Any) -> str:
+    above = container.parent.parent is not None
+    return f"{_path(container.parent)}/{container.name}" if above else str(container.name)
+
+
+def _describe(session: Any, series: Any, holder: Location) -> Continuous:
+    data, electrodes = series.data, _table(series.electrodes.table)
+    electrodes = electrodes.iloc[np.asarray(series.electrodes.data[:])]
+    if data.ndim > 2 or (*data.shape, 1)[1] != len(electrodes):
+        raise XfmeError(
+            f"{series.name!r} has shape {data.shape}, not (time, {len(electrodes)} electrodes)."
+        )
+    gains = np.full(len(electrodes), float(series.conversion))
+    if series.channel_conversion is not None:
+        gains *= np.asarray(series.channel_conversion[:], float)
+    chunks = (*(data.chunks or (1, len(electrodes))), 1)
+    samples = _Samples(
+        holder,
+        data.name,
+        (len(electrodes), len(data)),
+        (chunks[1], chunks[0]),
+        gains,
+        float(series.offset),
+        FileStamps([holder.path] * holder.is_local),
+    )
+    clock = _clock(series)
+    invalid = [] if session.invalid_times is None else _table(session.invalid_times).itertuples()
+    bad = [Span(clock.after(row.start_time), clock.after(row.stop_time)) for row in invalid]
+    trials = no_events() if session.trials is None else _trials(_table(session.trials), clock)
+    attrs = signal_attrs(clock.fs, ["V"])
+    return Continuous(samples, clock.fs, _channels(electrodes), attrs, clock.breaks, bad, trials)
+
+
+@dataclass(frozen=True, eq=False)
+class _Samples:
+    """The series in volts. Each read opens the file, so that any process can do it."""
+
+    location: Location
+    name: str
+    shape: tuple[int, int]
+    chunks: tuple[int, int]
+    gains: Array
+    offset: float
+    files: FileStamps
+
+    def read(self, channels: Array, start: int, stop: int) -> Array:
+        self.files.check()
+        low, high = channels.min(), channels.max() + 1
+        with _open(self.location) as file:
+            data = file[self.name]
+            stored = data[start:stop, low:high] if data.ndim > 1 else data[start:stop][:, None]
+        self.files.check()
+        values = np.multiply(stored.T[channels - low], self.gains[channels, None], order="C")
+        values += self.offset
+        return values
+
+
+class _Clock(NamedTuple):
+    fs: float
+    breaks: list[int]
+    after: Callable[[float], int]  # the first sample from about a time on
+    stamp: Callable[[int], float]
+
+    def at(self, time: float) -> int:
+        sample = self.after(time) if np.isfinite(time) else _NOWHERE
+        return sample if abs(self.stamp(sample) - time) < 1 / self.fs else _NOWHERE
+
+
+def _clock(series: Any) -> _Clock:
+    if series.timestamps is None:
+        fs, first = float(series.rate), float(series.starting_time)
+        return _Clock(fs, [], lambda t: round((t - first) * fs), lambda n: first + n / fs)
+    stamps = series.timestamps
+    if len(stamps) != len(series.data):
+        raise XfmeError(f"{series.name!r} has {len(series.data)} samples but {len(stamps)} stamps.")
+    usual = float(np.median(np.diff(stamps[:_STAMPS_AT_ONCE])))
+    breaks, elapsed = list[int](), 0.0
+    for start in range(0, len(stamps) - 1, _STAMPS_AT_ONCE):
+        steps = np.diff(stamps[start : start + _STAMPS_AT_ONCE + 1])
+        is_even = np.abs(steps - usual) < 0.7 * usual
+        breaks += (start + 1 + np.flatnonzero(~is_even)).tolist()
+        elapsed += steps[is_even].sum()
+        if len(breaks) > _MOST_GAPS * len(stamps) or np.any(steps < 0):
+            raise XfmeError(f"The stamps of {series.name!r} are uneven or go back; resample it.")
+    fs = float(f"{(len(stamps) - 1 - len(breaks)) / elapsed:.9g}")
+    return _Clock(
+        fs,
+        breaks,
+        lambda t: bisect.bisect_left(stamps, t - 0.5 / fs),
+        lambda n: float(stamps[n]) if 0 <= n < len(stamps) else np.inf,
+    )
+
+
+def _table(table: Any) -> pd.DataFrame:
+    """The columns that hold one number or text in each row. Lists of text are joined."""
+    columns = {}
+    for name in table.colnames:
+        column = table[name]
+        if hasattr(getattr(column, "target", column), "table") or name in ("timeseries", "group"):
+            continue
+        cells = list(column[:])
+        if all(np.isscalar(cell) for cell in cells):
+            columns[name] = np.array(cells, object if isinstance(cells[0], str | bytes) else None)
+        elif all(isinstance(text, str) for cell in cells for text in np.ravel(cell)):
+            columns[name] = np.array(["/".join(cell) for cell in cells], object)
+    names = {name: f"metadata_{name}" for name in _OWN_NAMES}
+    return pd.DataFrame(columns, np.asarray(table.id[:])).rename(columns=names)
+
+
+def _channels(electrodes: pd.DataFrame) -> dict[str, Any]:
+    """NWB's axes point back, down and right, in microns; the head's right, forward and up."""
+    back, down, right = electrodes.reindex(columns=["x", "y", "z"]).to_numpy(float).T
+    columns = {str(name): column.to_numpy() for name, column in electrodes.items()}
+    marks = pd.Series(columns.get("bad", np.zeros(len(electrodes)))).astype(str).str.lower()
+    own = {
+        "channel": electrodes.index.to_numpy(),
+        "channel_units": ["V"] * len(electrodes),
+        "bad": marks.isin(["true", "1", "1.0", "bad", "yes"]).to_numpy(),
+    }
+    return channel_coords(columns | own, np.c_[right, -back, -down] * 1e-6)
+
+
+def _trials(trials: pd.DataFrame, clock: _Clock) -> pd.DataFrame:
+    """A trial's event is its condition or type, where the table has one."""
+    lengths = ((trials["stop_time"] - trials["start_time"]) * clock.fs).round()
+    named = next((name for name in ("condition", "trial_type") if name in trials), None)
+    return trials.assign(
+        sample=[clock.at(time) for time in trials["start_time"]],
+        n_samples=lengths.fillna(lengths.max()).fillna(0).astype(int),
+        event=trials[named].astype(str) if named else "trial",
+    )
