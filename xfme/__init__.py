@@ -13,6 +13,7 @@ from xfme._labelled.questions.significance import test
 from xfme._labelled.questions.summary import summary
 from xfme._labelled.recordings.mne_objects import from_mne
 from xfme._labelled.simulation import simulate
+from xfme._labelled.studies.clusters import clusters
 from xfme._labelled.studies.pool import pool
 from xfme._labelled.transforms.segment import segment
 from xfme._labelled.transforms.spectra import periodogram
@@ -28,6 +29,7 @@ __all__ = [
     "__version__",
     "band",
     "band_power",
+    "clusters",
     "confidence_region",
     "correlation",
     "dwt",

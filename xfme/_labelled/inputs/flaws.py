@@ -23,7 +23,10 @@ def is_padded(series: Array) -> Array:
 
 def warn_of_overlap(x: xr.Variable) -> None:
     """Compare the first trials of the first unit in (..., replicate, sample)."""
-    trials = x[(0,) * (x.ndim - 2)][: _PAIRS + 1].values
+    try:
+        trials = x[(0,) * (x.ndim - 2)][: _PAIRS + 1].values
+    except (ValueError, RuntimeError, OSError):  # the fit will say that the source is damaged
+        return
     shared = [_shared_samples(*pair) for pair in pairwise(trials)]
     if shared and all(shared):
         warnings.warn(
