@@ -11,10 +11,10 @@ from numpy.typing import ArrayLike, DTypeLike
 
 from xfme._errors import XfmeError, check_choice, check_count, check_number, listed, public
 from xfme._kernels import Array
-from xfme._kernels.model.structures import Dense, Shares
+from xfme._kernels.model.structures import Dense
 from xfme._kernels.model.unstructured import MOST_DENSE_REPLICATES
 from xfme._kernels.simulation import scenarios
-from xfme._kernels.simulation.synthesis import SEEDED_REPLICATES, Population
+from xfme._kernels.simulation.synthesis import SEEDED_REPLICATES, Drift, Population
 from xfme._kernels.wavelets.basis import Basis, get_basis
 from xfme._labelled.fitting.options import check_dense_size, checked_variances, correlation_matrix
 from xfme._labelled.transforms.wavelets import DEFAULT_WAVELET, coefficient_coords
@@ -184,16 +184,16 @@ def _curve(name: str, given: Curve, frequency: Array) -> Array:
     return curve
 
 
-def _structure(correlation: object, size: int, share: float, decay: float) -> Shares | Dense:
+def _structure(correlation: object, size: int, share: float, decay: float) -> Drift | Dense:
     if not isinstance(correlation, str):
         return Dense.of(correlation_matrix(correlation, size))
     check_choice("correlation", correlation, ("independent", "serial", "block", "contour"))
     if correlation == "independent":
-        return Shares(np.arange(size))
+        return Drift(size)
     if correlation == "serial":
         if not 0 <= check_number("share", share) <= 1:
             raise XfmeError(f"share must lie from 0 to 1, not {share}.")
-        return Shares(np.arange(size), None, share, check_number("decay", decay, -1, 1))
+        return Drift(size, share, check_number("decay", decay, -1, 1))
     check_dense_size(size)
     build = scenarios.block_correlation if correlation == "block" else scenarios.contour_correlation
     return Dense.of(build(size))
@@ -220,7 +220,7 @@ def _truth(population: Population, frequency: Array, has_effect: bool) -> xr.Dat
     if size <= MOST_DENSE_REPLICATES:
         truth["correlation"] = (
             ("replicate", "replicate_other"),
-            population.structure.multiply(np.eye(size)),
+            population.structure.matrix,
         )
         truth = truth.assign_coords(replicate_other=np.arange(size))
     return truth

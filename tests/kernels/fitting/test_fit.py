@@ -153,16 +153,16 @@ def test_many_random_effects_are_all_predicted():
 
 
 def test_a_numerical_failure_stops_no_other_unit(x, monkeypatch):
-    from xfme._kernels.fitting import stages
+    from xfme._kernels.fitting import sequence
 
-    learn, calls = stages.learn, iter([False, True, False])
+    learn, x[1, 5] = sequence.learn, np.nan
 
-    def failing(*arguments):
-        if next(calls):
+    def failing(parts, sample, *arguments):
+        if not sample.design.valid.all():
             raise np.linalg.LinAlgError
-        return learn(*arguments)
+        return learn(parts, sample, *arguments)
 
-    monkeypatch.setattr(stages, "learn", failing)
+    monkeypatch.setattr(sequence, "learn", failing)
     fit = x.fme.fit()
     assert list(fit.fme.summary().status) == ["ok", "numerical_failure", "ok"]
     assert fit.predicted[1].isnull().all()

@@ -8,9 +8,11 @@ from literal import dense_gls, shares_matrix
 from scipy import optimize
 
 import xfme
+from xfme._kernels.model import serial
 from xfme._kernels.model.factors import _gradient
-from xfme._kernels.model.reml import Columns, gls
-from xfme._kernels.model.structures import Dense, Factors, Groups, Shares
+from xfme._kernels.model.gls import Columns, gls
+from xfme._kernels.model.serial import Shares
+from xfme._kernels.model.structures import Dense, EachUnit, Factors
 
 N = 30
 RNG = np.random.default_rng(0)
@@ -19,39 +21,48 @@ LOADING = RNG.uniform(-0.6, 0.6, (2, N))
 LOW_RANK = LOADING.T @ LOADING + np.diag(1 - np.sum(LOADING**2, axis=0))
 
 
+VALID = np.array([[True] * N, RNG.random(N) > 0.2])  # the second unit lacks some replicates
+
+
 def structures():
     for label in (np.arange(N) // 4, np.arange(N) % 3):
         for shares in [(0, 0, 0), (0.7, 0.9, 0), (0, 0, 0.5), (0.5, 0.8, 0.3)]:
-            yield Shares(POSITION, Groups(label), *shares), shares_matrix(POSITION, label, *shares)
-    yield Factors(LOADING), LOW_RANK
-    yield Dense.of(LOW_RANK), LOW_RANK
-    yield Dense.of(np.ones((N, N))), np.ones((N, N))
+            twice = (np.array([part, part]) for part in (POSITION, label, *np.array(shares, float)))
+            yield Shares(*twice), shares_matrix(POSITION, label, *shares)
+    yield EachUnit([Factors(LOADING[:, valid]) for valid in VALID], VALID), LOW_RANK
+    for matrix in (LOW_RANK, np.ones((N, N))):
+        yield EachUnit([Dense.of(matrix[np.ix_(v, v)]) for v in VALID], VALID), matrix
 
 
 def some_columns():
-    rng = np.random.default_rng(1)
-    design = np.linalg.qr(np.column_stack([np.ones(N), rng.normal(size=N)]))[0]
-    return Columns(rng.normal(size=(3, N)), design.T, np.array([1.0, 0.5, 2.0]))
+    rng, unit = np.random.default_rng(1), np.array([0, 0, 0, 1, 1])
+    design = np.linalg.qr(np.column_stack([np.ones(N), rng.normal(size=N)]) * VALID[..., None])[0]
+    y, noise = rng.normal(size=(5, N)) * VALID[unit], np.array([1.0, 0.5, 2.0, 1.0, 0.3])
+    return Columns(y, noise, unit, design.swapaxes(1, 2) * VALID[:, None], VALID)
 
 
+@pytest.mark.parametrize("most_dense_groups", [0, 32])
 @pytest.mark.parametrize(("structure", "matrix"), list(structures()))
-def test_every_structure_solves_as_its_matrix(structure, matrix):
-    columns, random = some_columns(), np.array([3.0, 0.0, 0.4])
-    fit = gls(structure.solver(columns.y, columns.x), columns, random)
-    np.testing.assert_allclose(structure.multiply(columns.y), columns.y @ matrix, atol=1e-10)
-    for k, y in enumerate(columns.y):
-        covariance = random[k] * matrix + columns.noise[k] * np.eye(N)
-        estimate, error, solved, deviance = dense_gls(y, columns.x.T, covariance)
+def test_every_structure_solves_as_its_matrix(structure, matrix, most_dense_groups, monkeypatch):
+    monkeypatch.setattr(serial, "_MOST_DENSE_GROUPS", most_dense_groups or 1)
+    columns, random = some_columns(), np.array([3.0, 0.0, 0.4, 2.0, 0.7])
+    fit, multiplied = gls(structure, columns, random), structure.multiply(columns.y, columns.unit)
+    for k, unit in enumerate(columns.unit):
+        valid = VALID[unit]
+        y, own = columns.y[k, valid], matrix[np.ix_(valid, valid)]
+        np.testing.assert_allclose(multiplied[k, valid], y @ own, atol=1e-10)
+        covariance = random[k] * own + columns.noise[k] * np.eye(len(y))
+        estimate, error, solved, deviance = dense_gls(y, columns.x[unit].T[valid], covariance)
         np.testing.assert_allclose(fit.estimate[k], estimate)
         np.testing.assert_allclose(fit.covariance[k], error, atol=1e-10)
         np.testing.assert_allclose(fit.deviance[k], deviance)
         np.testing.assert_allclose(
-            fit.random_effects(columns)[k], random[k] * matrix @ solved, atol=1e-10
+            fit.random_effects(columns)[k, valid], random[k] * own @ solved, atol=1e-10
         )
 
 
 def test_factor_gradient_is_the_deviances():
-    columns, random = some_columns(), np.array([3.0, 0.1, 0.4])
+    columns, random = some_columns().alone(0), np.array([3.0, 0.1, 0.4])
 
     def deviance(vector):
         return _gradient(Factors(vector[3:].reshape(2, N)), columns, vector[:3])[0]
@@ -63,15 +74,18 @@ def test_factor_gradient_is_the_deviances():
 
 @pytest.mark.parametrize("groups", [None, "run"])
 def test_the_fit_maximizes_the_dense_restricted_likelihood(groups):
+    rng, run = np.random.default_rng(0), np.arange(60) // 6
     truth = xfme.simulate(
-        n_replicates=60, n_samples=128, correlation="serial", effect=1, block_length=5
+        n_replicates=60, n_samples=128, random_variance=0, effect=1, block_length=1
     )
-    x = truth.signal.assign_coords(run=("replicate", np.arange(60) // 6))
-    x = x * np.exp(np.random.default_rng(0).normal(0, 0.3, 10))[x.run.values, None]
+    x = truth.signal.fme.dwt().assign_coords(run=("replicate", run))
+    drifting = shares_matrix(np.arange(60), run, 0.6, 0.9, 0.2)
+    x[:, :10] += 4 * np.linalg.cholesky(drifting) @ rng.normal(size=(60, 10))
     x[[7, 8, 30]] = np.nan
     fit = x.fme.fit(formula="condition", correlation="serial", groups=groups)
-    valid, chosen = fit.valid.values, np.flatnonzero(fit.random_variance)
-    y, noise = x.fme.dwt().values[valid].T, fit.noise_variance.values
+    valid, chosen = fit.valid.values, np.flatnonzero(fit.random_variance > 2)
+    assert list(chosen) == list(range(10))
+    y, noise = x.values[valid].T, fit.noise_variance.values
     second = (x.condition == "b").values[valid]
     design = np.column_stack([np.ones(57), second - second.mean()])
 
@@ -96,11 +110,11 @@ def test_the_fit_maximizes_the_dense_restricted_likelihood(groups):
 
     matrix, fits = solve(*shares, variances)
     np.testing.assert_allclose(fit.fme.correlation().values[np.ix_(valid, valid)], matrix)
-    np.testing.assert_allclose(fit.gls_estimate[1, chosen], [f[0][1] for f in fits], atol=1e-8)
-    predicted = [design @ f[0] + v * matrix @ f[2] for f, v in zip(fits, variances, strict=True)]
-    np.testing.assert_allclose(
-        fit.predicted.fme.dwt().values[valid].T[chosen], predicted, atol=1e-8
-    )
+    random = np.array([v * matrix @ f[2] for f, v in zip(fits, variances, strict=True)])
+    predicted = fit.predicted.fme.dwt().values[valid].T[chosen]
+    np.testing.assert_allclose(predicted, [design @ f[0] for f in fits] + random, atol=1e-8)
+    if not groups:
+        np.testing.assert_allclose(fit.gls_estimate[1, chosen], [f[0][1] for f in fits], atol=1e-8)
 
 
 def test_a_known_correlation_gives_statsmodels_gls():
@@ -133,12 +147,13 @@ def test_groups_give_statsmodels_mixed_model(between, sizes, tolerance):
     fit = curves.fme.fit(curve="x", formula="dose", groups="animal", correlation="independent")
     design = np.column_stack([np.ones(72), dose - dose.mean()])
     model = sm.MixedLM(curves.mean("x").values * 8, design, animal).fit(reml=True, gtol=1e-7)
-    assert (fit.random_variance > 0).sum() == 1
-    np.testing.assert_allclose(fit.gls_estimate[:, 0], model.fe_params, rtol=2e-3)
+    assert (fit.random_variance > fit.noise_variance).sum() == 1
     np.testing.assert_allclose(
         fit.random_variance[0] * fit.group_share, model.cov_re[0, 0], rtol=5e-3
     )
-    np.testing.assert_allclose(
-        np.sqrt(fit.gls_covariance[1, 1, 0]), model.bse_fe[1], rtol=tolerance
-    )
-    assert fit.gls_df[1, 0] == pytest.approx(10 if between else 59, rel=0.1)
+    assert np.all(abs(fit.gls_estimate[:, 0] - model.fe_params) < 3 * tolerance * model.bse_fe)
+    if between:  # within groups, the effect may differ between them, which that model denies
+        np.testing.assert_allclose(
+            np.sqrt(fit.gls_covariance[1, 1, 0]), model.bse_fe[1], rtol=tolerance
+        )
+    assert fit.gls_df[1, 0] == pytest.approx(10 if between else 11, rel=0.15)

@@ -1,5 +1,6 @@
 """Fit a block of whole units, so that one unit's failure stops no other."""
 
+import math
 from collections.abc import Callable, Sequence
 from typing import TypeAlias
 
@@ -9,50 +10,86 @@ from xfme._kernels import Array
 from xfme._kernels.fitting import stages
 from xfme._kernels.fitting.estimator import Estimator
 from xfme._kernels.fitting.fields import Layout
-from xfme._kernels.fitting.results import UnitFit, failed_fit, predict
+from xfme._kernels.fitting.results import BlockFit, failed_fit, predict
 from xfme._kernels.fitting.stages import Effects, Piece
 from xfme._kernels.fitting.status import UnitError, numerical_failures
 from xfme._kernels.model.design import Replicates
 
 # The default method's `run_stages`, or another method with the same result.
 Method: TypeAlias = Callable[
-    [Sequence[Piece], Replicates, Estimator], tuple[UnitFit, list[Effects]]
+    [Sequence[Piece], Replicates, Estimator], tuple[BlockFit, list[Effects]]
 ]
 
-_BATCH_VALUES = 2**18  # small units are transformed together, up to this many coefficients
+_BATCH_VALUES = 2**22  # units go through the stages together, up to this many coefficients
+_BATCH_UNITS = 256
 
 
 def fit_unit(
     method: Method, pieces: Sequence[Piece], replicates: Replicates, estimator: Estimator
-) -> tuple[UnitFit, list[Effects]]:
-    """Run a method, and turn its failure into a fit with a status."""
+) -> tuple[BlockFit, list[Effects]]:
+    """Fit a single unit that comes in pieces. A failure gives a fit with a status."""
     try:
         with numerical_failures():
-            return method(pieces, replicates, estimator)
+            fit, effects = method(pieces, replicates, estimator)
     except UnitError as error:
         valid = stages.usable(pieces[0], replicates)
-        return failed_fit(error.status, valid, replicates, estimator), []
+        fit, effects = failed_fit(error.status, valid, replicates, estimator), []
+    return fit.only_unit(), effects
 
 
 def fit_block(
     data: Array, table: Array, estimator: Estimator, method: Method, transformed: bool = False
 ) -> dict[str, Array]:
     """Fit whole units (..., replicate, sample), against which the `Replicates` table broadcasts."""
-    batch, layout, basis = data.shape[:-2], Layout.of(estimator), estimator.basis
+    batch, layout = data.shape[:-2], Layout.of(estimator)
     table = np.broadcast_to(table, data.shape[:-1] + table.shape[-1:])
-    fields = layout.blank(batch)
-    if estimator.predict:
-        fields["predicted"] = np.empty(batch + layout.shape("predicted"), layout.dtype)
-    units = list(np.ndindex(batch))
-    step = max(1, _BATCH_VALUES // (data.shape[-2] * basis.n))
-    for some in (units[start : start + step] for start in range(0, len(units), step)):
-        values = np.stack([data[unit] for unit in some]) if step > 1 else data[some[0]][None]
-        for unit, y in zip(
-            some, values if transformed else estimator.representation(values), strict=True
-        ):
-            fit, effects = fit_unit(method, [Piece(y, 0)], Replicates(table[unit]), estimator)
-            for name, value in fit.fields.items():
-                fields[name][unit] = value
-            if estimator.predict:
-                predict(fit.rows, fit.curves, effects, estimator, fields["predicted"][unit])
-    return fields
+    count = math.prod(batch)
+    names = layout.names(estimator.predict)
+    fields = {name: np.empty((count, *layout.shape(name)), layout.dtype_of(name)) for name in names}
+    held = max(data.shape[-2] * estimator.basis.n, math.prod(layout.shape("correlation_matrix")))
+    n_batches = math.ceil(count / np.clip(_BATCH_VALUES // held, 1, _BATCH_UNITS))
+    for units in np.array_split(np.arange(count), n_batches):
+        y = _units(data, units)
+        y = y if transformed else estimator.representation(y)
+        _fit_into(fields, units, y, Replicates(_units(table, units)), estimator, method)
+    return {name: values.reshape(batch + values.shape[1:]) for name, values in fields.items()}
+
+
+def _units(values: Array, units: Array) -> Array:
+    """Consecutive units as (unit, replicate, _), copied only if they do not lie in order."""
+    try:
+        return values.reshape(-1, *values.shape[-2:], copy=False)[units[0] : units[-1] + 1]
+    except ValueError:
+        return values[np.unravel_index(units, values.shape[:-2])]
+
+
+def _fit_into(
+    fields: dict[str, Array],
+    units: Array,
+    y: Array,
+    replicates: Replicates,
+    estimator: Estimator,
+    method: Method,
+) -> None:
+    """Fit these units together. After a failure, part those that failed from the others."""
+    try:
+        with numerical_failures():
+            fit, effects = method([Piece(y, 0)], replicates, estimator)
+    except UnitError as error:
+        halves = np.arange(len(units)) < len(units) / 2
+        failed = halves if error.status is None else error.status > 0
+        if not failed.all():
+            for part in (failed, ~failed):
+                some = Replicates(replicates.table[part])
+                _fit_into(fields, units[part], y[part], some, estimator, method)
+            return
+        valid = stages.usable(Piece(y, 0), replicates)
+        fit, effects = failed_fit(error.status, valid, replicates, estimator), []
+    for name, values in fit.fields.items():
+        fields[name][units] = values
+    if estimator.predict and np.ptp(units) < len(units):
+        predict(
+            fit.rows, fit.curves, effects, estimator, fields["predicted"][units[0] : units[-1] + 1]
+        )
+    elif estimator.predict:
+        fields["predicted"][units] = predict(fit.rows, fit.curves, effects, estimator)

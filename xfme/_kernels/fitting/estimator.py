@@ -4,8 +4,9 @@ from dataclasses import dataclass
 from typing import Literal, TypeAlias
 
 from xfme._kernels import Array
+from xfme._kernels.model.runs import RunPlan
 from xfme._kernels.spectra.representation import Representation
-from xfme._kernels.wavelets.basis import Basis
+from xfme._kernels.wavelets.product import GridBasis
 
 CorrelationName: TypeAlias = Literal["auto", "independent", "serial", "factor", "unstructured"]
 
@@ -22,7 +23,9 @@ class Estimator:
     rank: int | None
     q: float
     predict: bool
+    exclude_outliers: bool
+    runs: RunPlan | None  # None where the correlation alone is to set the variances
 
     @property
-    def basis(self) -> Basis:
+    def basis(self) -> GridBasis:
         return self.representation.basis

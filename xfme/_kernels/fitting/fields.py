@@ -10,7 +10,7 @@ from xfme._kernels.fitting.status import Kind, Status
 from xfme._kernels.inference.uncertainty import Uncertainty
 from xfme._kernels.model.factors import MOST_FACTORS
 from xfme._kernels.model.selection import N_LEADING
-from xfme._kernels.wavelets.basis import Basis
+from xfme._kernels.wavelets.product import GridBasis
 
 
 class Field(NamedTuple):
@@ -51,7 +51,20 @@ FIELDS = {
     "leading_correlation": Field(
         ("parameter", "leading", "leading_other"), "correlation of their estimates"
     ),
+    "outlying": Field(("replicate",), "whether the replicate is an outlier", "bool", False),
 }
+_OF_TRIALS = {  # a pooled fit has none of these
+    "outlier_imbalance": Field(("term",), "trend of the outliers along the term, as a z score"),
+    "ols_estimate": Field(("parameter", "coefficient"), "least-squares estimate"),
+    "ols_variance": Field(("parameter",), "its variance, for noise of unit variance"),
+    "between_runs": Field(
+        ("parameter", "run_contrast", "coefficient"), "contrasts whose squares sum to a variance"
+    ),
+    "between_runs_df": Field(("parameter",), "their degrees of freedom; 0 if runs are not used"),
+    "within_runs": Field(("parameter", "coefficient"), "variance from the scatter within runs"),
+    "within_runs_df": Field(("parameter", "coefficient"), "its degrees of freedom"),
+}
+FIELDS |= _OF_TRIALS
 
 
 class Layout(NamedTuple):
@@ -59,13 +72,16 @@ class Layout(NamedTuple):
 
     sizes: dict[str, int]
     dtype: np.dtype[Any]
+    of_trials: bool = False
 
     @classmethod
     def basic(cls, n: int, n_replicates: int, n_parameters: int, dtype: np.dtype[Any]) -> "Layout":
         sizes = {"frequency": n, "coefficient": n, "replicate": n_replicates}
         sizes |= dict.fromkeys(["parameter", "parameter_other"], n_parameters)
         sizes |= dict.fromkeys(["leading", "leading_other"], min(N_LEADING, n))
-        return cls(sizes | {"term": n_parameters - 1, "factor": 0, "partner": 0}, dtype)
+        return cls(
+            sizes | {"term": n_parameters - 1, "factor": 0, "partner": 0, "run_contrast": 0}, dtype
+        )
 
     @classmethod
     def of(cls, estimator: Estimator) -> "Layout":
@@ -75,7 +91,9 @@ class Layout(NamedTuple):
             layout.sizes["factor"] = estimator.rank or MOST_FACTORS
         if estimator.correlation == "unstructured":
             layout.sizes["partner"] = n_replicates
-        return layout
+        if estimator.runs:
+            layout.sizes["run_contrast"] = estimator.runs.n_stored
+        return layout._replace(of_trials=True)
 
     def shape(self, name: str) -> tuple[int, ...]:
         return tuple(self.sizes[dim] for dim in FIELDS[name].dims)
@@ -84,7 +102,11 @@ class Layout(NamedTuple):
         return np.dtype(FIELDS[name].dtype or self.dtype)
 
     def names(self, predicted: bool) -> list[str]:
-        return [n for n in FIELDS if all(self.shape(n)) and (predicted or n != "predicted")]
+        lacking = set() if self.of_trials else set(_OF_TRIALS)
+        lacking |= set() if predicted else {"predicted"}
+        if not self.sizes["run_contrast"]:
+            lacking |= {name for name in _OF_TRIALS if "_runs" in name}
+        return [name for name in FIELDS if name not in lacking and all(self.shape(name))]
 
     def blank(self, batch: tuple[int, ...] = ()) -> dict[str, Array]:
         """The fields of units that could not be fitted, but for the predictions."""
@@ -94,16 +116,18 @@ class Layout(NamedTuple):
         }
 
 
-def record_outcome(fields: dict[str, Array], valid: Array, status: Status) -> None:
+def record_outcome(fields: dict[str, Array], valid: Array, status: Status | Array) -> None:
     """Write which replicates were used, and how it went."""
-    fields["valid"][...], fields["n_replicates"][...] = valid, valid.sum()
+    fields["valid"][...], fields["n_replicates"][...] = valid, valid.sum(axis=-1)
     fields["status"][...] = status
 
 
-def record_variances(fields: dict[str, Array], random: Array, noise: Array, basis: Basis) -> None:
+def record_variances(
+    fields: dict[str, Array], random: Array, noise: Array, basis: GridBasis
+) -> None:
     """Write the variance components and the spread that they imply."""
     fields["random_variance"][...], fields["noise_variance"][...] = random, noise
-    fields["random_sd"][...] = np.sqrt(basis.squared @ random)
+    fields["random_sd"][...] = np.sqrt(basis.squared @ random.T).T
 
 
 def record_curves(

@@ -1,28 +1,34 @@
-"""Turn what a unit's stages found into its fields and its predictions."""
+"""Turn what the stages found into the fields of a fit, and its predictions."""
 
 from typing import NamedTuple
 
 import numpy as np
 
 from xfme._kernels import Array
+from xfme._kernels.fitting.estimates import Parameters, estimate_parameters
 from xfme._kernels.fitting.estimator import Estimator
-from xfme._kernels.fitting.fields import Layout, record_curves, record_outcome, record_variances
+from xfme._kernels.fitting.fields import FIELDS, Layout, record_outcome, record_variances
 from xfme._kernels.fitting.stages import Effects, Estimates, Model
-from xfme._kernels.fitting.status import Kind, Status, UnitError
-from xfme._kernels.inference.uncertainty import Residuals, slow_shape, slow_weight
+from xfme._kernels.fitting.status import Status, UnitError
+from xfme._kernels.inference.uncertainty import tails
 from xfme._kernels.model.design import Replicates
-from xfme._kernels.model.structures import Dense, Factors, Shares
+from xfme._kernels.model.serial import Shares
+from xfme._kernels.model.structures import Dense, EachUnit
+from xfme._kernels.wavelets.product import combine
 from xfme._kernels.wavelets.thresholds import threshold
 
-_LONGEST_SHIFT = 1 / 4  # of the standard error that noise alone gives the plain mean
 
-
-class UnitFit(NamedTuple):
-    """A unit's fields, and its fixed effects in the form that predictions need."""
+class BlockFit(NamedTuple):
+    """Some units' fields, and their fixed effects in the form that predictions need."""
 
     fields: dict[str, Array]
-    rows: Array  # (replicate, parameter): the centered design, NaN where not valid
-    curves: Array  # (parameter, frequency)
+    rows: Array  # (unit, replicate, parameter): the centered design, NaN where not valid
+    curves: Array  # (unit, parameter, frequency)
+
+    def only_unit(self) -> "BlockFit":
+        """The same without the axis of the units, of which there is one."""
+        fields = {name: values[0] for name, values in self.fields.items()}
+        return BlockFit(fields, self.rows[0], self.curves[0])
 
 
 def assemble_fit(
@@ -31,81 +37,47 @@ def assemble_fit(
     replicates: Replicates,
     estimator: Estimator,
     mean: Array | None = None,
-) -> UnitFit:
-    """Join the chosen coefficients' estimates with least squares on the others.
-
-    A `mean` that is given replaces the default method's thresholded one.
-    """
-    design, selection, basis = model.design, model.selection, estimator.basis
-    structure, to_parameters = model.fit.structure, design.to_parameters
-    random = np.zeros(basis.n)
-    estimate = to_parameters @ selection.moments.estimate
-    covariance = (to_parameters @ to_parameters.T)[..., None] * selection.noise
-    plain_weight = slow_weight(to_parameters @ design.x, slow_shape(structure, design), design)
-    weight = np.outer(plain_weight, np.ones(basis.n))
-    converged = model.fit.converged
-    for batch in (batch for piece in pieces for batch in piece):
-        random[batch.coefficients] = batch.random
-        estimate[:, batch.coefficients] += to_parameters @ batch.shift.T
-        covariance[..., batch.coefficients] = batch.covariance.transpose(1, 2, 0)
-        weight[:, batch.coefficients] = batch.slow_weight.T
-        converged &= batch.converged
-    residuals = Residuals(
-        design, selection, model.leading, basis.scale, estimator.representation.noise
-    )
-    uncertainty = residuals.assess(structure, random, covariance, weight)
+) -> BlockFit:
+    """Estimate, threshold and record. A `mean` that is given replaces the thresholded one."""
+    sample, selection, basis = model.sample, model.selection, estimator.basis
+    design = sample.design
+    found = estimate_parameters(model, [batch for piece in pieces for batch in piece], estimator)
     if mean is None:
-        kept = threshold(
-            estimate, np.einsum("iik->ik", covariance), random, basis.scale, estimator.q
+        variance, varying = found.shrinking_variance + 1e-300, selection.varying[:, None]
+        curves = basis.inverse(
+            threshold(found.estimate, variance, varying, basis.scale, estimator.q)
         )
     else:
-        kept = mean[None]
-    curves = reported = basis.inverse(kept)
-    if not np.isfinite(curves).all():
-        raise UnitError(Status.NUMERICAL_FAILURE)
-    if model.kind is Kind.SERIAL:
-        excess = _excess_shift(estimate[0], model)
-        estimate[0] -= excess
-        uncertainty.covariance[0, 0] += excess**2
-        reported = np.vstack([curves[0] - basis.inverse(excess), curves[1:]])
+        curves = basis.inverse(mean[:, None])
+    if not (is_finite := np.isfinite(curves.sum(axis=(1, 2)))).all():
+        raise UnitError(~is_finite * Status.NUMERICAL_FAILURE)
 
     fields = _blank_fields(replicates, estimator)
-    record_curves(fields, reported, estimate, uncertainty, design.kept, design.estimable)
-    record_variances(fields, random, selection.noise, basis)
+    fields["population"][...] = curves[:, 0]
+    if "effect" in fields:
+        fields["effect"][...], fields["outlier_imbalance"][...] = curves[:, 1:], sample.imbalance
+    complete = _record_parameters(fields, found, model, estimator)
+    record_variances(fields, model.random, selection.noise, basis)
     _record_structure(fields, model)
     finest = basis.scale == basis.scale[-1]
-    ratio = np.mean(selection.moments.squares[finest] / selection.noise[finest]) / design.df
-    fields["noise_ratio"][...] = ratio
-    fields["residual_rms"][design.valid] = np.sqrt(selection.moments.replicate_squares / basis.n)
-    complete = design.estimable.all() and not np.isnan(plain_weight[1:]).any()
-    record_outcome(fields, design.valid, Status.OK if converged else Status.NOT_CONVERGED)
-    if not complete:
-        fields["status"][...] = Status.EFFECT_NOT_ESTIMABLE
-    rows = np.full((len(design.valid), len(curves)), np.nan)
-    rows[design.valid] = design.x.T @ np.linalg.inv(to_parameters)
-    return UnitFit(fields, rows, curves)
-
-
-def _excess_shift(population: Array, model: Model) -> Array:
-    """The part of the GLS mean's distance from the plain mean that is not to be trusted.
-
-    Under a slow drift, GLS leans on the first and last replicates. That gains little where the
-    model holds, and is far off where the drift was a step, such as an electrode settling. So
-    the move is limited, in the manner of Efron and Morris (1971).
-    """
-    design, selection = model.design, model.selection
-    shift = population - design.to_parameters[0] @ selection.moments.estimate
-    limit = _LONGEST_SHIFT * np.sqrt(selection.noise.sum() / design.n)
-    return shift * (1 - limit / max(float(np.linalg.norm(shift)), limit))
+    ratio = np.mean(selection.moments.squares[:, finest] / selection.noise[:, finest], axis=1)
+    fields["noise_ratio"][...], fields["outlying"][...] = ratio / design.df, sample.outlying
+    distance = np.sqrt(selection.moments.replicate_squares / basis.n)
+    fields["residual_rms"][...] = np.where(design.valid, distance, np.nan)
+    status = np.where(model.converged, Status.OK, Status.NOT_CONVERGED)
+    record_outcome(fields, design.valid, np.where(complete, status, Status.EFFECT_NOT_ESTIMABLE))
+    rows = np.where(design.valid[:, None], design.rows, np.nan).swapaxes(1, 2)
+    return BlockFit(fields, rows, curves)
 
 
 def failed_fit(
-    status: Status, valid: Array, replicates: Replicates, estimator: Estimator
-) -> UnitFit:
-    """The result for a unit that cannot be fitted."""
+    status: Array | None, valid: Array, replicates: Replicates, estimator: Estimator
+) -> BlockFit:
+    """The result for units that cannot be fitted, from the status of their `UnitError`."""
     fields = _blank_fields(replicates, estimator)
-    record_outcome(fields, valid, status)
-    return UnitFit(fields, np.full((len(valid), 1), np.nan), np.ones((1, estimator.basis.n)))
+    record_outcome(fields, valid, Status.NUMERICAL_FAILURE if status is None else status)
+    curves = np.ones((len(valid), 1, estimator.basis.n))
+    return BlockFit(fields, np.full((*valid.shape, 1), np.nan), curves)
 
 
 def predict(
@@ -115,34 +87,73 @@ def predict(
     estimator: Estimator,
     out: Array | None = None,
 ) -> Array:
-    """Add random effects to the fixed ones, for the replicates of `rows`."""
-    basis = estimator.basis
-    out = np.empty((len(rows), basis.n), estimator.representation.dtype) if out is None else out
+    """Add random effects to the fixed ones, for the replicates of `rows` (..., replicate, _)."""
+    basis, shape = estimator.basis, rows.shape[:-1]
+    out = np.empty((*shape, basis.n), estimator.representation.dtype) if out is None else out
     effects = [part for part in effects if len(part.coefficients)]
     index = np.concatenate([np.empty(0, int), *(part.coefficients for part in effects)])
-    values = np.hstack([np.empty((len(rows), 0), out.dtype), *(part.values for part in effects)])
-    basis.combine(values, index, (rows, curves), out)
+    values = [part.values.reshape(*shape, -1) for part in effects] or [out[..., :0]]
+    combine(
+        basis, np.concatenate(values, -1) if values[1:] else values[0], index, (rows, curves), out
+    )
     return out
 
 
 def _blank_fields(replicates: Replicates, estimator: Estimator) -> dict[str, Array]:
-    fields = Layout.of(estimator).blank()
+    fields = Layout.of(estimator).blank((len(replicates.by_unit),))
     fields["serial_position"][...] = replicates.position
     fields["group_index"][...] = replicates.group
     return fields
 
 
+def _record_parameters(
+    fields: dict[str, Array], found: Parameters, model: Model, estimator: Estimator
+) -> Array:
+    """Write what bands and tests need, and say which units have it for every parameter."""
+    design, leading = model.sample.design, model.selection.leading
+    testable = design.estimable.copy()
+    for parameter, runs in model.sample.runs.items():
+        if parameter:  # groups may leave nothing to judge a difference between them by
+            testable[:, parameter] &= runs.replicated | ~design.is_grouped
+    error, size = np.sqrt(np.where(testable[..., None], found.variance, np.nan)), leading.shape[1]
+    fields["leading_index"][:, :size] = leading
+    fields["leading_correlation"][...] = np.eye(fields["leading_index"].shape[1])
+    fields["leading_correlation"][..., :size, :size] = found.coupling
+    values = {
+        "gls_estimate": found.estimate,
+        "gls_covariance": found.correlation * error[:, None] * error[:, :, None],
+        "gls_df": found.df,
+        "gls_tail": tails(design, estimator.representation.noise),
+        "ols_estimate": design.to_parameters @ model.selection.moments.estimate,
+        "ols_variance": np.vecdot(design.weights, design.weights),
+        "between_runs": found.between,
+        "between_runs_df": found.between_df,
+        "within_runs": np.where(testable[..., None], found.within, np.nan),
+        "within_runs_df": found.within_df,
+    }
+    for name, field in fields.items():
+        if name in values:
+            field[...] = values[name]
+        if FIELDS[name].dims[:1] in (("parameter",), ("term",)):
+            field[~design.estimable[:, -field.shape[1] :]] = np.nan
+    return np.asarray(testable.all(axis=1))
+
+
 def _record_structure(fields: dict[str, Array], model: Model) -> None:
-    structure, valid, n = model.fit.structure, model.design.valid, model.design.n
-    shares = structure if isinstance(structure, Shares) else model.design.independent
+    structure, design = model.structure, model.sample.design
+    shares = structure if isinstance(structure, Shares) else None
+    shares = shares or Shares.independent(design.position, design.group)
     fields["structure"][...] = model.kind
     fields["serial_share"][...], fields["serial_decay"][...] = shares.serial_share, shares.decay
     fields["group_share"][...] = shares.group_share
-    fields["effective_replicates"][...] = n**2 / max(structure.multiply(np.ones(n)).sum(), n)
-    if "loading" in fields:
-        fields["loading"][valid] = 0
-        if isinstance(structure, Factors):
-            fields["loading"][valid, : len(structure.loading)] = structure.loading.T
-    if "correlation_matrix" in fields:
-        matrix = structure.matrix if isinstance(structure, Dense) else np.eye(n)
-        fields["correlation_matrix"][np.ix_(valid, valid)] = matrix
+    ones = design.valid.astype(float)
+    total = np.vecdot(ones, structure.multiply(ones, np.arange(len(ones))))
+    fields["effective_replicates"][...] = design.n**2 / np.maximum(total, design.n)
+    for unit, matrix in enumerate(structure.matrices if isinstance(structure, EachUnit) else []):
+        valid = design.valid[unit]
+        if "loading" in fields and not isinstance(matrix, Dense):
+            fields["loading"][unit, valid] = 0
+            fields["loading"][unit, valid, : len(matrix.loading)] = matrix.loading.T
+        if "correlation_matrix" in fields:
+            full = matrix.matrix if isinstance(matrix, Dense) else np.eye(valid.sum())
+            fields["correlation_matrix"][unit][np.ix_(valid, valid)] = full

@@ -5,10 +5,11 @@ from typing import ParamSpec, Protocol, TypeVar
 
 from xfme._kernels.fitting import stages
 from xfme._kernels.fitting.estimator import Estimator
-from xfme._kernels.fitting.results import UnitFit, assemble_fit
-from xfme._kernels.fitting.stages import Effects, Estimates, Piece
+from xfme._kernels.fitting.learning import learn
+from xfme._kernels.fitting.results import BlockFit, assemble_fit
+from xfme._kernels.fitting.stages import Effects, Estimates, Piece, Sample
 from xfme._kernels.model.design import Replicates
-from xfme._kernels.model.selection import select
+from xfme._kernels.model.selection import Selection
 
 P = ParamSpec("P")
 R = TypeVar("R")
@@ -25,23 +26,32 @@ def run_now(stage: Callable[P, R], /, *args: P.args, **kwargs: P.kwargs) -> R:
     return stage(*args, **kwargs)
 
 
+def run_least_squares(
+    pieces: Sequence[Piece], replicates: Replicates, estimator: Estimator, run: Runner = run_now
+) -> tuple[Sample, Selection]:
+    """The stages that need no correlation. Every method begins with them."""
+    valid = run(stages.usable, pieces[0], replicates)
+    sums = [run(stages.band_sums, piece, estimator) for piece in pieces]
+    sample = run(stages.prepare, valid, sums, replicates, estimator)
+    moments = [run(stages.summarize, piece, sample) for piece in pieces]
+    return sample, run(stages.choose, moments, sample, estimator)
+
+
 def run_stages(
     pieces: Sequence[Piece],
     replicates: Replicates,
     estimator: Estimator,
     run: Runner = run_now,
     keep: Callable[[Effects], Effects] = lambda effects: effects,
-) -> tuple[UnitFit, list[Effects]]:
-    """Return a unit's fit, and each piece's random effects as passed through `keep`.
+) -> tuple[BlockFit, list[Effects]]:
+    """Return a block's fit, and each piece's random effects as passed through `keep`.
 
-    Each piece is read three times and none is held, so `pieces` may load them on demand.
+    Each piece is read four times and none is held, so `pieces` may load them on demand.
     A stage that cannot go on raises a `UnitError`.
     """
-    design = run(stages.prepare, run(stages.usable, pieces[0], replicates), replicates)
-    moments = [run(stages.summarize, piece, design) for piece in pieces]
-    selection = run(select, moments, design, estimator.representation.noise, estimator.basis)
-    leading = [run(stages.take_leading, piece, design, selection) for piece in pieces]
-    model = run(stages.learn, leading, design, selection, estimator)
+    sample, selection = run_least_squares(pieces, replicates, estimator, run)
+    leading = [run(stages.leading_residuals, piece, sample, selection) for piece in pieces]
+    model = run(learn, leading, sample, selection, estimator)
     estimates, effects = [], []
     for piece in pieces:
         both = run(stages.estimate, piece, model, estimator)

@@ -1,196 +1,183 @@
-"""The stages of one unit's fit. Each sees a piece of the coefficients, or only summaries."""
+"""The stages of a fit. Each takes a block of units, and a piece of their coefficients or none."""
 
 from dataclasses import dataclass, replace
-from functools import lru_cache
 from typing import NamedTuple
 
 import numpy as np
 
 from xfme._kernels import Array
 from xfme._kernels.fitting.estimator import Estimator
-from xfme._kernels.fitting.status import Kind, Status, UnitError
-from xfme._kernels.inference.uncertainty import LeadingResiduals, slow_shape, slow_weight
+from xfme._kernels.fitting.status import Status, UnitError
+from xfme._kernels.inference.uncertainty import take_leading
+from xfme._kernels.model import outliers
 from xfme._kernels.model.design import LEAST_REPLICATES, Design, Replicates
-from xfme._kernels.model.factors import fit_factors
-from xfme._kernels.model.reml import Columns, Reml, fixed, gls, maximize
-from xfme._kernels.model.selection import Moments, Selection, moments, residuals
-from xfme._kernels.model.shares import fit_shares
-from xfme._kernels.model.structures import Dense, Shares, Structure
-from xfme._kernels.model.unstructured import nearest_correlation, sample_correlation
+from xfme._kernels.model.gls import Columns, Structure, gls
+from xfme._kernels.model.runs import Runs
+from xfme._kernels.model.selection import Moments, Selection, fitted, moments, select
 
-_WORKING_VALUES = 2**18  # coefficients are estimated in batches of about this many values
+_WORKING_VALUES = 2**18  # rows are solved in batches of about this many values
+_DIFFERENCE = 1e-5
 
 
 class Piece(NamedTuple):
-    """Neighbouring coefficients of all the replicates of one unit."""
+    """Neighbouring coefficients of all the replicates of some units."""
 
-    y: Array  # (replicate, coefficient)
+    y: Array  # (..., replicate, coefficient)
     start: int
 
-    def among(self, index: Array) -> Array:
-        """Those of the unit's coefficients `index` that lie in this piece."""
-        return index[(index >= self.start) & (index < self.start + self.y.shape[1])]
+    @property
+    def by_unit(self) -> Array:
+        return self.y.reshape(-1, *self.y.shape[-2:])
+
+    @property
+    def span(self) -> slice:
+        return slice(self.start, self.start + self.y.shape[-1])
+
+
+@dataclass(frozen=True)
+class Sample:
+    """The replicates that are fitted, their design and their runs."""
+
+    design: Design
+    runs: dict[int, Runs]  # by parameter
+    outlying: Array
+    imbalance: Array
 
 
 @dataclass(frozen=True)
 class Model:
-    """A unit's correlation structure, and the variances of the coefficients that gave it."""
+    """Each unit's correlation structure, and the variances of all its coefficients."""
 
-    design: Design
+    sample: Sample
     selection: Selection
-    kind: Kind
-    fit: Reml[Structure]
-    leading: LeadingResiduals
+    kind: Array
+    structure: Structure
+    random: Array  # (unit, coefficient)
+    correlated: Array  # marks the coefficients whose random effects have the structure
+    converged: Array
+    leading: Array  # their residuals, as (unit, place, replicate)
 
 
 class Estimates(NamedTuple):
-    """The fit of the chosen coefficients in one batch."""
+    """The generalized least-squares fit of some correlated coefficients, one to a row."""
 
-    coefficients: Array  # their indices
-    random: Array
-    shift: Array  # (coefficient, column): generalized less ordinary least squares
-    covariance: Array  # (coefficient, parameter, parameter)
-    slow_weight: Array  # (coefficient, parameter)
-    converged: bool
+    unit: Array
+    coefficient: Array
+    shift: Array  # (row, column): generalized less ordinary least squares
+    covariance: Array  # (row, column, column)
+    ratio: Array  # |P y|² over its expectation tr P; 1 where that is not needed
+    solved_leading: Array  # P y times the noise, for the rows that are leading
 
 
 class Effects(NamedTuple):
     """Predicted random effects of some coefficients."""
 
     coefficients: Array
-    values: Array  # (replicate, coefficient)
+    values: Array  # (replicate, coefficient), with the replicates of one unit after another's
 
 
 def usable(piece: Piece, replicates: Replicates) -> Array:
     """Mark the replicates that have a curve and all their covariates."""
-    return replicates.usable(np.isfinite(piece.y[:, 0]))
+    return np.isfinite(piece.by_unit[..., 0]) & replicates.complete
 
 
-def prepare(valid: Array, replicates: Replicates) -> Design:
-    """Lay out the design of the valid replicates, if there are enough."""
-    if not valid.any():
-        raise UnitError(Status.NO_VALID_REPLICATES)
-    design = _design(replicates.table.tobytes(), valid.tobytes())
-    if design.n < LEAST_REPLICATES or not design.df:
-        raise UnitError(Status.TOO_FEW_REPLICATES)
+def band_sums(piece: Piece, estimator: Estimator) -> Array:
+    """This piece's part of each replicate's means over broad bands."""
+    weights = estimator.representation.broad_bands[:, piece.span]
+    return (piece.by_unit @ weights.T.astype(piece.y.dtype)).swapaxes(1, 2)
+
+
+def prepare(
+    valid: Array, sums: list[Array], replicates: Replicates, estimator: Estimator
+) -> Sample:
+    """Find the outliers, and lay out the design of the replicates that stay."""
+    design = _design(replicates, valid)
+    outlying = outliers.find_outliers(np.sum(sums, axis=0, dtype=float), design)
+    imbalance = outliers.imbalance(outlying, design)
+    if estimator.exclude_outliers and outlying.any():
+        # Too few would be left only if most were marked; they are then no outliers.
+        can_spare = design.df > outlying.sum(axis=1)
+        design = _design(replicates, valid & ~(outlying & can_spare[:, None]))
+    runs = estimator.runs.lay_out(replicates, design) if estimator.runs else {}
+    return Sample(design, runs, outlying, imbalance)
+
+
+def _design(replicates: Replicates, valid: Array) -> Design:
+    design = Design.of(replicates, valid)
+    too_few = (design.n < LEAST_REPLICATES) | (design.df == 0)
+    if too_few.any():
+        cause = np.where(design.n > 0, Status.TOO_FEW_REPLICATES, Status.NO_VALID_REPLICATES)
+        raise UnitError(cause * too_few)
     return design
 
 
-@lru_cache(maxsize=2)
-def _design(table: bytes, valid: bytes) -> Design:
-    """Neighbouring units mostly have the same design, and all that it caches."""
-    replicates = Replicates(np.frombuffer(table).reshape(len(valid), -1))
-    return Design.of(replicates, np.frombuffer(valid, bool))
-
-
-def summarize(piece: Piece, design: Design) -> Moments:
+def summarize(piece: Piece, sample: Sample) -> Moments:
     """The least-squares fit of this piece's coefficients."""
-    return moments(piece.y, design)
+    return moments(piece.by_unit, sample.design, sample.runs)
 
 
-def residual_rows(piece: Piece, design: Design, index: Array) -> Array:
-    """Least-squares residuals (coefficient, replicate), in double precision."""
-    y = piece.y[:, piece.among(index) - piece.start].astype(float)
-    return np.ascontiguousarray(residuals(y, design)[1].T)
+def choose(parts: list[Moments], sample: Sample, estimator: Estimator) -> Selection:
+    """Compare every coefficient's scatter with its noise."""
+    whole, design, representation = Moments.join(parts), sample.design, estimator.representation
+    mean = whole.estimate[:, 0] / np.sqrt(design.n)[:, None]
+    noise = representation.noise_variance(mean, whole.squares / design.df[:, None], design.df)
+    return select(whole, design, sample.runs, noise, representation.kurtosis)
 
 
-def take_leading(piece: Piece, design: Design, selection: Selection) -> Array:
-    """This piece's share of the leading residuals."""
-    return residual_rows(piece, design, selection.leading)
+def leading_residuals(piece: Piece, sample: Sample, selection: Selection) -> Array:
+    """The residuals (unit, place, replicate) of the leading coefficients in this piece.
 
-
-def learn(parts: list[Array], design: Design, selection: Selection, estimator: Estimator) -> Model:
-    """Estimate the correlation between replicates from the leading coefficients."""
-    leading, index = np.concatenate(parts), selection.informative
-    y = leading[np.searchsorted(selection.leading, index)]
-    columns = Columns(y, design.x, selection.noise[index])
-    random = _moment_variance(columns, design)
-    name = estimator.correlation
-    fit: Reml[Structure]
-    if name == "known":
-        kind, fit = Kind.KNOWN, _fixed(known_structure(design, estimator), columns, random)
-    elif not len(random):
-        kind = _kind(design.independent, name == "serial")
-        fit = Reml(design.independent, random, 0.0, True)
-    elif name == "factor":
-        kind, fit = Kind.FACTOR, fit_factors(columns, random, estimator.rank)
-    elif name == "unstructured":
-        raw = sample_correlation(columns.y, np.maximum(random, columns.noise))
-        kind, fit = Kind.UNSTRUCTURED, _fixed(nearest_correlation(raw).structure, columns, random)
-    else:
-        serial = None if name == "auto" else name == "serial"
-        fit = shares = fit_shares(design.independent, columns, random, serial)
-        kind = _kind(shares.structure, bool(serial))
-    return Model(design, selection, kind, fit, LeadingResiduals.of(leading, design))
+    A block has one piece or one unit, so the pieces' places follow each other.
+    """
+    leading, design = selection.leading, sample.design
+    inside = ((leading >= piece.start) & (leading < piece.span.stop)).any(axis=0)
+    leading = leading[:, inside]
+    y = take_leading(piece.by_unit, np.maximum(leading - piece.start, -1))
+    y = y - take_leading(selection.moments.estimate, leading) @ design.x
+    y.swapaxes(1, 2)[~design.valid] = 0
+    return y
 
 
 def estimate(piece: Piece, model: Model, estimator: Estimator) -> tuple[list[Estimates], Effects]:
-    """Fit this piece's chosen coefficients under the model's structure."""
-    design, selection = model.design, model.selection
-    index = piece.among(np.flatnonzero(selection.chosen))
-    effects = np.zeros((len(piece.y), len(index) * estimator.predict), piece.y.dtype)
-    step = max(1, _WORKING_VALUES // (design.n * len(design.x)))
-    batches = []
-    for start in range(0, len(index), step):
-        batch = index[start : start + step]
-        columns = Columns(residual_rows(piece, design, batch), design.x, selection.noise[batch])
-        random, converged = _variances(batch, columns, model)
-        estimates, random_effects = estimate_batch(batch, columns, random, model)
-        batches.append(estimates._replace(converged=converged))
+    """Predict this piece's random effects, and refit its correlated coefficients."""
+    design, selection, y = model.sample.design, model.selection, piece.by_unit
+    index = piece.start + np.flatnonzero(model.random[:, piece.span].any(axis=0))
+    random, noise = model.random[:, index], selection.noise[:, index]
+    means = selection.moments.estimate[..., index]
+    effects = np.empty((*y.shape[:2], 0), y.dtype)
+    if estimator.predict:
+        effects = np.take(y, index - piece.start, axis=2)
+        effects -= fitted(design.x.astype(y.dtype), means.astype(y.dtype))
+        effects *= (random / (random + noise)).astype(y.dtype)[:, None]
+        effects[~design.valid] = 0
+    units, places = np.nonzero(model.correlated[:, index])
+    step, batches = max(1, _WORKING_VALUES // design.x[0].size), []
+    for start in range(0, len(units), step):
+        unit, place = units[start : start + step], places[start : start + step]
+        rows = y[unit, :, index[place] - piece.start]
+        rows = rows - np.einsum("ri,rin->rn", means[unit, :, place], design.x[unit])
+        rows[~design.valid[unit]] = 0
+        columns = Columns(rows, noise[unit, place], unit, design.x, design.valid)
+        batch, predicted = _refit(columns, index[place], model)
+        batches.append(batch)
         if estimator.predict:
-            effects[design.valid, start : start + step] = random_effects.T
-    return batches, Effects(index[: effects.shape[1]], effects)
+            effects[unit, :, place] = predicted
+    return batches, Effects(index[: effects.shape[2]], effects.reshape(y[..., 0].size, -1))
 
 
-def known_structure(design: Design, estimator: Estimator) -> Dense:
-    """The given correlation among this unit's valid replicates."""
-    assert estimator.known_correlation is not None
-    return Dense.of(estimator.known_correlation[np.ix_(design.valid, design.valid)])
-
-
-def _kind(shares: Shares, serial: bool = False) -> Kind:
-    if serial or shares.serial_share:
-        return Kind.GROUPED_SERIAL if shares.groups else Kind.SERIAL
-    return Kind.GROUPED if shares.groups else Kind.INDEPENDENT
-
-
-def _moment_variance(columns: Columns, design: Design) -> Array:
-    """The REML estimate for independent replicates, and the start for the others."""
-    return np.maximum(np.sum(columns.y**2, axis=1) / design.df - columns.noise, 0)
-
-
-def _fixed(structure: Structure, columns: Columns, random: Array) -> Reml[Structure]:
-    if not len(random):
-        return Reml(structure, random, 0.0, True)
-    return maximize(fixed(structure), columns, random)
-
-
-def _variances(batch: Array, columns: Columns, model: Model) -> tuple[Array, bool]:
-    """The informative coefficients have their variances already; the others get theirs here."""
-    random = _moment_variance(columns, model.design)
-    done = np.isin(batch, model.selection.informative)
-    random[done] = model.fit.random[np.searchsorted(model.selection.informative, batch[done])]
-    if done.all() or model.kind is Kind.INDEPENDENT:
-        return random, True
-    rest = replace(columns, y=columns.y[~done], noise=columns.noise[~done])
-    fit = _fixed(model.fit.structure, rest, random[~done])
-    random[~done] = fit.random
-    return random, fit.converged
-
-
-def estimate_batch(
-    batch: Array, columns: Columns, random: Array, model: Model
-) -> tuple[Estimates, Array]:
-    """Generalized least squares for given variances, and the predicted random effects."""
-    design, structure = model.design, model.fit.structure
-    fit = gls(structure.solver(columns.y, columns.x), columns, random)
-    to_parameters = design.to_parameters
-    covariance = to_parameters @ fit.covariance @ to_parameters.T
-    if model.kind in (Kind.FACTOR, Kind.UNSTRUCTURED):
-        # A free-form correlation fitted to the same residuals overstates what GLS gains.
-        independent = np.outer(random + columns.noise, np.sum(to_parameters**2, axis=1))
-        root = np.sqrt(np.maximum(independent / np.einsum("kii->ki", covariance), 1))
-        covariance *= root[:, None] * root[..., None]
-    weight = slow_weight(to_parameters @ fit.weights, slow_shape(structure, design), design)
-    estimates = Estimates(batch, random, fit.estimate, covariance, weight, True)
-    return estimates, fit.random_effects(columns)
+def _refit(columns: Columns, coefficient: Array, model: Model) -> tuple[Estimates, Array]:
+    """Generalized least squares, and the best linear unbiased predictions."""
+    unit, sample = columns.unit, model.sample
+    random = model.random[unit, coefficient]
+    fit, ratio = gls(model.structure, columns, random), np.ones(len(unit))
+    by_runs = [runs.used.all() for runs in sample.runs.values()]
+    if by_runs and sum(by_runs) < sample.design.x.shape[1]:
+        # tr P is the derivative of the log-determinants by the noise.
+        step = _DIFFERENCE * columns.noise
+        moved = gls(model.structure, replace(columns, noise=columns.noise + step), random)
+        trace = (moved.log_det - fit.log_det) / step
+        ratio = np.vecdot(fit.solved_residual, moved.solved_residual) / trace
+    leads = model.selection.rank[unit, coefficient] < model.selection.leading.shape[1]
+    solved = fit.solved_residual[leads] * columns.noise[leads, None]
+    batch = Estimates(unit, coefficient, fit.estimate, fit.covariance, ratio, solved)
+    return batch, fit.random_effects(columns)

@@ -6,6 +6,8 @@ from enum import IntEnum
 
 import numpy as np
 
+from xfme._kernels import Array
+
 
 class Status(IntEnum):
     """How a unit's fit went. Stored fits hold these numbers, so they never change."""
@@ -32,9 +34,10 @@ class Kind(IntEnum):
 
 
 class UnitError(Exception):
-    """A unit cannot be fitted. It gets this status, and the other units go on."""
+    """Some units of a block cannot be fitted. They get a status, and the others go on."""
 
-    def __init__(self, status: Status) -> None:
+    def __init__(self, status: Array | None) -> None:
+        """Take each unit's status, or None for a numerical failure in an unknown unit."""
         super().__init__(status)
         self.status = status
 
@@ -46,4 +49,4 @@ def numerical_failures() -> Iterator[None]:
         with np.errstate(all="ignore"):
             yield
     except (np.linalg.LinAlgError, ArithmeticError) as error:
-        raise UnitError(Status.NUMERICAL_FAILURE) from error
+        raise UnitError(None) from error

@@ -1,70 +1,112 @@
-"""Pointwise and simultaneous intervals for averages of a fitted curve."""
+"""Pointwise and simultaneous intervals for averages of fitted curves."""
 
-from functools import lru_cache
+from collections.abc import Sequence
+from typing import NamedTuple
 
 import numpy as np
 import scipy
 
-from xfme._kernels import Array, Sparse, canonical
-from xfme._kernels.inference.contrasts import Coefficients, Contrasts
-from xfme._kernels.spectra.noise import Noise, coefficient_noise
-from xfme._kernels.wavelets.basis import Basis
+from xfme._kernels import Array
+from xfme._kernels.inference.averages import Averages
+from xfme._kernels.inference.contrasts import Coefficients, Contrasts, Values
+from xfme._kernels.spectra.noise import Noise
+from xfme._kernels.wavelets.product import GridBasis
 
-_MOST_DRAWS, _LEAST_DRAWS, _MOST_VALUES = 2000, 400, 2**24
-_LEAST_ALPHA = 0.05  # beyond this level the simulated tail is extrapolated
+_N_ROUNDS = 3
+_SHIFTS = np.linspace(0, 7, 71)  # the grid on which the common error is integrated out
+_LEAST_OWN_SHARE = 0.01  # keeps the integrand smooth enough for that grid
+_LEAST_HEIGHT = 2.5  # in standard errors; lower excursions are counted as at this height
 
 
-class Band:
-    """Intervals for the averages `on_bins` of any unit's curve."""
+class Intervals(NamedTuple):
+    """Each as (unit, parameter, average)."""
+
+    estimate: Array
+    lower: Array
+    upper: Array
+
+    @classmethod
+    def about(cls, estimate: Array, half_width: Array) -> "Intervals":
+        return cls(estimate, estimate - half_width, estimate + half_width)
+
+
+class PointwiseBand:
+    """A t interval for each average. With runs, it rests on their scatter alone."""
 
     def __init__(
-        self, on_bins: Sparse, basis: Basis, noise: Noise, level: float, simultaneous: bool
+        self, averages: Sequence[Averages], basis: GridBasis, noise: Noise, level: float
     ) -> None:
-        self._on_bins, self._basis, self._noise = (
-            canonical(on_bins.astype(np.float32)),
-            basis,
-            noise,
-        )
-        self._contrasts = Contrasts.of(on_bins, basis, noise)
-        self._alpha, self._simultaneous = 1 - level, simultaneous
+        self._contrasts, self._alpha = Contrasts(averages, basis, noise), 1 - level
 
-    def __call__(self, unit: Coefficients) -> tuple[Array, Array, Array]:
-        """Return the estimate and the lower and upper limits, for the unit's one parameter."""
-        values, alpha = self._contrasts.evaluate(unit), self._alpha
-        if self._simultaneous and np.isfinite(values.error).all():
-            count, quantile = self._effective_count(unit)
-            # Further out, exceedances come singly: the count grows as the quantile does. A high
-            # level takes a band there, and so do few degrees of freedom.
-            growth = np.median(values.half_width(alpha / count) / values.error) / quantile
-            alpha /= np.clip(1 + (count - 1) * growth, 1, values.error.size)
-        estimate, half_width = values.estimate[0], values.half_width(alpha)[0]
-        return estimate, estimate - half_width, estimate + half_width
+    def __call__(self, units: Coefficients) -> Intervals:
+        values = self._contrasts.within_runs(units)
+        if between := self._contrasts.between_runs(units):
+            variance, df = between
+            variance = np.where((df > 0) & np.isfinite(values.variance), variance, values.variance)
+            values = values._replace(variance=variance, df=np.where(df > 0, df, values.df))
+        return Intervals.about(values.estimate, values.half_width(self._alpha))
 
-    def _effective_count(self, unit: Coefficients) -> tuple[float, float]:
-        """The divisor that makes Bonferroni's rule exact for Gaussian errors, and its quantile.
 
-        They come from the largest standardized deviation in simulated error curves. Each
-        average then gets its own t quantile at the divided level.
+class SimultaneousBand:
+    """Bonferroni's rule, with the effective number of independent averages."""
+
+    def __init__(
+        self, averages: Sequence[Averages], basis: GridBasis, noise: Noise, level: float
+    ) -> None:
+        self._contrasts, self._alpha = Contrasts(averages, basis, noise), 1 - level
+        means = [scipy.sparse.csr_array(np.full((1, len(a)), 1 / len(a))) for a in averages]
+        self._mean = Contrasts(list(map(Averages.combined, averages, means)), basis, noise)
+        self._steps = {}
+        for axis, part in enumerate(averages):
+            if (n := len(part)) > 1:
+                step = scipy.sparse.eye_array(n - 1, n, k=1) - scipy.sparse.eye_array(n - 1, n)
+                changed = [*averages[:axis], part.combined(step.tocsr()), *averages[axis + 1 :]]
+                self._steps[axis] = Contrasts(changed, basis, noise)
+
+    def __call__(self, units: Coefficients) -> Intervals:
+        within = self._contrasts.within_runs(units)
+        values = self._contrasts.pooled(within, units, np.array(bool(self._steps)))
+        count, height = self._effective_count(within, units)
+        # Further out, exceedances come singly: the count grows as the quantile does. Few degrees
+        # of freedom take a band there.
+        typical_df = 1 / np.mean(1 / values.df, axis=-1, keepdims=True)
+        growth = -scipy.special.stdtrit(typical_df, self._alpha / count / 2) / height
+        count = np.clip(1 + (count - 1) * growth, 1, values.df.shape[-1])
+        return Intervals.about(values.estimate, values.half_width(self._alpha / count))
+
+    def _effective_count(self, values: Values, units: Coefficients) -> tuple[Array, Array]:
+        """P(max |Z| > u) / P(|Z| > u) for Gaussian errors, at the u that gives the level.
+
+        An error is taken as a L + b R, with L common to all averages. Along an axis whose
+        neighbours in R correlate as cos(t), excursions above h number 1 + sum erf(h tan(t / 2) /
+        sqrt 2) times those of one point (Hunter 1976), and the axes multiply.
         """
-        draws = _standard_draws(self._basis, self._noise).copy()
-        if len(unit.leading):
-            values, vectors = np.linalg.eigh(unit.coupling[0])
-            root = vectors * np.sqrt(np.maximum(values, 0)) @ vectors.T
-            draws[:, unit.leading] = (
-                np.random.default_rng(1).standard_normal((len(root), len(draws))).T @ root
-            )
-        deviation = np.sqrt(unit.variance[0])
-        draws *= (deviation / deviation.max()).astype(draws.dtype)
-        errors = self._on_bins @ self._basis.inverse(draws).T
-        errors /= np.sqrt(np.mean(errors**2, axis=1, keepdims=True))
-        alpha = max(self._alpha, _LEAST_ALPHA)
-        largest = float(np.quantile(np.abs(errors).max(axis=0), 1 - alpha))
-        return max(alpha / (2 * scipy.special.ndtr(-largest)), 1), largest
+        variance = values.variance.reshape(*values.variance.shape[:2], *self._contrasts.shape)
+        common = self._mean.within_runs(units).variance
+        common = np.minimum(common, values.variance.min(axis=-1, keepdims=True))
+        own = np.maximum(1 - common / values.variance.mean(-1, keepdims=True), _LEAST_OWN_SHARE)
+        slopes = [self._half_angles(axis, variance, own, units) for axis in self._steps]
+        count = np.full(own.shape, float(values.variance.shape[-1]))
+        density = np.exp(-(_SHIFTS**2) / 2) * np.where(_SHIFTS > 0, 1, 0.5)
+        for _ in range(_N_ROUNDS):
+            height = -scipy.special.ndtri(self._alpha / count / 2)
+            reach, n = np.maximum(height * np.sqrt(own), _LEAST_HEIGHT) / np.sqrt(2), 1
+            for axis, slope in zip(self._steps, slopes, strict=True):
+                singly = scipy.special.erf(reach * slope).mean(axis=-1, keepdims=True)
+                n = n * (1 + (self._contrasts.shape[axis] - 1) * singly)
+            shifts = np.sqrt(1 - own) * _SHIFTS
+            one = sum(scipy.special.ndtr((s * shifts - height) / np.sqrt(own)) for s in (1, -1))
+            some = -np.expm1(n * np.log1p(-np.minimum(one, 1 - 1e-12)))
+            count = np.maximum((some @ density) / (one @ density), 1)[..., None]
+        return count, -scipy.special.ndtri(self._alpha / count / 2)
 
-
-@lru_cache(maxsize=2)
-def _standard_draws(basis: Basis, noise: Noise) -> Array:
-    """Noise coefficients of unit variance. A fixed seed makes a band repeatable."""
-    count = min(_MOST_DRAWS, max(_LEAST_DRAWS, _MOST_VALUES // basis.n))
-    curves = noise.draw(np.random.default_rng(0), count, basis.n)
-    return (basis.forward(curves) / np.sqrt(coefficient_noise(noise, basis)[0])).astype(np.float32)
+    def _half_angles(self, axis: int, variance: Array, own: Array, units: Coefficients) -> Array:
+        """tan(t / 2) for each pair of neighbours along an axis."""
+        error, size = np.sqrt(variance), self._contrasts.shape[axis]
+        before, after = (
+            error.take(np.arange(size - 1) + shift, 2 + axis).reshape(*error.shape[:2], -1)
+            for shift in (0, 1)
+        )
+        of_step = self._steps[axis].within_runs(units).variance - (before - after) ** 2
+        distance = np.clip(of_step / (2 * before * after * own), 0, 1)  # 1 - cos(t)
+        return np.sqrt(distance / (2 - distance))

@@ -10,35 +10,36 @@ _LEAST_CLASS = 16
 _CLEAR_SHARE = 1 / 3
 
 
-def moderate(ratio: Array, df: Array, starts: Array, most_weight: Array) -> tuple[Array, Array]:
-    """Shrink ratios of observed to expected mean squares toward the average of their class.
+def moderate_by_scale(
+    ratio: Array, df: Array, scale: Array, among: Array | None = None
+) -> tuple[Array, Array]:
+    """Shrink ratios of observed to expected mean squares toward the average of their scale.
 
-    The classes begin at `starts`. Their true ratios are taken as inverse chi-square, with the
-    spread that the logs show beyond sampling error (Smyth 2004). A class's average counts for
-    at most `most_weight` times one member. Returns the new ratios and degrees of freedom.
+    The true ratios of a scale are taken as inverse chi-square, with the spread that their logs
+    show beyond sampling error. Small coarse scales join the next finer one. Along the last axis,
+    only those marked by `among` take part. Returns the new ratios and degrees of freedom.
     """
-    size = np.diff(starts, append=len(ratio))
-    logs = np.log(np.maximum(ratio, 1e-12))
-    mean, mean_df, mean_log, mean_square = (
-        np.add.reduceat([ratio, df, logs, logs**2], starts, 1) / size
-    )
-    spread = (mean_square - mean_log**2) * size / np.maximum(size - 1, 1)
-    excess = spread - scipy.special.zeta(2, mean_df / 2)  # the trigamma function
-    # 2 / excess + 1 inverts the trigamma function, closely enough wherever the prior has a say.
-    prior_df = np.repeat(np.minimum(2 / np.maximum(excess, 1e-12) + 1, most_weight * mean_df), size)
-    return (prior_df * np.repeat(mean, size) + df * ratio) / (prior_df + df), prior_df + df
-
-
-def moderate_by_scale(ratio: Array, df: Array, scale: Array) -> tuple[Array, Array]:
-    """Moderate within each scale; small coarse scales join the next finer one."""
-    if not len(ratio):
+    if not ratio.size:
         return ratio, df
+    among = np.ones(ratio.shape, bool) if among is None else among
     starts = [0]
     for start in (np.flatnonzero(np.diff(scale)) + 1).tolist():
         if start - starts[-1] >= _LEAST_CLASS:
             starts.append(start)
-    # Neighbours are correlated, so a class is worth only some of its size.
-    return moderate(ratio, df, np.array(starts), (np.diff(starts, append=len(ratio)) - 1) / 4)
+    logs = np.log(np.maximum(ratio, 1e-12))
+    size = np.add.reduceat(among, starts, axis=-1, dtype=float)
+    mean, mean_df, mean_log, mean_square = (
+        np.add.reduceat(values * among, starts, axis=-1) / np.maximum(size, 1)
+        for values in (ratio, df, logs, logs**2)
+    )
+    spread = (mean_square - mean_log**2) * size / np.maximum(size - 1, 1)
+    excess = spread - scipy.special.zeta(2, np.maximum(mean_df, 1e-3) / 2)  # the trigamma function
+    # 2 / excess + 1 inverts the trigamma function, closely enough wherever the prior has a say.
+    # Neighbours are correlated, so a scale is worth only a quarter of its size.
+    prior_df = np.minimum(2 / np.maximum(excess, 1e-12) + 1, np.maximum(size - 1, 0) / 4 * mean_df)
+    prior_df, mean = np.repeat([prior_df, mean], np.diff(starts, append=len(scale)), axis=-1)
+    prior_df *= among
+    return (prior_df * mean + df * ratio) / (prior_df + df), prior_df + df
 
 
 def reduce_prior_df(df: Array, own_df: float, between: Array, within: Array, scale: Array) -> Array:

@@ -1,60 +1,100 @@
 """One p-value for a whole curve, from features of every width."""
 
+from collections.abc import Sequence
+
 import numpy as np
 import scipy
 
-from xfme._kernels import Array
-from xfme._kernels.inference.contrasts import Coefficients, Contrasts, windows
+from xfme._kernels import Array, Sparse
+from xfme._kernels.inference.averages import Averages, points, windows
+from xfme._kernels.inference.contrasts import Coefficients, Contrasts
 from xfme._kernels.spectra.noise import Noise
 from xfme._kernels.wavelets.basis import Basis
-
-# The level of the test is spent in equal parts on four kinds of feature.
-_MEAN, _WINDOWS, _BINS, _WAVELETS = 0.25, 0.25, 0.25, 0.25
+from xfme._kernels.wavelets.product import GridBasis, outer
 
 
 class Scan:
-    """Tests the mean over `bins`, windows of every dyadic width, single bins and wavelets.
+    """Tests features of the selected points, and joins their p-values by Simes' weighted rule.
 
-    The features' p-values are joined by Simes' weighted rule. It needs only their own
-    variances, and holds under positive dependence. Several parameters share an F test for each
-    feature, if their covariance is `trusted`; otherwise that rule joins them too.
+    Along the last axis, the level of the test goes in equal parts to the mean, to windows of every
+    dyadic width less the mean, to single points less the mean, and to wavelets. Along any other
+    axis, it goes in equal parts to the windows of each width.
+
+    Simes' rule needs only the features' own variances, and holds under positive dependence.
+    Several parameters share an F test for each feature if their covariance is `trusted`;
+    otherwise that rule joins them too.
     """
 
-    def __init__(self, bins: Array, basis: Basis, noise: Noise, trusted: bool) -> None:
-        n, self._trusted = len(bins), trusted
-        widths = 2 ** np.arange(1, max(n - 1, 1).bit_length())
-        families = [(n, _MEAN), (1, _BINS)] + [(int(w), _WINDOWS / len(widths)) for w in widths]
-        rows, weights = [], []
-        pick = windows(bins, bins + 1, basis.n)
-        for width, weight in families:
-            starts = np.unique(np.append(np.arange(0, n - width, max(1, width // 2)), n - width))
-            rows.append(windows(starts, starts + width, n) @ pick)
-            weights.append(np.full(len(starts), weight / len(starts)))
-        if n == basis.n:  # wavelets reach beyond any part of the range
-            sizes = np.bincount(basis.scale + 1)
-            rows.append(basis.matrix[1:])
-            weights.append(_WAVELETS / (len(sizes) - 1) / sizes[basis.scale[1:] + 1])
-        self._contrasts = Contrasts.of(scipy.sparse.vstack(rows, format="csr"), basis, noise)
-        self._weights = np.concatenate(weights) / np.concatenate(weights).sum()
+    def __init__(
+        self, selected: Sequence[Averages], basis: GridBasis, noise: Noise, trusted: bool
+    ) -> None:
+        *others, last = selected
+        features = [_windows_of_each_width(part) for part in others]
+        features.append(_about_the_mean(last, basis.axes[-1]))
+        self._contrasts = Contrasts([averages for averages, _ in features], basis, noise)
+        self._weights, self._trusted = outer([weights for _, weights in features]), trusted
+        # Runs differ in level in nearly every recording, so the mean rests on them alone.
+        self._may_pool = np.arange(len(self._weights)) % len(features[-1][0]) > 0
 
-    def __call__(self, unit: Coefficients) -> tuple[float, float]:
-        """Return the largest standardized feature and the p-value, jointly for the parameters."""
-        if not (np.isfinite(unit.estimate).all() and np.isfinite(unit.covariance).all()):
-            return np.nan, np.nan
-        values = self._contrasts.evaluate(unit)
-        z = values.estimate / values.error
-        if len(z) > 1 and self._trusted:
-            ratio = self._f_ratio(z, unit.covariance)
-            weighted = values.p_value(ratio, len(z)).max(axis=0) / self._weights
+    def __call__(self, units: Coefficients) -> tuple[Array, Array]:
+        """Return each unit's largest standardized feature and p-value, over its parameters."""
+        values = self._contrasts.within_runs(units)
+        values = self._contrasts.pooled(values, units, self._may_pool)
+        z = values.estimate / np.sqrt(values.variance)
+        is_sound, n_parameters = np.isfinite(z.sum(axis=(1, 2))), z.shape[1]
+        if n_parameters > 1 and self._trusted:
+            ratio = self._f_ratio(z, units.covariance, is_sound)[:, None]
+            weighted = values.p_value(ratio, n_parameters).max(axis=1) / self._weights
         else:
             ratio = z**2
-            weighted = values.p_value(ratio, 1) * len(z) / self._weights
-        simes = np.min(np.sort(weighted, axis=None) / np.arange(1, weighted.size + 1))
-        return float(np.sqrt(ratio.max())), float(min(simes, 1))
+            weighted = values.p_value(ratio, 1) * (n_parameters / self._weights)
+        ordered = np.sort(weighted.reshape(len(z), -1), axis=1)
+        simes = np.min(ordered / np.arange(1, ordered.shape[1] + 1), axis=1).clip(max=1)
+        statistic, p_value = np.where(is_sound, [np.sqrt(ratio.max(axis=(1, 2))), simes], np.nan)
+        return statistic, p_value
 
-    def _f_ratio(self, z: Array, covariance: Array) -> Array:
-        n_parameters = len(z)
-        of_features = self._contrasts.squared @ covariance.reshape(n_parameters**2, -1).T
-        of_features = of_features.reshape(-1, n_parameters, n_parameters)
-        scaled = z.T * np.sqrt(np.einsum("fii->fi", of_features))
-        return np.mean(scaled * np.linalg.solve(of_features, scaled[..., None])[..., 0], axis=1)
+    def _f_ratio(self, z: Array, covariance: Array, is_sound: Array) -> Array:
+        of_features = np.moveaxis(self._contrasts.uncorrelated(covariance.astype(float)), -1, 1)
+        of_features[~is_sound] = np.eye(z.shape[1])
+        scaled = z.swapaxes(1, 2) * np.sqrt(np.einsum("ufii->ufi", of_features))
+        return np.mean(scaled * np.linalg.solve(of_features, scaled[..., None])[..., 0], axis=-1)
+
+
+def _windows(width: int, n: int) -> Sparse:
+    """Windows that overlap by half, and reach both ends."""
+    starts = np.unique(np.append(np.arange(0, n - width, max(1, width // 2)), n - width))
+    return windows(starts, starts + width, n)
+
+
+def _dyadic_widths(n: int) -> list[int]:
+    return [2**power for power in range(1, max(n - 1, 1).bit_length())]
+
+
+def _shares(parts: list[Sparse]) -> Array:
+    """Equal weight for each part, shared equally among its rows."""
+    sizes = np.array([part.shape[0] for part in parts])
+    return np.repeat(1 / sizes / len(sizes), sizes)
+
+
+def _windows_of_each_width(selected: Averages) -> tuple[Averages, Array]:
+    n = len(selected)
+    parts = [_windows(width, n) for width in sorted({1, *_dyadic_widths(n), n})]
+    features = selected.combined(scipy.sparse.vstack(parts, format="csr"))
+    exists = features.lag_products(1)[:, 0] > 1e-12  # a baseline less itself is nothing
+    keep = points(np.flatnonzero(exists), len(exists)).rows
+    return features.combined(keep), _shares(parts)[exists] / _shares(parts)[exists].sum()
+
+
+def _about_the_mean(selected: Averages, basis: Basis) -> tuple[Averages, Array]:
+    n = len(selected)
+    mean = _windows(n, n) @ selected.rows
+    kinds = [[mean], [selected.rows]] if n > 1 else [[mean]]
+    if widths := _dyadic_widths(n):
+        kinds.append([_windows(width, n) @ selected.rows for width in widths])
+    n_centered = sum(part.shape[0] for parts in kinds for part in parts)
+    if n == basis.n:  # wavelets reach beyond any part of the range
+        kinds.append([basis.matrix[basis.scale == scale] for scale in range(basis.scale[-1] + 1)])
+    rows = scipy.sparse.vstack([part for parts in kinds for part in parts])
+    number = np.arange(rows.shape[0])
+    features = Averages.of(rows).less(mean.toarray()[0], (number > 0) & (number < n_centered))
+    return features, np.concatenate([_shares(parts) for parts in kinds]) / len(kinds)

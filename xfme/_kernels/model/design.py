@@ -1,160 +1,151 @@
-"""One unit's usable replicates, its design, and the strata of its residuals."""
+"""The usable replicates and the fixed effects of a block of units.
+
+Every array has the units first. All units have the same number of places for replicates; one
+that a unit does not use is zero in its design and in its residuals.
+"""
 
 from dataclasses import dataclass
 from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
-import scipy
 
-from xfme._kernels import Array, Sparse, canonical
-from xfme._kernels.model.structures import Autoregression, Groups, Shares
+from xfme._kernels import Array
 
 LEAST_REPLICATES = 2
 
 _RANK_TOLERANCE = 1e-8
-_BALANCE = 1.25  # levels whose sizes differ by less than this factor count as equal
 
 
 class Replicates(NamedTuple):
-    """What is known about each replicate of a unit, before any is left out."""
+    """What is known about each replicate, before any is left out."""
 
-    table: Array  # rows of position, group number and covariates; NaN where missing
+    table: Array  # (..., replicate, column): position, group number, covariates; NaN if missing
+
+    @property
+    def by_unit(self) -> Array:
+        return self.table.reshape(-1, *self.table.shape[-2:])
 
     @property
     def position(self) -> Array:
-        return self.table[:, 0].astype(int)
+        return self.by_unit[..., 0].astype(int)
 
     @property
     def group(self) -> Array:
         """Without groups, all replicates are in group 0."""
-        return np.nan_to_num(self.table[:, 1], nan=-1).astype(int)
+        return np.nan_to_num(self.by_unit[..., 1], nan=-1).astype(int)
 
     @property
     def covariates(self) -> Array:
-        return self.table[:, 2:]
+        """As (unit, covariate, replicate)."""
+        return self.by_unit[..., 2:].swapaxes(1, 2)
 
-    def usable(self, finite: Array) -> Array:
-        return finite & np.isfinite(self.table).all(axis=1)
+    @property
+    def complete(self) -> Array:
+        """Mark the replicates that lack no value."""
+        return np.asarray(np.isfinite(self.by_unit).all(axis=-1))
+
+
+@dataclass(frozen=True)
+class Design:
+    """The fixed effects X = x' r, with orthonormal rows x and triangular r.
+
+    The covariates are centered, so parameter 0 is the curve at the average design row. A column
+    that those before it span is dropped: its row of x is zero.
+    """
+
+    valid: Array  # (unit, replicate)
+    x: Array  # (unit, column, replicate)
+    to_parameters: Array  # (unit, parameter, column): the inverse of r
+    rows: Array  # (unit, parameter, replicate): X itself
+    kept: Array  # (unit, parameter)
+    estimable: Array  # marks the parameters that no other is confounded with
+    position: Array  # (unit, replicate)
+    group: Array  # (unit, replicate), numbered without holes; all 0 unless there are real groups
+
+    @classmethod
+    def of(cls, replicates: Replicates, valid: Array) -> "Design":
+        rows = centered_rows(replicates.covariates, valid)
+        x, inverse, kept, estimable = _orthonormalize(rows)
+        group = renumber(replicates.group, valid)
+        group *= group.max(axis=1, keepdims=True) + 1 < valid.sum(axis=1, keepdims=True)
+        return cls(valid, x, inverse, rows, kept, estimable, replicates.position, group)
+
+    @cached_property
+    def n(self) -> Array:
+        return self.valid.sum(axis=1)
+
+    @cached_property
+    def df(self) -> Array:
+        return self.n - self.kept.sum(axis=1)
+
+    @cached_property
+    def is_grouped(self) -> Array:
+        return self.group.max(axis=1) > 0
+
+    @cached_property
+    def weights(self) -> Array:
+        """The least-squares weights (X'X)^-1 X', as (unit, parameter, replicate)."""
+        return self.to_parameters @ self.x
+
+    @cached_property
+    def leverage(self) -> Array:
+        return np.sum(self.x**2, axis=1)
+
+
+def centered_rows(covariates: Array, valid: Array) -> Array:
+    """The constant and the centered covariates, zero where not valid."""
+    used = np.where(valid[:, None], covariates, 0)
+    mean = used.sum(axis=2, keepdims=True) / np.maximum(valid.sum(axis=1), 1)[:, None, None]
+    centered = (used - mean) * valid[:, None]
+    varies = np.vecdot(centered, centered) > 1e-24 * np.vecdot(used, used)
+    return np.concatenate([valid[:, None], centered * varies[..., None]], axis=1)
+
+
+def renumber(label: Array, valid: Array) -> Array:
+    """Number each unit's valid labels 0, 1, ... in their order. The others get 0."""
+    label = np.where(valid, label, 0)
+    present = np.zeros((len(label), label.max() + 1), bool)
+    present[np.nonzero(valid)[0], label[valid]] = True
+    return np.take_along_axis(np.cumsum(present, axis=1) - 1, label, axis=1) * valid
+
+
+def label_sums(values: Array, label: Array, count: int) -> Array:
+    """Sum values (..., row, replicate) by each row's labels, into (..., row, count)."""
+    cells = (label + count * np.arange(len(label))[:, None]).ravel()
+    parts = values.reshape(-1, label.size)
+    sums = [np.bincount(cells, part, len(label) * count) for part in parts]
+    return np.reshape(sums, (*values.shape[:-1], count))
 
 
 def independent_columns(columns: Array) -> tuple[Array, Array]:
     """Mark the columns that those before them do not span, and those in no dependency at all.
 
-    The columns are taken beside a constant.
+    The columns, of one unit, are taken beside a constant.
     """
-    centered = columns - columns.mean(axis=0)
-    size = np.linalg.norm(centered, axis=0)
-    kept = size > 1e-12 * np.linalg.norm(columns, axis=0)
-    if kept.sum() < 2:
-        return kept, kept
-    reduced = np.asarray(np.linalg.qr(centered / np.where(kept, size, 1), mode="r"))
-    estimable = kept.copy()
-    for index in np.flatnonzero(kept)[1:]:
-        earlier = np.flatnonzero(kept[:index])
-        weights = np.linalg.lstsq(reduced[:, earlier], reduced[:, index], rcond=None)[0]
-        if np.linalg.norm(reduced[:, earlier] @ weights - reduced[:, index]) < _RANK_TOLERANCE:
-            kept[index] = estimable[index] = False
-            estimable[earlier[np.abs(weights) > _RANK_TOLERANCE]] = False
-    return kept, estimable
+    rows = centered_rows(columns.T[None], np.ones((1, len(columns)), bool))
+    _, _, kept, estimable = _orthonormalize(rows)
+    return kept[0, 1:], estimable[0, 1:]
 
 
-@dataclass(frozen=True)
-class Design:
-    """The fixed effects and the blocks of one unit, over its valid replicates.
-
-    The covariates are centered, so parameter 0 is the curve at the average design row. Blocks
-    are the groups, or else runs of about sqrt(n) neighbours, whose means reveal a drift.
-    """
-
-    valid: Array
-    x: Array  # (column, valid replicate), orthonormal rows
-    to_parameters: Array  # (kept parameter, column)
-    kept: Array  # marks the parameters that are fitted: no earlier ones determine them here
-    estimable: Array  # marks those that no other is confounded with
-    independent: Shares
-    blocks: Groups
-
-    @classmethod
-    def of(cls, replicates: Replicates, valid: Array) -> "Design":
-        n = int(valid.sum())
-        covariates = replicates.covariates[valid]
-        kept, estimable = (np.append(True, mask) for mask in independent_columns(covariates))
-        full = np.column_stack([np.ones(n), covariates - covariates.mean(axis=0)])
-        q, r = np.linalg.qr(full[:, kept])
-        label = np.unique(replicates.group[valid], return_inverse=True)[1]
-        groups = Groups(label) if 0 < label.max() < n - 1 else None
-        blocks = groups or Groups(np.arange(n) * round(np.sqrt(n)) // n)
-        x, independent = np.ascontiguousarray(q.T), Shares(replicates.position[valid], groups)
-        return cls(valid, x, np.linalg.inv(r), kept, estimable, independent, blocks)
-
-    @property
-    def n(self) -> int:
-        return self.x.shape[1]
-
-    @property
-    def df(self) -> int:
-        return self.n - len(self.x)
-
-    @cached_property
-    def leverage(self) -> Array:
-        return np.sum(self.x**2, axis=0)
-
-    @property
-    def is_balanced(self) -> bool:
-        return bool(self.leverage.max() < _BALANCE * self.leverage.min())
-
-    @cached_property
-    def influence(self) -> Array:
-        """Weights that take squared residuals to the variance that each parameter meets."""
-        squares = (self.to_parameters @ self.x) ** 2
-        left = squares @ (1 - self.leverage)
-        return squares / np.maximum(left, 1e-9 * squares.sum(axis=1))[:, None]
-
-    @cached_property
-    def within(self) -> Array:
-        """An orthonormal basis, as rows, for the design's variation within blocks."""
-        means = self.blocks.sum(self.x) / self.blocks.size
-        _, sizes, rows = np.linalg.svd(self.x - means[:, self.blocks.label], full_matrices=False)
-        return rows[sizes > _RANK_TOLERANCE]
-
-    @cached_property
-    def strata_df(self) -> tuple[int, int]:
-        """The degrees of freedom of the slow and of the fast residuals."""
-        fast = self.n - len(self.blocks.size) - len(self.within)
-        return self.df - fast, fast
-
-    @cached_property
-    def _slow_basis(self) -> Sparse:
-        label = self.blocks.label
-        means = scipy.sparse.csr_array(
-            (self.blocks.size[label] ** -0.5, (label, np.arange(self.n)))
-        )
-        return canonical(
-            scipy.sparse.vstack([means, scipy.sparse.csr_array(self.within)], format="csr")
-        )
-
-    @cached_property
-    def _single_slow_basis(self) -> Sparse:
-        return self._slow_basis.astype(np.float32)
-
-    def slow_part(self, residual: Array) -> Array:
-        """Coordinates of residuals (replicate, coefficient) in the slow stratum."""
-        basis = self._single_slow_basis if residual.dtype == np.float32 else self._slow_basis
-        return (basis @ residual).astype(float)
-
-    def expected_squares(self, structure: Shares) -> tuple[float, float]:
-        """The expected slow and fast mean squares of variables with this correlation."""
-        order, size = self.blocks.order, self.blocks.size
-        same_block = np.diff(self.blocks.label[order]) == 0
-        links = structure.decay ** np.abs(np.diff(structure.position[order])) * same_block
-        row_sums = Autoregression(links).multiply(np.ones(self.n))
-        between = (
-            structure.own_share * len(size)
-            + structure.serial_share * np.sum(row_sums / np.repeat(size, size))
-            + structure.group_share * self.n
-        )
-        total = self.n - np.sum(self.x * structure.multiply(self.x))
-        fast = self.n - between - np.sum(self.within * structure.multiply(self.within))
-        slow_df, fast_df = self.strata_df
-        return float((total - fast) / max(slow_df, 1)), float(fast / max(fast_df, 1))
+def _orthonormalize(rows: Array) -> tuple[Array, Array, Array, Array]:
+    """Gram and Schmidt's method, twice over. Returns x, r^-1, `kept` and `estimable`."""
+    n_units, n_rows, _ = rows.shape
+    size = np.sqrt(np.vecdot(rows, rows))
+    size[size == 0] = 1
+    x, r = rows / size[..., None], np.zeros((n_units, n_rows, n_rows))
+    kept = np.zeros((n_units, n_rows), bool)
+    for j in range(n_rows):
+        for _ in range(2 * (j > 0)):
+            overlap = np.vecdot(x[:, :j], x[:, j, None])
+            x[:, j] -= (overlap[:, None] @ x[:, :j])[:, 0]
+            r[:, :j, j] += overlap
+        left = np.sqrt(np.vecdot(x[:, j], x[:, j]))
+        kept[:, j] = left > _RANK_TOLERANCE
+        r[:, j, j] = np.where(kept[:, j], left, 1)
+        x[:, j] *= (kept[:, j] / r[:, j, j])[:, None]
+    inverse = np.linalg.inv(r)
+    # A dropped column of the inverse holds the weights of the dependency.
+    confounded = np.any((np.abs(inverse) > _RANK_TOLERANCE) & ~kept[:, None], axis=2)
+    confounded[:, 0] = False
+    return x, inverse * kept[:, None] / size[..., None], kept, kept & ~confounded

@@ -1,10 +1,12 @@
 """Estimate a low-rank correlation between replicates by penalized restricted likelihood."""
 
+from typing import NamedTuple
+
 import numpy as np
 import scipy
 
 from xfme._kernels import Array
-from xfme._kernels.model.reml import Columns, Reml, gls
+from xfme._kernels.model.gls import Columns, gls
 from xfme._kernels.model.structures import Factors
 
 MOST_FACTORS = 4  # when the rank is left to the data
@@ -14,7 +16,16 @@ _PENALTY = 3.0  # for each further loading
 _MOST_STEPS = 1000
 
 
-def fit_factors(columns: Columns, random: Array, rank: int | None) -> Reml[Factors]:
+class FittedFactors(NamedTuple):
+    """One unit's loadings, and its rows' variances."""
+
+    structure: Factors
+    random: Array
+    deviance: float
+    converged: bool
+
+
+def fit_factors(columns: Columns, random: Array, rank: int | None) -> FittedFactors:
     """Add one factor at a time, up to `rank` or for as long as each pays its penalty."""
     n_coefficients, n_replicates = columns.y.shape
     level = np.log1p(random / columns.noise)
@@ -28,13 +39,13 @@ def fit_factors(columns: Columns, random: Array, rank: int | None) -> Reml[Facto
     return best
 
 
-def _starts(columns: Columns, fit: Reml[Factors]) -> list[Array]:
+def _starts(columns: Columns, fit: FittedFactors) -> list[Array]:
     """Extend the loadings by the residuals' main direction.
 
     Centering hides what all replicates share, so the direction is known only up to a constant.
     Try it as it is, and with either extreme of replicates taken as the uncorrelated ones.
     """
-    solved = gls(fit.structure.solver(columns.y, columns.x), columns, fit.random).solved_residual
+    solved = gls(fit.structure, columns, fit.random).solved_residual
     scaled = solved * np.sqrt(fit.random[:, None] * fit.structure.unique)
     direction = np.linalg.svd(scaled, full_matrices=False)[2][0]
     old = fit.structure.loading / np.sqrt(fit.structure.unique)
@@ -42,7 +53,7 @@ def _starts(columns: Columns, fit: Reml[Factors]) -> list[Array]:
     return [np.vstack([old, new / np.sqrt(np.mean(new**2) + 1e-12)]) for new in shifted]
 
 
-def _minimize_deviance(columns: Columns, free: Array, level: Array) -> Reml[Factors]:
+def _minimize_deviance(columns: Columns, free: Array, level: Array) -> FittedFactors:
     """Minimize over unbounded loadings `free` and the levels log(1 + random / noise)."""
     stiffness = np.sqrt(free.shape[1] / len(level))  # evens out the curvature of the two kinds
 
@@ -69,7 +80,7 @@ def _minimize_deviance(columns: Columns, free: Array, level: Array) -> Reml[Fact
         options={"maxiter": _MOST_STEPS, "ftol": 1e-13, "gtol": 1e-4},
     )
     _, structure, random = unpack(result.x)
-    return Reml(structure, random, float(result.fun), result.nit < _MOST_STEPS)
+    return FittedFactors(structure, random, float(result.fun), result.nit < _MOST_STEPS)
 
 
 def _gradient(structure: Factors, columns: Columns, random: Array) -> tuple[float, Array, Array]:
@@ -78,9 +89,9 @@ def _gradient(structure: Factors, columns: Columns, random: Array) -> tuple[floa
     A change dV moves the deviance by the trace of M dV, where M = P - P y y' P is diagonal
     but for a low-rank part.
     """
-    fit = gls(structure.solver(columns.y, columns.x), columns, random)
+    fit = gls(structure, columns, random)
     weight, low_rank, _ = structure.inverse(random, columns.noise)
-    fixed = np.linalg.cholesky(fit.covariance).transpose(0, 2, 1) @ fit.solved_design
+    fixed = np.linalg.cholesky(fit.covariance).transpose(0, 2, 1) @ fit.solved_design.swapaxes(0, 1)
     parts = np.concatenate([low_rank, fixed, fit.solved_residual[:, None]], axis=1)
     diagonal = weight - np.sum(parts**2, axis=1)
     loading = structure.loading

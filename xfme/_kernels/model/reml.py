@@ -1,189 +1,158 @@
-"""Generalized least squares, and restricted maximum likelihood for its variances."""
+"""Restricted maximum likelihood, for each unit's structure and its rows' variances.
+
+The variances are searched as levels, log(1 + random / noise).
+"""
 
 from collections.abc import Callable
-from dataclasses import dataclass
-from typing import Generic, NamedTuple, TypeVar
+from typing import NamedTuple
 
 import numpy as np
 
 from xfme._kernels import Array
-from xfme._kernels.model.structures import Solver, Structure
-
-StructureT = TypeVar("StructureT", bound=Structure, covariant=True)
-OneStructure = TypeVar("OneStructure", bound=Structure)
+from xfme._kernels.model.gls import Columns, Gls, Structure, gls
 
 _DIFFERENCE = 2e-5  # a smaller step would magnify rounding errors, which differ between plans
 # The search ends with a step that gains less deviance than this. Many coefficients together
 # pin the structure down well, so that one step from within a standard error is close enough.
 _TOLERANCE, _MOST_TOLERANCE = 1e-3, 0.5
-_MOST_STEPS = 60
-_MOST_HALVINGS = 12
-_LONGEST_STEP = 1.5
+_MOST_STEPS = 80
+_SHORTEST_STEP, _LONGEST_STEP = 1e-4, 1.5
 
 
-@dataclass(frozen=True)
-class Columns:
-    """Some coefficients of one unit, ready for estimation."""
+class Family(NamedTuple):
+    """Structures indexed by a few bounded parameters, each as (unit, parameter)."""
 
-    y: Array  # (coefficient, replicate)
-    x: Array  # (term, replicate), with orthonormal rows
-    noise: Array  # (coefficient,)
-
-
-class Gls(NamedTuple):
-    """A generalized least-squares fit of each coefficient."""
-
-    deviance: Array  # minus twice the restricted log-likelihood, up to a constant
-    estimate: Array  # (coefficient, term)
-    covariance: Array  # (coefficient, term, term)
-    solved_residual: Array  # V^-1 (y - x' estimate)
-    solved_design: Array  # V^-1 x, as (coefficient, term, replicate)
-
-    @property
-    def weights(self) -> Array:
-        """What each replicate counts for in each estimate."""
-        return self.covariance @ self.solved_design
-
-    def random_effects(self, columns: Columns) -> Array:
-        """The best linear unbiased predictions: the residuals less their predicted noise."""
-        return columns.y - self.estimate @ columns.x - columns.noise[:, None] * self.solved_residual
-
-
-def gls(solve: Solver, columns: Columns, random: Array) -> Gls:
-    """Fit with the given variances."""
-    solved_y, solved_x, log_det = solve(random, columns.noise)
-    information = (solved_x @ columns.x.T).transpose(1, 0, 2)
-    covariance = np.linalg.inv(information)
-    estimate = np.einsum("kij,kj->ki", covariance, solved_y @ columns.x.T)
-    solved_residual = solved_y - np.einsum("ki,iks->ks", estimate, solved_x)
-    squares = np.einsum("ks,ks->k", columns.y, solved_residual)
-    deviance = log_det + np.linalg.slogdet(information)[1] + squares
-    return Gls(deviance, estimate, covariance, solved_residual, solved_x.transpose(1, 0, 2))
-
-
-@dataclass(frozen=True)
-class Reml(Generic[StructureT]):
-    """A correlation structure and the variances that go best with it."""
-
-    structure: StructureT
-    random: Array
-    deviance: float
-    converged: bool
-
-
-@dataclass(frozen=True)
-class Family(Generic[StructureT]):
-    """Structures indexed by a few bounded parameters, and where to begin a search."""
-
-    build: Callable[[Array], StructureT]
-    start: Array
+    build: Callable[[Array, Array], Structure]  # from some units' parameters, and those units
     lower: Array
     upper: Array
 
 
-def fixed(structure: OneStructure) -> Family[OneStructure]:
-    """The family of one structure: only the variances are left to estimate."""
-    return Family(lambda _: structure, np.empty(0), np.empty(0), np.empty(0))
+class Reml(NamedTuple):
+    """The maximum: for each unit, but `random` for each row."""
+
+    theta: Array
+    random: Array
+    deviance: Array
+    converged: Array
 
 
-class _Point(Generic[StructureT]):
-    """The fit at one value of the parameters; `level` is log(1 + random / noise)."""
+class Step(NamedTuple):
+    """A step of Newton's method, and the deviance that it promises to gain in each unit."""
 
-    def __init__(
-        self, family: Family[StructureT], columns: Columns, theta: Array, level: Array
-    ) -> None:
-        self.theta, self.level = theta, level
-        self.structure = family.build(theta)
-        self.random = columns.noise * np.expm1(level)
-        self.solve = self.structure.solver(columns.y, columns.x)
-        self.fit = gls(self.solve, columns, self.random)
+    theta: Array
+    level: Array
+    gain: Array
 
 
-def maximize(family: Family[StructureT], columns: Columns, random: Array) -> Reml[StructureT]:
-    """Maximize the restricted likelihood over the family and the variances, from `random`.
+def fit_variances(structure: Structure, columns: Columns, random: Array) -> Reml:
+    """Maximize over the variances alone, for a single unit."""
+    none = np.empty((1, 0))
+    return maximize(Family(lambda *_: structure, none, none), columns, none, random)
 
-    This is Newton's method with the average information in place of the Hessian. With a fixed
-    structure the coefficients are separate problems, and none affects another's result.
+
+def maximize(family: Family, columns: Columns, theta: Array, random: Array) -> Reml:
+    """Maximize the restricted likelihood from a start. Every unit must have a row.
+
+    This is Newton's method with the average information in place of the Hessian. A step that
+    loses is halved. Units leave the search as they converge, so none affects another.
     """
-    point = _Point(family, columns, family.start, np.log1p(random / columns.noise))
-    separate = not len(family.start)
-    joint_tolerance = min(_TOLERANCE * len(random) ** 2, _MOST_TOLERANCE)
-    settled = np.zeros(len(random), bool)
-    theta, level = point.theta, point.level
+    theta, level = theta.copy(), np.log1p(random / columns.noise)
+    step = Step(np.zeros_like(theta), np.zeros_like(level), np.zeros(len(theta)))
+    tolerance = _TOLERANCE * np.bincount(columns.unit) ** (2 * bool(theta.size))
+    deviance, length = np.full(len(theta), np.inf), np.ones(len(theta))
+    units = np.arange(len(theta))
     for _ in range(_MOST_STEPS):
-        theta_step, level_step, gain = newton_step(
-            family, point.theta, point.level, *_derivatives(family, columns, point)
-        )
-        level_step[settled] = 0
-        settled |= gain < _TOLERANCE if separate else gain.sum() < joint_tolerance
-        for _ in range(_MOST_HALVINGS):
-            theta = np.clip(point.theta + theta_step, family.lower, family.upper)
-            level = np.maximum(point.level + level_step, 0)
-            if settled.all():
-                break
-            trial = _Point(family, columns, theta, level)
-            change = trial.fit.deviance - point.fit.deviance
-            worse = ~settled & (change > 0 if separate else change.sum() > 0)
-            if not worse.any():
-                point = trial
-                break
-            theta_step, level_step = theta_step / 2, np.where(worse, level_step / 2, level_step)
-        else:  # no descent within rounding error
-            settled |= worse
-            theta, level = point.theta, point.level
-        if settled.all():
+        part, rows = columns.take(units), columns.rows_of(units)
+        bounds = family.lower[units], family.upper[units]
+        trial = np.clip(theta[units] + length[units, None] * step.theta[units], *bounds)
+        trial_level = np.maximum(level[rows] + length[units][part.unit] * step.level[rows], 0)
+        value, *slopes = _derivatives(family, part, units, trial, trial_level)
+        new = newton_step(part, trial, trial_level, bounds, *slopes)
+        better = value <= deviance[units]
+        moved, moved_rows = units[better], better[part.unit]
+        theta[moved], deviance[moved] = trial[better], value[better]
+        level[rows[moved_rows]] = trial_level[moved_rows]
+        step.theta[moved], step.level[rows[moved_rows]] = new.theta[better], new.level[moved_rows]
+        length[units] = np.where(better, 1, length[units] / 2)
+        is_close = new.gain < np.minimum(tolerance[units], _MOST_TOLERANCE)
+        units = units[~np.where(better, is_close, length[units] < _SHORTEST_STEP)]
+        if not len(units):
             break
-    deviance = float(point.fit.deviance.sum())
-    return Reml(family.build(theta), columns.noise * np.expm1(level), deviance, bool(settled.all()))
+    converged = np.ones(len(theta), bool)
+    converged[units] = False
+    length *= converged  # the last, small step is taken on trust
+    theta = np.clip(theta + length[:, None] * step.theta, family.lower, family.upper)
+    level = np.maximum(level + length[columns.unit] * step.level, 0)
+    return Reml(theta, columns.noise * np.expm1(level), deviance, converged)
 
 
 def newton_step(
-    family: Family[StructureT], theta: Array, level: Array, gradient: Array, information: Array
-) -> tuple[Array, Array, Array]:
-    """Return the steps for the structure and for the variances, and the gain they promise."""
+    columns: Columns,
+    theta: Array,
+    level: Array,
+    bounds: tuple[Array, Array],
+    gradient: Array,
+    information: Array,
+) -> Step:
+    """Step from each row's gradient and information, by its level and then by theta."""
     # Given the structure, each variance is a problem of its own: eliminate them all.
-    free = (level > 0) | (gradient[:, 0] < 0)
-    inverse = free / np.maximum(information[:, 0, 0], np.abs(gradient[:, 0]) / _LONGEST_STEP + 1e-9)
-    cross = information[:, 0, 1:]
-    slope = gradient[:, 1:].sum(axis=0) - (inverse * gradient[:, 0]) @ cross
-    curvature = information[:, 1:, 1:].sum(axis=0) - (cross.T * inverse) @ cross
-    theta_step = np.zeros(len(slope))
-    moves = np.ones(len(slope), bool)
-    for _ in range(len(slope)):  # a parameter that would cross its bound stops there
-        rest = slope[moves] + curvature[np.ix_(moves, ~moves)] @ theta_step[~moves]
-        damping = np.diag(np.abs(rest) / _LONGEST_STEP / 4 + 1e-6)
-        theta_step[moves] = -np.linalg.solve(curvature[np.ix_(moves, moves)] + damping, rest)
-        theta_step /= max(1, np.abs(theta_step).max() / _LONGEST_STEP)
-        allowed = np.clip(theta_step, family.lower - theta, family.upper - theta)
-        blocked = (allowed != theta_step) & (slope * theta_step < 0)
-        stuck = blocked if blocked.any() else (allowed != theta_step) & (allowed == 0)
-        if not stuck.any():
+    own, cross = gradient[:, 0], information[:, 0, 1:]
+    inverse = ((level > 0) | (own < 0)) / np.maximum(
+        information[:, 0, 0], np.abs(own) / _LONGEST_STEP + 1e-9
+    )
+    weighted = cross * inverse[:, None]
+    slope = columns.total(gradient[:, 1:] - weighted * own[:, None])
+    curvature = columns.total(information[:, 1:, 1:] - weighted[:, None] * cross[..., None])
+    theta_step = _bounded_step(slope, curvature, bounds[0] - theta, bounds[1] - theta)
+    by_row = theta_step[columns.unit]
+    level_step = np.maximum(-inverse * (own + np.vecdot(cross, by_row)), -level)
+    gain = columns.total(-own * level_step - np.vecdot(gradient[:, 1:], by_row)) / 2
+    return Step(theta_step, level_step, gain)
+
+
+def _bounded_step(slope: Array, curvature: Array, least: Array, most: Array) -> Array:
+    """Minimize a damped quadratic. A parameter that would cross its bound stops there."""
+    step, identity = np.zeros(slope.shape), np.eye(slope.shape[1])
+    moves, is_open = least < most, np.ones((len(slope), 1), bool)
+    for _ in range(slope.shape[1]):
+        rest = slope + np.vecdot(curvature, (step * ~moves)[:, None])
+        system = curvature + identity * (np.abs(rest) / _LONGEST_STEP / 4 + 1e-6)[:, None]
+        system = np.where(moves[:, None] & moves[..., None], system, identity)
+        new = np.where(moves, -np.linalg.solve(system, rest[..., None])[..., 0], step)
+        new /= np.maximum(np.abs(new).max(axis=1, keepdims=True) / _LONGEST_STEP, 1)
+        allowed = np.clip(new, least, most)
+        blocked = (allowed != new) & (slope * new < 0)
+        stuck = np.where(blocked.any(1, keepdims=True), blocked, (allowed != new) & (allowed == 0))
+        again = stuck.any(axis=1, keepdims=True)
+        step = np.where(is_open, np.where(again, allowed, new), step)
+        moves, is_open = moves & ~stuck, is_open & again
+        if not is_open.any():
             break
-        theta_step, moves = allowed, moves & ~stuck
-    level_step = np.maximum(-inverse * (gradient[:, 0] + cross @ theta_step), -level)
-    gain = -gradient[:, 0] * level_step - gradient[:, 1:] @ theta_step
-    return theta_step, level_step, gain / 2
+    return step
 
 
 def _derivatives(
-    family: Family[StructureT], columns: Columns, point: _Point[StructureT]
-) -> tuple[Array, Array]:
-    """Each coefficient's gradient and average information, by its level and then by theta.
+    family: Family, columns: Columns, units: Array, theta: Array, level: Array
+) -> tuple[Array, Array, Array]:
+    """Each unit's deviance, and each row's gradient and average information.
 
     Differences give both. With P y the solved residual, the information is (V_i P y)' P (V_j P y),
     and the derivative of P y is -P V_j P y.
     """
-    solved = point.fit.solved_residual
-    spread = point.structure.multiply(solved)
-    total = point.random + columns.noise
-    nearby = [gls(point.solve, columns, point.random + _DIFFERENCE * total)]
-    pushed = [total[:, None] * spread]
-    for shift in _DIFFERENCE * np.eye(len(point.theta)):
-        moved = _Point(family, columns, point.theta + shift, point.level)
-        nearby.append(moved.fit)
-        change = moved.structure.multiply(solved) - spread
-        pushed.append(point.random[:, None] / _DIFFERENCE * change)
-    gradient = np.stack([fit.deviance - point.fit.deviance for fit in nearby], axis=1)
-    pulled = np.stack([solved - fit.solved_residual for fit in nearby], axis=1)
-    information = np.stack(pushed, axis=1) @ pulled.transpose(0, 2, 1)
-    return gradient / _DIFFERENCE, (information + information.transpose(0, 2, 1)) / 2 / _DIFFERENCE
+    structure, random = family.build(theta, units), columns.noise * np.expm1(level)
+    fit, total = gls(structure, columns, random), random + columns.noise
+    solved = fit.solved_residual
+    spread = structure.multiply(solved, columns.unit)
+    nearby: list[Gls] = [gls(structure, columns, random + _DIFFERENCE * total)]
+    pushed, sizes = [spread], [_DIFFERENCE * total]
+    for shift in _DIFFERENCE * np.eye(theta.shape[1]):
+        moved = family.build(theta + shift, units)
+        nearby.append(gls(moved, columns, random))
+        pushed.append(moved.multiply(solved, columns.unit) - spread)
+        sizes.append(random)
+    gradient = np.array([other.deviance - fit.deviance for other in nearby]) / _DIFFERENCE
+    pulled = [solved - other.solved_residual for other in nearby]
+    information = np.array([[np.vecdot(left, right) for right in pulled] for left in pushed])
+    information *= np.array(sizes)[:, None] / _DIFFERENCE**2 / 2
+    information = (information + information.swapaxes(0, 1)).transpose(2, 0, 1)
+    return columns.total(fit.deviance), gradient.T, information

@@ -1,5 +1,6 @@
-"""Least-squares moments of every coefficient, and the choice of those with a random effect."""
+"""Least-squares moments of every coefficient, and which coefficients vary between replicates."""
 
+from collections.abc import Mapping
 from typing import NamedTuple
 
 import numpy as np
@@ -7,102 +8,139 @@ import scipy
 
 from xfme._kernels import Array
 from xfme._kernels.model.design import Design
-from xfme._kernels.spectra.noise import Noise, coefficient_noise, estimate_noise
-from xfme._kernels.wavelets.basis import Basis
+from xfme._kernels.model.runs import Runs
 from xfme._kernels.wavelets.thresholds import false_discovery
 
+N_COARSE = 32  # these vary in most recordings, even where no test shows it
 N_LEADING = 64
 
 _Q = 0.01
 _NOISE_TOLERANCE = 1.1  # recordings match the theory of the noise only to within a tenth
-_N_ALWAYS_OWN = 32
-_MOST_INFORMATIVE_VALUES = 2**20
+_MOST_HELD_VALUES = 2**20
 _CACHED_VALUES = 2**17
 
 
 class Moments(NamedTuple):
-    """The least-squares fit of some coefficients."""
+    """The least-squares fit of some coefficients. Each array is (unit, ..., coefficient)."""
 
-    estimate: Array  # (column of the design, coefficient)
+    estimate: Array  # by column of the design
     squares: Array  # of the residuals
-    slow_squares: Array  # the part of them that lies between blocks
-    replicate_squares: Array  # (replicate,), summed over these coefficients
+    contrasts: Array  # for each parameter with `Runs` in turn: w'r, B r and W r
+    replicate_squares: Array  # (unit, replicate), summed over these coefficients
+
+    @classmethod
+    def join(cls, parts: list["Moments"]) -> "Moments":
+        *by_coefficient, by_replicate = zip(*parts, strict=True)
+        estimate, squares, contrasts = (np.concatenate(part, axis=-1) for part in by_coefficient)
+        return cls(estimate, squares, contrasts, np.sum(by_replicate, axis=0, dtype=float))
+
+    def of_runs(self, runs: Mapping[int, Runs], parameter: int) -> list[Array]:
+        """One parameter's three kinds of contrast."""
+        sizes = [n for r in runs.values() for n in (1, r.between.shape[1], r.within.shape[1])]
+        first = 3 * list(runs).index(parameter)
+        return np.split(self.contrasts, np.cumsum(sizes), axis=1)[first : first + 3]
 
 
 class Selection(NamedTuple):
-    """The moments of a whole unit, and the coefficients that need the correlation."""
+    """The moments of whole units, and the sets of coefficients. Each is (unit, coefficient)."""
 
     moments: Moments
     noise: Array
-    kurtosis: Array
-    chosen: Array  # marks the coefficients with a random effect
-    informative: Array  # indices of the strongest of them, which determine the structure
-    leading: Array  # indices of those and more, whose correlation with each other is measured
+    kurtosis: Array  # (coefficient,)
+    varying: Array  # marks those with a proven random effect
+    rank: Array  # 0 for the strongest; the varying come first, and then the other coarse ones
+    leading: Array  # (unit, place): the first by rank, increasing, and padded with -1
 
     @classmethod
     def of(
-        cls, moments: Moments, noise: Array, kurtosis: Array, chosen: Array, n: int
+        cls, moments: Moments, noise: Array, kurtosis: Array, varying: Array, n: int
     ) -> "Selection":
-        """With very many replicates, fewer coefficients are taken: their residuals are held."""
+        """With very many replicates, fewer coefficients lead: their residuals are held."""
+        own, n_coefficients = with_coarse(varying), varying.shape[1]
         ratio = moments.squares / noise
-        strength = ratio + ratio.max() * chosen
-        room = int(np.clip(_MOST_INFORMATIVE_VALUES // n, 2, N_LEADING))
-        leading = strongest(with_coarse(chosen), strength, min(4 * room, N_LEADING))
-        return cls(moments, noise, kurtosis, chosen, strongest(chosen, strength, room), leading)
+        order = np.argsort(-ratio / (1 + ratio) - own - varying, axis=1, kind="stable")
+        rank = np.empty_like(order)
+        np.put_along_axis(rank, order, np.arange(n_coefficients), axis=1)
+        size = min(4 * held_rows(n), N_LEADING, own.sum(axis=1).max())
+        first = order[:, :size]
+        leading = np.sort(np.where(np.take_along_axis(own, first, 1), first, n_coefficients), 1)
+        leading[leading == n_coefficients] = -1
+        return cls(moments, noise, kurtosis, varying, rank, leading)
 
 
-def residuals(y: Array, design: Design) -> tuple[Array, Array]:
-    """Return the least-squares estimates and residuals of y (replicate, coefficient)."""
-    used = y if design.valid.all() else y[design.valid]
-    first = used[0]
-    residual = used - first  # single precision then suffices, whatever the level
-    x = design.x.astype(y.dtype)
-    estimate = x @ residual
-    step = max(1, _CACHED_VALUES // max(1, y.shape[1]))
-    for start in range(0, design.n, step):
-        residual[start : start + step] -= np.dot(x[:, start : start + step].T, estimate)
-    return estimate + np.outer(design.x.sum(axis=1), first), residual
+def held_rows(n_replicates: int) -> int:
+    """How many coefficients of a unit a likelihood may work on at once."""
+    return max(_MOST_HELD_VALUES // n_replicates, 2)
 
 
-def moments(y: Array, design: Design) -> Moments:
-    """Summarize coefficients y (replicate, coefficient)."""
-    estimate, residual = residuals(y, design)
-    slow_squares = np.sum(design.slow_part(residual) ** 2, axis=0)
-    np.square(residual, out=residual)
-    ones = np.ones(max(residual.shape), y.dtype)
-    parts = np.split(residual, range(1024, design.n, 1024))  # short sums keep rounding small
-    squares = np.sum([ones[: len(part)] @ part for part in parts], axis=0, dtype=float)
-    return Moments(estimate, squares, slow_squares, residual @ ones[: y.shape[1]])
-
-
-def select(parts: list[Moments], design: Design, noise: Noise, basis: Basis) -> Selection:
-    """Choose the coefficients that vary more than noise does, overall or between blocks."""
-    estimate, squares, slow_squares, replicate_squares = zip(*parts, strict=True)
-    whole = Moments(
-        np.hstack(estimate),
-        np.hstack(squares),
-        np.hstack(slow_squares),
-        np.sum(replicate_squares, axis=0, dtype=float),
+def moments(y: Array, design: Design, runs: Mapping[int, Runs]) -> Moments:
+    """Summarize coefficients y (unit, replicate, coefficient), a few units at a time."""
+    n_units, n, n_coefficients = y.shape
+    parts = [part for r in runs.values() for part in (r.weights[:, None], r.between, r.within)]
+    rows = np.concatenate([design.x[:, :0], *parts], axis=1, dtype=y.dtype)
+    x, ones = design.x.astype(y.dtype), np.ones(max(n, n_coefficients), y.dtype)
+    first = y[np.arange(n_units), design.valid.argmax(axis=1)][:, None]
+    out = Moments(
+        np.empty((n_units, x.shape[1], n_coefficients)),
+        np.zeros((n_units, n_coefficients)),
+        np.empty((n_units, rows.shape[1], n_coefficients), y.dtype),
+        np.empty((n_units, n), y.dtype),
     )
-    mean_square = whole.squares / design.df
-    variance, kurtosis = coefficient_noise(noise, basis)
-    if not noise.known:
-        floor = max(1e-10 * mean_square.max(), 1e-16 * np.mean(whole.estimate**2), 1e-100)
-        variance = estimate_noise(mean_square, design.df, basis.scale, floor)
-    bound = _NOISE_TOLERANCE * variance
-    p_value = _exceeds(mean_square / bound, effective_df(design.df, kurtosis, design.n))
-    slow_df = design.strata_df[0]
-    if 0 < slow_df < design.df:
-        slow = _exceeds(
-            whole.slow_squares / slow_df / bound, effective_df(slow_df, kurtosis, design.n)
-        )
-        p_value = 2 * np.minimum(p_value, slow)
-    return Selection.of(whole, variance, kurtosis, false_discovery(p_value, _Q), design.n)
+    step, span = max(1, _CACHED_VALUES // y[0].size), max(1, _CACHED_VALUES // n_coefficients)
+    for units in (slice(start, start + step) for start in range(0, n_units, step)):
+        residual = y[units] - first[units]  # single precision then suffices, whatever the level
+        residual[~design.valid[units]] = 0
+        out.estimate[units] = estimate = x[units] @ residual
+        for some in (slice(start, start + span) for start in range(0, n, span)):
+            residual[:, some] -= fitted(x[units, :, some], estimate)
+        np.matmul(rows[units], residual, out=out.contrasts[units])
+        np.square(residual, out=residual)
+        out.replicate_squares[units] = residual @ ones[:n_coefficients]
+        for part in np.split(residual, range(1024, n, 1024), axis=1):  # short sums round little
+            out.squares[units] += ones[: part.shape[1]] @ part
+    out.estimate[:, 0] += np.sqrt(design.n)[:, None] * first[:, 0]
+    return out
 
 
-def with_coarse(chosen: Array, count: int = _N_ALWAYS_OWN) -> Array:
-    """Add the coarse coefficients, which vary in most recordings even where no test shows it."""
-    return chosen | (np.arange(len(chosen)) < count)
+def fitted(x: Array, estimate: Array) -> Array:
+    """x' estimate for each unit. NumPy's matrix product is slow for a single column."""
+    return x.swapaxes(1, 2) * estimate if x.shape[1] == 1 else x.swapaxes(1, 2) @ estimate
+
+
+def select(
+    whole: Moments, design: Design, runs: Mapping[int, Runs], noise: Array, kurtosis: Array
+) -> Selection:
+    """Find the coefficients that vary more than noise does, overall or slowly."""
+    bound, n = _NOISE_TOLERANCE * noise, design.n[:, None]
+    df = design.df[:, None]
+    p_value = _exceeds(whole.squares / df / bound, heavy_tailed_df(df, kurtosis, n))
+    if population := runs.get(0):
+        _, between, within = whole.of_runs(runs, 0)
+        between_df = population.between_df[:, None]
+        within_df = (population.within_df * ~design.is_grouped)[:, None]
+        squares = between_df * np.sum(between**2, axis=1) + within_df * np.sum(within**2, axis=1)
+        df = np.maximum(between_df + within_df, 1)
+        squares /= df * np.vecdot(population.weights, population.weights)[:, None]
+        slow = _exceeds(squares / bound, heavy_tailed_df(df, kurtosis, n))
+        p_value = np.where(population.used[:, None], 2 * np.minimum(p_value, slow), p_value)
+    varying = false_discovery(p_value, _Q)
+    return Selection.of(whole, noise, kurtosis, varying, design.valid.shape[1])
+
+
+def weak_variance(mean_square: Array, noise: Array, df: Array) -> Array:
+    """The posterior mean of a random variance that no test has shown.
+
+    The excess of the mean square over the noise is taken as normal, with the standard error s
+    that noise alone gives it. The prior is exponential with mean s.
+    """
+    error = noise * np.sqrt(2 / df)
+    z = (mean_square - noise) / error - 1
+    return error * (z + np.sqrt(2 / np.pi) / scipy.special.erfcx(-z / np.sqrt(2)))
+
+
+def with_coarse(marked: Array, count: int = N_COARSE) -> Array:
+    """Add the coarse coefficients to a set, along the last axis."""
+    return marked | (np.arange(marked.shape[-1]) < count)
 
 
 def strongest(among: Array, strength: Array, room: int = N_LEADING) -> Array:
@@ -110,10 +148,13 @@ def strongest(among: Array, strength: Array, room: int = N_LEADING) -> Array:
     return np.sort(np.flatnonzero(among)[np.argsort(-strength[among], kind="stable")[:room]])
 
 
-def effective_df(df: float, kurtosis: Array, n: int) -> Array:
+def heavy_tailed_df(df: Array, kurtosis: Array, n: Array) -> Array:
     """Of the chi-square that varies as much as a mean square of `n` heavy-tailed values."""
     return 1 / (1 / df + kurtosis / (2 * n))
 
 
 def _exceeds(ratio: Array, df: Array) -> Array:
-    return scipy.special.chdtrc(df, df * ratio)
+    """The p-value of a mean square, or 1 where it is too large to be a discovery."""
+    p_value, large = np.ones(ratio.shape), (ratio - 1) * np.sqrt(df / 2) > 2
+    p_value[large] = scipy.special.chdtrc(df[large], df[large] * ratio[large])
+    return p_value

@@ -1,74 +1,93 @@
 """A score test for serial correlation, and starting values, by Whittle's likelihood.
 
-Cosines nearly diagonalize an autoregression, so a few dozen band powers P_b stand in for the data:
-the deviance is sum_b count_b (log f_b + P_b / f_b), with f the spectrum. Gaps are ignored.
+Cosines nearly diagonalize an autoregression, so a few band powers P_b of the sequence of
+replicates stand in for the data: the deviance is the sum of count_b (log f_b + P_b / f_b), where
+f is the spectrum. Gaps are ignored. Drift is described by its share and by its memory, which is
+-log(1 - decay).
 """
+
+from typing import NamedTuple
 
 import numpy as np
 import scipy
 
 from xfme._kernels import Array
-from xfme._kernels.model.reml import Family, newton_step
-from xfme._kernels.model.structures import Shares
+from xfme._kernels.model.gls import Columns
+from xfme._kernels.model.reml import newton_step
 
-_N_BANDS = 48
+_N_BANDS = 24
 _N_MEMORIES = 12
 _N_STEPS = 3
 
 
-class DriftSpectrum:
-    """The power of residuals (coefficient, replicate), from slow to fast.
+class DriftSpectrum(NamedTuple):
+    """The power of some rows' residuals, from slow to fast."""
 
-    Drift is described by its share and its memory, which is -log(1 - decay).
-    """
+    columns: Columns
+    power: Array  # (row, band)
+    n_cosines: Array  # (unit, band)
+    link_term: Array  # (unit, band): the mean cosine of the band's frequencies
+    spacing: Array  # (unit,): the mean distance between valid replicates
 
-    def __init__(self, residual: Array, position: Array) -> None:
-        n = len(position)
-        edges = np.unique(np.geomspace(1, n, _N_BANDS).round().astype(int))
-        self._count = np.diff(edges)
-        squares = scipy.fft.dct(residual, norm="ortho") ** 2
-        self._power = np.add.reduceat(squares, edges[:-1], axis=1) / self._count
-        self._cosine = np.add.reduceat(np.cos(np.pi * np.arange(n) / n), edges[:-1]) / self._count
-        self._spacing = (position[-1] - position[0]) / (n - 1)
+    @classmethod
+    def of(cls, columns: Columns, span: Array) -> "DriftSpectrum":
+        """Units with equally many valid replicates are transformed together."""
+        sizes = columns.valid.sum(axis=1)
+        power = np.zeros((len(columns.y), _N_BANDS))
+        count, cosine = np.zeros((2, len(sizes), _N_BANDS))
+        for n in np.unique(sizes).tolist():
+            rows, units = columns.n == n, sizes == n
+            edges = np.unique(np.geomspace(1, n, _N_BANDS + 1).round().astype(int))
+            widths, used = np.diff(edges), slice(len(edges) - 1)
+            values = columns.y[rows][columns.valid[columns.unit[rows]]].reshape(-1, n)
+            squares = scipy.fft.dct(values, norm="ortho") ** 2
+            power[rows, used] = np.add.reduceat(squares, edges[:-1], axis=1) / widths
+            cosines = np.add.reduceat(np.cos(np.pi * np.arange(n) / n), edges[:-1])
+            count[units, used], cosine[units, used] = widths, cosines / widths
+        return cls(columns, power, count, cosine, span / (sizes - 1))
 
-    def screen(self, weight: Array, longest_memory: float) -> tuple[float, float, float]:
+    def take(self, units: Array) -> "DriftSpectrum":
+        power = self.power[self.columns.rows_of(units)]
+        by_unit = self.n_cosines[units], self.link_term[units], self.spacing[units]
+        return DriftSpectrum(self.columns.take(units), power, *by_unit)
+
+    def screen(self, weight: Array, longest_memory: Array) -> tuple[Array, Array, Array]:
         """The best score statistic over memories, with the share and the memory that give it."""
+        columns, count = self.columns, self.n_cosines
         memories = np.linspace(0.3, 0.8 * longest_memory, _N_MEMORIES)
-        fraction = self._count / self._count.sum()
-        shapes = self._shape(memories[:, None])
-        shapes -= (shapes @ fraction)[:, None]
-        excess = weight @ (self._power / (self._power @ fraction + 1e-300)[:, None] - 1)
-        match = shapes @ (self._count * excess)
-        norm = np.sum(weight**2) * (shapes**2 @ self._count) + 1e-300
-        best = np.argmax(match / np.sqrt(norm))
-        share = np.clip(match[best] / norm[best], 0.02, 0.95)
-        return float(match[best] / np.sqrt(2 * norm[best])), float(share), float(memories[best])
+        fraction = count / count.sum(axis=1, keepdims=True)
+        shapes = self._shape(memories)
+        shapes -= np.vecdot(shapes, fraction)[..., None]
+        mean = np.vecdot(self.power, fraction[columns.unit])[:, None] + 1e-300
+        match = np.vecdot(shapes, count * columns.total(weight[:, None] * (self.power / mean - 1)))
+        norm = columns.total(weight**2) * np.vecdot(shapes**2, count) + 1e-300
+        best = np.argmax(match / np.sqrt(norm), axis=0), np.arange(len(count))
+        score, share = match[best] / np.sqrt(2 * norm[best]), match[best] / norm[best]
+        return score, np.clip(share, 0.02, 0.95), memories[best]
 
-    def refine(self, family: Family[Shares], random: Array, noise: Array) -> tuple[Array, Array]:
-        """Improve the family's starting share and memory, and the variances, by Fisher scoring."""
-        theta, level = family.start, np.log1p(random / noise)
-        power = self._power / noise[:, None]
+    def refine(
+        self, theta: Array, random: Array, bounds: tuple[Array, Array]
+    ) -> tuple[Array, Array]:
+        """Improve each unit's share and memory, and the variances, by Fisher scoring."""
+        columns, unit = self.columns, self.columns.unit
+        level, count = np.log1p(random / columns.noise), self.n_cosines[unit]
+        power = self.power / columns.noise[:, None]
         for _ in range(_N_STEPS):
-            (share, memory), ratio = theta, np.expm1(level)[:, None]
-            shape, shifted = self._shape(np.array([[memory], [memory + 1e-6]]))
-            spectrum = 1 + share * (shape - 1)
-            expected = 1 + ratio * spectrum
-            slopes = (
-                (1 + ratio) * spectrum,
-                ratio * (shape - 1),
-                ratio * share * (shifted - shape) / 1e-6,
-            )
-            jacobian = np.stack(slopes, axis=1) / expected[:, None]
-            weighted = jacobian * self._count
-            gradient = np.einsum("kib,kb->ki", weighted, 1 - power / expected)
-            information = weighted @ jacobian.transpose(0, 2, 1)
-            theta_step, level_step, _ = newton_step(family, theta, level, gradient, information)
-            theta, level = (
-                np.clip(theta + theta_step, family.lower, family.upper),
-                level + level_step,
-            )
-        return theta, noise * np.expm1(level)
+            share, memory, ratio = theta[:, :1], theta[:, 1], np.expm1(level)[:, None]
+            shape, shifted = self._shape(np.array([memory, memory + 1e-6]))
+            parts = [1 + share * (shape - 1), shape - 1, share * (shifted - shape) / 1e-6]
+            jacobian = np.array(parts)[:, unit]
+            inverse = 1 / (1 + ratio * jacobian[0])
+            jacobian *= inverse
+            jacobian *= np.array([1 + ratio, ratio, ratio])
+            weighted = jacobian * count
+            gradient = np.vecdot(weighted, 1 - power * inverse).T
+            information = np.vecdot(weighted[:, None], jacobian).transpose(2, 0, 1)
+            step = newton_step(columns, theta, level, bounds, gradient, information)
+            theta, level = np.clip(theta + step.theta, *bounds), level + step.level
+        return theta, columns.noise * np.expm1(level)
 
     def _shape(self, memory: Array) -> Array:
-        link = (-np.expm1(-memory)) ** self._spacing
-        return (1 - link**2) / (1 + link**2 - 2 * link * self._cosine)
+        """The spectrum of an autoregression of unit variance, for memories (..., unit)."""
+        link = ((-np.expm1(-memory)) ** self.spacing)[..., None]
+        return (1 - link**2) / (1 + link**2 - 2 * link * self.link_term)

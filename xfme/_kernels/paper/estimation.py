@@ -11,7 +11,7 @@ import numpy as np
 import scipy
 
 from xfme._kernels import Array
-from xfme._kernels.model.reml import Columns, gls
+from xfme._kernels.model.gls import Columns, gls
 from xfme._kernels.model.structures import Dense
 from xfme._kernels.model.unstructured import Nearest, nearest_correlation, sample_correlation
 from xfme._kernels.wavelets.thresholds import false_discovery, two_sided
@@ -71,8 +71,8 @@ def weighted_mean(y: Array, noise: Array, random: Array, structure: Dense) -> Ar
     mean, varies = y.mean(axis=1), random > 0
     if varies.any():
         constant = np.full((1, y.shape[1]), y.shape[1] ** -0.5)
-        columns = Columns(y[varies] - mean[varies, None], constant, noise[varies])
-        fit = gls(structure.solver(columns.y, columns.x), columns, random[varies])
+        columns = Columns.of_one_unit(y[varies] - mean[varies, None], constant, noise[varies])
+        fit = gls(structure, columns, random[varies])
         mean[varies] += fit.estimate[:, 0] * constant[0, 0]
     return mean
 

@@ -1,67 +1,92 @@
 """The paper's estimate and its baseline, as methods that give the fields of a fit."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 import numpy as np
 
+from xfme._kernels import Array
 from xfme._kernels.fitting import stages
 from xfme._kernels.fitting.estimator import Estimator
-from xfme._kernels.fitting.results import UnitFit, assemble_fit
+from xfme._kernels.fitting.learning import known_matrix
+from xfme._kernels.fitting.results import BlockFit, assemble_fit
+from xfme._kernels.fitting.sequence import run_least_squares
 from xfme._kernels.fitting.stages import Effects, Model, Piece
 from xfme._kernels.fitting.status import Kind
-from xfme._kernels.inference.uncertainty import LeadingResiduals
 from xfme._kernels.model.design import Replicates
-from xfme._kernels.model.reml import Columns, Reml
-from xfme._kernels.model.selection import Selection, select
-from xfme._kernels.model.structures import Structure
+from xfme._kernels.model.selection import Selection
+from xfme._kernels.model.structures import Dense, EachUnit, Factors
 from xfme._kernels.paper import estimation
 from xfme._kernels.paper.estimation import PaperOptions
 
 
+class _UnitFit(NamedTuple):
+    mean: Array
+    random: Array
+    matrix: Dense | Factors
+    converged: bool
+    effects: Array  # (coefficient, valid replicate)
+
+
 @dataclass(frozen=True)
 class PaperMethod:
-    """Section 3 of the paper, or the `baseline` of its section 6. Both take a unit whole."""
+    """Section 3 of the paper, or the `baseline` of its section 6. Both take units whole."""
 
     options: PaperOptions
     baseline: bool
 
     def __call__(
         self, pieces: Sequence[Piece], replicates: Replicates, estimator: Estimator
-    ) -> tuple[UnitFit, list[Effects]]:
-        (piece,), options, basis = pieces, self.options, estimator.basis
-        design = stages.prepare(stages.usable(piece, replicates), replicates)
-        moments = stages.summarize(piece, design)
-        selection = select([moments], design, estimator.representation.noise, basis)
-        noise, scale = selection.noise, basis.scale
-        offset = options.offset * np.sqrt(len(noise)) * (scale < 0)
-        y = np.ascontiguousarray((piece.y[design.valid] - offset).T)
-        structure: Structure
-        if self.baseline:
-            smooth = estimation.smooth_each(y, noise, scale, estimator.q, options)
-            mean, structure, converged = smooth.mean(axis=1), design.independent, True
-            random = estimation.variance_components(y - mean[:, None], noise)[0]
-            kind, index = Kind.INDEPENDENT, np.flatnonzero(smooth.any(axis=1))
-            values = (smooth - mean[:, None])[index]
-        else:
-            is_known = estimator.correlation == "known"
-            known = stages.known_structure(design, estimator) if is_known else None
-            z = y.mean(axis=1) / np.sqrt(noise / design.n)
-            keep = estimation.nonzero_means(z, scale, estimator.q, options)
-            mean, random, structure, converged = estimation.iterate(y, noise, keep, options, known)
-            kind, index = Kind.KNOWN if known else Kind.UNSTRUCTURED, np.flatnonzero(random)
-            residual = y[index] - mean[index, None]
-            values = estimation.random_effects(residual, noise[index], random[index], structure)
-        effects = Effects(index, np.zeros((len(piece.y), len(index)), piece.y.dtype))
-        effects.values[design.valid] = values.T
+    ) -> tuple[BlockFit, list[Effects]]:
+        (piece,), basis = pieces, estimator.basis
+        sample, selection = run_least_squares(pieces, replicates, estimator)
+        valid, y = sample.design.valid, piece.by_unit
+        offset = self.options.offset * np.sqrt(basis.n) * (basis.scale < 0)
+        fit_one = self._smooth if self.baseline else self._iterate
+        fits = [
+            fit_one(np.ascontiguousarray((own[used] - offset).T), noise, used, estimator)
+            for own, noise, used in zip(y, selection.noise, valid, strict=True)
+        ]
+        values = np.zeros(y.shape, y.dtype)
+        values[valid] = np.hstack([fit.effects for fit in fits]).T
+        index = np.flatnonzero(values.any(axis=(0, 1)))
 
-        chosen = np.flatnonzero(random)
-        selection = Selection.of(selection.moments, noise, selection.kurtosis, random > 0, design.n)
-        leading = LeadingResiduals.of(stages.take_leading(piece, design, selection), design)
-        fit = Reml(structure, random[selection.informative], 0, converged)
-        model = Model(design, selection, kind, fit, leading)
-        columns = Columns(stages.residual_rows(piece, design, chosen), design.x, noise[chosen])
-        batches = []
-        if len(chosen):
-            batches.append(stages.estimate_batch(chosen, columns, random[chosen], model)[0])
-        return assemble_fit(model, [batches], replicates, estimator, mean + offset), [effects]
+        # Bands need the variances of the estimates, which the default method's stages give.
+        random = np.array([fit.random for fit in fits])
+        moments, noise, kurtosis, *_ = selection
+        selection = Selection.of(moments, noise, kurtosis, random > 0, y.shape[1])
+        kind = Kind.KNOWN if estimator.correlation == "known" else Kind.UNSTRUCTURED
+        model = Model(
+            sample,
+            selection,
+            np.full(len(y), Kind.INDEPENDENT if self.baseline else kind),
+            EachUnit([fit.matrix for fit in fits], valid),
+            random,
+            (random > 0) & (not self.baseline),
+            np.array([fit.converged for fit in fits]),
+            stages.leading_residuals(piece, sample, selection),
+        )
+        batches, _ = stages.estimate(piece, model, replace(estimator, predict=False))
+        mean = np.array([fit.mean for fit in fits]) + offset
+        effects = Effects(index, values[..., index].reshape(valid.size, -1))
+        return assemble_fit(model, [batches], replicates, estimator, mean), [effects]
+
+    def _iterate(self, y: Array, noise: Array, valid: Array, estimator: Estimator) -> _UnitFit:
+        known = known_matrix(estimator, valid) if estimator.correlation == "known" else None
+        z = y.mean(axis=1) / np.sqrt(noise / y.shape[1])
+        keep = estimation.nonzero_means(z, estimator.basis.scale, estimator.q, self.options)
+        fit = estimation.iterate(y, noise, keep, self.options, known)
+        effects, index = np.zeros(y.shape), np.flatnonzero(fit.random)
+        residual = y[index] - fit.mean[index, None]
+        effects[index] = estimation.random_effects(
+            residual, noise[index], fit.random[index], fit.structure
+        )
+        return _UnitFit(*fit, effects)
+
+    def _smooth(self, y: Array, noise: Array, _: Array, estimator: Estimator) -> _UnitFit:
+        smooth = estimation.smooth_each(y, noise, estimator.basis.scale, estimator.q, self.options)
+        mean = smooth.mean(axis=1)
+        random = estimation.variance_components(y - mean[:, None], noise)[0]
+        independent = Factors(np.zeros((0, y.shape[1])))
+        return _UnitFit(mean, random, independent, True, smooth - mean[:, None])

@@ -6,10 +6,24 @@ import numpy as np
 import scipy
 
 from xfme._kernels import Array
-from xfme._kernels.model.structures import Dense, Shares
+from xfme._kernels.model.structures import Dense
 from xfme._kernels.wavelets.basis import Basis
+from xfme._kernels.wavelets.product import combine
 
 SEEDED_REPLICATES = 1024  # each run of so many replicates has a noise stream of its own
+
+
+@dataclass(frozen=True)
+class Drift:
+    """The correlation share * decay ** distance between `n` replicates."""
+
+    n: int
+    share: float = 0.0
+    decay: float = 0.0
+
+    @property
+    def matrix(self) -> Array:
+        return scipy.linalg.toeplitz(np.append(1, self.share * self.decay ** np.arange(1, self.n)))
 
 
 @dataclass(frozen=True, eq=False)
@@ -20,7 +34,7 @@ class Population:
     effect: Array
     condition: Array  # (replicate,): the centered multiple of the effect
     random_variance: Array
-    structure: Shares | Dense
+    structure: Drift | Dense
     basis: Basis
     n_samples: int
     fs: float
@@ -34,7 +48,7 @@ class Population:
         spectra = np.empty((len(effects), self.basis.n))
         design = np.column_stack([np.ones(len(effects)), self.condition[rows]])
         fixed = design, np.stack([self.mean, self.effect])
-        self.basis.combine(effects * np.sqrt(self.random_variance[index]), index, fixed, spectra)
+        combine(self.basis, effects * np.sqrt(self.random_variance[index]), index, fixed, spectra)
         return spectra
 
     def series(self, unit: int, rows: slice) -> Array:
@@ -59,7 +73,7 @@ class Population:
         return scipy.fft.irfft(draws, self.n_samples)
 
 
-def _correlated(structure: Shares | Dense, rng: np.random.Generator, count: int, n: int) -> Array:
+def _correlated(structure: Drift | Dense, rng: np.random.Generator, count: int, n: int) -> Array:
     """Draw `count` standard Gaussian vectors with the structure's correlation."""
     white = rng.standard_normal((count, n))
     if isinstance(structure, Dense):
@@ -68,4 +82,4 @@ def _correlated(structure: Shares | Dense, rng: np.random.Generator, count: int,
     innovations = rng.standard_normal((count, n))
     innovations[:, 1:] *= np.sqrt(1 - structure.decay**2)
     drift = scipy.signal.lfilter([1.0], [1.0, -structure.decay], innovations) if count else white
-    return np.sqrt(structure.own_share) * white + np.sqrt(structure.serial_share) * drift
+    return np.sqrt(1 - structure.share) * white + np.sqrt(structure.share) * drift

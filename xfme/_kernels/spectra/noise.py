@@ -1,5 +1,6 @@
 """The sampling noise of a curve, and what it becomes in a wavelet basis."""
 
+import json
 from dataclasses import dataclass
 from functools import lru_cache
 
@@ -8,7 +9,7 @@ import scipy
 
 from xfme._kernels import Array, Sparse
 from xfme._kernels.spectra.tapers import Taper, get_tapers
-from xfme._kernels.wavelets.basis import Basis
+from xfme._kernels.wavelets.product import GridBasis, along_axes, outer
 
 _NEGLIGIBLE = 1e-4  # correlation between bins
 _SERIES_TERMS = 400
@@ -21,17 +22,29 @@ _OWN_SCALE_SIZE = 64  # ...if they have this many coefficients
 class Noise:
     """Stationary noise along a curve. The default is Gaussian, white, and of unknown size."""
 
-    autocovariance: tuple[float, ...] = (1.0,)
+    # By lag. On a grid of two axes, a row of these for each lag along the first.
+    autocovariance: tuple[float, ...] | tuple[tuple[float, ...], ...] = (1.0,)
     third_cumulant: float = 0.0
     fourth_cumulant: float = 0.0
     known: bool = False
 
-    def covariance(self, n: int) -> Sparse:
-        """The banded covariance matrix of `n` neighbouring points."""
-        values = self.autocovariance[:n]
-        lags = range(1 - len(values), len(values))
-        bands = [values[abs(lag)] for lag in lags]
-        return scipy.sparse.csr_array(scipy.sparse.diags(bands, lags, shape=(n, n)))
+    @classmethod
+    def from_json(cls, text: str) -> "Noise":
+        fields = json.loads(text)
+        values = [tuple(row) if isinstance(row, list) else row for row in fields["autocovariance"]]
+        return cls(**(fields | {"autocovariance": tuple(values)}))
+
+    @property
+    def variance(self) -> float:
+        return float(np.ravel(self.autocovariance)[0])
+
+    @property
+    def n_lags(self) -> tuple[int, ...]:
+        return np.shape(self.autocovariance)
+
+    def variances(self, lag_products: list[Array]) -> Array:
+        """Of the flattened products of one weighted sum for each axis; see `lag_products`."""
+        return along_axes(np.array(self.autocovariance), [part.T for part in lag_products]).ravel()
 
     def draw(self, rng: np.random.Generator, n_curves: int, n: int) -> Array:
         """Draw Gaussian curves with this autocovariance, by embedding it in a circle."""
@@ -68,27 +81,44 @@ def periodogram_noise(taper: Taper, n_tapers: int, n_samples: int, stride: int =
 
 
 @lru_cache(maxsize=16)
-def coefficient_noise(noise: Noise, basis: Basis) -> tuple[Array, Array]:
+def coefficient_noise(noise: Noise, basis: GridBasis) -> tuple[Array, Array]:
     """The variance and the excess kurtosis of each coefficient's noise.
 
     The kurtosis neglects cumulants between bins: a log-periodogram's deep dips are isolated.
     """
-    functions = basis.matrix
-    variance = (functions @ noise.covariance(basis.n)).multiply(functions).sum(axis=1)
-    kurtosis = noise.fourth_cumulant * functions.power(4).sum(axis=1) / variance**2
+    axes = zip(basis.axes, noise.n_lags, strict=True)
+    variance = noise.variances([lag_products(axis.matrix, count) for axis, count in axes])
+    fourth_powers = outer([axis.matrix.power(4).sum(axis=1) for axis in basis.axes])
+    variance, fourth_powers = variance[basis.order], fourth_powers[basis.order]
+    kurtosis = noise.fourth_cumulant * fourth_powers / variance**2
     return variance, np.minimum(kurtosis, _MOST_KURTOSIS)
 
 
-def estimate_noise(mean_square: Array, df: int, scale: Array, floor: float) -> Array:
-    """Estimate each coefficient's noise variance from the median of the fine scales.
+def lag_products(rows: Sparse, n_lags: int) -> Array:
+    """For each row w and lag h, the sum of w_i w_j over |i - j| = h.
+
+    Times the autocovariance, these give the variance of w'y.
+    """
+    columns, n = scipy.sparse.csc_array(rows), rows.shape[1]
+    sums = np.zeros((rows.shape[0], n_lags))
+    for lag in range(min(n_lags, n)):
+        sums[:, lag] = columns[:, lag:].multiply(columns[:, : n - lag]).sum(axis=1) * (
+            1 + (lag > 0)
+        )
+    return sums
+
+
+def estimate_noise(mean_square: Array, df: Array, scale: Array) -> Array:
+    """Estimate noise variances (unit, coefficient) from the median of the fine scales.
 
     Coarser scales, where the random effects live, inherit from the last fine one.
     """
     chi_square_median = scipy.special.chdtri(df, 0.5) / df
-    variance = np.empty(len(scale))
+    variance = np.empty(mean_square.shape)
     for level in range(scale[-1], scale[-1] - _OWN_SCALES, -1):
         members = scale == level
         if level < scale[-1] and members.sum() < _OWN_SCALE_SIZE:
             break
-        variance[scale <= level] = np.median(mean_square[members]) / chi_square_median
-    return np.maximum(variance, floor)
+        median = np.median(mean_square[:, members], axis=1)
+        variance[:, scale <= level] = (median / chi_square_median)[:, None]
+    return variance

@@ -2,13 +2,16 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import lru_cache
 from typing import Any
 
 import numpy as np
 
 from xfme._kernels import Array
-from xfme._kernels.spectra.noise import Noise
-from xfme._kernels.wavelets.basis import Basis
+from xfme._kernels.spectra.noise import Noise, coefficient_noise, estimate_noise
+from xfme._kernels.wavelets.product import GridBasis, grid_shape
+
+_LOWEST_BAND = 8  # points; a narrower band is too noisy to show an artefact
 
 
 @dataclass(frozen=True)
@@ -18,7 +21,7 @@ class Representation:
     The stages of a fit and the inference know no more of the data than this.
     """
 
-    basis: Basis
+    basis: GridBasis
     noise: Noise
     dtype: np.dtype[Any]
     to_curve: Callable[[Array], Array] | None = None  # None if the input is curves already
@@ -27,7 +30,7 @@ class Representation:
     @property
     def grid(self) -> tuple[int, ...]:
         """The shape of a curve."""
-        return (self.basis.n,)
+        return grid_shape(self.basis)
 
     def __call__(self, data: Array) -> Array:
         """Take the last axis to coefficients. Coefficient 0 is finite if a replicate is usable."""
@@ -37,3 +40,30 @@ class Representation:
         usable = np.isfinite(values).all(axis=-1) & (values != values[..., :1]).any(axis=-1)
         values[~usable] = np.nan
         return values if self.is_coefficients else self.basis.forward(values)
+
+    def noise_variance(self, mean: Array, mean_square: Array, df: Array) -> Array:
+        """Of each unit's coefficients, given their means and their residual mean squares."""
+        if self.noise.known:
+            return np.broadcast_to(coefficient_noise(self.noise, self.basis)[0], mean.shape)
+        floor = np.maximum(1e-10 * mean_square.max(axis=1), 1e-16 * np.mean(mean**2, axis=1))
+        estimated = estimate_noise(mean_square, df, self.basis.scale)
+        return np.maximum(estimated, floor[:, None] + 1e-100)
+
+    @property
+    def kurtosis(self) -> Array:
+        """The excess kurtosis of each coefficient's noise."""
+        return coefficient_noise(self.noise, self.basis)[1]
+
+    @property
+    def broad_bands(self) -> Array:
+        """Weights (band, coefficient) that give a curve's mean over each octave."""
+        return _octaves(self.basis)
+
+
+@lru_cache(maxsize=16)
+def _octaves(basis: GridBasis) -> Array:
+    n = basis.axes[-1].n
+    n_halvings = max(round(np.log2(n / _LOWEST_BAND)), 0)
+    edges = np.round(n / 2.0 ** np.arange(n_halvings, 0, -1))
+    member = np.eye(n_halvings + 1)[np.searchsorted(edges, np.arange(basis.n) % n, side="right")].T
+    return basis.forward(member / member.sum(axis=1, keepdims=True))

@@ -1,37 +1,76 @@
 """Single tapers and families of orthogonal tapers."""
 
 from functools import lru_cache
-from typing import Any, TypeAlias
+from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
 import scipy
 
-from xfme._errors import XfmeError, check_count
+from xfme._errors import XfmeError, check_count, check_number
 from xfme._kernels import Array
 
 Taper: TypeAlias = str | tuple[Any, ...]
 
 MOST_TAPERS = 64
 _FAMILIES = ("dpss", "sine")
-_DEFAULT_FAMILY_SIZE = 3
+_MOST_VALUES = 2**24  # in all the tapers together
+_LEAST_CONCENTRATION = 0.9
 
 
-def count_tapers(taper: Taper, n_tapers: int | None, n_samples: int) -> int:
-    """Check a request for tapers, and say how many it gives."""
-    parts = taper if isinstance(taper, tuple) else (taper,)
-    if not parts or not isinstance(parts[0], str) or not all(map(np.isscalar, parts)):
-        raise _unknown(taper)
-    is_family = parts[0] in _FAMILIES
-    if n_tapers is None:
-        n_tapers = _DEFAULT_FAMILY_SIZE if is_family else 1
-    n_tapers = check_count("n_tapers", n_tapers)
-    if n_tapers > 1 and not is_family:
-        raise XfmeError(f"n_tapers={n_tapers} needs taper='dpss' or 'sine', not {taper!r}.")
-    most = max(1, min(MOST_TAPERS, n_samples // 4))
-    if n_tapers > most:
-        raise XfmeError(f"n_tapers={n_tapers} is too many for {n_samples} samples; at most {most}.")
-    get_tapers(taper, n_tapers, n_samples)
-    return n_tapers
+class Tapering(NamedTuple):
+    """A request for tapers, as the user gave it."""
+
+    taper: Taper | None
+    n_tapers: int | None
+    bandwidth: float | None
+    single: str = "hann"  # the taper if none is asked for
+    family_size: int = 3
+
+    def resolve(self, n_samples: int, fs: float) -> tuple[Taper, int]:
+        """Check the request, and return the taper and the number of tapers."""
+        taper = tuple(self.taper) if isinstance(self.taper, list) else self.taper
+        count = None if self.n_tapers is None else check_count("n_tapers", self.n_tapers)
+        most = max(1, min(MOST_TAPERS, n_samples // 4, _MOST_VALUES // n_samples))
+        if self.bandwidth is not None:
+            taper, count = self._by_bandwidth(n_samples, fs, most)
+        elif taper is None:
+            taper = "dpss" if count and count > 1 else self.single
+        parts = taper if isinstance(taper, tuple) else (taper,)
+        if not parts or not isinstance(parts[0], str) or not all(map(np.isscalar, parts)):
+            raise _unknown(taper)
+        is_family = parts[0] in _FAMILIES
+        count = count or (self.family_size if is_family else 1)
+        if count > 1 and not is_family:
+            raise XfmeError(f"n_tapers={count} needs taper='dpss' or 'sine', not {taper!r}.")
+        if count > most:
+            raise XfmeError(
+                f"n_tapers={count} is too many for {n_samples} samples; at most {most}."
+            )
+        get_tapers(taper, count, n_samples)
+        return taper, count
+
+    def _by_bandwidth(self, n_samples: int, fs: float, most: int) -> tuple[Taper, int]:
+        if self.taper not in (None, "dpss"):
+            raise XfmeError(f"bandwidth= sets DPSS tapers, so it cannot go with {self.taper!r}.")
+        bins = round(check_number("bandwidth", self.bandwidth, low=0) * n_samples / fs, 9)
+        least = self.n_tapers or 1
+        widest = n_samples / 2 if self.n_tapers else most + 1
+        if not least <= bins <= widest:
+            raise XfmeError(
+                f"bandwidth={self.bandwidth:g} does not suit {n_samples} samples"
+                f"{f' and {least} tapers' * (least > 1)}; use {least * fs / n_samples:.4g} to "
+                f"{widest * fs / n_samples:.4g} Hz."
+            )
+        if self.n_tapers:
+            return ("dpss", bins / 2), self.n_tapers
+        _, inside = scipy.signal.windows.dpss(n_samples, bins / 2, int(bins), return_ratios=True)
+        return ("dpss", bins / 2), max(int(np.sum(inside > _LEAST_CONCENTRATION)), 1)
+
+
+def half_bandwidth(taper: Taper, n_tapers: int) -> float | None:
+    """Of multitapers, in Fourier bins."""
+    name, *parameters = taper if isinstance(taper, tuple) else (taper,)
+    return float(next(iter(parameters), (n_tapers + 1) / 2)) if name in _FAMILIES else None
 
 
 @lru_cache(maxsize=16)
@@ -40,8 +79,8 @@ def get_tapers(taper: Taper, n_tapers: int, n_samples: int) -> Array:
     name, *parameters = taper if isinstance(taper, tuple) else (taper,)
     try:
         if name == "dpss":
-            (half_bandwidth,) = parameters or [(n_tapers + 1) / 2]
-            tapers = scipy.signal.windows.dpss(n_samples, half_bandwidth, n_tapers)
+            (half_width,) = parameters or [half_bandwidth(taper, n_tapers)]
+            tapers = scipy.signal.windows.dpss(n_samples, half_width, n_tapers)
         elif name == "sine" and not parameters:
             orders, steps = np.arange(1, n_tapers + 1), np.arange(1, n_samples + 1)
             tapers = np.sin(np.pi * np.outer(orders, steps) / (n_samples + 1))

@@ -14,7 +14,7 @@ Boundary: TypeAlias = Literal["interval", "periodic"]
 
 _TILE_ROWS = 16  # wider tiles multiply more zeros, narrower ones make more calls
 _CACHED_VALUES = 2**20  # curves are transformed in pieces of about this many values
-_FEW_FUNCTIONS = 128  # up to here, a direct sum of functions beats the inverse transform
+_MOST_DENSE = 128  # up to this length, one matrix product beats transposing for the filters
 
 
 class _Tiles:
@@ -54,6 +54,8 @@ class Basis:
         sizes = self._bank.finish_sizes + [level.high.shape[0] for level in self._bank.levels[::-1]]
         self.scale = np.repeat(np.arange(len(sizes)) - 1, sizes)
         self.location = np.concatenate([np.arange(size) for size in sizes])
+        self.axes: tuple[Basis, ...] = (self,)
+        self.order = np.arange(n)
         self._tiled: dict[np.dtype[Any], list[tuple[_Tiles, _Tiles]]] = {}
 
     def __reduce__(self) -> tuple[Any, ...]:
@@ -86,16 +88,21 @@ class Basis:
                 smooth = finer
         return smooth.reshape(coefficients.shape)
 
-    def combine(self, weights: Array, index: Array, extra: tuple[Array, Array], out: Array) -> None:
-        """Write the sum of the functions `index` with `weights`, plus `extra[0] @ extra[1]`."""
-        if len(index) <= _FEW_FUNCTIONS:
-            left = np.concatenate([weights, extra[0]], axis=1, dtype=out.dtype)
-            right = np.concatenate([self.matrix[index].toarray(), extra[1]], dtype=out.dtype)
-            np.matmul(left, right, out=out)
-        else:
-            coefficients = np.zeros_like(out)
-            coefficients[:, index] = weights
-            np.add(self.inverse(coefficients), extra[0] @ extra[1], out=out)
+    def forward_rows(self, grids: Array) -> Array:
+        """Transform the middle axis of (grid, point, column)."""
+        if self.n <= _MOST_DENSE:
+            return self.functions(np.arange(self.n)).astype(grids.dtype) @ grids
+        return self.forward(np.ascontiguousarray(grids.swapaxes(1, 2))).swapaxes(1, 2)
+
+    def inverse_rows(self, grids: Array) -> Array:
+        """Undo `forward_rows`."""
+        if self.n <= _MOST_DENSE:
+            return self.functions(np.arange(self.n)).T.astype(grids.dtype) @ grids
+        return self.inverse(np.ascontiguousarray(grids.swapaxes(1, 2))).swapaxes(1, 2)
+
+    def functions(self, index: Array) -> Array:
+        """Some of the functions, as rows."""
+        return self.matrix[index].toarray()
 
     @cached_property
     def matrix(self) -> Sparse:

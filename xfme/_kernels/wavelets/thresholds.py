@@ -29,8 +29,8 @@ def threshold(estimate: Array, variance: Array, random: Array, scale: Array, q: 
     A line or an edge raises several neighbours at once, and noise seldom does. At a scale of
     pure noise, an estimate survives with probability about `q`, and then much shrunken. Where
     a scale is full of detail, as in seismic spectra, that would cost more than it saves, and
-    the threshold falls toward James and Stein's. Coarse coefficients, and those with a random
-    effect, are kept as they are.
+    the threshold falls toward James and Stein's. The coarsest coefficients, and those where
+    `random` is positive, are kept as they are.
     """
     index = np.arange(len(scale))
     squares = estimate**2 / variance

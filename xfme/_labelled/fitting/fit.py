@@ -27,6 +27,7 @@ def fit(
     fs: float | None = None,
     taper: Taper | None = None,
     n_tapers: int | None = None,
+    bandwidth: float | None = None,
     detrend: Detrend | Literal["auto"] = "auto",
     fmin: float | None = None,
     fmax: float | None = None,
@@ -37,6 +38,7 @@ def fit(
     rank: int | None = None,
     formula: str | None = None,
     groups: str | None = None,
+    outliers: Literal["flag", "exclude"] = "flag",
     q: float | None = None,
     predict: bool = True,
     memory: int | str = DEFAULT_MEMORY,
@@ -63,7 +65,7 @@ def fit(
         The two dimensions, if their names are not usual ones.
     curve
         Fit `x` as it is, as curves along this dimension, estimating their noise from the data.
-    fs, taper, n_tapers, detrend, fmin, fmax
+    fs, taper, n_tapers, bandwidth, detrend, fmin, fmax
         As for `periodogram`. The paper's methods neither taper nor detrend unless asked.
     wavelet, boundary
         As for `dwt`. The paper's methods take `"db6"` and `"periodic"` unless asked.
@@ -74,6 +76,7 @@ def fit(
         Between replicates: `"independent"`, `"serial"`, `"factor"`, `"unstructured"` or a known
         matrix. `"auto"` chooses between the first two for each unit. Serial distances are
         counted by position, or by a coordinate `replicate_position` if there is one.
+        With `"auto"` and `"serial"`, a condition that comes in runs is judged by their scatter.
     rank
         The number of factors. Unless given, the data choose up to four.
     formula
@@ -81,7 +84,11 @@ def fit(
         A formula is run as code, so take none from a source that you do not trust.
     groups
         A replicate coordinate, such as a run or an animal, whose members share a random effect.
-        The formula's effects are the same in all groups; where they may differ, see `pool`.
+        The groups are then the sample: an effect may differ between them, and is judged
+        against their scatter.
+    outliers
+        `outlying` marks the replicates whose power in some octave is far from the others'.
+        `"flag"` fits them all the same, and `"exclude"` leaves them out of their unit.
     q
         The chance that a coefficient survives the threshold at a scale of pure noise; 0.05.
         For the paper's methods, the false discovery rate; 0.001. It shapes `population` and

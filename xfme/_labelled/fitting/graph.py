@@ -12,7 +12,7 @@ import numpy as np
 from xfme._kernels import Array
 from xfme._kernels.fitting.blocks import fit_block
 from xfme._kernels.fitting.estimator import Estimator
-from xfme._kernels.fitting.results import UnitFit, failed_fit, predict
+from xfme._kernels.fitting.results import BlockFit, failed_fit, predict
 from xfme._kernels.fitting.sequence import run_stages
 from xfme._kernels.fitting.stages import Effects, Piece, usable
 from xfme._kernels.fitting.status import UnitError, numerical_failures
@@ -128,11 +128,11 @@ def _unless_failed(stage: Any, *arguments: Any) -> Any:
 
 
 def _fit_or_failure(
-    outcome: UnitFit | UnitError, valid: Array, replicates: Replicates, estimator: Estimator
-) -> UnitFit:
+    outcome: BlockFit | UnitError, valid: Array, replicates: Replicates, estimator: Estimator
+) -> BlockFit:
     if isinstance(outcome, UnitError):
-        return failed_fit(outcome.status, valid, replicates, estimator)
-    return outcome
+        outcome = failed_fit(outcome.status, valid, replicates, estimator)
+    return outcome.only_unit()
 
 
 def _stack(units: list[_Dask], batch: tuple[int, ...]) -> _Dask:
@@ -145,7 +145,7 @@ def _pick(fields: dict[str, Array], name: str) -> Array:
     return fields[name]
 
 
-def _field(fit: UnitFit, name: str) -> Array:
+def _field(fit: BlockFit, name: str) -> Array:
     return fit.fields[name]
 
 
@@ -160,6 +160,6 @@ def _rows(effects: Effects | UnitError, start: int, stop: int) -> Effects:
 
 
 def _predict(
-    fit: UnitFit, effects: list[Effects], start: int, stop: int, estimator: Estimator
+    fit: BlockFit, effects: list[Effects], start: int, stop: int, estimator: Estimator
 ) -> Array:
     return predict(fit.rows[start:stop], fit.curves, effects, estimator)

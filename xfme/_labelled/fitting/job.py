@@ -14,7 +14,8 @@ from xfme._kernels.fitting.blocks import Method
 from xfme._kernels.fitting.estimator import Estimator
 from xfme._kernels.fitting.fields import Layout
 from xfme._kernels.fitting.sequence import run_stages
-from xfme._kernels.model.design import LEAST_REPLICATES
+from xfme._kernels.model.design import LEAST_REPLICATES, Replicates
+from xfme._kernels.model.runs import RunPlan
 from xfme._kernels.paper.method import PaperMethod
 from xfme._labelled.fitting.options import Options, check_dense_size, correlation_matrix
 from xfme._labelled.fitting.reading import Reading, read
@@ -94,6 +95,8 @@ def prepare(x: xr.DataArray, options: Options) -> Job:
         options.rank,
         _Q[options.method] if options.q is None else float(options.q),
         bool(options.predict),
+        options.outliers == "exclude",
+        _run_plan(table, options),
     )
     method: Method = run_stages
     paper_settings: dict[str, Any] = {}
@@ -108,8 +111,21 @@ def prepare(x: xr.DataArray, options: Options) -> Job:
         attrs["term_families"] = json.dumps({term.name: term.family for term in table.terms})
         contrasts = {term.name: term.contrast for term in table.terms if term.contrast}
         attrs["term_contrasts"] = json.dumps(contrasts, ensure_ascii=False)
+    if estimator.runs and options.groups is None:
+        single = [
+            table.terms[p - 1].name for p in estimator.runs.unreplicated(Replicates(table.values))
+        ]
+        attrs |= {"unreplicated_terms": json.dumps(single)} if single else {}
     frame = Frame(tuple(map(str, x.dims[:-2])), replicate, reading.dim, coords, attrs)
     return Job(x.variable, str(x.name), table, estimator, method, frame, room)
+
+
+def _run_plan(table: Table, options: Options) -> RunPlan | None:
+    """Runs set the variances, unless the user has said how the replicates are correlated."""
+    if options.groups is None and options.correlation_name not in ("auto", "serial"):
+        return None
+    families = [term.family for term in table.terms]
+    return RunPlan.of((0, *(1 + families.index(f) for f in families)), options.groups is not None)
 
 
 def _coords(
@@ -132,6 +148,8 @@ def _coords(
     contrasts = ["", *(term.contrast for term in table.terms)]
     marks = [zlib.crc32((shared + contrast).encode()) for contrast in contrasts]
     coords["basis_id"] = xr.Variable("parameter", np.array(marks, np.int64))
+    if estimator.runs:
+        coords["run_contrast"] = xr.Variable("run_contrast", np.arange(estimator.runs.n_stored))
     if terms:
         coords["term"] = xr.Variable("term", np.array(terms, object))
     if estimator.correlation in ("known", "unstructured"):
@@ -147,6 +165,7 @@ def _attrs(reading: Reading, options: Options, estimator: Estimator) -> dict[str
         "rank": options.rank,
         "formula": options.formula,
         "groups": options.groups,
+        "outliers": options.outliers,
         "q": estimator.q,
         "wavelet": estimator.basis.wavelet,
         "boundary": estimator.basis.boundary,

@@ -35,6 +35,7 @@ class Options:
     fs: float | None
     taper: Taper | None
     n_tapers: int | None
+    bandwidth: float | None
     detrend: Detrend | str
     fmin: float | None
     fmax: float | None
@@ -45,6 +46,7 @@ class Options:
     rank: int | None
     formula: str | None
     groups: str | None
+    outliers: Literal["flag", "exclude"]
     q: float | None
     predict: bool
     memory: int | str
@@ -56,6 +58,7 @@ class Options:
 
     def __post_init__(self) -> None:
         check_choice("method", self.method, get_args(MethodName))
+        check_choice("outliers", self.outliers, ("flag", "exclude"))
         check_choice("predict", self.predict, (True, False))
         check_choice("mend_zero_bin", self.mend_zero_bin, (True, False, None))
         if isinstance(self.correlation, str) or self.correlation is None:

@@ -11,6 +11,7 @@ from xfme._errors import XfmeError, listed
 from xfme._kernels.spectra.noise import Noise, periodogram_noise
 from xfme._kernels.spectra.periodogram import Periodogram, working_dtype
 from xfme._kernels.spectra.representation import Representation
+from xfme._kernels.spectra.tapers import Tapering
 from xfme._kernels.wavelets.basis import Basis, get_basis
 from xfme._labelled.fitting.axes import Content, find_axes
 from xfme._labelled.fitting.options import Options
@@ -57,13 +58,13 @@ def _from_series(x: xr.DataArray, options: Options) -> Reading:
         x,
         str(x.dims[-1]),
         options.fs,
-        ("boxcar" if paper else "hann") if options.taper is None else options.taper,
-        options.n_tapers,
+        Tapering(options.taper, options.n_tapers, options.bandwidth, "boxcar" if paper else "hann"),
         detrend,
         options.fmin,
         options.fmax,
         first_bin=0 if paper else 1,
         least_bins=LEAST_POINTS,
+        most_bins=MOST_POINTS + paper,
         memory=options.memory,
     )
     made = replace(series.periodogram, mend_zero_bin=options.mend_zero_bin is not False)
@@ -79,7 +80,7 @@ def _from_series(x: xr.DataArray, options: Options) -> Reading:
 
 def _from_curves(x: xr.DataArray, options: Options, is_coefficients: bool) -> Reading:
     dim = str(x.dims[-1])
-    spent = ["fs", "taper", "n_tapers"] + ["fmin", "fmax"] * is_coefficients
+    spent = ["fs", "taper", "n_tapers", "bandwidth"] + ["fmin", "fmax"] * is_coefficients
     given = [name for name in spent if getattr(options, name) is not None]
     if given := given + ["detrend"] * (options.detrend != "auto"):
         raise XfmeError(

@@ -1,6 +1,7 @@
 """Read a fit Dataset back, after whatever selection or round trip it has been through."""
 
 import json
+import math
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
@@ -10,7 +11,6 @@ import xarray as xr
 from xfme._errors import XfmeError, listed
 from xfme._kernels import Array
 from xfme._kernels.fitting.fields import FIELDS
-from xfme._kernels.inference.contrasts import Coefficients
 from xfme._kernels.spectra.noise import Noise
 from xfme._labelled.fitting.schema import check_format, difference_units
 from xfme._labelled.inputs.labels import read_labels
@@ -54,8 +54,7 @@ class FitView:
         self.replicate = str(next(iter(replicate), fit.attrs["replicate_dim"]))
         self.curve = str(next(iter(fit["bin_index"].dims), fit.attrs["curve_dim"]))
         self.basis = coefficient_basis(fit)[0]
-        noise = json.loads(fit.attrs["noise"])
-        self.noise = Noise(**(noise | {"autocovariance": tuple(noise["autocovariance"])}))
+        self.noise = Noise.from_json(fit.attrs["noise"])
 
     @property
     def bins(self) -> Array:
@@ -64,6 +63,20 @@ class FitView:
         if not len(bins):
             raise XfmeError(f"The selection along {self.curve!r} is empty.")
         return bins
+
+    @property
+    def dims(self) -> tuple[str, ...]:
+        """The dimensions of a curve. After a scalar selection, the fit has lost them."""
+        return (self.curve,)
+
+    @property
+    def selected(self) -> list[Array]:
+        """The selected points along each of `dims`."""
+        return [self.bins]
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        return tuple(map(len, self.selected))
 
     @property
     def axis(self) -> Array:
@@ -105,10 +118,19 @@ class FitView:
         return str(self.fit.attrs["units"]) if term is None else difference_units(self.fit.attrs)
 
     def coefficients(self, parameters: Sequence[str]) -> list[tuple[xr.DataArray, Sequence[str]]]:
-        """The arguments of `Coefficients.stored`, each with its core dimensions."""
-        index = [["population", *self.families].index(name) for name in parameters]
-        picked = self.fit[list(_INFERENCE)].isel(parameter=index, parameter_other=index)
-        return [(picked[name], FIELDS[name].dims) for name in _INFERENCE]
+        """What every fit keeps of some parameters, each with its core dimensions."""
+        return [self.of_parameters(name, parameters) for name in _INFERENCE]
+
+    def of_parameters(
+        self, name: str, parameters: Sequence[str]
+    ) -> tuple[xr.DataArray, Sequence[str]]:
+        """A variable for some parameters alone, with its core dimensions."""
+        index: Any = [["population", *self.families].index(own) for own in parameters]
+        if index == list(range(index[0], index[-1] + 1)):
+            index = slice(index[0], index[-1] + 1)  # a view, not a copy
+        places = dict.fromkeys(["parameter", "parameter_other"], index)
+        picked = self.fit[name].variable.isel(places, missing_dims="ignore")
+        return xr.DataArray(picked), FIELDS[name].dims
 
     def field(self, name: str) -> tuple[xr.DataArray, Sequence[str]]:
         """A variable with its core dimensions, where a single selected replicate is one again."""
@@ -153,17 +175,35 @@ def map_units(
 ) -> list[xr.Variable]:
     """Call a kernel on each unit, lazily for Dask. An output is its sizes and its dtype."""
 
+    def on_one(*arrays: Array) -> list[Array]:
+        return [np.asarray(value)[None] for value in kernel(*(array[0] for array in arrays))]
+
+    return map_batches(on_one, inputs, outputs, size=1)
+
+
+def map_batches(
+    kernel: Callable[..., Sequence[Array]],
+    inputs: Sequence[tuple[xr.DataArray, Sequence[str]]],
+    outputs: Sequence[tuple[Mapping[str, int], Any]],
+    size: int,
+) -> list[xr.Variable]:
+    """As `map_units`, for a kernel that takes up to `size` units along the first axis."""
+
     def on_block(*arrays: Array) -> Any:
         split = [array.ndim - len(dims) for array, (_, dims) in zip(arrays, inputs, strict=True)]
         batch = np.broadcast_shapes(*(a.shape[:n] for a, n in zip(arrays, split, strict=True)))
         whole = [
             np.broadcast_to(a, batch + a.shape[n:]) for a, n in zip(arrays, split, strict=True)
         ]
-        results = [np.empty(batch + tuple(sizes.values()), dtype) for sizes, dtype in outputs]
+        count = math.prod(batch)
+        results = [np.empty((count, *sizes.values()), dtype) for sizes, dtype in outputs]
         with np.errstate(all="ignore"):
-            for unit in np.ndindex(batch):
-                for result, value in zip(results, kernel(*(a[unit] for a in whole)), strict=True):
-                    result[unit] = value
+            for start in range(0, count, size):
+                some = np.arange(start, min(start + size, count))
+                units = np.unravel_index(some, batch) if batch else None
+                for result, value in zip(results, kernel(*(a[units] for a in whole)), strict=True):
+                    result[some] = value
+        results = [result.reshape(batch + result.shape[1:]) for result in results]
         return tuple(results) if len(results) > 1 else results[0]
 
     variables = [
@@ -184,8 +224,3 @@ def map_units(
         },
     )
     return list(results) if len(outputs) > 1 else [results]
-
-
-def on_coefficients(kernel: Callable[[Coefficients], Any], *fields: Array) -> Any:
-    """Call a kernel on what `FitView.coefficients` lists."""
-    return kernel(Coefficients.stored(*fields))

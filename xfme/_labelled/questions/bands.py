@@ -1,7 +1,6 @@
 """Confidence bands and band power, from a fit alone."""
 
 from collections.abc import Mapping
-from functools import partial
 
 import numpy as np
 import scipy
@@ -9,10 +8,11 @@ import xarray as xr
 
 from xfme._errors import XfmeError, check_choice, check_number, located, public
 from xfme._kernels import Sparse
-from xfme._kernels.inference.bands import Band
-from xfme._kernels.inference.contrasts import windows
-from xfme._labelled.fitting.view import FitView, map_units, on_coefficients
-from xfme._labelled.transforms.spectra import in_range
+from xfme._kernels.inference.averages import Averages, windows
+from xfme._kernels.inference.bands import PointwiseBand, SimultaneousBand
+from xfme._labelled.fitting.view import FitView
+from xfme._labelled.questions.coefficients import Scope, map_coefficients
+from xfme._labelled.transforms.spectra import in_range, taper_bandwidth
 
 
 @public
@@ -23,11 +23,15 @@ def band(
     level: float = 0.95,
     simultaneous: bool = True,
     resolution: float | None = None,
+    scope: Scope = "process",
 ) -> xr.Dataset:
     """Give a confidence band for the population's curve or for an effect.
 
     The band surrounds the unthresholded estimate, which is unbiased and therefore rougher
     than `population` or `effect`. The same call always gives the same band.
+
+    With multitapers, the band is for the spectrum smoothed over their bandwidth, which the
+    result has as an attribute. A peak that is narrower lies above the band.
 
     Parameters
     ----------
@@ -43,6 +47,10 @@ def band(
     resolution
         A width in Hz. The band is then for the curve's moving average over the bins within
         half that width, which is cut short at the ends of the range.
+    scope
+        `"process"` is about the source of the trials: what another recording like this one would
+        show. `"recording"` is about the mean of the trials that were recorded. It leaves only
+        their noise as error, and is much narrower where they drift.
 
     Returns
     -------
@@ -59,12 +67,14 @@ def band(
     check_choice("simultaneous", simultaneous, (True, False))
     view = FitView(fit)
     attrs: dict[str, float] = {"simultaneous": int(simultaneous)}
+    if width := taper_bandwidth(fit.attrs):
+        attrs["bandwidth"] = width
     if resolution is None:
         on_bins = windows(view.bins, view.bins + 1, view.basis.n)
     else:
         attrs["resolution"] = check_number("resolution", resolution, low=0)
         on_bins = _moving_average(view, attrs["resolution"])
-    result = _intervals(view, term, on_bins, view.curve, level, simultaneous)
+    result = _intervals(view, term, on_bins, view.curve, level, simultaneous, scope)
     result = result if view.curve in fit.dims else result.isel({view.curve: 0})
     return result.assign_coords(view.coords(view.curve)).assign_attrs(attrs)
 
@@ -76,6 +86,7 @@ def band_power(
     *,
     term: str | None = None,
     level: float = 0.95,
+    scope: Scope = "process",
 ) -> xr.Dataset:
     """Average the log-spectrum, or an effect, over named frequency bands.
 
@@ -93,6 +104,8 @@ def band_power(
         A term of the formula, or the population if None.
     level
         The confidence level of each interval by itself.
+    scope
+        As for `band`.
 
     Returns
     -------
@@ -117,7 +130,9 @@ def band_power(
             inside = bins[in_range(axis, *edges, least=1)]
         rows.append(np.bincount(inside, minlength=view.basis.n) / len(inside))
         limits.append(np.sort(axis[np.isin(bins, inside)])[[0, -1]])
-    result = _intervals(view, term, scipy.sparse.csr_array(np.array(rows)), "band", level, False)
+    result = _intervals(
+        view, term, scipy.sparse.csr_array(np.array(rows)), "band", level, False, scope
+    )
     lowest, highest = np.array(limits).T
     own = {
         "band": np.array(list(map(str, bands)), object),
@@ -137,16 +152,22 @@ def _moving_average(view: FitView, width: float) -> Sparse:
 
 
 def _intervals(
-    view: FitView, term: str | None, on_bins: Sparse, dim: str, level: float, simultaneous: bool
+    view: FitView,
+    term: str | None,
+    on_bins: Sparse,
+    dim: str,
+    level: float,
+    simultaneous: bool,
+    scope: Scope,
 ) -> xr.Dataset:
-    level = check_number("level", level, 0, 1)
-    parameters = view.terms(term)
-    kernel = partial(on_coefficients, Band(on_bins, view.basis, view.noise, level, simultaneous))
-    outputs = [({dim: on_bins.shape[0]}, view.fit["gls_estimate"].dtype)] * 3
-    each = [map_units(kernel, view.coefficients([name]), outputs) for name in parameters]
-    result = xr.Dataset(attrs={"level": level})
-    for name, parts in zip(("estimate", "lower", "upper"), zip(*each, strict=True), strict=True):
-        joined = xr.Variable.concat(parts, "term").transpose(..., "term", dim)
-        result[name] = joined.dims, joined.data, {"units": view.units(term)}
+    level, parameters = check_number("level", level, 0, 1), view.terms(term)
+    kind = SimultaneousBand if simultaneous else PointwiseBand
+    kernel = kind([Averages.of(on_bins)], view.basis, view.noise, level)
+    sizes = {"term": len(parameters), dim: on_bins.shape[0]}
+    outputs = [(sizes, view.fit["gls_estimate"].dtype)] * 3
+    limits = map_coefficients(kernel, view, parameters, outputs, scope)
+    result = xr.Dataset(attrs={"level": level, "scope": scope})
+    for name, values in zip(("estimate", "lower", "upper"), limits, strict=True):
+        result[name] = values.dims, values.data, {"units": view.units(term)}
     result = result.assign_coords(term=np.array(parameters, object))
     return result if len(parameters) > 1 else result.isel(term=0, drop=term is None)

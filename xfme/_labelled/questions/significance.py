@@ -1,7 +1,8 @@
 """Tests of whole curves, from a fit alone."""
 
+import json
+import warnings
 from collections.abc import Sequence
-from functools import partial
 from typing import Literal
 
 import numpy as np
@@ -9,7 +10,9 @@ import xarray as xr
 
 from xfme._errors import XfmeError, check_choice, listed, public
 from xfme._kernels.inference import multiplicity, scan
-from xfme._labelled.fitting.view import FitView, map_units, on_coefficients
+from xfme._kernels.inference.averages import points
+from xfme._labelled.fitting.view import FitView, map_units
+from xfme._labelled.questions.coefficients import map_coefficients
 
 
 @public
@@ -23,7 +26,9 @@ def test(
     """Test, in each unit, whether a term has any effect at any frequency.
 
     The test looks at the mean over frequency, at windows of every width, at single bins and at
-    wavelet coefficients, so it finds a broad shift as well as a narrow line.
+    wavelet coefficients, so it finds a broad shift as well as a narrow line. Conditions that
+    come in runs are judged against the scatter of those runs, and with `groups=` against that of
+    the groups. With a single run of each condition, the test warns.
 
     Parameters
     ----------
@@ -36,6 +41,7 @@ def test(
         false positive, `"fdr"` for Benjamini and Hochberg's false discovery rate.
     across
         The dimensions whose units form one family for `adjust`; all of them unless given.
+        Bad and trigger channels are no part of it, and get NaN.
 
     Returns
     -------
@@ -61,18 +67,29 @@ def test(
         raise XfmeError(
             f"across= names {listed(unknown)}; the units lie along {listed(view.batch)}."
         )
-    inputs = view.coefficients(view.terms(term))
+    parameters = view.terms(term)
+    if set(parameters) & set(json.loads(fit.attrs.get("unreplicated_terms", "[]"))) and (
+        "pooled_over" not in fit.attrs
+    ):
+        warnings.warn(
+            f"Each level of {term!r} has a single run, so condition and time cannot be told apart: "
+            "anything that changed during the recording passes for an effect. Pool several "
+            "recordings, or fit with correlation='independent' if the trials are.",
+            stacklevel=3,
+        )
     # Sessions may differ in one level more than in another, which their own errors do not show.
     trusted = "pooled_over" not in fit.attrs
-    features = scan.Scan(np.unique(view.bins), view.basis, view.noise, trusted)
-    kernel = partial(on_coefficients, features)
-    statistic, p_value = map_units(kernel, inputs, [({}, float)] * 2)
+    selected = [
+        points(np.unique(i), b.n) for i, b in zip(view.selected, view.basis.axes, strict=True)
+    ]
+    kernel = scan.Scan(selected, view.basis, view.noise, trusted)
+    statistic, p_value = map_coefficients(kernel, view, parameters, [({}, float)] * 2)
     result = xr.Dataset({"statistic": statistic, "p_value": p_value}, view.coords(), {"term": term})
     if adjust is not None:
         sizes = {dim: fit.sizes[dim] for dim in family}
         (adjusted,) = map_units(
             lambda p: (multiplicity.adjust(p.ravel(), adjust).reshape(p.shape),),
-            [(result["p_value"], family)],
+            [(result["p_value"].where(~view.set_aside), family)],
             [(sizes, float)],
         )
         adjusted = adjusted.chunk(p_value.chunksizes) if p_value.chunks else adjusted

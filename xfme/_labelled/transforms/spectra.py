@@ -11,7 +11,7 @@ import xarray as xr
 from xfme._errors import XfmeError, check_choice, check_number, public
 from xfme._kernels import Array
 from xfme._kernels.spectra.periodogram import Detrend, Periodogram, working_dtype
-from xfme._kernels.spectra.tapers import Taper, count_tapers
+from xfme._kernels.spectra.tapers import Taper, Tapering, half_bandwidth
 from xfme._labelled.inputs.clock import PER_SAMPLE, read_clock
 from xfme._labelled.inputs.dimensions import find_dim, pick_variable, real_values
 from xfme._labelled.inputs.labels import carried_coords
@@ -55,8 +55,9 @@ def periodogram(
     *,
     time: str | None = None,
     fs: float | None = None,
-    taper: Taper = "hann",
+    taper: Taper | None = None,
     n_tapers: int | None = None,
+    bandwidth: float | None = None,
     detrend: Detrend = "constant",
     fmin: float | None = None,
     fmax: float | None = None,
@@ -75,9 +76,13 @@ def periodogram(
     taper
         A window of `scipy.signal.get_window`, such as `"hann"` or `("tukey", 0.25)`, or the
         multitapers `"dpss"` and `"sine"`. `("dpss", nw)` sets the half bandwidth, which is
-        otherwise `(n_tapers + 1) / 2`.
+        otherwise `(n_tapers + 1) / 2`. The default is `"hann"`, or `"dpss"` if several tapers
+        or a bandwidth are asked for.
     n_tapers
-        How many multitapers to average; 3 unless given.
+        How many multitapers to average; 3 unless given or set by the bandwidth.
+    bandwidth
+        The full width in Hz over which DPSS tapers smooth. As in MNE, the tapers that have nine
+        tenths of their energy within it are used.
     detrend
         What to remove from each series: `"constant"`, `"linear"`, or `False` for nothing.
     fmin, fmax
@@ -100,7 +105,8 @@ def periodogram(
     """
     check_choice("log", log, (True, False))
     x = real_values(pick_variable(x, along=time, continuous=True))
-    series = read_series(x, find_dim(x, "time", time), fs, taper, n_tapers, detrend, fmin, fmax)
+    tapering = Tapering(taper, n_tapers, bandwidth)
+    series = read_series(x, find_dim(x, "time", time), fs, tapering, detrend, fmin, fmax)
     frequency = series.frequency
     values = map_last_axis(partial(series.periodogram, log=log), series.x, frequency.size)
     coords = carried_coords(x, str(series.x.dims[-1]), ["frequency"]) | {"frequency": frequency}
@@ -112,14 +118,14 @@ def read_series(
     x: xr.DataArray,
     dim: str,
     fs: float | None,
-    taper: Taper,
-    n_tapers: int | None,
+    tapering: Tapering,
     detrend: Detrend,
     fmin: float | None,
     fmax: float | None,
     *,
     first_bin: int = 1,
     least_bins: int = 1,
+    most_bins: float = np.inf,
     memory: int | str = DEFAULT_MEMORY,
 ) -> Series:
     """Check the options of a periodogram against the series."""
@@ -131,8 +137,12 @@ def read_series(
     clock = read_clock(x, dim, fs)
     bins = np.arange(first_bin, (n_samples + 1) // 2)
     bins = bins[in_range(bins * clock.fs / n_samples, fmin, fmax, least_bins)]
-    taper = tuple(taper) if isinstance(taper, list) else taper
-    count = count_tapers(taper, n_tapers, n_samples)
+    if len(bins) > most_bins:
+        raise XfmeError(
+            f"A fit takes curves of at most {most_bins} points, not {len(bins)}; change the range "
+            "with fmin= and fmax=, or the length of the replicates."
+        )
+    taper, count = tapering.resolve(n_samples, clock.fs)
     made = Periodogram(n_samples, clock.fs, taper, count, detrend, int(bins[0]), int(bins[-1]) + 1)
     x = x.isel({dim: slice(None, None, -1)}) if clock.descending else x
     return Series(x.transpose(..., dim), made, clock.unit)
@@ -157,6 +167,14 @@ def stored_taper(attrs: Mapping[Any, Any]) -> Taper:
     """Read back the taper that `Series.attrs` wrote."""
     text = str(attrs["taper"])
     return tuple(json.loads(text)) if text.startswith("[") else text
+
+
+def taper_bandwidth(attrs: Mapping[Any, Any]) -> float | None:
+    """The full width of the multitapers that `Series.attrs` describes, if it has them."""
+    if "taper" not in attrs:
+        return None
+    bins = half_bandwidth(stored_taper(attrs), int(attrs["n_tapers"]))
+    return bins and 2 * bins * float(attrs["fs"]) / int(attrs["n_samples"])
 
 
 def map_last_axis(kernel: Callable[[Array], Array], x: xr.DataArray, size: int) -> Any:

@@ -11,6 +11,7 @@ from xfme._errors import XfmeError, listed, public
 from xfme._kernels import Array
 from xfme._kernels.spectra.periodogram import working_dtype
 from xfme._kernels.wavelets.basis import Basis, Boundary, get_basis
+from xfme._kernels.wavelets.product import GridBasis
 from xfme._labelled.inputs.dimensions import candidates, pick_variable, real_values
 from xfme._labelled.inputs.labels import carried_coords, plain_attrs, read_labels, storable
 from xfme._labelled.transforms.spectra import map_last_axis, periodogram
@@ -104,7 +105,7 @@ def idwt(
     return xr.DataArray(values, coords, (*x.dims[:-1], dim), x.name, plain_attrs(x.attrs))
 
 
-def coefficient_coords(basis: Basis, dim: str) -> dict[Hashable, xr.Variable]:
+def coefficient_coords(basis: GridBasis, dim: str) -> dict[Hashable, xr.Variable]:
     """The labels of a basis. Its description sits on `scale`, where arithmetic leaves it alone."""
     attrs = {"wavelet": basis.wavelet, "boundary": basis.boundary, "length": basis.n, "dim": dim}
     return {

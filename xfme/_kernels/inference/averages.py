@@ -1,0 +1,90 @@
+"""Weighted sums of the points along one axis of a grid."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+import scipy
+
+from xfme._kernels import Array, Sparse, canonical
+from xfme._kernels.spectra.noise import lag_products
+from xfme._kernels.wavelets.basis import Basis
+
+_DENSE_SHARE = 1 / 12  # of nonzero weights; above it, BLAS beats a sparse product
+
+
+@dataclass(frozen=True, eq=False)
+class Averages:
+    """Row i is `rows[i] - amount[i] * reference`, which would be too dense to form.
+
+    The reference is a baseline, or the mean of a curve.
+    """
+
+    rows: Sparse  # (average, point)
+    amount: Array
+    reference: Array
+
+    @classmethod
+    def of(cls, rows: Sparse) -> "Averages":
+        rows = canonical(scipy.sparse.csr_array(rows))
+        return cls(rows, np.zeros(rows.shape[0]), np.zeros(rows.shape[1]))
+
+    def __len__(self) -> int:
+        return len(self.amount)
+
+    def less(self, reference: Array, where: Array | bool = True) -> "Averages":
+        """Take a reference from every row, or from some."""
+        return replace(self, amount=np.ones(len(self)) * where, reference=reference)
+
+    def combined(self, mixing: Sparse) -> "Averages":
+        """Weighted sums of the rows."""
+        return Averages(canonical(mixing @ self.rows), mixing @ self.amount, self.reference)
+
+    def apply(self, values: Array) -> Array:
+        """Evaluate on curves along the last axis."""
+        flat = values.reshape(-1, values.shape[-1])
+        out = flat @ self.rows.T - np.outer(flat @ self.reference, self.amount)
+        return out.astype(values.dtype).reshape(*values.shape[:-1], -1)
+
+    def on_coefficients(self, basis: Basis) -> Sparse:
+        """The weights (coefficient, average), as an array if few of them are zero."""
+        shared = scipy.sparse.csr_array(_pruned(basis.forward(self.reference))[:, None])
+        weights = basis.matrix @ self.rows.T - shared @ scipy.sparse.csr_array(self.amount[None])
+        weights = canonical(scipy.sparse.csr_array(weights))
+        weights.data = _pruned(weights.data)
+        weights.eliminate_zeros()
+        return weights.toarray() if weights.nnz > _DENSE_SHARE * np.prod(weights.shape) else weights
+
+    def lag_products(self, n_lags: int) -> Array:
+        """As `noise.lag_products`."""
+        sums, n = lag_products(self.rows, n_lags), len(self.reference)
+        padded = np.pad(self.reference, n_lags)
+        for lag in range(n_lags):
+            near = sum(padded[n_lags + step :][:n] for step in {lag, -lag})
+            sums[:, lag] += self.amount * (
+                self.amount * (near @ self.reference) - 2 * self.rows @ near
+            )
+        return sums
+
+    @property
+    def concentration(self) -> Array:
+        """One over the number of points averaged."""
+        squares = self.rows.power(2).sum(axis=1)
+        return self.rows.power(4).sum(axis=1) / np.maximum(squares**2, 1e-100)
+
+
+def windows(starts: Array, stops: Array, n: int) -> Sparse:
+    """Rows that average the points from each start up to, and without, each stop."""
+    widths = stops - starts
+    pointers = np.append(0, np.cumsum(widths))
+    columns = np.arange(pointers[-1]) - np.repeat(pointers[:-1] - starts, widths)
+    values = np.repeat(1 / widths, widths)
+    return scipy.sparse.csr_array((values, columns, pointers), (len(starts), n))
+
+
+def points(index: Array, n: int) -> Averages:
+    """Some single points."""
+    return Averages.of(windows(index, index + 1, n))
+
+
+def _pruned(values: Array) -> Array:
+    return values * (np.abs(values) > 1e-12)

@@ -1,0 +1,53 @@
+"""Find the replicates whose broad bands lie far from the fixed effects."""
+
+import numpy as np
+import scipy
+
+from xfme._kernels import Array
+from xfme._kernels.model.design import Design
+
+_LEAST_REPLICATES = 8
+_HIGH = 3.5  # the usual limit of a robust z (Iglewicz and Hoaglin)
+_LOW = 5.0  # artefacts add power, and the log of a power has a long lower tail
+_MAD_EFFICIENCY = 0.37  # the median absolute deviation of n values is worth an SD of 0.37 n
+_N_ROUNDS = 2
+
+
+def find_outliers(means: Array, design: Design) -> Array:
+    """Mark replicates by the robust z of their residuals in `means` (unit, band, replicate).
+
+    The fixed effects are fitted again without the marked replicates, so that many artefacts in
+    one condition do not pass for its effect.
+    """
+    valid, x = design.valid, design.x
+    means = np.where(valid[:, None], means, 0)
+    residual = means - means @ x.swapaxes(1, 2) @ x
+    spread = np.sqrt(np.maximum(1 - design.leverage, 1e-6))[:, None]
+    floor = 1e-6 * np.abs(means).max(axis=2, keepdims=True) + 1e-300
+    tails = scipy.special.ndtr(-np.array([[_HIGH], [_LOW]]))
+    df = _MAD_EFFICIENCY * np.maximum(design.df, 1)
+    high, low = -scipy.special.stdtrit(df, tails)[..., None, None]
+    outlying = np.zeros_like(valid)
+    for round_ in range(_N_ROUNDS):
+        if round_:
+            clean = (x * ~outlying[:, None]).swapaxes(1, 2)
+            residual -= residual @ clean @ np.linalg.solve(x @ clean + 1e-6 * np.eye(x.shape[1]), x)
+        z = residual / spread
+        z -= _median(z, valid)
+        z /= 1.4826 * _median(np.abs(z), valid) + floor
+        outlying = np.any((z > high) | (z < -low), axis=1) & valid
+    return outlying & (design.n >= _LEAST_REPLICATES)[:, None]
+
+
+def imbalance(outlying: Array, design: Design) -> Array:
+    """The score statistic for a trend of the outliers along each term, as (unit, term)."""
+    rate, weights = outlying.sum(axis=1) / design.n, design.weights[:, 1:]
+    variance = (rate * (1 - rate))[:, None] * np.vecdot(weights, weights)
+    return np.vecdot(weights, outlying[:, None]) / np.sqrt(np.maximum(variance, 1e-300))
+
+
+def _median(values: Array, valid: Array) -> Array:
+    ordered = np.sort(np.where(valid[:, None], values, np.inf), axis=2)
+    n = valid.sum(axis=1)[:, None, None]
+    lower, upper = (np.take_along_axis(ordered, place, axis=2) for place in ((n - 1) // 2, n // 2))
+    return (lower + upper) / 2

@@ -1,0 +1,73 @@
+"""Hand the coefficients of a fit to a kernel, a batch of units at a time."""
+
+import math
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any, Literal, TypeAlias
+
+import numpy as np
+import xarray as xr
+
+from xfme._errors import XfmeError, check_choice, listed
+from xfme._kernels import Array
+from xfme._kernels.inference.contrasts import Coefficients
+from xfme._labelled.fitting.view import FitView, map_batches
+
+Scope: TypeAlias = Literal["process", "recording"]
+
+_BATCH_POINTS = 2**13  # of all the curves in a batch; the kernels' arrays then stay in the cache
+
+_COMMON = (
+    "gls_estimate",
+    "gls_covariance",
+    "gls_df",
+    "gls_tail",
+    "leading_index",
+    "leading_correlation",
+)
+_RUNS = ("within_runs", "within_runs_df", "between_runs", "between_runs_df")
+_RECORDED = ("ols_estimate", "ols_variance", "noise_variance", "gls_tail")
+
+
+def map_coefficients(
+    kernel: Callable[[Coefficients], Sequence[Array]],
+    view: FitView,
+    parameters: Sequence[str],
+    outputs: Sequence[tuple[Mapping[str, int], Any]],
+    scope: Scope = "process",
+) -> list[xr.Variable]:
+    """Lazily for Dask. An output is its sizes and its dtype."""
+    check_choice("scope", scope, ("process", "recording"))
+    names, build = _of_the_process(view) if scope == "process" else _of_the_recording(view)
+
+    def on_batch(*arrays: Array) -> list[Array]:
+        results = zip(kernel(build(*arrays)), outputs, strict=True)
+        return [values.reshape(-1, *sizes.values()) for values, (sizes, _) in results]
+
+    inputs = [view.of_parameters(name, parameters) for name in names]
+    return map_batches(on_batch, inputs, outputs, math.ceil(_BATCH_POINTS / view.basis.n))
+
+
+def _of_the_process(view: FitView) -> tuple[Sequence[str], Callable[..., Coefficients]]:
+    attrs = view.fit.attrs
+    guarded = "pooled_over" in attrs or int(attrs["format_version"]) == 1
+    has_runs = "run_contrast" in view.fit.coords and not guarded
+    if lacking := [name for name in _RUNS if has_runs and name not in view.fit]:
+        raise XfmeError(f"This fit has lost {listed(lacking)}; select without dropping them.")
+
+    def build(estimate: Array, covariance: Array, df: Array, *rest: Array) -> Coefficients:
+        tail, leading, coupling, *of_runs = rest
+        variance = np.einsum("uiik->uik", covariance)
+        units = Coefficients(estimate, covariance, variance, df, tail, leading, coupling)
+        return units.with_runs(*of_runs) if of_runs else units._replace(guarded=guarded)
+
+    return _COMMON + _RUNS * has_runs, build
+
+
+def _of_the_recording(view: FitView) -> tuple[Sequence[str], Callable[..., Coefficients]]:
+    if "pooled_over" in view.fit.attrs:
+        raise XfmeError(
+            "scope='recording' is about the trials of one recording; ask the fit before pooling."
+        )
+    if any(name not in view.fit for name in _RECORDED):
+        raise XfmeError("scope='recording' needs variables that this fit lacks; fit it again.")
+    return _RECORDED, Coefficients.of_noise
