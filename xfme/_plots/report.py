@@ -69,6 +69,7 @@ def report(fit: xr.Dataset, path: str | os.PathLike[str]) -> Path:
     figure = import_extra("matplotlib.figure", extra="plot").Figure
     view = FitView(_loaded(FitView(fit).fit))
     with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "Each level of .* has a single run")  # among the checks
         warnings.filterwarnings("ignore", "Glyph .* missing from")  # the tables show such labels
         body = "\n".join(_sections(view, figure))
     path.parent.mkdir(parents=True, exist_ok=True)

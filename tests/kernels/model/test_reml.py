@@ -56,9 +56,7 @@ def test_every_structure_solves_as_its_matrix(structure, matrix, most_dense_grou
         np.testing.assert_allclose(fit.estimate[k], estimate)
         np.testing.assert_allclose(fit.covariance[k], error, atol=1e-10)
         np.testing.assert_allclose(fit.deviance[k], deviance)
-        np.testing.assert_allclose(
-            fit.random_effects(columns)[k, valid], random[k] * own @ solved, atol=1e-10
-        )
+        np.testing.assert_allclose(fit.solved_residual[k, valid], solved, atol=1e-10)
 
 
 def test_factor_gradient_is_the_deviances():
@@ -156,4 +154,5 @@ def test_groups_give_statsmodels_mixed_model(between, sizes, tolerance):
         np.testing.assert_allclose(
             np.sqrt(fit.gls_covariance[1, 1, 0]), model.bse_fe[1], rtol=tolerance
         )
-    assert fit.gls_df[1, 0] == pytest.approx(10 if between else 11, rel=0.15)
+    most = 10 if between else 11  # unequal groups are worth fewer
+    assert (0.999 if len(set(sizes)) == 1 else 0.7) * most <= fit.gls_df[1, 0] <= 1.001 * most

@@ -90,9 +90,9 @@ def test_tasks_grow_with_blocks(nothing_computed):
         values = da.zeros((sessions, 384, 1000, 2048), chunks=(1, 8, -1, -1), dtype="float32")
         with nothing_computed():
             fit = xr.DataArray(values, dims=("session", "channel", "trial", "time")).fme.fit()
-        return len(fit.__dask_graph__()) / fit.status.data.npartitions
+        return len(fit.__dask_graph__()) / fit.status.data.npartitions - len(fit)
 
-    assert tasks(100) <= tasks(1) < 30
+    assert tasks(100) <= tasks(1) < 5  # beside one for each variable
 
 
 def test_joining_time_splits_the_rest():

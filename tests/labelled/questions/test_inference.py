@@ -15,7 +15,7 @@ import xfme
     ("correlation", "least", "most"), [("independent", 0.92, 0.08), ("serial", 0.88, 0.1)]
 )
 def test_bands_cover_and_the_test_keeps_its_level(correlation, least, most):
-    truth = experiments(400, correlation=correlation)
+    truth = experiments(400, correlation=correlation, block_length=2)
     fit = truth.fme.fit(formula="condition", predict=False)
     assert least <= holds(fit.fme.band(), truth.population).all("frequency").mean() <= 0.99
     assert (
@@ -30,12 +30,14 @@ def test_bands_cover_and_the_test_keeps_its_level(correlation, least, most):
 
 @pytest.mark.parametrize("effect", [0.6, lambda f: 3.5 * (f == 40)])
 def test_power_against_a_shift_and_a_line(effect):
-    fit = experiments(40, effect).fme.fit(formula="condition", predict=False)
+    fit = experiments(40, effect, block_length=2).fme.fit(formula="condition", predict=False)
     assert (fit.fme.test("condition").p_value < 0.05).mean() > 0.8
 
 
 def test_selected_frequencies_alone_are_tested():
-    fit = experiments(20, lambda f: 4.0 * (abs(f - 100) < 3)).fme.fit(formula="condition")
+    fit = experiments(20, lambda f: 4.0 * (abs(f - 100) < 3), block_length=2).fme.fit(
+        formula="condition"
+    )
     assert (fit.sel(frequency=slice(80, None)).fme.test("condition").p_value < 1e-4).all()
     assert (fit.sel(frequency=slice(60)).fme.test("condition").p_value < 0.05).mean() < 0.2
     whole, part = fit.fme.band(), fit.sel(frequency=slice(20, 30)).fme.band()

@@ -17,6 +17,7 @@ from xfme._kernels.inference.uncertainty import correlation_of
 class Parameters:
     """The unthresholded estimates of a block. Each array is (unit, parameter, ...)."""
 
+    ordinary: Array  # by least squares
     estimate: Array
     variance: Array
     df: Array
@@ -72,14 +73,16 @@ def _by_replicates(
     """Least squares, or its generalized form for the correlated coefficients."""
     design, selection, scale = model.sample.design, model.selection, estimator.basis.scale
     to_parameters, df = design.to_parameters, design.df[:, None]
-    estimate = to_parameters @ selection.moments.estimate
-    ordinary = uncertainty.products(to_parameters)
-    factor = np.einsum("uii->ui", ordinary)[..., None]
+    ordinary, inverse = (
+        to_parameters @ selection.moments.estimate,
+        uncertainty.products(to_parameters),
+    )
+    estimate, factor = ordinary.copy(), np.einsum("uii->ui", inverse)[..., None]
     squares, df = uncertainty.mean_squares(
         selection.moments.squares / df, df, selection, design, scale
     )
     variance, df = factor * squares[:, None], np.repeat(df[:, None], factor.shape[1], axis=1)
-    correlation = np.repeat(correlation_of(ordinary)[..., None], len(scale), axis=-1)
+    correlation = np.repeat(correlation_of(inverse)[..., None], len(scale), axis=-1)
     residual = model.leading.astype(estimator.representation.dtype)
     for batch in batches if not by_runs.all() else []:
         unit, coefficient, free = batch.unit, batch.coefficient, ~by_runs[batch.unit]
@@ -107,5 +110,14 @@ def _by_replicates(
     between = np.zeros((*by_runs.shape, n_runs, len(scale)), residual.dtype)
     within = variance.copy(), df.copy()
     return Parameters(
-        estimate, variance, df, correlation, coupling, shrinking, *within, between, 0.0 * by_runs
+        ordinary,
+        estimate,
+        variance,
+        df,
+        correlation,
+        coupling,
+        shrinking,
+        *within,
+        between,
+        0.0 * by_runs,
     )

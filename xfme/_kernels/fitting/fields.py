@@ -73,6 +73,7 @@ class Layout(NamedTuple):
     sizes: dict[str, int]
     dtype: np.dtype[Any]
     of_trials: bool = False
+    grid: tuple[int, ...] = ()  # the axes that "frequency" stands for, if they are to be told apart
 
     @classmethod
     def basic(cls, n: int, n_replicates: int, n_parameters: int, dtype: np.dtype[Any]) -> "Layout":
@@ -93,10 +94,12 @@ class Layout(NamedTuple):
             layout.sizes["partner"] = n_replicates
         if estimator.runs:
             layout.sizes["run_contrast"] = estimator.runs.n_stored
-        return layout._replace(of_trials=True)
+        return layout._replace(of_trials=True, grid=estimator.representation.grid)
 
     def shape(self, name: str) -> tuple[int, ...]:
-        return tuple(self.sizes[dim] for dim in FIELDS[name].dims)
+        dims = FIELDS[name].dims
+        sizes = tuple(self.sizes[dim] for dim in dims)
+        return sizes[:-1] + self.grid if self.grid and "frequency" in dims else sizes
 
     def dtype_of(self, name: str) -> np.dtype[Any]:
         return np.dtype(FIELDS[name].dtype or self.dtype)
@@ -127,7 +130,9 @@ def record_variances(
 ) -> None:
     """Write the variance components and the spread that they imply."""
     fields["random_variance"][...], fields["noise_variance"][...] = random, noise
-    fields["random_sd"][...] = np.sqrt(basis.squared @ random.T).T
+    fields["random_sd"][...] = np.sqrt(basis.squared @ random.T).T.reshape(
+        fields["random_sd"].shape
+    )
 
 
 def record_curves(

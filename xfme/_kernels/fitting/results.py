@@ -44,18 +44,21 @@ def assemble_fit(
     found = estimate_parameters(model, [batch for piece in pieces for batch in piece], estimator)
     if mean is None:
         variance, varying = found.shrinking_variance + 1e-300, selection.varying[:, None]
-        curves = basis.inverse(
-            threshold(found.estimate, variance, varying, basis.scale, estimator.q)
+        kept = threshold(found.estimate, variance, varying, basis.scale, estimator.q)
+        # Correlated random effects are predicted as departures from least squares.
+        curves, fixed = basis.inverse(
+            np.stack([kept, np.where(model.correlated[:, None], found.ordinary, kept)])
         )
     else:
-        curves = basis.inverse(mean[:, None])
+        curves = fixed = basis.inverse(mean[:, None])
     if not (is_finite := np.isfinite(curves.sum(axis=(1, 2)))).all():
         raise UnitError(~is_finite * Status.NUMERICAL_FAILURE)
 
     fields = _blank_fields(replicates, estimator)
-    fields["population"][...] = curves[:, 0]
+    on_grid = curves.reshape(*curves.shape[:2], *estimator.representation.grid)
+    fields["population"][...] = on_grid[:, 0]
     if "effect" in fields:
-        fields["effect"][...], fields["outlier_imbalance"][...] = curves[:, 1:], sample.imbalance
+        fields["effect"][...], fields["outlier_imbalance"][...] = on_grid[:, 1:], sample.imbalance
     complete = _record_parameters(fields, found, model, estimator)
     record_variances(fields, model.random, selection.noise, basis)
     _record_structure(fields, model)
@@ -67,7 +70,7 @@ def assemble_fit(
     status = np.where(model.converged, Status.OK, Status.NOT_CONVERGED)
     record_outcome(fields, design.valid, np.where(complete, status, Status.EFFECT_NOT_ESTIMABLE))
     rows = np.where(design.valid[:, None], design.rows, np.nan).swapaxes(1, 2)
-    return BlockFit(fields, rows, curves)
+    return BlockFit(fields, rows, fixed)
 
 
 def failed_fit(
@@ -89,12 +92,14 @@ def predict(
 ) -> Array:
     """Add random effects to the fixed ones, for the replicates of `rows` (..., replicate, _)."""
     basis, shape = estimator.basis, rows.shape[:-1]
-    out = np.empty((*shape, basis.n), estimator.representation.dtype) if out is None else out
+    if out is None:
+        out = np.empty(shape + estimator.representation.grid, estimator.representation.dtype)
+    flat = out.reshape(*shape, basis.n)
     effects = [part for part in effects if len(part.coefficients)]
     index = np.concatenate([np.empty(0, int), *(part.coefficients for part in effects)])
-    values = [part.values.reshape(*shape, -1) for part in effects] or [out[..., :0]]
+    values = [part.values.reshape(*shape, -1) for part in effects] or [flat[..., :0]]
     combine(
-        basis, np.concatenate(values, -1) if values[1:] else values[0], index, (rows, curves), out
+        basis, np.concatenate(values, -1) if values[1:] else values[0], index, (rows, curves), flat
     )
     return out
 
@@ -124,7 +129,7 @@ def _record_parameters(
         "gls_covariance": found.correlation * error[:, None] * error[:, :, None],
         "gls_df": found.df,
         "gls_tail": tails(design, estimator.representation.noise),
-        "ols_estimate": design.to_parameters @ model.selection.moments.estimate,
+        "ols_estimate": found.ordinary,
         "ols_variance": np.vecdot(design.weights, design.weights),
         "between_runs": found.between,
         "between_runs_df": found.between_df,

@@ -166,7 +166,7 @@ def estimate(piece: Piece, model: Model, estimator: Estimator) -> tuple[list[Est
 
 
 def _refit(columns: Columns, coefficient: Array, model: Model) -> tuple[Estimates, Array]:
-    """Generalized least squares, and the best linear unbiased predictions."""
+    """Generalized least squares, and the best linear unbiased predictions of the residuals."""
     unit, sample = columns.unit, model.sample
     random = model.random[unit, coefficient]
     fit, ratio = gls(model.structure, columns, random), np.ones(len(unit))
@@ -180,4 +180,4 @@ def _refit(columns: Columns, coefficient: Array, model: Model) -> tuple[Estimate
     leads = model.selection.rank[unit, coefficient] < model.selection.leading.shape[1]
     solved = fit.solved_residual[leads] * columns.noise[leads, None]
     batch = Estimates(unit, coefficient, fit.estimate, fit.covariance, ratio, solved)
-    return batch, fit.random_effects(columns)
+    return batch, columns.y - columns.noise[:, None] * fit.solved_residual

@@ -1,5 +1,6 @@
 """Weighted sums of the points along one axis of a grid."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -84,6 +85,14 @@ def windows(starts: Array, stops: Array, n: int) -> Sparse:
 def points(index: Array, n: int) -> Averages:
     """Some single points."""
     return Averages.of(windows(index, index + 1, n))
+
+
+def apply_all(averages: Sequence[Averages], curves: Array) -> Array:
+    """Evaluate the products of one average for each axis, on flattened grids (curve, point)."""
+    grid = curves.reshape(len(curves), *(len(part.reference) for part in averages))
+    for part in reversed(averages):
+        grid = np.moveaxis(part.apply(grid), -1, 1)
+    return grid.reshape(len(curves), -1)
 
 
 def _pruned(values: Array) -> Array:

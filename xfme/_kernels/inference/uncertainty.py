@@ -92,7 +92,9 @@ def run_scatter(
     observed = np.einsum("urk,urk->uk", within, within) / white
     squares, df = mean_squares(observed, df, selection, design, scale)
     factor = np.maximum(target / expected(runs.within, times_g(runs.within)), 1)
-    variance = np.where(has_within, squares * white * factor, target)
+    # A few groups tell too little of their share for it to vouch for their own scatter.
+    factor[design.is_grouped] = 1
+    variance = white * np.where(has_within, squares * factor, selection.noise)
     leading = take_leading(within, selection.leading)
     return RunScatter(between, between_df, variance, df, correlation_of(products(leading)))
 

@@ -94,11 +94,6 @@ class Gls(NamedTuple):
         """Minus twice the restricted log-likelihood, up to a constant."""
         return self.log_det + self.squares
 
-    def random_effects(self, columns: Columns) -> Array:
-        """The best linear unbiased predictions: the residuals less their predicted noise."""
-        fixed = np.einsum("ri,irn->rn", self.estimate, columns.stacked[:-1])
-        return columns.y - fixed - columns.noise[:, None] * self.solved_residual
-
 
 def gls(structure: Structure, columns: Columns, random: Array) -> Gls:
     """Fit with the given variances, by sweeping [X y]' V^-1 [X y] on X (Goodnight 1979)."""

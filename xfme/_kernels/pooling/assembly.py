@@ -13,7 +13,7 @@ from xfme._kernels.pooling.flips import LEAST_SUBJECTS
 from xfme._kernels.pooling.meta_analysis import Measured, Pooled, by_precision, by_regression
 from xfme._kernels.pooling.outliers import far_subjects, imbalance_between, joined_imbalance
 from xfme._kernels.pooling.regression import Regression, regression, usable
-from xfme._kernels.wavelets.basis import Basis
+from xfme._kernels.wavelets.product import GridBasis
 from xfme._kernels.wavelets.thresholds import threshold
 
 
@@ -41,7 +41,9 @@ class Sessions(NamedTuple):
         return regression(self.design, self.estimate[:, parameter])
 
 
-def pool_sessions(sessions: Sessions, basis: Basis, layout: Layout, q: float) -> dict[str, Array]:
+def pool_sessions(
+    sessions: Sessions, basis: GridBasis, layout: Layout, q: float
+) -> dict[str, Array]:
     """Combine the sessions into the fields of one fit."""
     fields, n_first = layout.blank(), sessions.estimate.shape[1]
     fields["predicted"] = np.full(layout.shape("predicted"), np.nan, layout.dtype)
@@ -110,7 +112,7 @@ def _record_sessions(
     model: Regression,
     population: Pooled,
     thresholded: Array,
-    basis: Basis,
+    basis: GridBasis,
 ) -> None:
     """Write the variance components, and each session's prediction and residual."""
     valid, measured = fields["valid"], sessions.measured(0)

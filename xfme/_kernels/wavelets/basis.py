@@ -8,9 +8,16 @@ import scipy
 
 from xfme._errors import check_choice
 from xfme._kernels import Array, Sparse, canonical
-from xfme._kernels.wavelets.filter_bank import interval_bank, orthonormal_wavelet, periodic_bank
+from xfme._kernels.wavelets.filter_bank import (
+    FilterBank,
+    interval_bank,
+    orthonormal_wavelet,
+    periodic_bank,
+)
 
 Boundary: TypeAlias = Literal["interval", "periodic"]
+
+NO_WAVELET = "none"  # for an axis whose points are no neighbours; they are their own basis
 
 _TILE_ROWS = 16  # wider tiles multiply more zeros, narrower ones make more calls
 _CACHED_VALUES = 2**20  # curves are transformed in pieces of about this many values
@@ -50,7 +57,11 @@ class Basis:
     def __init__(self, n: int, wavelet: str, boundary: Boundary) -> None:
         self.n, self.wavelet, self.boundary = n, wavelet, boundary
         build = interval_bank if boundary == "interval" else periodic_bank
-        self._bank = build(n, orthonormal_wavelet(wavelet))
+        self._bank = (
+            FilterBank([], np.eye(n), [n])
+            if wavelet == NO_WAVELET
+            else build(n, orthonormal_wavelet(wavelet))
+        )
         sizes = self._bank.finish_sizes + [level.high.shape[0] for level in self._bank.levels[::-1]]
         self.scale = np.repeat(np.arange(len(sizes)) - 1, sizes)
         self.location = np.concatenate([np.arange(size) for size in sizes])
@@ -59,7 +70,7 @@ class Basis:
         self._tiled: dict[np.dtype[Any], list[tuple[_Tiles, _Tiles]]] = {}
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return get_basis, (self.n, self.wavelet, self.boundary)
+        return get_axis, (self.n, self.wavelet, self.boundary)
 
     def forward(self, curves: Array) -> Array:
         """Transform floating-point curves along the last axis."""
@@ -135,11 +146,14 @@ def scale_means(values: Array, scale: Array) -> Array:
     return np.repeat(np.add.reduceat(values, starts, axis=-1) / size, size, axis=-1)
 
 
-_cached_basis = lru_cache(maxsize=16)(Basis)
+@lru_cache(maxsize=16)
+def get_axis(n: int, wavelet: str, boundary: Boundary) -> Basis:
+    """Return the basis of one axis, unchecked, building it only once."""
+    return Basis(n, wavelet, boundary)
 
 
 def get_basis(n: int, wavelet: str, boundary: Boundary) -> Basis:
-    """Return the basis, building it only once."""
+    """Return the basis that a user has asked for."""
     check_choice("boundary", boundary, get_args(Boundary))
     orthonormal_wavelet(wavelet)
-    return _cached_basis(n, wavelet, boundary)
+    return get_axis(n, wavelet, boundary)

@@ -69,7 +69,11 @@ class ProductBasis:
 
 GridBasis: TypeAlias = Basis | ProductBasis
 
-get_product = lru_cache(maxsize=16)(ProductBasis)
+
+@lru_cache(maxsize=16)
+def get_product(first: Basis, last: Basis) -> ProductBasis:
+    """Return the product, building it only once."""
+    return ProductBasis(first, last)
 
 
 def grid_shape(basis: GridBasis) -> tuple[int, ...]:

@@ -94,7 +94,7 @@ def _by_pieces(job: Job, coefficients: _Dask, plan: Plan) -> dict[str, _Dask]:
                         b,
                         estimator,
                     ),
-                    (b - a, estimator.basis.n),
+                    (b - a, *estimator.representation.grid),
                     layout.dtype,
                 )
                 for a, b in pairwise(edges)

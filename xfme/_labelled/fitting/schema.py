@@ -17,7 +17,16 @@ STORE_ATTRS = ("complete", "run")  # describe how a store was written, not the f
 FLAGS: dict[str, type[IntEnum]] = {"status": Status, "structure": Kind}
 
 _DIMS = {dim for field in FIELDS.values() for dim in field.dims} - {"replicate", "frequency"}
-RESERVED = {*FIELDS, *_DIMS, "scale", "location", "bin_index", "partner_index", "basis_id"}
+RESERVED = {
+    *FIELDS,
+    *_DIMS,
+    "scale",
+    "location",
+    "bin_index",
+    "outer_index",
+    "partner_index",
+    "basis_id",
+}
 
 _CURVES = ("population", "predicted")
 _DIFFERENCES = ("effect", "random_sd")
@@ -53,11 +62,13 @@ class Frame:
     curve: str
     coords: dict[Hashable, xr.Variable]
     attrs: dict[str, Any]
+    outer: str | None = None  # the dimension before `curve`, on a grid of two
 
     def dims(self, name: str) -> tuple[str, ...]:
         """A field's dimensions, under the names that the input gave them."""
-        renamed = {"replicate": self.replicate, "frequency": self.curve}
-        return self.batch + tuple(renamed.get(dim, dim) for dim in FIELDS[name].dims)
+        grid = [self.outer, self.curve] if self.outer else [self.curve]
+        renamed = {"replicate": [self.replicate], "frequency": grid}
+        return (*self.batch, *(own for dim in FIELDS[name].dims for own in renamed.get(dim, [dim])))
 
     def dataset(self, fields: Mapping[str, Any]) -> xr.Dataset:
         """Label NumPy or Dask arrays."""

@@ -2,7 +2,7 @@
 
 import json
 import math
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -12,9 +12,10 @@ from xfme._errors import XfmeError, listed
 from xfme._kernels import Array
 from xfme._kernels.fitting.fields import FIELDS
 from xfme._kernels.spectra.noise import Noise
+from xfme._kernels.wavelets.product import grid_shape
 from xfme._labelled.fitting.schema import check_format, difference_units
 from xfme._labelled.inputs.labels import read_labels
-from xfme._labelled.transforms.wavelets import coefficient_basis
+from xfme._labelled.transforms.wavelets import grid_basis
 
 _INFERENCE = (
     "gls_estimate",
@@ -36,7 +37,8 @@ class FitView:
         check_format(fit.attrs, "This Dataset")
         if fit.attrs.get("complete", 1) == 0:
             raise XfmeError("This fit is unfinished; run the same `xfme fit` again to finish it.")
-        needed = (*_INFERENCE, "status", "valid", "bin_index", "basis_id")
+        needed: tuple[str, ...] = (*_INFERENCE, "status", "valid", "bin_index", "basis_id")
+        needed += ("outer_index",) * ("outer_dim" in fit.attrs)
         if lacking := [name for name in needed if name not in fit]:
             raise XfmeError(f"This fit has lost {listed(lacking)}; select without dropping them.")
         self.families: dict[str, str] = json.loads(fit.attrs.get("term_families", "{}"))
@@ -53,26 +55,37 @@ class FitView:
         replicate = [dim for dim in fit["valid"].dims if dim not in self.batch]
         self.replicate = str(next(iter(replicate), fit.attrs["replicate_dim"]))
         self.curve = str(next(iter(fit["bin_index"].dims), fit.attrs["curve_dim"]))
-        self.basis = coefficient_basis(fit)[0]
+        self.outer: str | None = None  # "time" for a spectrogram, "part" for coherency
+        if "outer_dim" in fit.attrs:
+            self.outer = str(next(iter(fit["outer_index"].dims), fit.attrs["outer_dim"]))
+        self.basis = grid_basis(fit)
         self.noise = Noise.from_json(fit.attrs["noise"])
 
     @property
     def bins(self) -> Array:
-        """Which points of the fitted curves are still selected."""
-        bins = np.atleast_1d(read_labels(self.fit["bin_index"].variable)).astype(int)
-        if not len(bins):
-            raise XfmeError(f"The selection along {self.curve!r} is empty.")
-        return bins
+        """The selected places along the last dimension of the grid."""
+        return self._places("bin_index", self.curve)
+
+    def _places(self, name: str, dim: str) -> Array:
+        places = np.atleast_1d(read_labels(self.fit[name].variable)).astype(int)
+        if not len(places):
+            raise XfmeError(f"The selection along {dim!r} is empty.")
+        return places
 
     @property
     def dims(self) -> tuple[str, ...]:
-        """The dimensions of a curve. After a scalar selection, the fit has lost them."""
-        return (self.curve,)
+        """The dimensions of a curve's grid. After a scalar selection, the fit has lost them."""
+        return (self.outer, self.curve) if self.outer else (self.curve,)
 
     @property
     def selected(self) -> list[Array]:
-        """The selected points along each of `dims`."""
-        return [self.bins]
+        """The selected places along each of `dims`."""
+        return [self._places("outer_index", self.outer), self.bins] if self.outer else [self.bins]
+
+    @property
+    def points(self) -> Array:
+        """The selected points, as indices into the flattened grid."""
+        return np.ravel_multi_index(np.ix_(*self.selected), grid_shape(self.basis)).ravel()
 
     @property
     def shape(self) -> tuple[int, ...]:
@@ -99,11 +112,25 @@ class FitView:
         sizes = {dim: self.fit.sizes[dim] for dim in self.batch}
         return xr.DataArray(marked.variable.set_dims(sizes))
 
+    def family(self, across: str | Sequence[str] | None) -> list[str]:
+        """The batch dimensions that `across=` names; all of them for None."""
+        if across is None:
+            return list(self.batch)
+        is_many = isinstance(across, Iterable) and not isinstance(across, str)
+        names = list(dict.fromkeys(across)) if is_many else [str(across)]
+        if unknown := [dim for dim in names if dim not in self.batch]:
+            raise XfmeError(
+                f"across= names {listed(unknown)}; the units lie along {listed(self.batch)}."
+            )
+        return names
+
     def terms(self, term: str | None) -> list[str]:
         """The parameters that a name stands for: one, or all the levels of a factor."""
         if term is None:
             return ["population"]
         found = [name for name, family in self.families.items() if term in (name, family)]
+        factors = sorted(str(term).split(":"))  # "a:b" is "b:a"
+        found = found or [n for n, f in self.families.items() if sorted(f.split(":")) == factors]
         if not found:
             known = dict.fromkeys([*self.families.values(), *self.families])
             way = f"use one of {listed(known)}" if known else "fit with formula= to get terms"
@@ -146,7 +173,7 @@ class FitView:
             name: coord
             for name, coord in self.fit.coords.variables.items()
             if set(coord.dims) <= {*self.batch, *dims}
-            and name not in ("bin_index", "partner_index", "term")
+            and name not in ("bin_index", "outer_index", "partner_index", "term")
         }
 
 
@@ -154,6 +181,7 @@ def _check_intact(fit: xr.Dataset, parameters: list[str]) -> None:
     """Refuse a fit whose parts no longer belong together, as far as its labels show."""
     bins = np.ravel(read_labels(fit["bin_index"].variable))
     own_dims = {*fit["bin_index"].dims, fit.attrs["replicate_dim"], "term", "coefficient"}
+    own_dims |= set(fit["outer_index"].dims if "outer_dim" in fit.attrs else ())
     if fit["basis_id"].ndim > 1 or fit["bin_index"].ndim > 1 or len(set(bins)) < len(bins):
         problem = "joins fits of different tapers, wavelets, frequencies or levels; fit them alike"
     elif np.ravel(fit["parameter"].values).tolist() != parameters or not fit["basis_id"].ndim:

@@ -1,17 +1,19 @@
 """Confidence bands and band power, from a fit alone."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
+from typing import Any
 
 import numpy as np
-import scipy
 import xarray as xr
 
 from xfme._errors import XfmeError, check_choice, check_number, located, public
 from xfme._kernels import Sparse
 from xfme._kernels.inference.averages import Averages, windows
-from xfme._kernels.inference.bands import PointwiseBand, SimultaneousBand
 from xfme._labelled.fitting.view import FitView
-from xfme._labelled.questions.coefficients import Scope, map_coefficients
+from xfme._labelled.questions.coefficients import Scope
+from xfme._labelled.questions.grid import Baseline, selected_points, with_grid_labels
+from xfme._labelled.questions.intervals import intervals
+from xfme._labelled.studies.sample import check_pooled
 from xfme._labelled.transforms.spectra import in_range, taper_bandwidth
 
 
@@ -24,6 +26,8 @@ def band(
     simultaneous: bool = True,
     resolution: float | None = None,
     scope: Scope = "process",
+    across: str | Sequence[str] | None = None,
+    baseline: Baseline | None = None,
 ) -> xr.Dataset:
     """Give a confidence band for the population's curve or for an effect.
 
@@ -36,7 +40,7 @@ def band(
     Parameters
     ----------
     fit
-        A fit. After a selection of frequencies, the band is simultaneous over those alone.
+        A fit. After a selection of frequencies or times, the band is simultaneous over those alone.
     term
         A term of the formula, or the population if None. A factor of several levels gives a
         band for each along `term`, each at the stated level.
@@ -51,11 +55,17 @@ def band(
         `"process"` is about the source of the trials: what another recording like this one would
         show. `"recording"` is about the mean of the trials that were recorded. It leaves only
         their noise as error, and is much narrower where they drift.
+    across
+        For a pooled fit: dimensions, such as `"channel"`, over which the band is simultaneous
+        too. Bad and trigger channels then get no limits.
+    baseline
+        For a fit with `window=`: a start and a stop in seconds. Each frequency is taken less its
+        mean over the windows centred there, which need not be among those selected.
 
     Returns
     -------
     xarray.Dataset
-        `estimate`, `lower` and `upper` along `frequency`.
+        `estimate`, `lower` and `upper` along `frequency`, and `time` if the fit has it.
 
     Examples
     --------
@@ -66,17 +76,24 @@ def band(
     """
     check_choice("simultaneous", simultaneous, (True, False))
     view = FitView(fit)
-    attrs: dict[str, float] = {"simultaneous": int(simultaneous)}
+    family: list[str] | None = [] if simultaneous else None
+    if across is not None:
+        check_pooled(view, "across=")
+        if not simultaneous:
+            raise XfmeError("across= makes a band simultaneous; leave out simultaneous=False.")
+        family = view.family(across)
+    attrs: dict[str, Any] = {"simultaneous": int(simultaneous)}
     if width := taper_bandwidth(fit.attrs):
         attrs["bandwidth"] = width
-    if resolution is None:
-        on_bins = windows(view.bins, view.bins + 1, view.basis.n)
-    else:
+    averages = selected_points(view, baseline)
+    if resolution is not None:
         attrs["resolution"] = check_number("resolution", resolution, low=0)
-        on_bins = _moving_average(view, attrs["resolution"])
-    result = _intervals(view, term, on_bins, view.curve, level, simultaneous, scope)
-    result = result if view.curve in fit.dims else result.isel({view.curve: 0})
-    return result.assign_coords(view.coords(view.curve)).assign_attrs(attrs)
+        averages[-1] = Averages.of(_moving_average(view, attrs["resolution"]))
+    by_axis = dict(zip(view.dims, averages, strict=True))
+    result = intervals(view, term, by_axis, level, family, scope)
+    if baseline is not None:
+        result = _as_differences(result, view)
+    return with_grid_labels(result, view, *view.dims).assign_attrs(attrs)
 
 
 @public
@@ -87,12 +104,15 @@ def band_power(
     term: str | None = None,
     level: float = 0.95,
     scope: Scope = "process",
+    baseline: Baseline | None = None,
 ) -> xr.Dataset:
     """Average the log-spectrum, or an effect, over named frequency bands.
 
     What is averaged is the log of the density, over the bins of the band with both ends
     included. Its exponential is a geometric mean density, not the integral of the power. For a
-    term it is the mean log ratio; multiply by 10 / log(10) for decibels.
+    term it is the mean log ratio; multiply by 10 / log(10) for decibels. A pooled fit gives the
+    t interval of the subjects' own averages, which is Welch's for two groups. A fit with `window=`
+    gives each band's time course, with limits that hold at all the selected times at once.
 
     Parameters
     ----------
@@ -104,7 +124,7 @@ def band_power(
         A term of the formula, or the population if None.
     level
         The confidence level of each interval by itself.
-    scope
+    scope, baseline
         As for `band`.
 
     Returns
@@ -128,18 +148,25 @@ def band_power(
             raise XfmeError(f"The band {name!r} must be a pair of frequencies, not {edges!r}.")
         with located(f"The band {name!r} is unusable"):
             inside = bins[in_range(axis, *edges, least=1)]
-        rows.append(np.bincount(inside, minlength=view.basis.n) / len(inside))
+        rows.append(np.bincount(inside, minlength=view.basis.axes[-1].n)[None] / len(inside))
         limits.append(np.sort(axis[np.isin(bins, inside)])[[0, -1]])
-    result = _intervals(
-        view, term, scipy.sparse.csr_array(np.array(rows)), "band", level, False, scope
-    )
+    outer = dict(zip(view.dims[:-1], selected_points(view, baseline), strict=False))
+    if "window" in fit.attrs and view.shape[0] > 1:
+        each = [outer | {"band": Averages.of(row)} for row in rows]
+        result = xr.concat([intervals(view, term, part, level, [], scope) for part in each], "band")
+    else:
+        result = intervals(
+            view, term, outer | {"band": Averages.of(np.vstack(rows))}, level, None, scope
+        )
+    if baseline is not None:
+        result = _as_differences(result, view)
     lowest, highest = np.array(limits).T
     own = {
         "band": np.array(list(map(str, bands)), object),
         "fmin": ("band", lowest),
         "fmax": ("band", highest),
     }
-    return result.assign_coords(view.coords() | own)
+    return with_grid_labels(result, view, *view.dims[:-1]).assign_coords(own)
 
 
 def _moving_average(view: FitView, width: float) -> Sparse:
@@ -148,26 +175,9 @@ def _moving_average(view: FitView, width: float) -> Sparse:
     ordered, bins, reach = view.axis[order], view.bins[order], width / 2 * (1 + 1e-9)
     starts = np.searchsorted(ordered, view.axis - reach)
     stops = np.searchsorted(ordered, view.axis + reach, side="right")
-    return windows(starts, stops, len(bins)) @ windows(bins, bins + 1, view.basis.n)
+    return windows(starts, stops, len(bins)) @ windows(bins, bins + 1, view.basis.axes[-1].n)
 
 
-def _intervals(
-    view: FitView,
-    term: str | None,
-    on_bins: Sparse,
-    dim: str,
-    level: float,
-    simultaneous: bool,
-    scope: Scope,
-) -> xr.Dataset:
-    level, parameters = check_number("level", level, 0, 1), view.terms(term)
-    kind = SimultaneousBand if simultaneous else PointwiseBand
-    kernel = kind([Averages.of(on_bins)], view.basis, view.noise, level)
-    sizes = {"term": len(parameters), dim: on_bins.shape[0]}
-    outputs = [(sizes, view.fit["gls_estimate"].dtype)] * 3
-    limits = map_coefficients(kernel, view, parameters, outputs, scope)
-    result = xr.Dataset(attrs={"level": level, "scope": scope})
-    for name, values in zip(("estimate", "lower", "upper"), limits, strict=True):
-        result[name] = values.dims, values.data, {"units": view.units(term)}
-    result = result.assign_coords(term=np.array(parameters, object))
-    return result if len(parameters) > 1 else result.isel(term=0, drop=term is None)
+def _as_differences(result: xr.Dataset, view: FitView) -> xr.Dataset:
+    units = view.units("baseline")
+    return result.assign({name: part.assign_attrs(units=units) for name, part in result.items()})

@@ -36,8 +36,9 @@ def map_coefficients(
     scope: Scope = "process",
 ) -> list[xr.Variable]:
     """Lazily for Dask. An output is its sizes and its dtype."""
-    check_choice("scope", scope, ("process", "recording"))
-    names, build = _of_the_process(view) if scope == "process" else _of_the_recording(view)
+    names, build = (
+        _of_the_process(view) if scope == "process" else (_RECORDED, Coefficients.of_noise)
+    )
 
     def on_batch(*arrays: Array) -> list[Array]:
         results = zip(kernel(build(*arrays)), outputs, strict=True)
@@ -63,11 +64,14 @@ def _of_the_process(view: FitView) -> tuple[Sequence[str], Callable[..., Coeffic
     return _COMMON + _RUNS * has_runs, build
 
 
-def _of_the_recording(view: FitView) -> tuple[Sequence[str], Callable[..., Coefficients]]:
+def check_scope(view: FitView, scope: Scope) -> None:
+    """Refuse a scope that this fit cannot speak to."""
+    check_choice("scope", scope, ("process", "recording"))
+    if scope == "process":
+        return
     if "pooled_over" in view.fit.attrs:
         raise XfmeError(
             "scope='recording' is about the trials of one recording; ask the fit before pooling."
         )
     if any(name not in view.fit for name in _RECORDED):
         raise XfmeError("scope='recording' needs variables that this fit lacks; fit it again.")
-    return _RECORDED, Coefficients.of_noise

@@ -75,7 +75,7 @@ def confidence_region(
     level, seed = check_number("level", level, 0, 1), check_count("seed", seed, least=0)
     view = FitView(fit)
     job = _job(x, view)
-    transform, basis, dim = job.estimator.representation, view.basis, view.replicate
+    transform, basis, dim = job.estimator.representation, view.basis.axes[-1], view.replicate
     if correlation is None:
         matrix = fitted_correlation(fit)
     else:
@@ -130,6 +130,8 @@ def confidence_region(
 def _job(x: xr.DataArray | xr.Dataset, view: FitView) -> Job:
     """Read the data as the fit did. Of its attributes, only plain settings are used."""
     fit, attrs = view.fit, view.fit.attrs
+    if view.outer:
+        raise XfmeError("A region is for one spectrum to a replicate; use band().")
     if view.families or "pooled_over" in attrs or attrs["method"] == "ols":
         raise XfmeError(
             "A region needs a fit without a formula, pooling or method='ols'; use band()."

@@ -1,23 +1,42 @@
 """A table of how each unit's fit went, with checks of the model."""
 
-from collections.abc import Hashable, Mapping
 from typing import Any
 
-import numpy as np
 import pandas as pd
 import xarray as xr
 
 from xfme._errors import public
-from xfme._kernels import Array
 from xfme._kernels.fitting.status import Kind, Status
-from xfme._labelled.fitting.view import FitView, map_units
+from xfme._labelled.fitting.view import FitView
+from xfme._labelled.questions.checks import count_outliers, remarks
+from xfme._labelled.studies.remarks import study_remarks
+from xfme._labelled.studies.sample import keeps_sessions
 
-_NOISE_TOLERANCE = 0.15
-_OUTLIER_SCORE = 5.0
-_LEAST_FOR_OUTLIERS = 8
-_LEAST_EFFECTIVE = 5
 _COPIED = ("n_replicates", "effective_replicates", "noise_ratio")
 _SHARES = ("serial_share", "serial_decay", "group_share")
+_MOST_PRINTED = 60
+
+
+class _Summary(pd.DataFrame):
+    """A DataFrame that prints whole: its numbers as a table, and its checks beneath."""
+
+    def __repr__(self) -> str:
+        if "checks" not in self:
+            return super().__repr__()
+        numbers = pd.DataFrame(self).drop(columns="checks")
+        numbers = numbers.drop(columns=[n for n in _SHARES if n in self and not self[n].any()])
+        formats: dict[str, Any] = {"float_format": "{:.2f}".format, "line_width": 100}
+        lines = [numbers.to_string(max_rows=_MOST_PRINTED, **formats)]
+        remarked = self["checks"][self["checks"] != ""]
+        lines.append("\nChecks:" if len(remarked) else "\nChecks: none has a remark")
+        for label, words in remarked.head(_MOST_PRINTED).items():
+            pairs = zip(
+                self.index.names, label if isinstance(label, tuple) else [label], strict=True
+            )
+            lines.append(f"  {', '.join(f'{dim} {value}' for dim, value in pairs)}: {words}")
+        if len(remarked) > _MOST_PRINTED:
+            lines.append(f"  and {len(remarked) - _MOST_PRINTED} more; see the column 'checks'")
+        return "\n".join(lines)
 
 
 @public
@@ -33,9 +52,9 @@ def summary(fit: xr.Dataset) -> pd.DataFrame:
     -------
     pandas.DataFrame
         One row for each unit. `noise_ratio` is the noise at the finest scale over what theory
-        expects. `n_outliers` counts replicates whose `residual_rms` is over five robust standard
-        deviations above the others', on a log scale. `checks` is empty, or says in words why
-        the fit deserves a closer look.
+        expects. `n_outliers` counts the `outlying` replicates, and `outliers_by_condition` does so
+        for each level of the formula's factors, if it has any. `checks` is empty, or says in
+        words why the fit deserves a closer look.
 
     Examples
     --------
@@ -48,17 +67,19 @@ def summary(fit: xr.Dataset) -> pd.DataFrame:
     1                  61           3     ok
     """
     view = FitView(fit)
-    inputs = [view.field("residual_rms"), view.field("valid")]
-    outliers, left_out = map_units(_count, inputs, [({}, int)] * 2)
     units = view.fit[[*_COPIED, *_SHARES, "structure", "status"]].reset_coords(drop=True)
-    units = units.assign(n_outliers=outliers, n_left_out=left_out).compute()
+    units = units.assign(count_outliers(view))
+    if keeps_sessions(view):
+        units = units.assign(checks=study_remarks(view))
+    units = units.compute()
     table = (units if view.batch else units.expand_dims("unit")).to_dataframe(view.batch or None)
-    n_finest = np.sum(view.basis.scale == view.basis.scale[-1])
-    table["checks"] = [_checks(row, n_finest) for row in table.to_dict("records")]
+    if "checks" not in table:
+        table["checks"] = remarks(view, table)
     table["structure"] = [Kind(int(code)).name.lower() for code in table["structure"]]
     table["status"] = [Status(int(code)).name.lower() for code in table["status"]]
     columns = ["n_replicates", "n_left_out", "effective_replicates", "structure", *_SHARES]
-    return table[[*columns, "status", "noise_ratio", "n_outliers", "checks"]]
+    columns += ["status", "noise_ratio", "n_outliers", "outliers_by_condition", "checks"]
+    return _Summary(table[[name for name in columns if name in table]])
 
 
 def overview(fit: xr.Dataset) -> list[str]:
@@ -68,36 +89,14 @@ def overview(fit: xr.Dataset) -> list[str]:
     def counts(column: str) -> str:
         return ", ".join(f"{n} {name}" for name, n in table[column].value_counts().items())
 
-    flagged = int((table["checks"] != "").sum())
+    flagged, lost = int((table["checks"] != "").sum()), int((table["status"] != "ok").sum())
+    findings = [f"{lost} of the units could not be fitted in full"] * bool(lost)
+    findings += [f"{flagged} of the units deserve a look"] * bool(flagged)
     return [
         f"Units: {len(table)} ({counts('status')})",
         f"Replicates: {table['n_replicates'].sum()} used, {table['n_left_out'].sum()} left out",
         f"Correlation: {counts('structure')}",
-        f"Checks: {flagged} of the units deserve a look; see fit.fme.summary() or `xfme report`"
-        if flagged
+        f"Checks: {', and '.join(findings)}; see fit.fme.summary() or `xfme report`"
+        if findings
         else "Checks: nothing stands out",
     ]
-
-
-def _count(distance: Array, valid: Array) -> tuple[int, int]:
-    size = np.log(distance[distance > 0])
-    if len(size) < _LEAST_FOR_OUTLIERS:
-        return 0, int(np.sum(~valid))
-    excess = size - np.median(size)
-    spread = 1.4826 * np.median(np.abs(excess))
-    return int(np.sum(excess > _OUTLIER_SCORE * spread + 1e-6)), int(np.sum(~valid))
-
-
-def _checks(row: Mapping[Hashable, Any], n_finest: int) -> str:
-    notes = []
-    # Four standard errors of a mean of heavy-tailed squares come on top of the tolerance.
-    allowed = _NOISE_TOLERANCE + 4 * np.sqrt(5 / n_finest / max(row["n_replicates"] - 1, 1))
-    if row["noise_ratio"] < 1 - allowed:
-        notes.append("noise below theory (leakage, bursts, or lines without noise)")
-    if row["noise_ratio"] > 1 + allowed:
-        notes.append("noise above theory (fine structure that differs between replicates)")
-    if row["n_outliers"]:
-        notes.append(f"{row['n_outliers']} outlying replicate" + "s" * (row["n_outliers"] > 1))
-    if row["effective_replicates"] < min(_LEAST_EFFECTIVE, row["n_replicates"] / 2):
-        notes.append("few effective replicates (the drift spans the recording)")
-    return "; ".join(notes)

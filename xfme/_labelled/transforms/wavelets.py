@@ -10,8 +10,8 @@ import xarray as xr
 from xfme._errors import XfmeError, listed, public
 from xfme._kernels import Array
 from xfme._kernels.spectra.periodogram import working_dtype
-from xfme._kernels.wavelets.basis import Basis, Boundary, get_basis
-from xfme._kernels.wavelets.product import GridBasis
+from xfme._kernels.wavelets.basis import Basis, Boundary, get_axis, get_basis
+from xfme._kernels.wavelets.product import GridBasis, get_product
 from xfme._labelled.inputs.dimensions import candidates, pick_variable, real_values
 from xfme._labelled.inputs.labels import carried_coords, plain_attrs, read_labels, storable
 from xfme._labelled.transforms.spectra import map_last_axis, periodogram
@@ -108,11 +108,23 @@ def idwt(
 def coefficient_coords(basis: GridBasis, dim: str) -> dict[Hashable, xr.Variable]:
     """The labels of a basis. Its description sits on `scale`, where arithmetic leaves it alone."""
     attrs = {"wavelet": basis.wavelet, "boundary": basis.boundary, "length": basis.n, "dim": dim}
+    if len(basis.axes) > 1:
+        attrs |= {"outer_length": basis.axes[0].n, "outer_wavelet": basis.axes[0].wavelet}
     return {
         "coefficient": xr.Variable("coefficient", np.arange(basis.n)),
         "scale": xr.Variable("coefficient", basis.scale, attrs),
         "location": xr.Variable("coefficient", basis.location),
     }
+
+
+def grid_basis(fit: xr.Dataset) -> GridBasis:
+    """The basis that `coefficient_coords` has described."""
+    attrs = fit["scale"].attrs if "scale" in fit.coords else {}
+    if "outer_length" not in attrs:
+        return coefficient_basis(fit)[0]
+    n, n_outer, boundary = _whole_length(fit), int(attrs["outer_length"]), attrs["boundary"]
+    outer = get_axis(n_outer, str(attrs["outer_wavelet"]), "interval")
+    return get_product(outer, get_basis(n // n_outer, str(attrs["wavelet"]), boundary))
 
 
 def coefficient_basis(
@@ -125,15 +137,21 @@ def coefficient_basis(
     for name, given in (("wavelet", wavelet), ("boundary", boundary)):
         if given is not None and attrs.get(name, given) != given:
             raise XfmeError(f"These coefficients have {name}={attrs[name]!r}, not {given!r}.")
-    n = int(attrs.get("length", x.sizes["coefficient"]))
+    n = _whole_length(x)
+    wavelet = attrs.get("wavelet", wavelet or DEFAULT_WAVELET)
+    basis = get_basis(n, str(wavelet), attrs.get("boundary", boundary or "interval"))
+    return basis, str(attrs.get("dim", "frequency"))
+
+
+def _whole_length(x: xr.DataArray | xr.Dataset) -> int:
+    attrs = x["scale"].attrs if "scale" in x.coords else {}
+    n = int(attrs.get("length", x.sizes.get("coefficient", 0)))
     if not np.array_equal(x["coefficient"], np.arange(n)):
         raise XfmeError(
             f"All {n} coefficients are needed, in order; set those you do not want to zero, "
             "or select frequencies before the transform."
         )
-    wavelet = attrs.get("wavelet", wavelet or DEFAULT_WAVELET)
-    basis = get_basis(n, str(wavelet), attrs.get("boundary", boundary or "interval"))
-    return basis, str(attrs.get("dim", "frequency"))
+    return n
 
 
 def curve_coords(x: xr.DataArray, dim: str) -> dict[Hashable, xr.Variable]:

@@ -1,0 +1,109 @@
+"""The remarks on one recording's units, and the counts that they rest on."""
+
+from collections.abc import Hashable, Mapping
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from xfme._kernels import Array
+from xfme._labelled.fitting.view import FitView, map_units
+from xfme._labelled.inputs.labels import label_series
+from xfme._labelled.questions.significance import single_runs
+
+_NOISE_TOLERANCE = 0.15
+_LEAST_EFFECTIVE = 5
+_UNEVEN_SCORE = 1.645  # two-sided at 10%: a remark costs little, and uneven artefacts a lot
+_LEAST_UNEVEN = 3  # outliers
+_FORMAT_1_SCORE, _FORMAT_1_LEAST = 5.0, 8
+
+
+def count_outliers(view: FitView) -> dict[str, xr.Variable]:
+    """Each unit's counts of replicates that are left out or outlying, and how they are spread."""
+    fit, valid = view.fit, view.field("valid")
+    if "outlying" in fit:
+        outlying, core = view.field("outlying")
+        marked = (outlying == 1).variable
+    else:
+        core, sizes = valid[1], {view.replicate: fit.sizes.get(view.replicate, 1)}
+        (marked,) = map_units(_far_by_distance, [view.field("residual_rms")], [(sizes, bool)])
+    counts = {"n_outliers": marked.sum(core), "n_left_out": (~valid[0].variable).sum(core)}
+    if "pooled_over" in fit.attrs:
+        return counts
+    if factors := _factors(view):
+        inputs = [(xr.DataArray(marked), core), *((labels, core) for labels in factors)]
+        (counts["outliers_by_condition"],) = map_units(_by_level, inputs, [({}, object)])
+    if "outlier_imbalance" in fit:
+        scores = fit["outlier_imbalance"]
+        scores = scores if "term" in scores.dims else scores.expand_dims("term")
+        names = scores["term"].values
+        (counts["uneven"],) = map_units(
+            lambda z: [", ".join(names[np.abs(z) > _UNEVEN_SCORE])],
+            [(scores, ["term"])],
+            [({}, object)],
+        )
+    return counts
+
+
+def remarks(view: FitView, table: pd.DataFrame) -> list[str]:
+    """Each row's remarks, joined."""
+    n_finest = int(np.sum(view.basis.scale == view.basis.scale[-1]))
+    shared = [
+        f"{term} has one run of each level (it cannot be told from a change over time)"
+        for term in sorted(single_runs(view))
+    ]
+    excluded = view.fit.attrs.get("outliers") == "exclude"
+    aside = "marked as a bad or trigger channel (left out of pools and of families of tests)"
+    return [
+        "; ".join([aside] * int(is_aside) + _of_unit(row, n_finest, excluded) + shared)
+        for row, is_aside in zip(table.to_dict("records"), view.set_aside.values.flat, strict=True)
+    ]
+
+
+def _of_unit(row: Mapping[Hashable, Any], n_finest: int, excluded: bool) -> list[str]:
+    notes = []
+    # Four standard errors of a mean of heavy-tailed squares come on top of the tolerance.
+    allowed = _NOISE_TOLERANCE + 4 * np.sqrt(5 / n_finest / max(row["n_replicates"] - 1, 1))
+    if row["noise_ratio"] < 1 - allowed:
+        notes.append("noise below theory (leakage, bursts, or lines without noise)")
+    if row["noise_ratio"] > 1 + allowed:
+        notes.append("noise above theory (fine structure that differs between replicates)")
+    if count := row["n_outliers"]:
+        notes.append(f"{count} outlying replicate{'s' * (count > 1)}{', left out' * excluded}")
+    if count >= _LEAST_UNEVEN and row.get("uneven"):
+        advice = "" if excluded else " (they can pass for its effect; see outliers='exclude')"
+        notes.append(f"outliers are uneven along {row['uneven']}{advice}")
+    if row["effective_replicates"] < min(_LEAST_EFFECTIVE, row["n_replicates"] / 2):
+        notes.append("few effective replicates (the drift spans the recording)")
+    return notes
+
+
+def _factors(view: FitView) -> list[xr.DataArray]:
+    """The labels of the formula's factors, and of its numbers that take only two values."""
+    found = []
+    for name in dict.fromkeys(view.families.values()):
+        coord = view.fit.coords.variables.get(name)
+        if coord is not None and view.replicate in coord.dims:
+            labels = label_series(coord)
+            if labels.nunique() == 2 or view.terms(name)[0] in view.contrasts:
+                text = labels.astype(str).where(labels.notna(), "").to_numpy(object)
+                found.append(xr.DataArray(text.reshape(coord.shape), dims=coord.dims))
+    return found
+
+
+def _by_level(marked: Array, *factors: Array) -> list[str]:
+    counts = [
+        ", ".join(f"{level}: {marked[labels == level].sum()}" for level in sorted({*labels} - {""}))
+        for labels in factors
+    ]
+    return ["; ".join(counts)]
+
+
+def _far_by_distance(distance: Array) -> list[Array]:
+    """A fit of format 1 marks no outliers, so its distances from the fixed effects serve."""
+    size = np.log(np.where(distance > 0, distance, np.nan))
+    if np.isfinite(size).sum() < _FORMAT_1_LEAST:
+        return [np.zeros(len(size), bool)]
+    excess = size - np.nanmedian(size)
+    return [excess > _FORMAT_1_SCORE * 1.4826 * np.nanmedian(np.abs(excess)) + 1e-6]
