@@ -12,7 +12,7 @@ import typer
 from typer import Argument, Option
 
 import xfme
-from xfme._errors import XfmeError
+from xfme._errors import XfmeError, listed
 from xfme._kernels.spectra.tapers import Taper
 from xfme._labelled.inputs.plans import DEFAULT_MEMORY
 from xfme._sources.servers import reaching_servers
@@ -63,12 +63,22 @@ def fit(
         str | None, Option(help="hann, dpss, sine, or a SciPy window such as tukey,0.25.")
     ] = None,
     n_tapers: Annotated[int | None, Option(help="The number of multitapers.")] = None,
+    bandwidth: Annotated[float | None, Option(help="Their full bandwidth, in Hz.")] = None,
     detrend: Annotated[
         Literal["auto", "constant", "linear", "none"],
         Option(case_sensitive=False, help="What to remove from each series."),
     ] = "auto",
     fmin: Annotated[float | None, Option(help="The lowest frequency.")] = None,
     fmax: Annotated[float | None, Option(help="The highest frequency.")] = None,
+    window: Annotated[
+        float | None, Option(help="Fit spectrograms, in windows of so many seconds.")
+    ] = None,
+    step: Annotated[float | None, Option(help="The seconds between windows.")] = None,
+    pairs: Annotated[
+        list[str] | None,
+        Option(metavar="A:B,...", help="Fit the coherency of these channels, or of all."),
+    ] = None,
+    channel: Annotated[str | None, Option(help="The dimension of the channels in pairs.")] = None,
     wavelet: Annotated[str | None, Option(help="An orthonormal wavelet, such as sym6.")] = None,
     boundary: Annotated[str | None, Option(help="interval or periodic.")] = None,
     method: Annotated[str, Option(help="reml, paper or ols.")] = "reml",
@@ -78,6 +88,7 @@ def fit(
     rank: Annotated[int | None, Option(help="The number of factors.")] = None,
     formula: Annotated[str | None, Option(help="Fixed effects, such as 'condition + age'.")] = None,
     groups: Annotated[str | None, Option(help="The coordinate of runs or animals.")] = None,
+    outliers: Annotated[str, Option(help="flag or exclude.")] = "flag",
     q: Annotated[float | None, Option(help="The level of the threshold.")] = None,
     predict: Annotated[bool, Option(help="Store each replicate's spectrum.")] = True,
     memory: Annotated[str, Option(help="The budget of one task.")] = DEFAULT_MEMORY,
@@ -192,6 +203,17 @@ def _taper(text: str) -> Taper:
         raise XfmeError(f"--taper takes numbers after the name, not {text!r}.") from None
 
 
+def _pairs(flags: list[str]) -> str | list[tuple[str, ...]]:
+    if flags == ["all"]:
+        return "all"
+    if all(flag.count(",") == 1 and ":" not in flag for flag in flags):  # one pair to a flag
+        flags = [flag.replace(",", ":") for flag in flags]
+    pairs = [tuple(map(str.strip, pair.split(":"))) for flag in flags for pair in flag.split(",")]
+    if any(len(pair) != 2 for pair in pairs):
+        raise XfmeError(f"--pairs takes all, or pairs such as O1:O2,F3:F4, not {listed(flags)}.")
+    return pairs
+
+
 def _span(text: str) -> tuple[float, float]:
     try:
         start, stop = map(float, text.split(","))
@@ -228,6 +250,7 @@ def _parse(storage_options: str | None) -> dict[str, Any] | None:
 _SPELLINGS: dict[str, Callable[[Any], object]] = {
     "taper": _taper,
     "epoch": _span,
+    "pairs": _pairs,
     "detrend": lambda name: False if name == "none" else name,
     "storage_options": _parse,
 }
@@ -238,7 +261,7 @@ def _keywords(flags: Mapping[str, Any]) -> dict[str, Any]:
     return {
         name: _SPELLINGS[name](value) if name in _SPELLINGS else value
         for name, value in flags.items()
-        if value is not None and name not in ("paths", "workers", "scheduler", "quiet")
+        if value not in (None, []) and name not in ("paths", "workers", "scheduler", "quiet")
     }
 
 

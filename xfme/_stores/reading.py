@@ -15,6 +15,7 @@ from xfme._errors import XfmeError, first_line, listed
 from xfme._kernels import Array
 from xfme._kernels.fitting.status import Status
 from xfme._labelled.fitting.schema import STORE_ATTRS, check_format
+from xfme._labelled.inputs.flaws import PADDED
 from xfme._labelled.inputs.labels import storable
 from xfme._labelled.questions.summary import overview
 from xfme._sources.location import Location
@@ -43,7 +44,8 @@ def read_fit(place: Location) -> xr.Dataset:
         coords = {name: storable(c.compute()) for name, c in stored.coords.variables.items()}
     fit = stored.drop_encoding().assign_coords(coords)
     for name, variable in stored.data_vars.variables.items():
-        chunks = variable.encoding.get("preferred_chunks") or dict.fromkeys(
+        like = stored["valid"] if name == PADDED else variable  # it is stored by tiles
+        chunks = like.encoding.get("preferred_chunks") or dict.fromkeys(
             stored["status"].dims, "auto"
         )
         own = {dim: chunks.get(dim, -1) for dim in variable.dims}
@@ -71,7 +73,8 @@ def _refusing_damage(place: str) -> Iterator[None]:
     try:
         yield
     except (ValueError, RuntimeError) as error:  # as Zarr's codecs and netCDF complain
-        raise checksums.damage(place, first_line(error)) from error
+        cause = first_line(error).partition(". Stored:")[0]  # without the checksums' bytes
+        raise checksums.damage(place, cause) from error
 
 
 def find_damage(place: Location) -> str | None:

@@ -19,6 +19,7 @@ import zarr
 
 from xfme._errors import XfmeError, listed
 from xfme._kernels.fitting.fields import FIELDS
+from xfme._labelled.inputs.flaws import PADDED
 from xfme._sources.location import Location, is_stray
 from xfme._sources.readers.formats import open_tree
 from xfme._stores.checksums import PROMISES
@@ -135,7 +136,7 @@ class Target:
         run = json.loads((self.attrs() or {}).get("run", "{}"))
         if "variables" not in run:
             with open_tree(self.location) as tree:
-                run["variables"] = [*FIELDS, *map(str, tree.coords)]
+                run["variables"] = [*FIELDS, PADDED, *map(str, tree.coords)]
         if foreign := set(self._entries()) - {*run["variables"], *_METADATA, _WORK}:
             raise XfmeError(
                 f"{self.location} also holds {listed(sorted(foreign))}, which is no part of the "

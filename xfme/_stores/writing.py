@@ -128,7 +128,8 @@ def _netcdf_attrs(place: Location) -> dict[str, Any]:
     """The attributes of a file that holds a fit and nothing else."""
     try:
         with open_tree(place) as tree:
-            is_pure = place.is_file() and not tree.children and set(tree.data_vars) <= set(FIELDS)
+            own = {*FIELDS, tasks.PADDED}
+            is_pure = place.is_file() and not tree.children and set(tree.data_vars) <= own
             return {str(name): value for name, value in tree.attrs.items()} if is_pure else {}
     except XfmeError:
         return {}

@@ -191,7 +191,7 @@ def test_any_length_and_no_sample_dropped(fit, n_samples):
         ({}, {"wavelet": "dmey"}, "'sym2'"),
         ({}, {"wavelet": "bior2.2"}, "'db1'"),
         ({}, {"taper": "hanm"}, "'hann'"),
-        ({}, {"n_tapers": 3}, "'dpss'"),
+        ({}, {"taper": "hann", "n_tapers": 3}, "'dpss'"),
         ({}, {"correlation": "seriall"}, "'serial'"),
         ({}, {"method": "REML"}, "'reml'"),
         ({}, {"detrend": "mean"}, "'constant'"),

@@ -1,5 +1,6 @@
 """Find the recording among variables, and the replicates and time among its dimensions."""
 
+import warnings
 from collections.abc import Hashable, Iterable
 from typing import Literal
 
@@ -90,7 +91,23 @@ def real_values(x: xr.DataArray) -> xr.DataArray:
             "17 samples, and 1 position along every other dimension."
         )
     if not any(name in x.attrs for name in _PACKING):
-        return x
+        return _with_zeros(x)
     packed = xr.Dataset({"values": x.variable})
     values = xr.decode_cf(packed, decode_times=False, decode_timedelta=False)["values"].variable
     return xr.DataArray(values, coords=x.coords, name=x.name)
+
+
+def _with_zeros(x: xr.DataArray) -> xr.DataArray:
+    """Zarr's format 2 fills with zero unless told otherwise, and xarray then masks every zero."""
+    stored = x.encoding
+    is_format_2 = "compressors" in stored and "serializer" not in stored
+    if not is_format_2 or stored.get("_FillValue") != 0 or "missing_value" in stored:
+        return x
+    if stored.get("dtype", x.dtype).kind in "iu" and (x.chunks or x.variable._in_memory):
+        return x.fillna(stored.get("add_offset", 0)).drop_encoding()
+    warnings.warn(
+        "xarray reads every zero in this Zarr store as missing, so replicates with one are left "
+        "out; open the store with xfme.open_recording() instead.",
+        stacklevel=2,
+    )
+    return x.drop_encoding()

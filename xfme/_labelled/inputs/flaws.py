@@ -1,7 +1,9 @@
-"""Flaws in the samples that no label shows: padding, and trials that overlap."""
+"""Flaws of an array that no label shows: padding, overlapping trials, and tiny chunks."""
 
+import math
 import warnings
 from itertools import pairwise
+from typing import Any
 
 import numpy as np
 import xarray as xr
@@ -12,6 +14,7 @@ PADDED = "padded"
 
 _LEAST_RUN, _PADDED_SHARE = 8, 0.05
 _PAIRS = 3  # of neighbouring trials that are compared
+_MANY_CHUNKS, _SMALL_BYTES = 20_000, 2**17
 
 
 def is_padded(series: Array) -> Array:
@@ -19,6 +22,18 @@ def is_padded(series: Array) -> Array:
     run = max(_LEAST_RUN, int(_PADDED_SHARE * series.shape[-1]))
     head, tail = series[..., :run], series[..., -run:]
     return np.asarray((head == head[..., :1]).all(axis=-1) | (tail == tail[..., :1]).all(axis=-1))
+
+
+def warn_of_small_chunks(values: Any) -> None:
+    """Each chunk of a Dask array is a task, however the fit merges them afterwards."""
+    size = math.prod(values.chunksize) * values.dtype.itemsize
+    if values.npartitions > _MANY_CHUNKS and size < _SMALL_BYTES:
+        warnings.warn(
+            f"The array is in {values.npartitions} chunks of {size} bytes, so scheduling will take "
+            "longer than fitting. Open it with larger chunks=, such as one channel with all its "
+            "trials, or with xfme.open_recording(), which chooses them.",
+            stacklevel=2,
+        )
 
 
 def warn_of_overlap(x: xr.Variable) -> None:

@@ -41,3 +41,14 @@ def aliases(coords: Mapping[str, xr.Variable]) -> dict[str, str]:
         if ORIGINAL_NAME in coord.attrs
     }
     return earlier | {name: name for name in coords}
+
+
+def with_storable_dims(x: xr.DataArray) -> tuple[xr.DataArray, dict[Hashable, str]]:
+    """Rename the dimensions that no file could hold, and say to what."""
+    plain = file_names([*x.dims, *x.coords], x.dims)
+    renamed = {dim: plain[dim] for dim in x.dims if isinstance(dim, str) and plain[dim] != dim}
+    x = x.rename(renamed) if renamed else x
+    for old, new in renamed.items():
+        if new in x.coords:
+            x = x.assign_coords({new: x[new].assign_attrs({ORIGINAL_NAME: old}).variable})
+    return x, renamed

@@ -23,6 +23,14 @@ ZARR_ROOTS = ("zarr.json", ".zgroup", ".zmetadata", ".zarray")
 _CLASSIC_NETCDF, _HDF5, _ZIP = b"CDF", b"\x89HDF", b"PK"
 _NO_LABELS = (".csv", ".tsv", ".mat", ".npy", ".npz", ".xlsx")
 _MNE_FOLDERS = (".ds", ".mff", ".mefd")
+# open_groups ignores decode_cf=False, so each is turned off by itself.
+_DECODERS = (
+    "mask_and_scale",
+    "decode_times",
+    "decode_timedelta",
+    "concat_characters",
+    "decode_coords",
+)
 _RECIPE = "as docs/recordings.md shows, and pass the DataArray to xfme.fit_store()"
 _NOT_READ = (  # the name, its suffixes, how its files begin, and the way in
     ("miniSEED", (".mseed", ".miniseed", ".seed"), rb"[\d ]{6}[DRQMV][ \0]|MS\x03", "obspy.read()"),
@@ -166,7 +174,7 @@ def _open_netcdf(path: str) -> xr.DataTree:
 
 
 def _open(source: Any, **arguments: Any) -> xr.DataTree:
-    groups = xr.open_groups(source, cache=False, decode_cf=False, **arguments)
+    groups = xr.open_groups(source, cache=False, **dict.fromkeys(_DECODERS, False), **arguments)
     with contextlib.ExitStack() as files:
         for group in groups.values():
             files.callback(group.close)
