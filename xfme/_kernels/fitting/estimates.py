@@ -9,7 +9,7 @@ from xfme._kernels.fitting.estimator import Estimator
 from xfme._kernels.fitting.stages import Estimates, Model
 from xfme._kernels.fitting.status import Kind
 from xfme._kernels.inference import uncertainty
-from xfme._kernels.inference.between_runs import nearby_mean, pool_variances
+from xfme._kernels.inference.between_runs import pool_variances, usual_ratios
 from xfme._kernels.inference.uncertainty import correlation_of
 
 
@@ -52,8 +52,11 @@ def estimate_parameters(model: Model, batches: list[Estimates], estimator: Estim
         units = by_runs[:, parameter]
         between, between_df, within, within_df, coupling = (part[units] for part in scatter)
         squares = np.einsum("urk,urk->uk", between, between).astype(float)
-        may_pool, nearby = estimator.basis.scale >= 0, nearby_mean(squares / within)
-        pooled = pool_variances(squares, between_df[:, None], within, within_df, may_pool, nearby)
+        may_pool, usual = (
+            estimator.basis.scale >= 0,
+            usual_ratios(squares / within, estimator.basis.scale),
+        )
+        pooled = pool_variances(squares, between_df[:, None], within, within_df, may_pool, usual)
         cell = units, parameter
         found.estimate[cell] += contrasts[0][units, 0]
         found.variance[cell], found.df[cell] = pooled

@@ -8,7 +8,7 @@ import scipy
 
 from xfme._kernels import Array, Sparse
 from xfme._kernels.inference.averages import Averages
-from xfme._kernels.inference.between_runs import nearby_mean, pool_variances
+from xfme._kernels.inference.between_runs import pool_variances, usual_ratios
 from xfme._kernels.spectra.noise import Noise, coefficient_noise
 from xfme._kernels.wavelets.product import GridBasis, along_axes, grid_shape, outer, to_grid
 
@@ -144,10 +144,10 @@ class Contrasts:
         if between is None or units.between is None:
             return values
         squares = np.einsum("uqrk,uqrk->uqk", units.between, units.between)
-        ratio = nearby_mean(squares / units.variance)
-        nearby = self.uncorrelated(np.stack([ratio * units.variance, units.variance]))
+        ratio = usual_ratios(squares / units.variance, self._basis.scale)
+        usual = self.uncorrelated(np.stack([ratio * units.variance, units.variance]))
         variance, df = pool_variances(
-            *between, values.variance, values.df, may_pool, nearby[0] / nearby[1]
+            *between, values.variance, values.df, may_pool, usual[0] / usual[1]
         )
         return values._replace(variance=variance, df=df)
 

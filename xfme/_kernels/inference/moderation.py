@@ -10,22 +10,27 @@ _LEAST_CLASS = 16
 _CLEAR_SHARE = 1 / 3
 
 
+def class_starts(scale: Array) -> list[int]:
+    """Where each scale begins. Small coarse scales join the next finer one."""
+    starts = [0]
+    for start in (np.flatnonzero(np.diff(scale)) + 1).tolist():
+        if start - starts[-1] >= _LEAST_CLASS:
+            starts.append(start)
+    return starts
+
+
 def moderate_by_scale(
     ratio: Array, df: Array, scale: Array, among: Array | None = None
 ) -> tuple[Array, Array]:
     """Shrink ratios of observed to expected mean squares toward the average of their scale.
 
     The true ratios of a scale are taken as inverse chi-square, with the spread that their logs
-    show beyond sampling error. Small coarse scales join the next finer one. Along the last axis,
-    only those marked by `among` take part. Returns the new ratios and degrees of freedom.
+    show beyond sampling error. Along the last axis, only those marked by `among` take part. Returns the new ratios and degrees of freedom.
     """
     if not ratio.size:
         return ratio, df
     among = np.ones(ratio.shape, bool) if among is None else among
-    starts = [0]
-    for start in (np.flatnonzero(np.diff(scale)) + 1).tolist():
-        if start - starts[-1] >= _LEAST_CLASS:
-            starts.append(start)
+    starts = class_starts(scale)
     logs = np.log(np.maximum(ratio, 1e-12))
     size = np.add.reduceat(among, starts, axis=-1, dtype=float)
     mean, mean_df, mean_log, mean_square = (
