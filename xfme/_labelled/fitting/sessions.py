@@ -101,7 +101,8 @@ def stack_continuous(sessions: Mapping[str, xr.DataArray], options: Options) -> 
 
 def _described(stacked: xr.DataArray, arrays: list[xr.DataArray]) -> xr.DataArray:
     """Take the first session's name and attributes, but a unit only if all share it."""
-    _check_channel_units(stacked)
+    if unlike := unlike_units(stacked):
+        raise XfmeError(f"Among the sessions, {unlike}. Make them alike, or fit them one by one.")
     stacked.attrs, stacked.name = dict(arrays[0].attrs), arrays[0].name
     if any(x.attrs.get("units") != stacked.attrs.get("units") for x in arrays):
         stacked.attrs.pop("units", None)
@@ -118,16 +119,15 @@ def _check_alike(
         )
 
 
-def _check_channel_units(stacked: xr.DataArray) -> None:
-    """Sessions may have other sensors, but a sensor has one unit."""
-    if _UNITS not in stacked.coords or stacked[_UNITS].dims != (SESSION, "channel"):
-        return
-    for label, units in stacked[_UNITS].to_series().unstack(SESSION).iterrows():
-        if len(known := units[units != ""].drop_duplicates()) > 1:
-            raise XfmeError(
-                f"The channel {label!r} has units {listed(known)} in the sessions "
-                f"{listed(known.index)}. Make them alike, or fit them one by one."
-            )
+def unlike_units(x: xr.DataArray | xr.Dataset) -> str | None:
+    """Sessions may have other sensors, but a sensor has one unit. Say which has not."""
+    if _UNITS not in x.coords or x[_UNITS].ndim < 2 or "channel" not in x[_UNITS].dims:
+        return None
+    rows = read_labels(x[_UNITS].variable.transpose("channel", ...)).reshape(x.sizes["channel"], -1)
+    for label, units in zip(x["channel"].values.tolist(), rows, strict=True):
+        if len(known := {unit for unit in units if isinstance(unit, str) and unit}) > 1:
+            return f"the channel {label!r} has the units {listed(sorted(known))}"
+    return None
 
 
 def _natural(name: str) -> list[str | int]:
