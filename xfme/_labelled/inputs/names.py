@@ -46,7 +46,7 @@ def aliases(coords: Mapping[str, xr.Variable]) -> dict[str, str]:
 def with_storable_dims(x: xr.DataArray) -> tuple[xr.DataArray, dict[Hashable, str]]:
     """Rename the dimensions that no file could hold, and say to what."""
     plain = file_names([*x.dims, *x.coords], x.dims)
-    renamed = {dim: plain[dim] for dim in x.dims if isinstance(dim, str) and plain[dim] != dim}
+    renamed = {dim: plain[dim] for dim in x.dims if plain[dim] != str(dim)}
     x = x.rename(renamed) if renamed else x
     for old, new in renamed.items():
         if new in x.coords:
