@@ -40,7 +40,12 @@ thead th { position: sticky; top: 0; background: #f1f3f6; }
 
 
 @public
-def report(fit: xr.Dataset, path: str | os.PathLike[str]) -> Path:
+def report(
+    fit: xr.Dataset,
+    path: str | os.PathLike[str],
+    *,
+    baseline: tuple[float | None, float | None] | None = None,
+) -> Path:
     """Write figures, tables, checks, settings and a methods paragraph as one HTML file.
 
     An overview shows every unit, and up to six get figures of their own. To see others, report

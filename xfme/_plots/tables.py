@@ -1,0 +1,71 @@
+"""The results of a test as a table, for the terminal or for a spreadsheet."""
+
+import re
+from pathlib import Path
+
+import pandas as pd
+import xarray as xr
+
+from xfme._errors import XfmeError
+from xfme._sources.location import Location
+
+ALPHA = 0.05
+ADJUSTMENTS = {
+    "holm": "Holm's method",
+    "bonferroni": "Bonferroni's method",
+    "fdr": "the false discovery rate",
+    "resample": "resampling the subjects",
+}
+_POSITIONS = ("channel_x", "channel_y", "channel_z")
+# Spreadsheets take for text what begins with a letter, unless it is a truth value or a date.
+_PLAIN = re.compile(
+    r"(?!(true|false)\s*$|(jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)[a-z]*[\s./-]*\d)"
+    r"[^\W\d]|$",
+    re.IGNORECASE,
+)
+
+
+def unit_table(result: xr.Dataset) -> pd.DataFrame:
+    """One row for each unit: its labels, then the result's variables."""
+    dims = list(result["p_value"].dims)
+    result = result.drop_vars(_POSITIONS, errors="ignore").compute()
+    if not dims:
+        return result.expand_dims("row").to_dataframe().reset_index(drop=True)
+    labels = [*dims, *(name for name in result.coords if name not in dims)]
+    return result.to_dataframe(dims).reset_index()[[*labels, *result.data_vars]]
+
+
+def show_test(result: xr.Dataset, output: Path | None) -> list[str]:
+    """The lines to print: the table, unless it goes to a CSV file, and what it comes to."""
+    if output is not None:
+        _check_replaceable(output)
+    table = unit_table(result)
+    tested, found = table["p_value"].count(), (table["p_value"] < ALPHA).sum()
+    verdict = f"{result.attrs['term']}: p < {ALPHA} in {found} of {tested} units"
+    if "adjust" in result.attrs:
+        verdict += f", adjusted by {ADJUSTMENTS[result.attrs['adjust']]}"
+    elif tested > 1:
+        verdict += ", not adjusted for their number (see --adjust)"
+    if output is None:
+        shown = [*result["p_value"].dims, *result.data_vars]
+        return [table[shown].to_string(index=False, float_format="{:.3g}".format), f"{verdict}."]
+    text = table.map(_as_text).rename(columns=_as_text).to_csv(index=False)
+    # Without the mark of UTF-8, Excel reads a file in the system's own encoding.
+    content = text.encode("utf-8" if text.isascii() else "utf-8-sig")
+    Location.of(output.absolute(), None).write(content)
+    return [f"{verdict}.", f"Wrote {output}"]
+
+
+def _as_text(cell: object) -> object:
+    """An apostrophe keeps a spreadsheet from reading a label as a formula, a number or a date."""
+    return f"'{cell}" if isinstance(cell, str) and not _PLAIN.match(cell) else cell
+
+
+def _check_replaceable(path: Path) -> None:
+    if path.is_file():
+        with path.open("rb") as file:
+            header = file.readline(2**16)
+        if not header or b"statistic,p_value" in header:
+            return
+    if path.exists():
+        raise XfmeError(f"{path} exists and is no table of tests; choose another --output.")

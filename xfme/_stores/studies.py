@@ -1,0 +1,44 @@
+"""Pool a stored fit into another store."""
+
+import tempfile
+from pathlib import Path
+
+import xarray as xr
+
+from xfme._errors import XfmeError, listed
+from xfme._labelled.fitting.view import FitView
+from xfme._labelled.questions.summary import overview
+from xfme._labelled.studies.pool import pool
+from xfme._sources.location import Location
+from xfme._stores.reading import read_fit
+from xfme._stores.saving import save_new
+
+
+def pool_store(
+    source: Location, target: Location, dim: str, formula: str | None, groups: str | None
+) -> list[str]:
+    """Write the pooled fit block by block to a new target, and describe it in a few lines."""
+    if source.contains(target):
+        raise XfmeError(f"{target} is the fit itself, or lies within it; choose another target.")
+    if target.exists():
+        raise XfmeError(f"{target} exists already; remove it, or choose another target.")
+    with read_fit(source) as fit:
+        _save(pool(fit, dim, formula=formula, groups=groups), target)
+    with read_fit(target) as pooled:
+        terms = listed(dict.fromkeys(FitView(pooled).families.values()))
+        return [f"Wrote {target}, pooled over {dim}.", f"Terms: {terms}", *overview(pooled)]
+
+
+def _save(pooled: xr.Dataset, target: Location) -> None:
+    """A remote store gets its root last, so that an upload that was cut short is no fit."""
+    if target.is_local:
+        save_new(pooled, Path(target.path))
+        return
+    with tempfile.TemporaryDirectory() as folder:
+        local = Path(folder) / target.name
+        save_new(pooled, local)
+        files = [path for path in Path(folder).rglob("*") if path.is_file()]
+        for path in sorted(files, key=lambda path: path.parent == local):
+            target.fs.put_file(
+                str(path), (target.parent / path.relative_to(folder).as_posix()).path
+            )
