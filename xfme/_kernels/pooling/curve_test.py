@@ -1,4 +1,4 @@
-"""Test a whole curve by its largest pseudo-t at several smoothings, over resampled subjects."""
+"""Test a whole curve at several smoothings at once, by resampling subjects."""
 
 import numpy as np
 
@@ -6,42 +6,50 @@ from xfme._kernels import Array
 from xfme._kernels.inference.multiplicity import adjust
 from xfme._kernels.pooling.flips import TIE, repeated, resampled
 from xfme._kernels.pooling.regression import Contrast
-from xfme._kernels.pooling.smoothing import averages, half_widths
+from xfme._kernels.pooling.runs import Lattice, largest
+from xfme._kernels.pooling.smoothing import averages, half_widths, light_smoothing
 
 _ANCHORS = (0.2, 0.02)  # tail probabilities at which unlike statistics are matched
-_RELATIVE_WEIGHT = 0.3
-_MEAN_WEIGHT = 2.0
-_LEAST_FOR_RELATIVE = 8  # points
+# The shares of the level, beside 1 for each smoothing.
+_MEAN_WEIGHT, _RELATIVE_WEIGHT, _MASS_WEIGHT = 3.0, 0.7, 3.0
 
 
 class CurveTest:
     """The statistics of curves on a grid of this shape.
 
-    There is one for each smoothing of the curve, and one for each smoothing of the curve less its
-    mean. Subjects differ most in their overall level, which the second kind does not see.
+    They are the largest |pseudo-t| of each smoothing of the curve, the same for the curve less its
+    mean, and the largest cluster mass. Subjects differ most in their overall level, which the
+    second kind does not see.
     """
 
     def __init__(self, shape: tuple[int, ...]) -> None:
         plain = half_widths(shape)
-        is_narrow = [any(4 * w <= n for w, n in zip(ws, shape, strict=True)) for ws in plain]
-        relative = [widths for widths, narrow in zip(plain, is_narrow, strict=True) if narrow]
-        relative *= bool(np.prod(shape) >= _LEAST_FOR_RELATIVE)
-        self._averages = averages(shape, (*plain, *relative))
-        self._first_relative = self._averages.edges[len(plain)]
-        self.weights = np.repeat([1, _RELATIVE_WEIGHT], [len(plain), len(relative)])
-        self.weights[len(plain) - 1] = _MEAN_WEIGHT
+        relative = [widths for widths in plain if np.any(4 * np.array(widths) <= shape)]
+        self._averages = averages(shape, (*plain, *relative, light_smoothing(shape)))
+        self._relative = slice(*self._averages.edges[[len(plain), -2]])
+        self._lattice = Lattice(shape)
+        self.weights = np.repeat(
+            [1, _MEAN_WEIGHT, _RELATIVE_WEIGHT, _MASS_WEIGHT], [len(plain) - 1, 1, len(relative), 1]
+        )
 
     def maxima(self, contrast: Contrast, cells: Array) -> Array:
-        """The largest |pseudo-t| as (statistic, resample), with the null hypothesis imposed."""
-        residuals, edges = contrast.null_residuals(cells), self._averages.edges
+        """The statistics as (statistic, resample), with the null hypothesis imposed.
+
+        The last is the square root of the cluster mass, whose tail is then like the others'.
+        """
+        residuals = contrast.null_residuals(cells)
         smooth = self._averages.weights @ residuals.T
-        smooth[self._first_relative :] -= residuals.mean(axis=1)
-        blocks = []
+        smooth[self._relative] -= residuals.mean(axis=1)
+        blocks, runs = [], []
         for estimate, variance in resampled(contrast, smooth.T):
-            estimate *= estimate
-            estimate /= self._averages.moderated(variance)
-            blocks.append(np.array([part.max(axis=0) for part in np.split(estimate, edges[1:-1])]))
-        return np.sqrt(repeated(blocks))
+            t = self._averages.pseudo_t(estimate, variance)
+            *parts, light = np.split(t, self._averages.edges[1:-1])
+            blocks.append(np.array([np.abs(part, out=part).max(axis=0) for part in parts]))
+            runs.append(self._lattice.runs(light, contrast.df))
+        joined = self._lattice.joined(runs)
+        found = self._lattice.components([joined])
+        mass = largest(found.mass, found.resample, joined.n_resamples)
+        return np.vstack([repeated(blocks), repeated([np.sqrt(mass)])], dtype=np.float32)
 
 
 def common_scale(statistics: Array, weights: Array, null: Array | None = None) -> Array:

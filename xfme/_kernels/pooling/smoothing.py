@@ -21,29 +21,37 @@ class Averages(NamedTuple):
     gather: Sparse  # (knot, average)
     spread: Sparse  # (average, knot)
 
-    def moderated(self, variance: Array) -> Array:
-        """Mix variances (average, resample) with those around them, in place: a pseudo-t's."""
+    def pseudo_t(self, estimate: Array, variance: Array) -> Array:
+        """A t whose variance is mixed with those around it (Nichols and Holmes 2002).
+
+        Both arrays are (average, resample), and are overwritten.
+        """
         around = self.spread @ (self.gather @ variance)
         variance *= _OWN_VARIANCE
-        return np.add(variance, around, out=variance)
+        variance += around
+        return np.divide(estimate, np.sqrt(variance, out=variance), out=estimate)
 
 
 def half_widths(shape: tuple[int, ...]) -> list[tuple[int, ...]]:
     """Every combination of 1, 4, 8, 16, ... along the axes, each up to its whole length."""
-    return list(product(*([1, *(2**k for k in range(2, 32) if 2**k < n), n][:n] for n in shape)))
+    along_axes = (sorted({1, n, *(2**k for k in range(2, n.bit_length()))}) for n in shape)
+    return list(product(*along_axes))
+
+
+def light_smoothing(shape: tuple[int, ...]) -> tuple[int, ...]:
+    """The half-widths of weights 1, 2, 1, whose averages still lie at every point."""
+    return tuple(2 if n > 2 else 1 for n in shape)
 
 
 @lru_cache(maxsize=8)
-def averages(
-    shape: tuple[int, ...], widths: tuple[tuple[int, ...], ...], everywhere: bool = False
-) -> Averages:
-    """Averages with these half-widths, half that far apart or else at every point.
+def averages(shape: tuple[int, ...], widths: tuple[tuple[int, ...], ...]) -> Averages:
+    """Averages with these half-widths, centred half that far apart.
 
     A half-width of 1 leaves the points as they are, and the axis' length gives their mean.
     """
     parts = []
     for along_axes in widths:
-        axes = [_along_axis(n, w, everywhere) for n, w in zip(shape, along_axes, strict=True)]
+        axes = [_along_axis(n, w) for n, w in zip(shape, along_axes, strict=True)]
         parts.append([reduce(scipy.sparse.kron, each) for each in zip(*axes, strict=True)])
     weights, gather, spread = zip(*parts, strict=True)
     return Averages(
@@ -54,12 +62,12 @@ def averages(
     )
 
 
-def _along_axis(n: int, width: int, everywhere: bool) -> tuple[Sparse, Sparse, Sparse]:
+def _along_axis(n: int, width: int) -> tuple[Sparse, Sparse, Sparse]:
     points = np.arange(n, dtype=float)
-    if width >= n and not everywhere:
+    if width >= n:
         one = scipy.sparse.csr_array(np.ones((1, 1)))
         return scipy.sparse.csr_array(np.full((1, n), 1 / n)), one, one
-    centers = points if everywhere else _spaced(n, max(width / 2, 1))
+    centers = _spaced(n, max(width / 2, 1))
     reach = max(_VARIANCE_REACH, 2 * width)
     knots = _spaced(n, reach)
     return (

@@ -8,8 +8,9 @@ import xarray as xr
 
 from xfme._errors import XfmeError, listed, public
 from xfme._kernels import Array
-from xfme._kernels.pooling.clusters import Runs, find_clusters, find_runs
+from xfme._kernels.pooling.clusters import find_clusters, find_runs
 from xfme._kernels.pooling.flips import LEAST_SUBJECTS, N_RESAMPLES, has_enough_flips
+from xfme._kernels.pooling.runs import Runs
 from xfme._labelled.fitting.view import FitView
 from xfme._labelled.studies.neighbours import Neighbours, neighbour_matrix
 from xfme._labelled.studies.sample import (
@@ -95,7 +96,7 @@ def cluster_test(
             f"No unit has enough subjects to resample {term or 'the population'!r}: that takes "
             f"{LEAST_SUBJECTS}, and five in a group. Use test(adjust='holm') instead."
         )
-    links = np.argwhere(np.triu(np.kron(np.eye(len(names), dtype=bool), matrix)))
+    links = np.argwhere(np.triu(np.kron(np.eye(len(names), dtype=bool), matrix))).tolist()
     label, p_value, mass = _each_family(units, len(others), links, tuple(curve.values()))
     arrays = {
         "label": xr.Variable([*runs.dims, *curve], label).transpose(*view.batch, ...),
@@ -139,7 +140,7 @@ def _runs(shape: tuple[int, ...], effects: list[Effect]) -> tuple[list[Runs | No
 
 
 def _each_family(
-    units: Array, n_other: int, links: Array, shape: tuple[int, ...]
+    units: Array, n_other: int, links: list[list[int]], shape: tuple[int, ...]
 ) -> tuple[Array, Array, Array]:
     """Labels, p-values and masses. Families with fewer clusters are padded with NaN."""
     others = units.shape[:n_other]

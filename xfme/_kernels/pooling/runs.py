@@ -1,0 +1,117 @@
+"""Connected sets of points with a large t statistic, kept as runs along the grid's last axis.
+
+A position is a flat index into (resample, sign, *grid), where each axis of the grid has one empty
+place added. Runs are few beside the points, so all resamples of all channels fit in memory.
+"""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+import scipy
+
+from xfme._kernels import Array
+
+_FORMING_ALPHA = 0.05
+
+
+@dataclass(frozen=True)
+class Runs:
+    """One unit's runs, in the order of their positions."""
+
+    start: Array
+    stop: Array  # the first position after it
+    mass: Array  # the sum of |t| less the threshold
+    peak: Array  # the largest such term
+    n_resamples: int
+
+
+class Components(NamedTuple):
+    """The connected sets of some units' runs."""
+
+    member: Array  # (run,): the set that it belongs to
+    resample: Array
+    sign: Array
+    mass: Array
+    peak: Array
+
+
+class Lattice:
+    """Finds and joins runs on a grid of this shape."""
+
+    def __init__(self, shape: tuple[int, ...]) -> None:
+        padded = np.pad(np.ones(shape, bool), (0, 1))
+        self._size, self._places = padded.size, np.flatnonzero(padded)
+        self._steps = padded.strides[:-1]
+
+    def runs(self, t: Array, df: float) -> Runs:
+        """Where statistics (point, resample) are beyond the two-sided 5% point of Student's t."""
+        threshold = np.float32(-scipy.special.stdtrit(df, _FORMING_ALPHA / 2))
+        index = np.flatnonzero(np.abs(t) > threshold)
+        values, (point, resample) = t.ravel()[index], np.divmod(index, t.shape[1])
+        layer = (2 * resample + (values > 0)).astype(np.int16)
+        order = np.argsort(layer, kind="stable")
+        position = layer[order].astype(int) * self._size + self._places[point[order]]
+        excess = np.abs(values[order]) - threshold
+        first = np.flatnonzero(np.diff(position, prepend=-2) > 1)
+        stop = position[first] + np.diff(first, append=len(position))
+        sums = np.add.reduceat(excess, first), np.maximum.reduceat(excess, first)
+        return Runs(position[first], stop, *sums, t.shape[1])
+
+    def joined(self, parts: Sequence[Runs]) -> Runs:
+        """Put resamples one after another."""
+        counts = np.cumsum([0, *(part.n_resamples for part in parts)])
+        shift = np.repeat(2 * self._size * counts[:-1], [len(part.start) for part in parts])
+        rows = ((part.start, part.stop, part.mass, part.peak) for part in parts)
+        start, stop, mass, peak = map(np.concatenate, zip(*rows, strict=True))
+        return Runs(start + shift, stop + shift, mass, peak, int(counts[-1]))
+
+    def some(self, runs: Runs, first: int, count: int) -> Runs:
+        """So many resamples from the first on. A unit that has fewer flips repeats them."""
+        if count > runs.n_resamples:
+            return self.joined([runs] * (count // runs.n_resamples))
+        shift = 2 * self._size * (first % runs.n_resamples)
+        part = slice(*np.searchsorted(runs.start, [shift, shift + 2 * self._size * count]))
+        sums = runs.mass[part], runs.peak[part]
+        return Runs(runs.start[part] - shift, runs.stop[part] - shift, *sums, count)
+
+    def components(self, units: Sequence[Runs], links: Sequence[Sequence[int]] = ()) -> Components:
+        """Join runs that touch along another axis, or coincide in two linked units."""
+        offsets = np.cumsum([0, *(len(unit.start) for unit in units)])
+        pairs = [(a, b, 0) for a, b in links]
+        pairs += [(a, a, step) for a in range(len(units)) for step in self._steps]
+        count, member = offsets[-1], np.arange(offsets[-1])
+        if pairs:
+            edges = [_overlaps(units[a], units[b], s) + offsets[[a, b], None] for a, b, s in pairs]
+            rows, columns = np.hstack(edges)
+            graph = scipy.sparse.coo_array((np.ones(len(rows)), (rows, columns)), (count, count))
+            count, member = scipy.sparse.csgraph.connected_components(graph, directed=False)
+        layer, peak = np.zeros(count, int), np.zeros(count, np.float32)
+        layer[member] = np.concatenate([unit.start for unit in units]) // self._size
+        np.maximum.at(peak, member, np.concatenate([unit.peak for unit in units]))
+        mass = np.bincount(member, np.concatenate([unit.mass for unit in units]), count)
+        return Components(member, layer // 2, 2 * (layer % 2) - 1, mass, peak)
+
+    def painted(self, units: Sequence[Runs], numbers: Array) -> Array:
+        """Give each point of (unit, point) the number of the run that covers it, or 0."""
+        row = np.repeat(np.arange(len(units)), [len(unit.start) for unit in units])
+        steps = np.zeros((len(units), self._size), np.int32)
+        steps[row, np.concatenate([unit.start for unit in units]) % self._size] += numbers
+        steps[row, np.concatenate([unit.stop for unit in units]) % self._size] -= numbers
+        return np.cumsum(steps, axis=1, dtype=np.int32)[:, self._places]
+
+
+def largest(values: Array, resample: Array, count: int) -> Array:
+    """The largest value in each of so many resamples; 0 where there is none."""
+    result = np.zeros(count, values.dtype)
+    np.maximum.at(result, resample, values)
+    return result
+
+
+def _overlaps(ours: Runs, theirs: Runs, shift: int) -> Array:
+    """The index pairs (2, pair) of runs that share a position, once ours are shifted."""
+    low = np.searchsorted(theirs.stop, ours.start + shift, side="right")
+    counts = np.searchsorted(theirs.start, ours.stop + shift) - low
+    other = np.arange(counts.sum()) + np.repeat(low + counts - np.cumsum(counts), counts)
+    return np.array([np.repeat(np.arange(len(low)), counts), other])
