@@ -6,20 +6,21 @@ from xfme._kernels import Array
 from xfme._kernels.inference.multiplicity import adjust
 from xfme._kernels.pooling.flips import TIE, repeated, resampled
 from xfme._kernels.pooling.regression import Contrast
-from xfme._kernels.pooling.runs import Lattice, largest
+from xfme._kernels.pooling.runs import Lattice, Runs, largest
 from xfme._kernels.pooling.smoothing import averages, half_widths, light_smoothing
 
 _ANCHORS = (0.2, 0.02)  # tail probabilities at which unlike statistics are matched
 # The shares of the level, beside 1 for each smoothing.
-_MEAN_WEIGHT, _RELATIVE_WEIGHT, _MASS_WEIGHT = 3.0, 0.7, 3.0
+_MEAN_WEIGHT, _RELATIVE_WEIGHT, _MASS_WEIGHT = 3.0, 1.0, 2.5
 
 
 class CurveTest:
     """The statistics of curves on a grid of this shape.
 
     They are the largest |pseudo-t| of each smoothing of the curve, the same for the curve less its
-    mean, and the largest cluster mass. Subjects differ most in their overall level, which the
-    second kind does not see.
+    mean, and two cluster masses. Subjects differ most in their overall level, which the second
+    kind does not see. One mass is of the lightly smoothed pseudo-t. The other is Maris and
+    Oostenveld's (2007), of the plain t, which does better where the variance is uneven.
     """
 
     def __init__(self, shape: tuple[int, ...]) -> None:
@@ -29,27 +30,31 @@ class CurveTest:
         self._relative = slice(*self._averages.edges[[len(plain), -2]])
         self._lattice = Lattice(shape)
         self.weights = np.repeat(
-            [1, _MEAN_WEIGHT, _RELATIVE_WEIGHT, _MASS_WEIGHT], [len(plain) - 1, 1, len(relative), 1]
+            [1, _MEAN_WEIGHT, _RELATIVE_WEIGHT, _MASS_WEIGHT], [len(plain) - 1, 1, len(relative), 2]
         )
 
     def maxima(self, contrast: Contrast, cells: Array) -> Array:
         """The statistics as (statistic, resample), with the null hypothesis imposed.
 
-        The last is the square root of the cluster mass, whose tail is then like the others'.
+        The last two are square roots of masses, whose tails are then like the others'.
         """
         residuals = contrast.null_residuals(cells)
         smooth = self._averages.weights @ residuals.T
         smooth[self._relative] -= residuals.mean(axis=1)
-        blocks, runs = [], []
+        blocks, plain, light, edges = [], [], [], self._averages.edges
         for estimate, variance in resampled(contrast, smooth.T):
-            t = self._averages.pseudo_t(estimate, variance)
-            *parts, light = np.split(t, self._averages.edges[1:-1])
+            t = estimate[: edges[1]] / np.sqrt(variance[: edges[1]])
+            *parts, last = np.split(self._averages.pseudo_t(estimate, variance), edges[1:-1])
             blocks.append(np.array([np.abs(part, out=part).max(axis=0) for part in parts]))
-            runs.append(self._lattice.runs(light, contrast.df))
-        joined = self._lattice.joined(runs)
-        found = self._lattice.components([joined])
-        mass = largest(found.mass, found.resample, joined.n_resamples)
-        return np.vstack([repeated(blocks), repeated([np.sqrt(mass)])], dtype=np.float32)
+            plain.append(self._lattice.runs(t, contrast.df, whole=True))
+            light.append(self._lattice.runs(last, contrast.df))
+        masses = np.sqrt([self._largest_mass(plain), self._largest_mass(light)])
+        return np.vstack([repeated(blocks), repeated([masses])], dtype=np.float32)
+
+    def _largest_mass(self, parts: list[Runs]) -> Array:
+        runs = self._lattice.joined(parts)
+        found = self._lattice.components([runs])
+        return largest(found.mass, found.resample, runs.n_resamples)
 
 
 def common_scale(statistics: Array, weights: Array, null: Array | None = None) -> Array:

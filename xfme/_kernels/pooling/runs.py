@@ -22,8 +22,8 @@ class Runs:
 
     start: Array
     stop: Array  # the first position after it
-    mass: Array  # the sum of |t| less the threshold
-    peak: Array  # the largest such term
+    mass: Array
+    peak: Array  # the largest term of the mass
     n_resamples: int
 
 
@@ -45,18 +45,21 @@ class Lattice:
         self._size, self._places = padded.size, np.flatnonzero(padded)
         self._steps = padded.strides[:-1]
 
-    def runs(self, t: Array, df: float) -> Runs:
-        """Where statistics (point, resample) are beyond the two-sided 5% point of Student's t."""
+    def runs(self, t: Array, df: float, whole: bool = False) -> Runs:
+        """Where statistics (point, resample) are beyond the two-sided 5% point of Student's t.
+
+        The mass adds up |t| less that threshold, or the `whole` of it as the usual test does.
+        """
         threshold = np.float32(-scipy.special.stdtrit(df, _FORMING_ALPHA / 2))
         index = np.flatnonzero(np.abs(t) > threshold)
         values, (point, resample) = t.ravel()[index], np.divmod(index, t.shape[1])
         layer = (2 * resample + (values > 0)).astype(np.int16)
         order = np.argsort(layer, kind="stable")
         position = layer[order].astype(int) * self._size + self._places[point[order]]
-        excess = np.abs(values[order]) - threshold
+        size = np.abs(values[order]) - threshold * (not whole)
         first = np.flatnonzero(np.diff(position, prepend=-2) > 1)
         stop = position[first] + np.diff(first, append=len(position))
-        sums = np.add.reduceat(excess, first), np.maximum.reduceat(excess, first)
+        sums = np.add.reduceat(size, first), np.maximum.reduceat(size, first)
         return Runs(position[first], stop, *sums, t.shape[1])
 
     def joined(self, parts: Sequence[Runs]) -> Runs:

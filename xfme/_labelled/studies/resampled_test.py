@@ -62,7 +62,7 @@ def _maxima(curve_test: CurveTest, effects: list[Effect]) -> tuple[Array | float
 def _judge(weights: Array, maxima: Array, statistic: float, bound: float) -> tuple[float, float]:
     if np.isnan(maxima[0, 0]):
         return statistic, bound
-    return maxima[:-1, 0].max(), p_value(maxima, weights, bound)
+    return maxima[:-2, 0].max(), p_value(maxima, weights, bound)
 
 
 def _judge_family(weights: Array, maxima: Array, own: Array, bound: Array) -> tuple[Array]:
