@@ -47,7 +47,6 @@ def pool_sessions(
     """Combine the sessions into the fields of one fit."""
     fields, n_first = layout.blank(), sessions.estimate.shape[1]
     fields["predicted"] = np.full(layout.shape("predicted"), np.nan, layout.dtype)
-    fields["outlying"] = np.zeros(len(sessions.design), bool)
     fields["outlier_imbalance"] = np.full(layout.sizes["term"], np.nan)
     valid = usable(sessions.design, sessions.estimate[:, 0])
     models = [sessions.regression(parameter) for parameter in range(n_first)]
@@ -63,7 +62,7 @@ def pool_sessions(
     record_curves(fields, basis.inverse(kept), mean, uncertainty, estimable, estimable)
     record_outcome(fields, valid, Status.OK if estimable.all() else Status.EFFECT_NOT_ESTIMABLE)
     _record_sessions(fields, sessions, models[0], parts[0], kept[0], basis)
-    _record_remarks(fields, sessions, models, parts, basis.scale)
+    _record_remarks(fields, sessions, models, parts)
     return fields
 
 
@@ -151,14 +150,13 @@ def _record_remarks(
     sessions: Sessions,
     models: list[Regression | None],
     parts: dict[int, Pooled],
-    scale: Array,
 ) -> None:
     for index, part in parts.items():
         column, first = divmod(index, len(models))
         model, scores = models[first], sessions.imbalance[:, first]
         if not model or not (contrast := model.contrasts[column]):
             continue
-        far = far_subjects(contrast, part.residual, scale)
+        far = far_subjects(contrast, part.residual)
         fields["outlying"] |= np.isin(sessions.design[:, 0], far) & fields["valid"]
         if index:
             fields["outlier_imbalance"][index - 1] = (

@@ -12,7 +12,7 @@ _ALPHA = 0.0005  # that any subject stands out by chance, for each measure of ea
 _MOST_SHARE = 0.2
 
 
-def far_subjects(contrast: Contrast, contributions: Array, scale: Array) -> Array:
+def far_subjects(contrast: Contrast, contributions: Array) -> Array:
     """The numbers of the subjects whose residuals (subject, coefficient) stand out.
 
     The measures are the four coarsest coefficients, and the log of the size of the others.
@@ -20,9 +20,8 @@ def far_subjects(contrast: Contrast, contributions: Array, scale: Array) -> Arra
     residual = contrast.standardized(contributions)
     if len(residual) < LEAST_SUBJECTS:
         return np.empty(0, int)
-    coarse = np.argsort(scale, kind="stable")[:_N_COARSE]
-    size = np.log(np.sum(np.delete(residual, coarse, axis=1) ** 2, axis=1) + 1e-300)
-    far = _extreme_deviates(np.column_stack([residual[:, coarse], size]))
+    size = np.log(np.sum(residual[:, _N_COARSE:] ** 2, axis=1) + 1e-300)
+    far = _extreme_deviates(np.column_stack([residual[:, :_N_COARSE], size]))
     far[:, -1] &= size > np.median(size)
     return contrast.model.subjects[contrast.informative][far.any(axis=1)]
 

@@ -8,7 +8,6 @@ import numpy as np
 import xarray as xr
 
 from xfme._errors import check_number
-from xfme._kernels import Array
 from xfme._kernels.inference.averages import Averages, apply_all
 from xfme._kernels.inference.bands import PointwiseBand, SimultaneousBand
 from xfme._labelled.fitting.view import FitView
@@ -35,7 +34,7 @@ def intervals(
     sizes, parts = {dim: len(part) for dim, part in averages.items()}, list(averages.values())
     is_band_power = family is None and "band" in sizes
     if is_resampled(view) or (is_band_power and keeps_sessions(view)):
-        linear = partial(_on_selected, parts, view.points, view.basis.n)
+        linear = partial(apply_all, parts)
         each = [subject_intervals(view, name, linear, sizes, level, family) for name in parameters]
         limits = [xr.Variable.concat(one, "term") for one in zip(*each, strict=True)]
     else:  # Bonferroni's rule serves across units
@@ -52,9 +51,3 @@ def intervals(
         result[name] = ordered.dims, ordered.data, {"units": view.units(term)}
     result = result.assign_coords(term=np.array(parameters, object))
     return result if len(parameters) > 1 else result.isel(term=0, drop=term is None)
-
-
-def _on_selected(averages: list[Averages], points: Array, n: int, curves: Array) -> Array:
-    whole = np.zeros((len(curves), n))
-    whole[:, points] = curves
-    return apply_all(averages, whole)

@@ -8,16 +8,16 @@ import xarray as xr
 
 from xfme._errors import XfmeError, listed, public
 from xfme._kernels import Array
+from xfme._kernels.inference.averages import apply_all
 from xfme._kernels.pooling.clusters import find_clusters, find_runs
 from xfme._kernels.pooling.flips import LEAST_SUBJECTS, N_RESAMPLES, has_enough_flips
 from xfme._kernels.pooling.runs import Runs
+from xfme._labelled.fitting.grid import Baseline, selected_points, with_grid_labels
 from xfme._labelled.fitting.view import FitView
 from xfme._labelled.studies.neighbours import Neighbours, neighbour_matrix
 from xfme._labelled.studies.sample import (
     Effect,
-    Linear,
     check_pooled,
-    grid,
     is_resampled,
     keeps_sessions,
     map_effects,
@@ -28,11 +28,18 @@ _LONG_NAMES = {
     "p_value": "family-wise p-value",
     "mass": "sum of the pseudo-t beyond the threshold, with the effect's sign",
 }
+_OWN_NAMES = (*_LONG_NAMES, "cluster", "neighbours")
 
 
 @public
-def clusters(fit: xr.Dataset, term: str, *, neighbours: "Neighbours | None" = None) -> xr.Dataset:
-    """Find clusters of neighbouring channels and frequencies in which a term has an effect.
+def clusters(
+    fit: xr.Dataset,
+    term: str | None = None,
+    *,
+    neighbours: "Neighbours | None" = None,
+    baseline: Baseline | None = None,
+) -> xr.Dataset:
+    """Find clusters of neighbouring channels, frequencies and times in which a term acts.
 
     A cluster is a connected set of points whose t statistics pass the 5% threshold with one
     sign. Its p-value is family-wise, and comes from 1024 resamples of the subjects, the same at
@@ -49,16 +56,19 @@ def clusters(fit: xr.Dataset, term: str, *, neighbours: "Neighbours | None" = No
         dimensions is a family of its own.
     term
         A term of the pooled fit. The levels of a factor get clusters of their own along `term`,
-        and form one family.
+        and form one family. With `baseline`, None asks whether anything changes.
     neighbours
         A matrix that marks neighbouring channels: dense, sparse or labelled. Unless given, it
         comes from the coordinates `channel_x`, `channel_y` and `channel_z`, or else from names
         of the 10-05 system, which needs MNE. Pairs have no neighbours unless given.
+    baseline
+        For a fit with `window=`: a start and a stop. Each frequency is taken less its mean over
+        that span.
 
     Returns
     -------
     xarray.Dataset
-        `label` over channels and frequencies, which is a cluster's number or 0. Along `cluster`,
+        `label` over channels and the curve, which is a cluster's number or 0. Along `cluster`,
         numbered from 1 with the strongest first, `p_value` and the signed `mass`. The matrix
         that was used is `neighbours`.
 
@@ -73,19 +83,15 @@ def clusters(fit: xr.Dataset, term: str, *, neighbours: "Neighbours | None" = No
     >>> found.label.sel(frequency=20, method="nearest").values.tolist()
     [1, 1, 1]
     """
-    if term is None:
-        raise XfmeError("clusters() needs a term of the formula.")
-    return cluster_test(FitView(fit), term, neighbours)
-
-
-def cluster_test(
-    view: FitView, term: str | None, neighbours: "Neighbours | None", linear: Linear | None = None
-) -> xr.Dataset:
-    """As `clusters`; `linear` keeps the grid, and no term tests the population against zero."""
+    view = FitView(fit)
     _check(view)
-    names, curve, along = view.terms(term), grid(view), _channel_dims(view, neighbours)
+    view = FitView(fit.drop_vars(_OWN_NAMES, errors="ignore"))
+    if term is None and baseline is None:
+        raise XfmeError("clusters() needs a term of the formula, or a baseline.")
+    names, along = view.terms(term), _channel_dims(view, neighbours)
+    linear = partial(apply_all, selected_points(view, baseline))
     matrix = neighbour_matrix(view.fit, along[0], neighbours) if along else np.zeros((1, 1), bool)
-    kernel = partial(_runs, tuple(curve.values()))
+    kernel = partial(_runs, view.shape)
     (runs,) = map_effects(kernel, view, names, linear, [({"term": len(names)}, object)])
     others = [dim for dim in view.batch if dim not in along]
     runs = runs.transpose(*others, "term", *along)
@@ -97,9 +103,9 @@ def cluster_test(
             f"{LEAST_SUBJECTS}, and five in a group. Use test(adjust='holm') instead."
         )
     links = np.argwhere(np.triu(np.kron(np.eye(len(names), dtype=bool), matrix))).tolist()
-    label, p_value, mass = _each_family(units, len(others), links, tuple(curve.values()))
+    label, p_value, mass = _each_family(units, len(others), links, view.shape)
     arrays = {
-        "label": xr.Variable([*runs.dims, *curve], label).transpose(*view.batch, ...),
+        "label": xr.Variable([*runs.dims, *view.dims], label).transpose(*view.batch, ...),
         "p_value": xr.Variable([*others, "cluster"], p_value),
         "mass": xr.Variable([*others, "cluster"], mass),
     }
@@ -119,8 +125,8 @@ def _check(view: FitView) -> None:
             f"clusters() needs at least {LEAST_SUBJECTS} subjects to resample, not "
             f"{view.fit.attrs.get('pooled_subjects')}; use test(adjust='holm') instead."
         )
-    if "cluster" in view.fit.dims:
-        raise XfmeError("The result needs the name 'cluster'; rename that dimension.")
+    if clash := [dim for dim in (*view.batch, *view.dims) if dim in _OWN_NAMES]:
+        raise XfmeError(f"The result needs the name {listed(clash)}; rename that dimension.")
 
 
 def _channel_dims(view: FitView, neighbours: "Neighbours | None") -> list[str]:
@@ -168,8 +174,5 @@ def _labelled(
         result["neighbours"] = (dim, f"{dim}_other"), matrix
         if dim in view.fit.coords:
             result.coords[f"{dim}_other"] = view.fit[dim].values
-    curve = list(grid(view))
-    selected = [dim for dim in curve if dim not in view.fit.dims] + ["term"] * (len(names) == 1)
-    result = result.isel(dict.fromkeys(selected, 0))
-    coords = {name: c for name, c in view.coords(*curve).items() if name not in result.variables}
-    return result.assign_coords(coords)
+    result = result if len(names) > 1 else result.isel(term=0)
+    return with_grid_labels(result, view, *view.dims)

@@ -77,7 +77,7 @@ def pool(
     attrs = {name: value for name, value in attrs.items() if settings.get(name, "") is not None}
     attrs |= version_attrs() | design.attrs() | plain_attrs(settings)
     batch = tuple(name for name in view.batch if name != dim)
-    frame = Frame(batch, dim, view.curve, _coords(view) | design.coords(), attrs)
+    frame = Frame(batch, dim, view.curve, _coords(view) | design.coords(), attrs, view.outer)
     pooled = _labelled(view, frame, _fields(view, frame, design, kept))
     return with_members(pooled, kept, dim)
 
@@ -87,12 +87,12 @@ def _check(view: FitView, dim: str) -> None:
         raise XfmeError(f"Cannot pool {dim!r}; the units lie along {listed(view.batch)}.")
     if view.fit.sizes[dim] < LEAST_REPLICATES:
         raise XfmeError(f"Pooling needs at least {LEAST_REPLICATES} units along {dim!r}.")
-    if clash := [name for name in (*view.batch, view.curve) if name in NAMES]:
+    if clash := [name for name in (*view.batch, *view.dims) if name in NAMES]:
         raise XfmeError(f"The result needs the name {listed(clash)}; rename that dimension.")
 
 
 def _coords(view: FitView) -> dict[Hashable, xr.Variable]:
-    gone = {view.replicate, "term", "parameter", "partner_index", *NAMES}
+    gone = {view.replicate, "term", "parameter", "partner_index", "run_contrast", *NAMES}
     return {
         name: storable(coord)
         for name, coord in view.fit.coords.variables.items()
@@ -104,10 +104,10 @@ def _fields(
     view: FitView, frame: Frame, design: StudyDesign, kept: Mapping[str, xr.Variable]
 ) -> dict[str, xr.Variable]:
     """The pooled fit's arrays, at the selected points of the curve."""
-    dim, bins, basis, q = frame.replicate, view.bins, view.basis, float(view.fit.attrs["q"])
+    dim, points, basis, q = frame.replicate, view.points, view.basis, float(view.fit.attrs["q"])
     dtype = view.fit["gls_estimate"].dtype
     whole = Layout.basic(basis.n, view.fit.sizes[dim], 1 + len(design.terms), dtype)
-    selected = Layout(whole.sizes | {"frequency": len(bins)}, dtype)
+    selected = whole._replace(grid=view.shape)
     outputs = {
         name: (
             dict(zip(frame.dims(name)[len(frame.batch) :], selected.shape(name), strict=True)),
@@ -115,14 +115,14 @@ def _fields(
         )
         for name in whole.names(predicted=True)
     }
-    outputs["outlying"] = {dim: view.fit.sizes[dim]}, np.dtype(bool)
     if design.terms:
         outputs["outlier_imbalance"] = {"term": len(design.terms)}, dtype
-    on_curve = {name: view.curve in sizes for name, (sizes, _) in outputs.items()}
+    shapes = {name: selected.shape(name) for name, (own, _) in outputs.items() if view.curve in own}
 
     def kernel(*parts: Array) -> list[Array]:
         fields = pool_sessions(Sessions(*parts), basis, whole, q)
-        return [fields[n][..., bins] if cut else fields[n] for n, cut in on_curve.items()]
+        fields |= {name: fields[name][..., points].reshape(shape) for name, shape in shapes.items()}
+        return [fields[name] for name in outputs]
 
     results = map_units(kernel, _inputs(view, dim, kept), list(outputs.values()))
     return {n: r.transpose(*frame.batch, ...) for n, r in zip(outputs, results, strict=True)}
@@ -161,9 +161,10 @@ def _inputs(
 
 
 def _labelled(view: FitView, frame: Frame, fields: Mapping[str, xr.Variable]) -> xr.Dataset:
-    is_point = view.curve not in view.fit.dims
-    scalars = {view.curve, "bin_index"} & set(frame.coords) if is_point else set()
-    along = {name: frame.coords.pop(name) for name in scalars}
+    """A dimension of the grid that a scalar selection has removed stays away."""
+    gone = [dim for dim in view.dims if dim not in view.fit.dims]
+    indexes = dict(zip(view.dims[::-1], ("bin_index", "outer_index"), strict=False))
+    names = [name for dim in gone for name in (dim, indexes[dim]) if name in frame.coords]
+    scalars = {name: frame.coords.pop(name) for name in names}
     pooled = frame.dataset({name: field.data for name, field in fields.items()})
-    pooled = pooled.assign({name: field for name, field in fields.items() if name not in pooled})
-    return pooled.isel({view.curve: 0}).assign_coords(along) if is_point else pooled
+    return pooled.isel(dict.fromkeys(gone, 0)).assign_coords(scalars)

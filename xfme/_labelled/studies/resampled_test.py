@@ -10,7 +10,7 @@ from xfme._kernels import Array
 from xfme._kernels.pooling.curve_test import CurveTest, family_p_values, p_value
 from xfme._kernels.pooling.flips import N_RESAMPLES, has_enough_flips
 from xfme._labelled.fitting.view import FitView, map_units
-from xfme._labelled.studies.sample import Effect, Linear, grid, map_effects
+from xfme._labelled.studies.sample import Effect, Linear, map_effects
 
 _DIMS = ["pooled_statistic", "pooled_resample"]
 
@@ -26,9 +26,11 @@ def resampled_test(
 
     The `parametric` results stay in units with too few subjects, and extend p-values below the
     smallest that resampling can give. With a `family` of dimensions, `p_value` is family-wise
-    over it, NaN where a unit is set aside, and `p_unadjusted` is added. `linear` keeps the grid.
+    over it, NaN where a unit is set aside, and `p_unadjusted` is added. `linear` gives the
+    selected points, in order.
     """
-    curve_test = CurveTest(tuple(grid(view).values()))
+    curve_test = CurveTest(view.shape)
+    linear = linear or partial(np.take, indices=np.sort(view.points), axis=-1)
     sizes = dict(zip(_DIMS, (len(curve_test.weights), N_RESAMPLES), strict=True))
     kernel = partial(_maxima, curve_test)
     (maxima,) = map_effects(kernel, view, view.terms(term), linear, [(sizes, np.float32)])

@@ -13,12 +13,12 @@ from xfme._errors import XfmeError
 from xfme._kernels import Array
 from xfme._kernels.pooling.flips import LEAST_SUBJECTS
 from xfme._kernels.pooling.regression import Contrast, regression
-from xfme._kernels.wavelets.basis import Basis
+from xfme._kernels.wavelets.product import GridBasis
 from xfme._labelled.fitting.view import FitView, map_units
 from xfme._labelled.studies.design import COLUMN
 from xfme._labelled.studies.members import MEMBER, PARAMETER
 
-# Takes curves (row, selected point), with the grid flattened in C order, to (row, value).
+# Takes curves (row, point) on the whole fitted grid, flattened in C order, to (row, value).
 Linear: TypeAlias = Callable[[Array], Array]
 # A parameter's contrast and the values (cell, point) that it applies to; None if not estimable.
 Effect: TypeAlias = tuple[Contrast, Array] | None
@@ -42,16 +42,11 @@ def check_pooled(view: FitView, what: str) -> None:
         )
 
 
-def grid(view: FitView) -> dict[str, int]:
-    """The dimensions of the selected curve, and their sizes."""
-    return {view.curve: len(view.bins)}
-
-
 def map_effects(
     kernel: Callable[[list[Effect]], Sequence[object]],
     view: FitView,
     parameters: Sequence[str],
-    linear: Linear | None,
+    linear: Linear,
     outputs: Sequence[tuple[Mapping[str, int], DTypeLike]],
 ) -> list[xr.Variable]:
     """Call a kernel on the effects of some parameters in each unit, as `map_units` does."""
@@ -63,7 +58,7 @@ def map_effects(
         )
     columns, firsts = np.divmod([names.index(name) for name in parameters], n_first)
     needed, places = np.unique(firsts, return_inverse=True)
-    reader = _Reader(view.basis, view.bins, linear, places, columns)
+    reader = _Reader(view.basis, linear, places, columns)
     inputs = [
         (view.fit["pooled_estimate"].isel({PARAMETER: needed}), [MEMBER, PARAMETER, "coefficient"]),
         (view.fit["pooled_design"], [MEMBER, COLUMN]),
@@ -73,9 +68,8 @@ def map_effects(
 
 @dataclass(frozen=True)
 class _Reader:
-    basis: Basis
-    bins: Array
-    linear: Linear | None
+    basis: GridBasis
+    linear: Linear
     firsts: Array  # for each parameter, the first-level one that it is about
     columns: Array  # and the column of the design
 
@@ -87,8 +81,8 @@ class _Reader:
             coefficients = estimate[:, first].astype(float)
             model = regression(design, coefficients)
             if model and (contrast := model.contrasts[column]):
-                cells = self.basis.inverse(model.to_cells @ coefficients)[:, self.bins]
-                effects.append((contrast, self.linear(cells) if self.linear else cells))
+                cells = self.basis.inverse(model.to_cells @ coefficients)
+                effects.append((contrast, self.linear(cells)))
             else:
                 effects.append(None)
         return kernel(effects)
