@@ -22,6 +22,7 @@ from xfme._labelled.transforms.wavelets import DEFAULT_WAVELET, coefficient_coor
 Curve: TypeAlias = ArrayLike | Callable[[Array], ArrayLike]
 
 _CHUNK_VALUES = 2**21
+_MOST_CHANGING = 4096  # samples; the cost of a change grows with their square
 _LFP_VARIANCE = 0.1  # of the paper's
 
 
@@ -55,6 +56,9 @@ def simulate(
     decay: float | None = None,
     effect: Curve | None = None,
     block_length: int = 32,
+    change: Callable[[Array, Array], ArrayLike] | None = None,
+    coherence: Curve | None = None,
+    delay: float = 0.0,
     batch: Mapping[str, int] | None = None,
     seed: int = 0,
     dtype: DTypeLike = "float64",
@@ -87,6 +91,12 @@ def simulate(
         coordinate `condition` that alternates between `"a"` and `"b"`.
     block_length
         The number of consecutive replicates in one condition.
+    change
+        An event-related change of every replicate's log-spectrum: a function of time in seconds
+        from 0, and of frequency, which broadcast against each other. At most 4096 samples.
+    coherence, delay
+        The squared coherence of two channels, given like `mean`, and the seconds by which the
+        second lags. It adds a last batch dimension `channel`, with the labels `"a"` and `"b"`.
     batch
         The sizes of further dimensions. Each unit is an independent draw.
     seed
@@ -100,7 +110,8 @@ def simulate(
     -------
     xarray.Dataset
         The `signal`, and the truth: `population`, each replicate's `log_spectrum`,
-        `random_variance`, the `effect` if any, and up to 4096 replicates the `correlation`.
+        `random_variance`, the `effect`, `change`, `coherence` and `phase` if any,
+        and up to 4096 replicates the `correlation`.
 
     Examples
     --------
@@ -138,18 +149,25 @@ def simulate(
         length,
         fs,
         check_count("seed", seed, least=0),
+        _change(change, np.arange(length) / fs, frequency),
+        _coherency(coherence, delay, frequency),
     )
     sizes = {dim: check_count(f"batch[{dim!r}]", count) for dim, count in (batch or {}).items()}
     truth = _truth(population, frequency, effect is not None)
     if clash := [dim for dim in sizes if dim in truth.variables]:
         raise XfmeError(f"batch= cannot use the name {listed(clash)}.")
+    labels: dict[str, Array] = {dim: np.arange(count) for dim, count in sizes.items()}
+    if coherence is not None:
+        if sizes.pop("channel", 2) != 2:
+            raise XfmeError("coherence= makes two channels; leave 'channel' out of batch=.")
+        sizes["channel"], labels["channel"] = 2, np.array(["a", "b"], object)
     draw = partial(
         _draw, tuple(sizes.values()), size, np.dtype(dtype), lazy, max(1, _CHUNK_VALUES // length)
     )
     dims = (*sizes, "replicate")
     truth["signal"] = (*dims, "time"), draw(population.series, length), {"sampling_rate": fs}
     truth["log_spectrum"] = (*dims, "frequency"), draw(population.log_spectra, n)
-    truth = truth.assign_coords({dim: np.arange(count) for dim, count in sizes.items()})
+    truth = truth.assign_coords(labels)
     return truth.assign_attrs(source="simulated by xfme", scenario=scenario, seed=population.seed)
 
 
@@ -179,9 +197,34 @@ def _curve(name: str, given: Curve, frequency: Array) -> Array:
         curve = np.full(1, np.nan)
     if not np.isfinite(curve).all():
         raise XfmeError(
-            f"{name} must give a finite value at each of {len(frequency)} bins, 0 Hz included."
+            f"{name} must give a finite value at each of {frequency.shape[-1]} bins, 0 Hz included."
         )
     return curve
+
+
+def _change(
+    given: Callable[[Array, Array], ArrayLike] | None, time: Array, frequency: Array
+) -> Array | None:
+    if given is None:
+        return None
+    if not callable(given) or len(time) > _MOST_CHANGING:
+        raise XfmeError(
+            f"change must be a function of time and frequency, for up to {_MOST_CHANGING} samples."
+        )
+    grid = np.broadcast_to(frequency, (len(time), len(frequency)))
+    return _curve("change", given(time[:, None], frequency), grid)
+
+
+def _coherency(coherence: Curve | None, delay: float, frequency: Array) -> Array | None:
+    phase = -2 * np.pi * frequency * check_number("delay", delay)
+    if coherence is None:
+        if delay:
+            raise XfmeError("delay= can only be used with coherence=.")
+        return None
+    squared = _curve("coherence", coherence, frequency)
+    if squared.min() < 0 or squared.max() > 1:
+        raise XfmeError("coherence must lie from 0 to 1 at every frequency.")
+    return np.sqrt(squared) * np.exp(1j * phase)
 
 
 def _structure(correlation: object, size: int, share: float, decay: float) -> Drift | Dense:
@@ -217,6 +260,11 @@ def _truth(population: Population, frequency: Array, has_effect: bool) -> xr.Dat
         truth["effect"] = "frequency", population.effect.copy()
         labels = np.where(population.condition > 0, "b", "a").astype(object)
         truth = truth.assign_coords(condition=("replicate", labels))
+    if population.change is not None:
+        truth["change"] = ("time", "frequency"), population.change.copy()
+    if population.coherency is not None:
+        truth["coherence"] = "frequency", np.abs(population.coherency) ** 2
+        truth["phase"] = "frequency", np.angle(population.coherency)
     if size <= MOST_DENSE_REPLICATES:
         truth["correlation"] = (
             ("replicate", "replicate_other"),

@@ -37,7 +37,7 @@ def estimate_parameters(model: Model, batches: list[Estimates], estimator: Estim
     for parameter, runs in sample.runs.items():
         by_runs[:, parameter] = runs.used
     by_runs[:, 0] &= model.kind != Kind.INDEPENDENT
-    found = _by_replicates(model, batches, by_runs, estimator)
+    found, scale = _by_replicates(model, batches, by_runs, estimator), estimator.basis.scale
     for parameter in np.flatnonzero(by_runs.any(axis=0)).tolist():
         contrasts = selection.moments.of_runs(sample.runs, parameter)
         scatter = uncertainty.run_scatter(
@@ -47,7 +47,7 @@ def estimate_parameters(model: Model, batches: list[Estimates], estimator: Estim
             model.random * selection.varying,
             selection,
             design,
-            estimator.basis.scale,
+            scale,
         )
         units = by_runs[:, parameter]
         between, between_df, within, within_df, coupling = (part[units] for part in scatter)

@@ -17,7 +17,6 @@ from xfme._kernels.model.selection import (
     Selection,
     held_rows,
     weak_variance,
-    with_coarse,
 )
 from xfme._kernels.model.serial import Shares
 from xfme._kernels.model.shares import fit_shares
@@ -55,7 +54,7 @@ def learn(parts: list[Array], sample: Sample, selection: Selection, estimator: E
     trace = design.n - np.vecdot(rows, structure.multiply(rows, np.arange(len(df)))).sum(axis=0)
     random = excess * df / np.maximum(trace[:, None], 1e-3 * df) * selection.varying
     random[informative] = strongest
-    weak = with_coarse(selection.varying) & ~selection.varying
+    weak = selection.own & ~selection.varying
     random[weak] = weak_variance(mean_square[weak], noise[weak], design.df[np.nonzero(weak)[0]])
     correlated = selection.varying & (random > 0) & (kind != Kind.INDEPENDENT)[:, None]
     return Model(sample, selection, kind, structure, random, correlated, converged, leading)

@@ -59,6 +59,10 @@ def assemble_fit(
     fields["population"][...] = on_grid[:, 0]
     if "effect" in fields:
         fields["effect"][...], fields["outlier_imbalance"][...] = on_grid[:, 1:], sample.imbalance
+        covariates = replicates.covariates
+        is_indicator = np.all(np.isin(covariates, (0, 1)) | ~design.valid[:, None], axis=2)
+        share = np.sum(covariates, axis=2, where=design.valid[:, None]) / design.n[:, None]
+        fields["term_share"][...] = np.where(is_indicator, share, np.nan)
     complete = _record_parameters(fields, found, model, estimator)
     record_variances(fields, model.random, selection.noise, basis)
     _record_structure(fields, model)
@@ -68,7 +72,11 @@ def assemble_fit(
     distance = np.sqrt(selection.moments.replicate_squares / basis.n)
     fields["residual_rms"][...] = np.where(design.valid, distance, np.nan)
     status = np.where(model.converged, Status.OK, Status.NOT_CONVERGED)
-    record_outcome(fields, design.valid, np.where(complete, status, Status.EFFECT_NOT_ESTIMABLE))
+    status = np.where(complete, status, Status.EFFECT_NOT_ESTIMABLE)
+    degenerate = estimator.representation.is_degenerate(
+        selection.moments.squares / design.df[:, None]
+    )
+    record_outcome(fields, design.valid, np.where(degenerate, Status.IDENTICAL_CHANNELS, status))
     rows = np.where(design.valid[:, None], design.rows, np.nan).swapaxes(1, 2)
     return BlockFit(fields, rows, fixed)
 

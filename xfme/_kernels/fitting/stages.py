@@ -13,7 +13,7 @@ from xfme._kernels.model import outliers
 from xfme._kernels.model.design import LEAST_REPLICATES, Design, Replicates
 from xfme._kernels.model.gls import Columns, Structure, gls
 from xfme._kernels.model.runs import Runs
-from xfme._kernels.model.selection import Moments, Selection, fitted, moments, select
+from xfme._kernels.model.selection import N_COARSE, Moments, Selection, fitted, moments, select
 
 _WORKING_VALUES = 2**18  # rows are solved in batches of about this many values
 _DIFFERENCE = 1e-5
@@ -92,7 +92,9 @@ def prepare(
 ) -> Sample:
     """Find the outliers, and lay out the design of the replicates that stay."""
     design = _design(replicates, valid)
-    outlying = outliers.find_outliers(np.sum(sums, axis=0, dtype=float), design)
+    outlying = outliers.find_outliers(
+        np.sum(sums, axis=0, dtype=float), design, estimator.representation.is_power
+    )
     imbalance = outliers.imbalance(outlying, design)
     if estimator.exclude_outliers and outlying.any():
         # Too few would be left only if most were marked; they are then no outliers.
@@ -121,7 +123,8 @@ def choose(parts: list[Moments], sample: Sample, estimator: Estimator) -> Select
     whole, design, representation = Moments.join(parts), sample.design, estimator.representation
     mean = whole.estimate[:, 0] / np.sqrt(design.n)[:, None]
     noise = representation.noise_variance(mean, whole.squares / design.df[:, None], design.df)
-    return select(whole, design, sample.runs, noise, representation.kurtosis)
+    coarse = N_COARSE * len(representation.grid)
+    return select(whole, design, sample.runs, noise, representation.kurtosis, coarse)
 
 
 def leading_residuals(piece: Piece, sample: Sample, selection: Selection) -> Array:

@@ -18,6 +18,7 @@ class Status(IntEnum):
     EFFECT_NOT_ESTIMABLE = 3
     NOT_CONVERGED = 4
     NUMERICAL_FAILURE = 5
+    IDENTICAL_CHANNELS = 6
 
 
 class Kind(IntEnum):

@@ -1,7 +1,7 @@
 """Pointwise and simultaneous intervals for averages of fitted curves."""
 
+import math
 from collections.abc import Sequence
-from typing import NamedTuple
 
 import numpy as np
 import scipy
@@ -18,19 +18,7 @@ _LEAST_OWN_SHARE = 0.01  # keeps the integrand smooth enough for that grid
 _LEAST_HEIGHT = 2.5  # in standard errors; lower excursions are counted as at this height
 
 
-class Intervals(NamedTuple):
-    """Each as (unit, parameter, average)."""
-
-    estimate: Array
-    lower: Array
-    upper: Array
-
-    @classmethod
-    def about(cls, estimate: Array, half_width: Array) -> "Intervals":
-        return cls(estimate, estimate - half_width, estimate + half_width)
-
-
-class PointwiseBand:
+class Band:
     """A t interval for each average. With runs, it rests on their scatter alone."""
 
     def __init__(
@@ -38,41 +26,58 @@ class PointwiseBand:
     ) -> None:
         self._contrasts, self._alpha = Contrasts(averages, basis, noise), 1 - level
 
-    def __call__(self, units: Coefficients) -> Intervals:
+    def __call__(self, units: Coefficients) -> tuple[Array, Array, Array]:
+        """The estimate, and the lower and upper limits, each as (unit, parameter, average)."""
+        values, alpha = self.evaluate(units)
+        half_width = values.half_width(alpha)
+        return values.estimate, values.estimate - half_width, values.estimate + half_width
+
+    def evaluate(self, units: Coefficients) -> tuple[Values, Array]:
+        """The values, and the error rate (unit, parameter, 1) that each may have."""
         values = self._contrasts.within_runs(units)
         if between := self._contrasts.between_runs(units):
             variance, df = between
             variance = np.where((df > 0) & np.isfinite(values.variance), variance, values.variance)
             values = values._replace(variance=variance, df=np.where(df > 0, df, values.df))
-        return Intervals.about(values.estimate, values.half_width(self._alpha))
+        return values, np.full((*values.df.shape[:2], 1), self._alpha)
 
 
-class SimultaneousBand:
-    """Bonferroni's rule, with the effective number of independent averages."""
+class SimultaneousBand(Band):
+    """Bonferroni's rule, with the effective number of independent averages.
+
+    With `last_axis_only`, the averages along other axes describe one quantity, and count once.
+    """
 
     def __init__(
-        self, averages: Sequence[Averages], basis: GridBasis, noise: Noise, level: float
+        self,
+        averages: Sequence[Averages],
+        basis: GridBasis,
+        noise: Noise,
+        level: float,
+        last_axis_only: bool = False,
     ) -> None:
-        self._contrasts, self._alpha = Contrasts(averages, basis, noise), 1 - level
+        super().__init__(averages, basis, noise, level)
         means = [scipy.sparse.csr_array(np.full((1, len(a)), 1 / len(a))) for a in averages]
         self._mean = Contrasts(list(map(Averages.combined, averages, means)), basis, noise)
         self._steps = {}
-        for axis, part in enumerate(averages):
+        for axis, part in list(enumerate(averages))[-1 if last_axis_only else 0 :]:
             if (n := len(part)) > 1:
                 step = scipy.sparse.eye_array(n - 1, n, k=1) - scipy.sparse.eye_array(n - 1, n)
                 changed = [*averages[:axis], part.combined(step.tocsr()), *averages[axis + 1 :]]
                 self._steps[axis] = Contrasts(changed, basis, noise)
+        self._most = math.prod(len(averages[axis]) for axis in self._steps)
 
-    def __call__(self, units: Coefficients) -> Intervals:
+    def evaluate(self, units: Coefficients) -> tuple[Values, Array]:
+        if not self._steps:
+            return super().evaluate(units)
         within = self._contrasts.within_runs(units)
-        values = self._contrasts.pooled(within, units, np.array(bool(self._steps)))
+        values = self._contrasts.pooled(within, units, may_pool=np.array(True))
         count, height = self._effective_count(within, units)
         # Further out, exceedances come singly: the count grows as the quantile does. Few degrees
         # of freedom take a band there.
         typical_df = 1 / np.mean(1 / values.df, axis=-1, keepdims=True)
         growth = -scipy.special.stdtrit(typical_df, self._alpha / count / 2) / height
-        count = np.clip(1 + (count - 1) * growth, 1, values.df.shape[-1])
-        return Intervals.about(values.estimate, values.half_width(self._alpha / count))
+        return values, self._alpha / np.clip(1 + (count - 1) * growth, 1, self._most)
 
     def _effective_count(self, values: Values, units: Coefficients) -> tuple[Array, Array]:
         """P(max |Z| > u) / P(|Z| > u) for Gaussian errors, at the u that gives the level.
@@ -86,7 +91,7 @@ class SimultaneousBand:
         common = np.minimum(common, values.variance.min(axis=-1, keepdims=True))
         own = np.maximum(1 - common / values.variance.mean(-1, keepdims=True), _LEAST_OWN_SHARE)
         slopes = [self._half_angles(axis, variance, own, units) for axis in self._steps]
-        count = np.full(own.shape, float(values.variance.shape[-1]))
+        count = np.full(own.shape, float(self._most))
         density = np.exp(-(_SHIFTS**2) / 2) * np.where(_SHIFTS > 0, 1, 0.5)
         for _ in range(_N_ROUNDS):
             height = -scipy.special.ndtri(self._alpha / count / 2)

@@ -25,7 +25,8 @@ def moderate_by_scale(
     """Shrink ratios of observed to expected mean squares toward the average of their scale.
 
     The true ratios of a scale are taken as inverse chi-square, with the spread that their logs
-    show beyond sampling error. Along the last axis, only those marked by `among` take part. Returns the new ratios and degrees of freedom.
+    show beyond sampling error. Along the last axis, only
+    those marked by `among` take part. Returns the new ratios and degrees of freedom.
     """
     if not ratio.size:
         return ratio, df

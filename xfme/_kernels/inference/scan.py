@@ -9,7 +9,7 @@ from xfme._kernels import Array, Sparse
 from xfme._kernels.inference.averages import Averages, points, windows
 from xfme._kernels.inference.contrasts import Coefficients, Contrasts
 from xfme._kernels.spectra.noise import Noise
-from xfme._kernels.wavelets.basis import Basis
+from xfme._kernels.wavelets.basis import NO_WAVELET, Basis
 from xfme._kernels.wavelets.product import GridBasis, outer
 
 
@@ -29,7 +29,7 @@ class Scan:
         self, selected: Sequence[Averages], basis: GridBasis, noise: Noise, trusted: bool
     ) -> None:
         *others, last = selected
-        features = [_windows_of_each_width(part) for part in others]
+        features = [_windows_of_each_width(*pair) for pair in zip(others, basis.axes, strict=False)]
         features.append(_about_the_mean(last, basis.axes[-1]))
         self._contrasts = Contrasts([averages for averages, _ in features], basis, noise)
         self._weights, self._trusted = outer([weights for _, weights in features]), trusted
@@ -76,9 +76,10 @@ def _shares(parts: list[Sparse]) -> Array:
     return np.repeat(1 / sizes / len(sizes), sizes)
 
 
-def _windows_of_each_width(selected: Averages) -> tuple[Averages, Array]:
+def _windows_of_each_width(selected: Averages, basis: Basis) -> tuple[Averages, Array]:
     n = len(selected)
-    parts = [_windows(width, n) for width in sorted({1, *_dyadic_widths(n), n})]
+    widths = {1} if basis.wavelet == NO_WAVELET else {1, *_dyadic_widths(n), n}
+    parts = [_windows(width, n) for width in sorted(widths)]
     features = selected.combined(scipy.sparse.vstack(parts, format="csr"))
     exists = features.lag_products(1)[:, 0] > 1e-12  # a baseline less itself is nothing
     keep = points(np.flatnonzero(exists), len(exists)).rows

@@ -16,7 +16,7 @@ from xfme._kernels.inference.moderation import moderate_by_scale
 from xfme._kernels.model.design import Design
 from xfme._kernels.model.gls import Structure
 from xfme._kernels.model.runs import Runs, effective_df
-from xfme._kernels.model.selection import Selection, heavy_tailed_df, with_coarse
+from xfme._kernels.model.selection import Selection, heavy_tailed_df
 from xfme._kernels.spectra.noise import Noise
 
 _BALANCE = 1.25  # levels whose sizes differ by less than this factor count as equal
@@ -47,7 +47,7 @@ def mean_squares(
     observed: Array, df: Array, selection: Selection, design: Design, scale: Array
 ) -> tuple[Array, Array]:
     """Moderate mean squares (unit, coefficient). Varying and coarse ones stay as they are."""
-    plain = ~with_coarse(selection.varying)
+    plain = ~selection.own
     df = np.where(plain, heavy_tailed_df(df, selection.kurtosis, design.n[:, None]), df)
     ratio, df = moderate_by_scale(observed / selection.noise, df, scale, plain)
     return np.maximum(ratio, 1e-12) * selection.noise, df

@@ -13,7 +13,7 @@ _MAD_EFFICIENCY = 0.37  # the median absolute deviation of n values is worth an 
 _N_ROUNDS = 2
 
 
-def find_outliers(means: Array, design: Design) -> Array:
+def find_outliers(means: Array, design: Design, is_power: bool) -> Array:
     """Mark replicates by the robust z of their residuals in `means` (unit, band, replicate).
 
     The fixed effects are fitted again without the marked replicates, so that many artefacts in
@@ -24,7 +24,7 @@ def find_outliers(means: Array, design: Design) -> Array:
     residual = means - means @ x.swapaxes(1, 2) @ x
     spread = np.sqrt(np.maximum(1 - design.leverage, 1e-6))[:, None]
     floor = 1e-6 * np.abs(means).max(axis=2, keepdims=True) + 1e-300
-    tails = scipy.special.ndtr(-np.array([[_HIGH], [_LOW]]))
+    tails = scipy.special.ndtr(-np.array([[_HIGH if is_power else _LOW], [_LOW]]))
     df = _MAD_EFFICIENCY * np.maximum(design.df, 1)
     high, low = -scipy.special.stdtrit(df, tails)[..., None, None]
     outlying = np.zeros_like(valid)

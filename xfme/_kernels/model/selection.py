@@ -11,7 +11,9 @@ from xfme._kernels.model.design import Design
 from xfme._kernels.model.runs import Runs
 from xfme._kernels.wavelets.thresholds import false_discovery
 
-N_COARSE = 32  # these vary in most recordings, even where no test shows it
+N_COARSE = (
+    32  # for each axis of the grid; these vary in most recordings, even where no test shows it
+)
 N_LEADING = 64
 
 _Q = 0.01
@@ -48,24 +50,27 @@ class Selection(NamedTuple):
     noise: Array
     kurtosis: Array  # (coefficient,)
     varying: Array  # marks those with a proven random effect
+    own: Array  # marks those and the coarse ones, which keep their own variance estimates
     rank: Array  # 0 for the strongest; the varying come first, and then the other coarse ones
     leading: Array  # (unit, place): the first by rank, increasing, and padded with -1
 
     @classmethod
     def of(
-        cls, moments: Moments, noise: Array, kurtosis: Array, varying: Array, n: int
+        cls, moments: Moments, noise: Array, kurtosis: Array, varying: Array, n_coarse: int
     ) -> "Selection":
         """With very many replicates, fewer coefficients lead: their residuals are held."""
-        own, n_coefficients = with_coarse(varying), varying.shape[1]
+        own, n_coefficients = with_coarse(varying, n_coarse), varying.shape[1]
         ratio = moments.squares / noise
         order = np.argsort(-ratio / (1 + ratio) - own - varying, axis=1, kind="stable")
         rank = np.empty_like(order)
         np.put_along_axis(rank, order, np.arange(n_coefficients), axis=1)
-        size = min(4 * held_rows(n), N_LEADING, own.sum(axis=1).max())
+        size = min(
+            4 * held_rows(moments.replicate_squares.shape[1]), N_LEADING, own.sum(axis=1).max()
+        )
         first = order[:, :size]
         leading = np.sort(np.where(np.take_along_axis(own, first, 1), first, n_coefficients), 1)
         leading[leading == n_coefficients] = -1
-        return cls(moments, noise, kurtosis, varying, rank, leading)
+        return cls(moments, noise, kurtosis, varying, own, rank, leading)
 
 
 def held_rows(n_replicates: int) -> int:
@@ -108,7 +113,12 @@ def fitted(x: Array, estimate: Array) -> Array:
 
 
 def select(
-    whole: Moments, design: Design, runs: Mapping[int, Runs], noise: Array, kurtosis: Array
+    whole: Moments,
+    design: Design,
+    runs: Mapping[int, Runs],
+    noise: Array,
+    kurtosis: Array,
+    n_coarse: int,
 ) -> Selection:
     """Find the coefficients that vary more than noise does, overall or slowly."""
     bound, n = _NOISE_TOLERANCE * noise, design.n[:, None]
@@ -124,7 +134,7 @@ def select(
         slow = _exceeds(squares / bound, heavy_tailed_df(df, kurtosis, n))
         p_value = np.where(population.used[:, None], 2 * np.minimum(p_value, slow), p_value)
     varying = false_discovery(p_value, _Q)
-    return Selection.of(whole, noise, kurtosis, varying, design.valid.shape[1])
+    return Selection.of(whole, noise, kurtosis, varying, n_coarse)
 
 
 def weak_variance(mean_square: Array, noise: Array, df: Array) -> Array:
@@ -138,7 +148,7 @@ def weak_variance(mean_square: Array, noise: Array, df: Array) -> Array:
     return error * (z + np.sqrt(2 / np.pi) / scipy.special.erfcx(-z / np.sqrt(2)))
 
 
-def with_coarse(marked: Array, count: int = N_COARSE) -> Array:
+def with_coarse(marked: Array, count: int) -> Array:
     """Add the coarse coefficients to a set, along the last axis."""
     return marked | (np.arange(marked.shape[-1]) < count)
 

@@ -15,7 +15,7 @@ from xfme._kernels.fitting.sequence import run_least_squares
 from xfme._kernels.fitting.stages import Effects, Model, Piece
 from xfme._kernels.fitting.status import Kind
 from xfme._kernels.model.design import Replicates
-from xfme._kernels.model.selection import Selection
+from xfme._kernels.model.selection import N_COARSE, Selection
 from xfme._kernels.model.structures import Dense, EachUnit, Factors
 from xfme._kernels.paper import estimation
 from xfme._kernels.paper.estimation import PaperOptions
@@ -55,7 +55,7 @@ class PaperMethod:
         # Bands need the variances of the estimates, which the default method's stages give.
         random = np.array([fit.random for fit in fits])
         moments, noise, kurtosis, *_ = selection
-        selection = Selection.of(moments, noise, kurtosis, random > 0, y.shape[1])
+        selection = Selection.of(moments, noise, kurtosis, random > 0, N_COARSE)
         kind = Kind.KNOWN if estimator.correlation == "known" else Kind.UNSTRUCTURED
         model = Model(
             sample,

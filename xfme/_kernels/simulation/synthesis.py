@@ -39,6 +39,8 @@ class Population:
     n_samples: int
     fs: float
     seed: int
+    change: Array | None = None  # (sample, bin): added to every replicate's log-spectrum
+    coherency: Array | None = None  # (bin,): of each odd unit with the one before it
 
     def log_spectra(self, unit: int, rows: slice) -> Array:
         """Draw the log-spectra of some replicates. The draws do not depend on which."""
@@ -56,21 +58,32 @@ class Population:
         spectra = self.log_spectra(unit, rows)
         runs = np.split(spectra, range(SEEDED_REPLICATES, len(spectra), SEEDED_REPLICATES))
         first = rows.start // SEEDED_REPLICATES + 1
-        return np.concatenate(
-            [
-                self._synthesize(run, np.random.default_rng([self.seed, unit, number]))
-                for number, run in enumerate(runs, first)
-            ]
-        )
+        return np.concatenate([self._synthesize(run, unit, n) for n, run in enumerate(runs, first)])
 
-    def _synthesize(self, log_spectra: Array, rng: np.random.Generator) -> Array:
+    def _synthesize(self, log_spectra: Array, unit: int, stream: int) -> Array:
         """Sum the discrete Cramér representation. The Nyquist bin repeats its neighbour."""
         bins = np.minimum(np.arange(self.n_samples // 2 + 1), self.basis.n - 1)
-        draws = rng.standard_normal((len(log_spectra), len(bins), 2)).view(complex)[..., 0]
+
+        def white(own: int) -> Array:
+            rng = np.random.default_rng([self.seed, own, stream])
+            return rng.standard_normal((len(log_spectra), len(bins), 2)).view(complex)[..., 0]
+
+        draws = white(unit)
+        if self.coherency is not None and unit % 2:
+            shared = self.coherency[bins]
+            draws = (
+                shared * white(unit - 1) + np.sqrt(np.maximum(1 - np.abs(shared) ** 2, 0)) * draws
+            )
         real = [0, -1] if self.n_samples % 2 == 0 else [0]
         draws[:, real] = np.sqrt(2) * draws[:, real].real
         draws *= np.exp(log_spectra / 2)[:, bins] * np.sqrt(self.n_samples * self.fs / 4)
-        return scipy.fft.irfft(draws, self.n_samples)
+        if self.change is None:
+            return scipy.fft.irfft(draws, self.n_samples)
+        # Each wave has an amplitude that changes in time (Priestley 1965).
+        draws[:, real] /= 2
+        turns = np.outer(np.arange(len(bins)), np.arange(self.n_samples)) / self.n_samples
+        waves = np.exp(self.change.T[bins] / 2 + 2j * np.pi * turns)
+        return (draws @ waves).real * (2 / self.n_samples)
 
 
 def _correlated(structure: Drift | Dense, rng: np.random.Generator, count: int, n: int) -> Array:

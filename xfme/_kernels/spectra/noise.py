@@ -3,6 +3,7 @@
 import json
 from dataclasses import dataclass
 from functools import lru_cache
+from typing import Any
 
 import numpy as np
 import scipy
@@ -29,10 +30,15 @@ class Noise:
     known: bool = False
 
     @classmethod
+    def trimmed(cls, autocovariance: Array, third: float = 0.0, fourth: float = 0.0) -> "Noise":
+        """Noise of known size, without the lags at which it is negligible."""
+        ends = np.argwhere(autocovariance > _NEGLIGIBLE * autocovariance.flat[0]).max(axis=0) + 1
+        return cls(_frozen(autocovariance[tuple(map(slice, ends))].tolist()), third, fourth, True)
+
+    @classmethod
     def from_json(cls, text: str) -> "Noise":
         fields = json.loads(text)
-        values = [tuple(row) if isinstance(row, list) else row for row in fields["autocovariance"]]
-        return cls(**(fields | {"autocovariance": tuple(values)}))
+        return cls(**(fields | {"autocovariance": _frozen(fields["autocovariance"])}))
 
     @property
     def variance(self) -> float:
@@ -56,28 +62,44 @@ class Noise:
 
 
 @lru_cache(maxsize=16)
-def periodogram_noise(taper: Taper, n_tapers: int, n_samples: int, stride: int = 1) -> Noise:
-    """The noise of a log-periodogram, read at every `stride`-th bin.
+def periodogram_noise(
+    taper: Taper, n_tapers: int, n_samples: int, stride: int = 1, step: int | None = None
+) -> Noise:
+    """The noise of a log-periodogram at every `stride`-th bin, or of windows `step` samples apart.
 
-    With K tapers, two bins hold K complex Gaussian amplitudes each. If their squared canonical
-    correlations are r, the logs of the two powers have covariance sum over m >= 1 of
+    With K tapers, two ordinates hold K complex Gaussian amplitudes each. If their squared
+    canonical correlations are r, the logs of the two powers have covariance sum over m >= 1 of
     h_m(r) B(m, K)^2, where h_m is the complete symmetric polynomial and B the beta function.
     One taper makes that the dilogarithm of r.
     """
     tapers = get_tapers(taper, n_tapers, n_samples)
-    n_lags = min(n_samples // 2, 32 + 4 * n_tapers)
-    overlaps = np.stack([scipy.fft.rfft(one * tapers)[:, stride:n_lags:stride] for one in tapers])
+    shifts = range(0, n_samples, step or n_samples)
+    squares = np.array([canonical_correlations(tapers, shift, stride) for shift in shifts]) ** 2
+    # The powers of z in the product of 1 / (1 - r z) have h_m(r) as their coefficients.
+    symmetric = np.zeros((_SERIES_TERMS + 1, *squares.shape[:2]))
+    symmetric[0] = 1
+    for correlation in np.moveaxis(squares, -1, 0):
+        for m in range(1, _SERIES_TERMS + 1):
+            symmetric[m] += correlation * symmetric[m - 1]
     weights = scipy.special.beta(np.arange(1, _SERIES_TERMS + 1), n_tapers) ** 2
-    variance, third, fourth = scipy.special.polygamma([1, 2, 3], n_tapers).tolist()
-    values = [variance]
-    for correlations in np.linalg.svd(overlaps.transpose(2, 0, 1), compute_uv=False):
-        symmetric = np.eye(1, _SERIES_TERMS + 1)[0]
-        for correlation in correlations:
-            powers = correlation ** (2 * np.arange(len(symmetric)))
-            symmetric = np.convolve(symmetric, powers[powers > 1e-30])[: len(symmetric)]
-        values.append(float(symmetric[1:] @ weights))
-    last = np.flatnonzero(np.array(values) > _NEGLIGIBLE * variance)[-1]
-    return Noise(tuple(values[: last + 1]), third, fourth, known=True)
+    values = np.tensordot(weights, symmetric[1:], 1)
+    values[0, 0], third, fourth = scipy.special.polygamma([1, 2, 3], n_tapers).tolist()
+    return Noise.trimmed(values if step else values[0], third, fourth)
+
+
+def canonical_correlations(tapers: Array, shift: int = 0, stride: int = 1) -> Array:
+    """Of the tapers' amplitudes in two windows `shift` apart, as (lag in frequency, taper).
+
+    They are the singular values of the tapers' cross-ambiguity functions. A lag of 0 at a shift
+    of 0 gets zeros.
+    """
+    n_tapers, n_samples = tapers.shape
+    lags = slice(0, min(n_samples // 2, 32 + 4 * n_tapers), stride)
+    later, earlier = tapers[:, shift:], tapers[:, : n_samples - shift]
+    overlaps = np.stack([scipy.fft.rfft(one * earlier, n_samples)[:, lags] for one in later])
+    values = np.linalg.svd(overlaps.transpose(2, 0, 1), compute_uv=False)
+    values[0] *= shift > 0
+    return values
 
 
 @lru_cache(maxsize=16)
@@ -122,3 +144,7 @@ def estimate_noise(mean_square: Array, df: Array, scale: Array) -> Array:
         median = np.median(mean_square[:, members], axis=1)
         variance[:, scale <= level] = (median / chi_square_median)[:, None]
     return variance
+
+
+def _frozen(values: list[Any]) -> tuple[Any, ...]:
+    return tuple(tuple(row) if isinstance(row, list) else row for row in values)

@@ -68,6 +68,17 @@ class Periodogram:
                     target *= scale**2 * (2 / self.fs / self.n_tapers)
         return out.reshape(*series.shape[:-1], out.shape[-1])
 
+    def amplitudes(self, series: Array) -> Array:
+        """Fourier amplitudes (channel, taper, replicate, bin) of (channel, replicate, time).
+
+        Each series has an arbitrary scale. One that is constant or not finite gives NaN.
+        """
+        dtype = working_dtype(series.dtype)
+        piece, _, varies = self._standardize(series.reshape(-1, self.n_samples), dtype)
+        piece[~varies[:, 0]] = np.nan
+        tapered = piece.reshape(series.shape)[:, None] * self.tapers.astype(dtype)[:, None]
+        return np.ascontiguousarray(scipy.fft.rfft(tapered)[..., self.start : self.stop])
+
     def _standardize(self, series: Array, dtype: np.dtype[Any]) -> tuple[Array, Array, Array]:
         """Detrend, and divide by a power of two so that no unit overflows or underflows."""
         series = series.astype(dtype, copy=False)

@@ -49,6 +49,15 @@ class Representation:
         estimated = estimate_noise(mean_square, df, self.basis.scale)
         return np.maximum(estimated, floor[:, None] + 1e-100)
 
+    def is_degenerate(self, mean_square: Array) -> Array:
+        """Mark the units whose input cannot be what the model takes it for."""
+        return np.zeros(len(mean_square), bool)
+
+    @property
+    def is_power(self) -> bool:
+        """Whether an artefact raises a curve rather than lowers it."""
+        return True
+
     @property
     def kurtosis(self) -> Array:
         """The excess kurtosis of each coefficient's noise."""

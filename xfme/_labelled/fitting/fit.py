@@ -13,6 +13,7 @@ from xfme._kernels.spectra.tapers import Taper
 from xfme._kernels.wavelets.basis import Boundary
 from xfme._labelled.fitting.job import prepare, recording
 from xfme._labelled.fitting.options import Correlation, MethodName, Options
+from xfme._labelled.inputs.pairs import PairRequest
 from xfme._labelled.inputs.plans import DEFAULT_MEMORY
 
 
@@ -31,6 +32,10 @@ def fit(
     detrend: Detrend | Literal["auto"] = "auto",
     fmin: float | None = None,
     fmax: float | None = None,
+    window: float | None = None,
+    step: float | None = None,
+    pairs: PairRequest | None = None,
+    channel: str | None = None,
     wavelet: str | None = None,
     boundary: Boundary | None = None,
     method: MethodName = "reml",
@@ -57,8 +62,8 @@ def fit(
     Parameters
     ----------
     x
-        Replicated series, or what `periodogram` or `dwt` made of them. The nodes of a DataTree
-        become a `session` dimension.
+        Replicated series, or what `periodogram`, `spectrogram`, `coherency` or `dwt` made of them.
+        The nodes of a DataTree become a `session` dimension.
     variable
         The recording, where a Dataset holds several.
     replicate, time
@@ -67,6 +72,12 @@ def fit(
         Fit `x` as it is, as curves along this dimension, estimating their noise from the data.
     fs, taper, n_tapers, bandwidth, detrend, fmin, fmax
         As for `periodogram`. The paper's methods neither taper nor detrend unless asked.
+    window, step
+        As for `spectrogram`. The spectrum may then change within a replicate, and every curve of
+        the fit becomes a surface over `time` and `frequency`.
+    pairs, channel
+        As for `coherency`. The curves are then the real and the imaginary `part` of each pair's
+        coherency; see `coherence`.
     wavelet, boundary
         As for `dwt`. The paper's methods take `"db6"` and `"periodic"` unless asked.
     method
@@ -94,7 +105,8 @@ def fit(
         For the paper's methods, the false discovery rate; 0.001. It shapes `population` and
         `effect`, but no band or test.
     predict
-        Whether to include `predicted`, which is half as large as the input.
+        Whether to include `predicted`, which is half as large as the input, or twice with
+        `window=`.
     memory
         The budget of one Dask task, in bytes or as text. It chooses the plan, not the result.
 

@@ -48,7 +48,10 @@ class Job:
 
     def plan(self, chunks: tuple[int, ...]) -> Plan:
         """How to work through a source that is stored in these chunks."""
-        room = self.room
+        # A replicate's results are usually half its size. A spectrogram's are larger.
+        n_samples, is_grid = self.x.shape[-1], self.frame.outer is not None
+        growth = max(2 * self.estimator.basis.n / n_samples, 1) if is_grid else 1
+        room = max(int(self.room / growth), n_samples)
         if self.method is not run_stages:  # only the default method can take a unit in pieces
             room = max(room, self.x.shape[-2] * self.x.shape[-1])
         return Plan.of(self.x.shape, chunks, room)
@@ -116,7 +119,14 @@ def prepare(x: xr.DataArray, options: Options) -> Job:
             table.terms[p - 1].name for p in estimator.runs.unreplicated(Replicates(table.values))
         ]
         attrs |= {"unreplicated_terms": json.dumps(single)} if single else {}
-    frame = Frame(tuple(map(str, x.dims[:-2])), replicate, reading.dim, coords, attrs)
+    frame = Frame(
+        tuple(map(str, x.dims[:-2])),
+        replicate,
+        reading.dims[-1],
+        coords,
+        attrs,
+        attrs.get("outer_dim"),
+    )
     return Job(x.variable, str(x.name), table, estimator, method, frame, room)
 
 
@@ -131,12 +141,14 @@ def _run_plan(table: Table, options: Options) -> RunPlan | None:
 def _coords(
     x: xr.DataArray, reading: Reading, table: Table, estimator: Estimator
 ) -> dict[Hashable, xr.Variable]:
-    if reading.dim in RESERVED:
-        raise XfmeError(f"The result needs the name {reading.dim!r}; rename that dimension.")
-    coords = carried_coords(x, str(x.dims[-1]), RESERVED | {reading.dim})
+    if (dim := reading.dims[-1]) in RESERVED:
+        raise XfmeError(f"The result needs the name {dim!r}; rename that dimension.")
+    coords = carried_coords(x, str(x.dims[-1]), RESERVED | set(reading.dims))
     coords |= {name: coord for name, coord in reading.coords.items() if name not in RESERVED}
-    coords |= coefficient_coords(estimator.basis, reading.dim)
-    coords["bin_index"] = xr.Variable(reading.dim, np.arange(estimator.basis.n))
+    coords |= coefficient_coords(estimator.basis, dim)
+    grid = zip(reading.dims[::-1], estimator.representation.grid[::-1], strict=True)
+    for name, (own, size) in zip(("bin_index", "outer_index"), grid, strict=False):
+        coords[name] = xr.Variable(own, np.arange(size))
     terms = [term.name for term in table.terms]
     coords["parameter"] = xr.Variable("parameter", np.array(["population", *terms], object))
     # Attributes do not show that unlike fits were concatenated; a coordinate does.
@@ -159,7 +171,7 @@ def _coords(
 
 def _attrs(reading: Reading, options: Options, estimator: Estimator) -> dict[str, Any]:
     settings = {
-        "curve_dim": reading.dim,
+        "curve_dim": reading.dims[-1],
         "method": options.method,
         "correlation": estimator.correlation,
         "rank": options.rank,

@@ -16,12 +16,13 @@ from xfme._kernels.spectra.periodogram import Detrend
 from xfme._kernels.spectra.tapers import Taper
 from xfme._kernels.wavelets.basis import Boundary
 from xfme._labelled.inputs.labels import read_labels
+from xfme._labelled.inputs.pairs import PairRequest
 
 MethodName: TypeAlias = Literal["reml", "paper", "ols"]
 Correlation: TypeAlias = CorrelationName | ArrayLike | xr.DataArray
 
 _PAPER_ONLY = ("delta", "rounds", "sparsity", "max_scale", "mend_zero_bin")
-_REML_ONLY = ("formula", "groups", "rank")
+_REML_ONLY = ("formula", "groups", "rank", "window", "pairs")
 
 
 @dataclass(frozen=True)
@@ -39,6 +40,10 @@ class Options:
     detrend: Detrend | str
     fmin: float | None
     fmax: float | None
+    window: float | None
+    step: float | None
+    pairs: PairRequest | None
+    channel: str | None
     wavelet: str | None
     boundary: Boundary | None
     method: MethodName
@@ -69,6 +74,11 @@ class Options:
         if given := [name for name in foreign if getattr(self, name) is not None]:
             other = "reml" if self.follows_paper else "paper"
             raise XfmeError(f"{listed(given)} can only be used with method={other!r}.")
+        for option, needed in (("step", "window"), ("channel", "pairs")):
+            if getattr(self, option) is not None and getattr(self, needed) is None:
+                raise XfmeError(f"{option}= can only be used with {needed}=.")
+        if self.window is not None and self.pairs is not None:
+            raise XfmeError("window= cannot go with pairs=; select a span of time and fit that.")
         name = self.correlation_name
         allowed = {"paper": ("unstructured", "known"), "ols": ("independent",)}.get(self.method)
         if allowed and name not in allowed:

@@ -50,7 +50,7 @@ def check_format(attrs: Mapping[Any, Any], what: str) -> None:
 
 def difference_units(attrs: Mapping[Any, Any]) -> str:
     """The units of a difference between two of a fit's curves."""
-    return str(attrs["units"]) if attrs["quantity"] == "curve" else "log ratio"
+    return "log ratio" if str(attrs["quantity"]).startswith("log-") else str(attrs["units"])
 
 
 @dataclass(frozen=True)

@@ -11,7 +11,7 @@ from xfme._kernels import Sparse
 from xfme._kernels.inference.averages import Averages, windows
 from xfme._labelled.fitting.grid import Baseline, selected_points, with_grid_labels
 from xfme._labelled.fitting.view import FitView
-from xfme._labelled.questions.coefficients import Scope
+from xfme._labelled.fitting.coefficients import Scope
 from xfme._labelled.questions.intervals import intervals
 from xfme._labelled.studies.sample import check_pooled
 from xfme._labelled.transforms.spectra import in_range, taper_bandwidth

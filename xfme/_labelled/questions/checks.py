@@ -53,6 +53,8 @@ def remarks(view: FitView, table: pd.DataFrame) -> list[str]:
         f"{term} has one run of each level (it cannot be told from a change over time)"
         for term in sorted(single_runs(view))
     ]
+    if view.outer == "part":  # the theory of this noise is only approximate
+        n_finest = 0
     excluded = view.fit.attrs.get("outliers") == "exclude"
     aside = "marked as a bad or trigger channel (left out of pools and of families of tests)"
     return [
@@ -64,7 +66,7 @@ def remarks(view: FitView, table: pd.DataFrame) -> list[str]:
 def _of_unit(row: Mapping[Hashable, Any], n_finest: int, excluded: bool) -> list[str]:
     notes = []
     # Four standard errors of a mean of heavy-tailed squares come on top of the tolerance.
-    allowed = _NOISE_TOLERANCE + 4 * np.sqrt(5 / n_finest / max(row["n_replicates"] - 1, 1))
+    allowed = _NOISE_TOLERANCE + 4 * np.sqrt(5 / max(n_finest * (row["n_replicates"] - 1), 1e-9))
     if row["noise_ratio"] < 1 - allowed:
         notes.append("noise below theory (leakage, bursts, or lines without noise)")
     if row["noise_ratio"] > 1 + allowed:

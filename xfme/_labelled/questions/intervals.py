@@ -9,9 +9,9 @@ import xarray as xr
 
 from xfme._errors import check_number
 from xfme._kernels.inference.averages import Averages, apply_all
-from xfme._kernels.inference.bands import PointwiseBand, SimultaneousBand
+from xfme._kernels.inference.bands import Band, SimultaneousBand
+from xfme._labelled.fitting.coefficients import Scope, check_scope, map_coefficients
 from xfme._labelled.fitting.view import FitView
-from xfme._labelled.questions.coefficients import Scope, check_scope, map_coefficients
 from xfme._labelled.studies.intervals import subject_intervals
 from xfme._labelled.studies.sample import is_resampled, keeps_sessions
 
@@ -39,7 +39,7 @@ def intervals(
         limits = [xr.Variable.concat(one, "term") for one in zip(*each, strict=True)]
     else:  # Bonferroni's rule serves across units
         own = 1 - (1 - level) / math.prod(view.fit.sizes[dim] for dim in family or [])
-        kind = PointwiseBand if family is None else SimultaneousBand
+        kind = Band if family is None else SimultaneousBand
         outputs = [({"term": len(parameters)} | sizes, view.fit["gls_estimate"].dtype)] * 3
         kernel = kind(parts, view.basis, view.noise, own)
         limits = map_coefficients(kernel, view, parameters, outputs, scope)

@@ -12,7 +12,7 @@ from xfme._errors import XfmeError, check_choice, check_number, public
 from xfme._kernels import Array
 from xfme._kernels.spectra.periodogram import Detrend, Periodogram, working_dtype
 from xfme._kernels.spectra.tapers import Taper, Tapering, half_bandwidth
-from xfme._labelled.inputs.clock import PER_SAMPLE, read_clock
+from xfme._labelled.inputs.clock import PER_SAMPLE, Clock, read_clock
 from xfme._labelled.inputs.dimensions import find_dim, pick_variable, real_values
 from xfme._labelled.inputs.labels import carried_coords
 from xfme._labelled.inputs.plans import DEFAULT_MEMORY, block_values, fit_chunks
@@ -105,8 +105,8 @@ def periodogram(
     """
     check_choice("log", log, (True, False))
     x = real_values(pick_variable(x, along=time, continuous=True))
-    tapering = Tapering(taper, n_tapers, bandwidth)
-    series = read_series(x, find_dim(x, "time", time), fs, tapering, detrend, fmin, fmax)
+    spectrum = Spectrum(fs, Tapering(taper, n_tapers, bandwidth), detrend, fmin, fmax)
+    series = read_series(x, find_dim(x, "time", time), spectrum)
     frequency = series.frequency
     values = map_last_axis(partial(series.periodogram, log=log), series.x, frequency.size)
     coords = carried_coords(x, str(series.x.dims[-1]), ["frequency"]) | {"frequency": frequency}
@@ -114,38 +114,55 @@ def periodogram(
     return xr.DataArray(values, coords, (*series.x.dims[:-1], "frequency"), x.name, attrs)
 
 
-def read_series(
-    x: xr.DataArray,
-    dim: str,
-    fs: float | None,
-    tapering: Tapering,
-    detrend: Detrend,
-    fmin: float | None,
-    fmax: float | None,
-    *,
-    first_bin: int = 1,
-    least_bins: int = 1,
-    most_bins: float = np.inf,
-    memory: int | str = DEFAULT_MEMORY,
-) -> Series:
-    """Check the options of a periodogram against the series."""
-    check_choice("detrend", detrend, ("constant", "linear", False, None))
-    n_samples, least = x.sizes[dim], 2 * (least_bins + first_bin) - 1
-    if n_samples < least:
-        raise XfmeError(f"{dim!r} has {n_samples} samples; at least {least} are needed.")
-    block_values(memory, working_dtype(x.dtype).itemsize, n_samples)
-    clock = read_clock(x, dim, fs)
-    bins = np.arange(first_bin, (n_samples + 1) // 2)
-    bins = bins[in_range(bins * clock.fs / n_samples, fmin, fmax, least_bins)]
-    if len(bins) > most_bins:
-        raise XfmeError(
-            f"A fit takes curves of at most {most_bins} points, not {len(bins)}; change the range "
-            "with fmin= and fmax=, or the length of the replicates."
+class Spectrum(NamedTuple):
+    """A request for periodograms."""
+
+    fs: float | None
+    tapering: Tapering
+    detrend: Detrend
+    fmin: float | None
+    fmax: float | None
+    first_bin: int = 1
+    least_bins: int = 1
+    most_bins: float = np.inf
+    memory: int | str = DEFAULT_MEMORY
+
+    @property
+    def least_samples(self) -> int:
+        return 2 * (self.least_bins + self.first_bin) - 1
+
+    def periodogram(self, n_samples: int, fs: float) -> Periodogram:
+        """Check the request against series of this length."""
+        check_choice("detrend", self.detrend, ("constant", "linear", False, None))
+        bins = np.arange(self.first_bin, (n_samples + 1) // 2)
+        bins = bins[in_range(bins * fs / n_samples, self.fmin, self.fmax, self.least_bins)]
+        if len(bins) > self.most_bins:
+            raise XfmeError(
+                f"A fit takes curves of at most {self.most_bins} points, not {len(bins)}; change "
+                "the range with fmin= and fmax=, or the length of the replicates."
+            )
+        taper, count = self.tapering.resolve(n_samples, fs)
+        return Periodogram(
+            n_samples, fs, taper, count, self.detrend, int(bins[0]), int(bins[-1]) + 1
         )
-    taper, count = tapering.resolve(n_samples, clock.fs)
-    made = Periodogram(n_samples, clock.fs, taper, count, detrend, int(bins[0]), int(bins[-1]) + 1)
+
+
+def in_order(x: xr.DataArray, dim: str, spectrum: Spectrum) -> tuple[xr.DataArray, Clock]:
+    """The series with time last and increasing, and their clock."""
+    if (n_samples := x.sizes[dim]) < spectrum.least_samples:
+        raise XfmeError(
+            f"{dim!r} has {n_samples} samples; at least {spectrum.least_samples} are needed."
+        )
+    block_values(spectrum.memory, working_dtype(x.dtype).itemsize, n_samples)
+    clock = read_clock(x, dim, spectrum.fs)
     x = x.isel({dim: slice(None, None, -1)}) if clock.descending else x
-    return Series(x.transpose(..., dim), made, clock.unit)
+    return x.transpose(..., dim), clock
+
+
+def read_series(x: xr.DataArray, dim: str, spectrum: Spectrum) -> Series:
+    """Check a request for periodograms against the series."""
+    x, clock = in_order(x, dim, spectrum)
+    return Series(x, spectrum.periodogram(x.sizes[dim], clock.fs), clock.unit)
 
 
 def in_range(frequency: Array, fmin: float | None, fmax: float | None, least: int) -> Array:
@@ -182,8 +199,8 @@ def map_last_axis(kernel: Callable[[Array], Array], x: xr.DataArray, size: int) 
     dtype = working_dtype(x.dtype)
     if x.chunks is None:
         return kernel(x.values)
-    rows = block_values(DEFAULT_MEMORY, dtype.itemsize, x.shape[-1]) // x.shape[-1]
-    chunks = fit_chunks(x.shape[:-1], x.data.chunksize[:-1], rows)
+    rows = block_values(DEFAULT_MEMORY, dtype.itemsize, x.shape[-1]) // max(x.shape[-1], size)
+    chunks = fit_chunks(x.shape[:-1], x.data.chunksize[:-1], max(rows, 1))
     joined = x.data.rechunk((*chunks, -1))
     meta = np.empty((0,) * x.ndim, dtype)
     return joined.map_blocks(kernel, chunks=(*joined.chunks[:-1], (size,)), meta=meta)

@@ -29,22 +29,24 @@ _RECORDED = ("ols_estimate", "ols_variance", "noise_variance", "gls_tail")
 
 
 def map_coefficients(
-    kernel: Callable[[Coefficients], Sequence[Array]],
+    kernel: Callable[..., Sequence[Array]],
     view: FitView,
     parameters: Sequence[str],
     outputs: Sequence[tuple[Mapping[str, int], Any]],
     scope: Scope = "process",
+    more: Sequence[tuple[xr.DataArray, Sequence[str]]] = (),
 ) -> list[xr.Variable]:
-    """Lazily for Dask. An output is its sizes and its dtype."""
+    """Lazily for Dask. An output is its sizes and its dtype. `more` inputs follow the first."""
     names, build = (
         _of_the_process(view) if scope == "process" else (_RECORDED, Coefficients.of_noise)
     )
 
     def on_batch(*arrays: Array) -> list[Array]:
-        results = zip(kernel(build(*arrays)), outputs, strict=True)
+        units = build(*arrays[: len(names)])
+        results = zip(kernel(units, *arrays[len(names) :]), outputs, strict=True)
         return [values.reshape(-1, *sizes.values()) for values, (sizes, _) in results]
 
-    inputs = [view.of_parameters(name, parameters) for name in names]
+    inputs = [view.of_parameters(name, parameters) for name in names] + list(more)
     return map_batches(on_batch, inputs, outputs, math.ceil(_BATCH_POINTS / view.basis.n))
 
 

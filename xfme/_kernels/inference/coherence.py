@@ -1,0 +1,104 @@
+"""Squared coherence and its change, from the fitted mean of the replicates' coherency."""
+
+from typing import NamedTuple
+
+import numpy as np
+import scipy
+
+from xfme._kernels import Array
+from xfme._kernels.inference.averages import Averages
+from xfme._kernels.inference.bands import Band, SimultaneousBand
+from xfme._kernels.inference.contrasts import Coefficients
+from xfme._kernels.spectra.noise import Noise
+from xfme._kernels.wavelets.product import GridBasis
+
+_PARTS = np.array([[1.0, 0], [0, 1], [1, 1], [1, -1]])  # the last two give the covariance
+
+
+class Coherence(NamedTuple):
+    """Each as (unit, frequency)."""
+
+    estimate: Array
+    lower: Array
+    upper: Array
+    phase: Array
+    variance: Array
+    df: Array
+
+
+class ComplexMean(NamedTuple):
+    """One parameter's estimate, with the covariance of its two parts. Each is (unit, frequency)."""
+
+    value: Array
+    variance: Array  # of the real part plus that of the imaginary one
+    pseudovariance: Array  # the expectation of the squared complex error
+    df: Array
+    alpha: Array
+
+    def along(self, direction: Array) -> Array:
+        """The variance of Re(conj(direction) value)."""
+        turned = np.real(self.pseudovariance * direction.conj() ** 2)
+        return np.maximum(np.abs(direction) ** 2 * self.variance + turned, 0) / 2
+
+
+class CoherencyMeans:
+    """Evaluates each parameter of a fit of coherency at some frequencies."""
+
+    def __init__(
+        self, bins: Averages, basis: GridBasis, noise: Noise, level: float, simultaneous: bool
+    ) -> None:
+        arguments = [Averages.of(_PARTS), bins], basis, noise, level
+        self._band = SimultaneousBand(*arguments, True) if simultaneous else Band(*arguments)
+
+    def __call__(self, units: Coefficients) -> list[ComplexMean]:
+        values, alpha = self._band.evaluate(units)
+        estimate, variance, df = (
+            np.moveaxis(part.reshape(*part.shape[:2], len(_PARTS), -1), (2, 1), (0, 1))
+            for part in values[:3]
+        )
+        value, total = estimate[0] + 1j * estimate[1], variance[0] + variance[1]
+        pseudovariance = variance[0] - variance[1] + 0.5j * (variance[2] - variance[3])
+        by_parameter = value, total, pseudovariance, df[:2].min(axis=0), alpha.swapaxes(0, 1)
+        return [ComplexMean(*parts) for parts in zip(*by_parameter, strict=True)]
+
+
+def squared_coherence(mean: ComplexMean) -> Coherence:
+    """|m|² less its variance, which is unbiased and so can be negative.
+
+    The modulus is at most |m| + t s, where s is the standard error along the phase. The lower
+    limit takes Hotelling's radius in place of t: where there is no coherence, the phase is
+    chosen by the noise.
+    """
+    modulus, phase = np.abs(mean.value), np.angle(mean.value)
+    along, df = mean.along(np.exp(1j * phase)), np.maximum(mean.df, 2)
+    radius = np.sqrt(df * (mean.alpha ** (-2 / (df - 1)) - 1))
+    lower = np.maximum(modulus - radius * np.sqrt(along), 0) ** 2
+    upper = np.minimum(modulus - scipy.special.stdtrit(mean.df, mean.alpha / 2) * np.sqrt(along), 1)
+    estimate, variance = modulus**2 - mean.variance, 4 * modulus**2 * along + mean.variance**2
+    limits = np.minimum(lower, estimate), np.maximum(upper**2, estimate)
+    return Coherence(estimate, *limits, phase, variance, mean.df)
+
+
+def coherence_change(
+    population: ComplexMean, effects: list[ComplexMean], which: int, share: Array, covariance: Array
+) -> Coherence:
+    """|b|² - |a|², where b - a is one of a factor's `effects`, and the phase of b over a.
+
+    The reference a is where all the effects' indicators are 0; `share` (unit, effect) says how
+    often each is 1. For any other covariate it is NaN, and a and b lie half a unit from its mean.
+    With m = (a + b) / 2 the change is 2 Re(conj(m) effect), less twice their covariance, and its
+    variance is by the delta method. `covariance` is (unit, effect, effect), up to a factor.
+    """
+    effect, is_own = effects[which], np.arange(len(effects)) == which
+    offsets = np.nan_to_num(is_own / 2 - share)
+    middle = population.value + sum(
+        o[:, None] * e.value for o, e in zip(offsets.T, effects, strict=True)
+    )
+    slope = (np.vecdot(offsets, covariance[:, which]) / covariance[:, which, which])[:, None]
+    estimate = 2 * np.real(middle.conj() * effect.value) - 2 * slope * effect.variance
+    variance = 4 * (effect.along(middle + slope * effect.value) + population.along(effect.value))
+    half_width = -scipy.special.stdtrit(effect.df, effect.alpha / 2) * np.sqrt(variance)
+    phase = np.angle((middle + effect.value / 2) * (middle - effect.value / 2).conj())
+    return Coherence(
+        estimate, estimate - half_width, estimate + half_width, phase, variance, effect.df
+    )

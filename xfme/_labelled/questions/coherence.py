@@ -1,0 +1,72 @@
+"""Squared coherence and phase, from a fit of coherency."""
+
+import numpy as np
+import xarray as xr
+
+from xfme._errors import XfmeError, check_choice, check_number, public
+from xfme._labelled.fitting.view import FitView
+from xfme._labelled.questions.bands import band
+from xfme._labelled.questions.grid import with_grid_labels
+from xfme._labelled.studies.squared_coherence import COHERENCE, coherence_of
+from xfme._labelled.transforms.coherency import COHERENCY
+from xfme._labelled.transforms.spectra import taper_bandwidth
+
+
+@public
+def coherence(
+    fit: xr.Dataset, term: str | None = None, *, level: float = 0.95, simultaneous: bool = True
+) -> xr.Dataset:
+    """Give the squared coherence of each pair with its band, or how a term changes it.
+
+    With m the mean of the replicates' `coherency`, the estimate is |m|² less the variance of m.
+    That is unbiased for any number of replicates, and so is a little below 0 about half the time
+    where there is no coherence. For the imaginary part of m with its band, use
+    `fit.sel(part="imag").fme.band()`.
+
+    Parameters
+    ----------
+    fit
+        A fit with `pairs=`. If it is pooled, this is its `band`, and has no phase.
+    term
+        A term of the formula, or the population if None. For a factor, the change is from the
+        reference level to each other one. For a number, it is over one unit about its mean.
+    level, simultaneous
+        As for `band`.
+
+    Returns
+    -------
+    xarray.Dataset
+        `estimate`, `lower`, `upper` and `phase` along `frequency`. The phase is in radians, with
+        the sign of `scipy.signal.csd(first, second)`: negative where the second channel lags.
+        For a term it is the change of phase. It means little where the coherence may be 0.
+
+    Examples
+    --------
+    >>> x = xfme.simulate(coherence=0.5, delay=0.004).signal
+    >>> result = x.fme.fit(pairs="all", fmax=40).fme.coherence()
+    >>> round(float(result.estimate.mean()), 1), round(float(result.phase.mean()), 1)
+    (0.5, -0.5)
+    """
+    check_choice("simultaneous", simultaneous, (True, False))
+    view, level = FitView(fit), check_number("level", level, 0, 1)
+    if fit.attrs["quantity"] == COHERENCE:
+        return band(fit, term, level=level, simultaneous=simultaneous)
+    if fit.attrs["quantity"] != COHERENCY:
+        raise XfmeError("coherence() needs a fit of pairs of channels; fit with pairs=.")
+    parameters = view.terms(term)
+    fields = coherence_of(view, parameters, view.bins, level, simultaneous)
+    attrs = {
+        "level": level,
+        "simultaneous": int(simultaneous),
+        "bandwidth": taper_bandwidth(fit.attrs),
+    }
+    result = xr.Dataset(coords={"term": np.array(parameters, object)}, attrs=attrs)
+    for name in ("estimate", "lower", "upper", "phase"):
+        result[name] = (
+            fields[name].dims,
+            fields[name].data,
+            {"units": "rad" if name == "phase" else "1"},
+        )
+    result = result if len(parameters) > 1 else result.isel(term=0, drop=term is None)
+    result = with_grid_labels(result, view, view.curve)
+    return result.drop_vars("part", errors="ignore")

@@ -1,0 +1,122 @@
+"""A fit of coherency as squared coherences, which is the scale on which subjects are pooled."""
+
+import json
+from collections.abc import Sequence
+from dataclasses import asdict, replace
+from functools import partial
+
+import numpy as np
+import xarray as xr
+
+from xfme._errors import XfmeError
+from xfme._kernels import Array
+from xfme._kernels.inference.averages import points
+from xfme._kernels.inference.coherence import (
+    Coherence,
+    CoherencyMeans,
+    coherence_change,
+    squared_coherence,
+)
+from xfme._kernels.inference.contrasts import Coefficients
+from xfme._kernels.spectra.noise import coefficient_noise
+from xfme._labelled.fitting.coefficients import map_coefficients
+from xfme._labelled.fitting.view import FitView, map_batches
+from xfme._labelled.transforms.coherency import COHERENCY
+from xfme._labelled.transforms.wavelets import coefficient_coords
+
+COHERENCE = "coherence"
+
+_BATCH_UNITS = 256
+
+
+def coherence_of(
+    view: FitView, parameters: Sequence[str], bins: Array, level: float, simultaneous: bool
+) -> dict[str, xr.Variable]:
+    """The population's squared coherence or a term's change, as (..., term, frequency).
+
+    The keys are the fields of a `Coherence`.
+    """
+    names = ["population", *view.families]
+    shares = _shares(view) if list(parameters) != ["population"] else []
+    needed = names if shares else ["population"]
+    means = CoherencyMeans(
+        points(bins, view.basis.axes[-1].n), view.basis, view.noise, level, simultaneous
+    )
+    factors = [[needed.index(n) for n in view.terms(view.families.get(p))] for p in parameters]
+    kernel = partial(_evaluate, means, [needed.index(p) for p in parameters], factors)
+    sizes = {"term": len(parameters), view.curve: len(bins)}
+    outputs = [(sizes, view.fit["gls_estimate"].dtype)] * len(Coherence._fields)
+    results = map_coefficients(kernel, view, needed, outputs, more=shares)
+    return dict(zip(Coherence._fields, results, strict=True))
+
+
+def as_squared_coherence(view: FitView) -> FitView:
+    """What pooling needs of a fit. Subjects differ in phase, so their coherency would cancel."""
+    fit, basis = view.fit, view.basis.axes[-1]
+    if fit.attrs["quantity"] != COHERENCY:
+        return view
+    noise = replace(view.noise, autocovariance=tuple(np.ravel(view.noise.autocovariance).tolist()))
+    shape, parameters = (
+        coefficient_noise(noise, basis)[0] / noise.variance,
+        ["population", *view.families],
+    )
+    curves = coherence_of(view, parameters, np.arange(basis.n), 0.95, simultaneous=False)
+
+    def transform(estimate: Array, variance: Array, df: Array) -> list[Array]:
+        flat = variance.reshape(-1, basis.n) @ basis.squared * shape
+        covariance = flat.reshape(variance.shape)[:, None] * np.eye(len(parameters))[..., None]
+        return [basis.forward(estimate), covariance, df.min(axis=-1, keepdims=True)]
+
+    sizes = {"parameter": len(parameters), "coefficient": basis.n}
+    square = {"parameter": len(parameters), "parameter_other": len(parameters)} | sizes
+    inputs = [
+        (xr.DataArray(curves[n]), ["term", view.curve]) for n in ("estimate", "variance", "df")
+    ]
+    outputs = [(own, fit["gls_estimate"].dtype) for own in (sizes, square, sizes)]
+    results = map_batches(transform, inputs, outputs, _BATCH_UNITS)
+    gone = {"coefficient", "part", view.outer}
+    kept = fit.drop_vars(
+        [n for n, v in fit.variables.items() if gone & {n, *v.dims} or n == "outer_index"]
+    )
+    kept = kept.assign(
+        dict(zip(("gls_estimate", "gls_covariance", "gls_df"), results, strict=True))
+    )
+    kept.attrs = {name: value for name, value in fit.attrs.items() if name != "outer_dim"}
+    kept = kept.assign_coords(coefficient_coords(basis, view.curve))
+    return FitView(kept.assign_attrs(quantity=COHERENCE, noise=json.dumps(asdict(noise))))
+
+
+def _shares(view: FitView) -> list[tuple[xr.DataArray, list[str]]]:
+    fit = view.fit
+    if (
+        np.atleast_1d(fit.coords.get("term", [])).tolist() != list(view.families)
+        or "term_share" not in fit
+    ):
+        raise XfmeError(
+            "A change of coherence needs all the fit's terms; do not select along 'term'."
+        )
+    shares = fit["term_share"] if "term" in fit.dims else fit["term_share"].expand_dims("term")
+    return [
+        (
+            xr.DataArray(shares.data, dims=[d if d != "term" else "_term" for d in shares.dims]),
+            ["_term"],
+        )
+    ]
+
+
+def _evaluate(
+    means: CoherencyMeans,
+    wanted: list[int],
+    factors: list[list[int]],
+    units: Coefficients,
+    *shares: Array,
+) -> list[Array]:
+    each, covariance, results = means(units), units.covariance.sum(axis=-1), []
+    for parameter, levels in zip(wanted, factors, strict=True):
+        if not parameter:
+            results.append(squared_coherence(each[0]))
+            continue
+        effects, share = [each[level] for level in levels], shares[0][:, np.subtract(levels, 1)]
+        own = covariance[:, levels][:, :, levels]
+        results.append(coherence_change(each[0], effects, levels.index(parameter), share, own))
+    return [np.stack(field, axis=1) for field in zip(*results, strict=True)]
