@@ -55,7 +55,7 @@ FIELDS = {
 }
 _OF_TRIALS = {  # a pooled fit has none of these
     "outlier_imbalance": Field(("term",), "trend of the outliers along the term, as a z score"),
-    "term_share": Field(("term",), "share of the replicates at 1, for a term of zeros and ones"),
+    "term_mean": Field(("term",), "mean of the term's column among the replicates used"),
     "ols_estimate": Field(("parameter", "coefficient"), "least-squares estimate"),
     "ols_variance": Field(("parameter",), "its variance, for noise of unit variance"),
     "between_runs": Field(

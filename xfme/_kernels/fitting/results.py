@@ -59,10 +59,8 @@ def assemble_fit(
     fields["population"][...] = on_grid[:, 0]
     if "effect" in fields:
         fields["effect"][...], fields["outlier_imbalance"][...] = on_grid[:, 1:], sample.imbalance
-        covariates = replicates.covariates
-        is_indicator = np.all(np.isin(covariates, (0, 1)) | ~design.valid[:, None], axis=2)
-        share = np.sum(covariates, axis=2, where=design.valid[:, None]) / design.n[:, None]
-        fields["term_share"][...] = np.where(is_indicator, share, np.nan)
+        sums = np.sum(replicates.covariates, axis=2, where=design.valid[:, None])
+        fields["term_mean"][...] = sums / design.n[:, None]
     complete = _record_parameters(fields, found, model, estimator)
     record_variances(fields, model.random, selection.noise, basis)
     _record_structure(fields, model)

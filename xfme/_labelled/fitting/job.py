@@ -3,7 +3,7 @@
 import json
 import zlib
 from collections.abc import Hashable, Mapping
-from dataclasses import asdict, dataclass
+from dataclasses import asdict, dataclass, replace
 from typing import Any, cast
 
 import numpy as np
@@ -23,8 +23,11 @@ from xfme._labelled.fitting.schema import RESERVED, Frame, version_attrs
 from xfme._labelled.fitting.sessions import stack_sessions, tree_sessions
 from xfme._labelled.inputs.covariates import Table, replicate_table
 from xfme._labelled.inputs.dimensions import pick_variable
+from xfme._labelled.inputs.flaws import PADDED, is_padded, warn_of_overlap, warn_of_small_chunks
 from xfme._labelled.inputs.labels import carried_coords, plain_attrs
+from xfme._labelled.inputs.names import with_storable_dims
 from xfme._labelled.inputs.plans import Plan, block_values
+from xfme._labelled.recordings.cutting import ONSET
 from xfme._labelled.transforms.wavelets import coefficient_coords
 
 _Q = {"reml": 0.05, "paper": 0.001, "ols": 0.001}
@@ -62,7 +65,16 @@ class Job:
         if (known := self.estimator.known_correlation) is not None:
             attrs = {"long_name": "correlation"}
             fit["correlation_matrix"] = xr.Variable((self.frame.replicate, "partner"), known, attrs)
+        if self.estimator.representation.to_curve and self.x.dims[:-1] == fit["valid"].dims:
+            attrs = {"long_name": "whether the replicate begins or ends with a constant"}
+            fit[PADDED] = xr.Variable(self.x.dims[:-1], self._padded(fit["valid"].chunks), attrs)
         return fit
+
+    def _padded(self, chunks: Any) -> Any:
+        if not self.x.chunks:
+            return is_padded(self.x.values)
+        series = self.x.data.rechunk(self.plan(self.x.data.chunksize).reading)
+        return series.map_blocks(is_padded, drop_axis=-1, dtype=bool).rechunk(chunks)
 
 
 def recording(x: object, options: Options) -> xr.DataArray:
@@ -74,6 +86,9 @@ def recording(x: object, options: Options) -> xr.DataArray:
 
 def prepare(x: xr.DataArray, options: Options) -> Job:
     """Check the input against the options. Nothing but labels is read."""
+    x, renamed = with_storable_dims(x)
+    named = {name: getattr(options, name) for name in ("replicate", "time", "curve", "channel")}
+    options = replace(options, **{name: renamed.get(dim, dim) for name, dim in named.items()})
     reading = read(x, options)
     x, (replicate, along) = reading.x, map(str, reading.x.dims[-2:])
     n_replicates = x.sizes[replicate]
@@ -110,24 +125,31 @@ def prepare(x: xr.DataArray, options: Options) -> Job:
         paper_settings = plain_attrs(asdict(method.options) | {"mend_zero_bin": mended})
     coords = _coords(x, reading, table, estimator)
     attrs = _attrs(reading, options, estimator) | paper_settings | {"replicate_dim": replicate}
-    if table.terms:
-        attrs["term_families"] = json.dumps({term.name: term.family for term in table.terms})
-        contrasts = {term.name: term.contrast for term in table.terms if term.contrast}
-        attrs["term_contrasts"] = json.dumps(contrasts, ensure_ascii=False)
-    if estimator.runs and options.groups is None:
-        single = [
-            table.terms[p - 1].name for p in estimator.runs.unreplicated(Replicates(table.values))
-        ]
-        attrs |= {"unreplicated_terms": json.dumps(single)} if single else {}
-    frame = Frame(
-        tuple(map(str, x.dims[:-2])),
-        replicate,
-        reading.dims[-1],
-        coords,
-        attrs,
-        attrs.get("outer_dim"),
-    )
+    attrs |= _term_attrs(table, estimator, options)
+    batch = tuple(map(str, x.dims[:-2]))
+    frame = Frame(batch, replicate, reading.dims[-1], coords, attrs, attrs.get("outer_dim"))
+    if x.chunks:
+        warn_of_small_chunks(x.data)
+    elif reading.representation.to_curve and ONSET not in x.coords:
+        warn_of_overlap(x.variable)
     return Job(x.variable, str(x.name), table, estimator, method, frame, room)
+
+
+def _term_attrs(table: Table, estimator: Estimator, options: Options) -> dict[str, str]:
+    if not (terms := table.terms):
+        return {}
+    replicates = Replicates(table.values)
+    columns = replicates.covariates
+    is_binary = np.all(np.isin(columns, (0, 1)) | np.isnan(columns), axis=(0, 2))
+    values: dict[str, object] = {
+        "term_families": {term.name: term.family for term in terms},
+        "term_contrasts": {term.name: term.contrast for term in terms if term.contrast},
+        "indicator_terms": [terms[column].name for column in np.flatnonzero(is_binary)],
+    }
+    if estimator.runs and options.groups is None:
+        single = estimator.runs.unreplicated(replicates)
+        values["unreplicated_terms"] = [terms[parameter - 1].name for parameter in single]
+    return {name: json.dumps(value, ensure_ascii=False) for name, value in values.items()}
 
 
 def _run_plan(table: Table, options: Options) -> RunPlan | None:
@@ -156,7 +178,7 @@ def _coords(
         estimator.basis,
         np.round(estimator.representation.noise.autocovariance, 6).tolist(),
     )
-    shared = repr((basis.n, basis.wavelet, basis.boundary, noise))
+    shared = repr((basis.n, basis.wavelet, basis.boundary, noise, reading.attrs["units"]))
     contrasts = ["", *(term.contrast for term in table.terms)]
     marks = [zlib.crc32((shared + contrast).encode()) for contrast in contrasts]
     coords["basis_id"] = xr.Variable("parameter", np.array(marks, np.int64))

@@ -26,6 +26,7 @@ RESERVED = {
     "outer_index",
     "partner_index",
     "basis_id",
+    "padded",
 }
 
 _CURVES = ("population", "predicted")

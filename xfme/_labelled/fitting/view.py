@@ -13,7 +13,9 @@ from xfme._kernels import Array
 from xfme._kernels.fitting.fields import FIELDS
 from xfme._kernels.spectra.noise import Noise
 from xfme._kernels.wavelets.product import grid_shape
+from xfme._labelled.fitting.averages import ARITHMETIC, refuse_averages
 from xfme._labelled.fitting.schema import check_format, difference_units
+from xfme._labelled.fitting.sessions import unlike_units
 from xfme._labelled.inputs.labels import read_labels
 from xfme._labelled.transforms.wavelets import grid_basis
 
@@ -44,7 +46,7 @@ class FitView:
         self.families: dict[str, str] = json.loads(fit.attrs.get("term_families", "{}"))
         self.contrasts: dict[str, str] = json.loads(fit.attrs.get("term_contrasts", "{}"))
         _check_intact(fit, ["population", *self.families])
-        if fit["valid"].dtype != bool:  # an outer join or a mask has filled in NaN
+        if is_widened := fit["valid"].dtype != bool:  # an outer join or a mask has filled in NaN
             filled = {
                 name: fit[name].fillna(FIELDS[name].missing) for name in _COUNTS if name in fit
             }
@@ -60,6 +62,8 @@ class FitView:
             self.outer = str(next(iter(fit["outer_index"].dims), fit.attrs["outer_dim"]))
         self.basis = grid_basis(fit)
         self.noise = Noise.from_json(fit.attrs["noise"])
+        if is_widened:
+            self.fit = refuse_averages(fit, self.basis, self.points)
 
     @property
     def bins(self) -> Array:
@@ -183,14 +187,17 @@ def _check_intact(fit: xr.Dataset, parameters: list[str]) -> None:
     own_dims = {*fit["bin_index"].dims, fit.attrs["replicate_dim"], "term", "coefficient"}
     own_dims |= set(fit["outer_index"].dims if "outer_dim" in fit.attrs else ())
     if fit["basis_id"].ndim > 1 or fit["bin_index"].ndim > 1 or len(set(bins)) < len(bins):
-        problem = "joins fits of different tapers, wavelets, frequencies or levels; fit them alike"
+        problem = "joins fits of different units, tapers, wavelets, frequencies or levels"
+        problem += "; fit them alike"
+    elif unlike := unlike_units(fit):
+        problem = f"joins fits in which {unlike}; fit them alike"
     elif np.ravel(fit["parameter"].values).tolist() != parameters or not fit["basis_id"].ndim:
         problem = "joins fits with different terms, or has lost some; fit the sessions together"
     elif own_dims & set(fit["status"].dims):
         problem = "was masked along more than its units; select with .sel() or .isel() instead"
     elif np.any(bins % 1) or fit["valid"].dtype == np.int64 or fit["status"].dtype.itemsize > 4:
         # Masks and outer joins widen the status to single precision; arithmetic goes further.
-        problem = "was changed by arithmetic; do that to single variables, and average with pool()"
+        problem = ARITHMETIC
     else:
         return
     raise XfmeError(f"This Dataset {problem}.")
@@ -234,9 +241,12 @@ def map_batches(
         results = [result.reshape(batch + result.shape[1:]) for result in results]
         return tuple(results) if len(results) > 1 else results[0]
 
+    chunks = {dim: size for array, _ in inputs for dim, size in array.variable.chunksizes.items()}
     variables = [
-        array.variable.chunk(dict.fromkeys(dims, -1)) if array.chunks else array.variable
-        for array, dims in inputs
+        array.variable.chunk({d: -1 if d in core else chunks.get(d, -1) for d in array.dims})
+        if any(array.chunks for array, _ in inputs)
+        else array.variable
+        for array, core in inputs
     ]
     results = xr.apply_ufunc(
         on_block,

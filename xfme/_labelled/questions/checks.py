@@ -10,6 +10,7 @@ import xarray as xr
 from xfme._kernels import Array
 from xfme._labelled.fitting.view import FitView, map_units
 from xfme._labelled.inputs.labels import label_series
+from xfme._labelled.questions.flaws import reading_remarks
 from xfme._labelled.questions.significance import single_runs
 
 _NOISE_TOLERANCE = 0.15
@@ -31,6 +32,7 @@ def count_outliers(view: FitView) -> dict[str, xr.Variable]:
     counts = {"n_outliers": marked.sum(core), "n_left_out": (~valid[0].variable).sum(core)}
     if "pooled_over" in fit.attrs:
         return counts
+    counts["reading"] = reading_remarks(view)
     if factors := _factors(view):
         inputs = [(xr.DataArray(marked), core), *((labels, core) for labels in factors)]
         (counts["outliers_by_condition"],) = map_units(_by_level, inputs, [({}, object)])
@@ -64,7 +66,7 @@ def remarks(view: FitView, table: pd.DataFrame) -> list[str]:
 
 
 def _of_unit(row: Mapping[Hashable, Any], n_finest: int, excluded: bool) -> list[str]:
-    notes = []
+    notes = [row["reading"]] if row.get("reading") else []
     # Four standard errors of a mean of heavy-tailed squares come on top of the tolerance.
     allowed = _NOISE_TOLERANCE + 4 * np.sqrt(5 / max(n_finest * (row["n_replicates"] - 1), 1e-9))
     if row["noise_ratio"] < 1 - allowed:

@@ -87,21 +87,15 @@ def as_squared_coherence(view: FitView) -> FitView:
 
 
 def _shares(view: FitView) -> list[tuple[xr.DataArray, list[str]]]:
-    fit = view.fit
-    if (
-        np.atleast_1d(fit.coords.get("term", [])).tolist() != list(view.families)
-        or "term_share" not in fit
-    ):
-        raise XfmeError(
-            "A change of coherence needs all the fit's terms; do not select along 'term'."
-        )
-    shares = fit["term_share"] if "term" in fit.dims else fit["term_share"].expand_dims("term")
-    return [
-        (
-            xr.DataArray(shares.data, dims=[d if d != "term" else "_term" for d in shares.dims]),
-            ["_term"],
-        )
-    ]
+    """How often each term is 1, if it takes only 0 and 1."""
+    fit, terms = view.fit, list(view.families)
+    if "term_mean" not in fit or np.atleast_1d(fit["term"]).tolist() != terms:
+        raise XfmeError("A change of coherence needs all the terms; do not select along 'term'.")
+    indicators = xr.Variable("term", np.isin(terms, json.loads(fit.attrs["indicator_terms"])))
+    shares = (
+        (fit["term_mean"].variable * indicators).where(indicators).transpose(*view.batch, "term")
+    )
+    return [(xr.DataArray(shares.data, dims=[*view.batch, "_term"]), ["_term"])]
 
 
 def _evaluate(

@@ -38,6 +38,7 @@ class Windows(NamedTuple):
         return self.series.attrs(log) | {
             "quantity": LOG_SPECTROGRAM if log else "spectrogram",
             "window": made.n_samples / made.fs,
+            "trial_samples": self.spectrogram.n_samples,
             "step": self.spectrogram.step / made.fs,
         }
 
