@@ -1,6 +1,7 @@
 """The design over the pooled dimension, and the terms that it adds to a fit."""
 
 import json
+import re
 import zlib
 from collections.abc import Hashable
 from typing import NamedTuple
@@ -52,6 +53,9 @@ def study_design(view: FitView, dim: str, formula: str | None, groups: str | Non
     units = view.fit["status"].transpose(..., dim)
     if dim not in units.coords:
         units = units.assign_coords({dim: np.arange(units.sizes[dim])})
+    words = re.findall(r"\w+", formula) if isinstance(formula, str) else []
+    if within := [w for w in words if w in view.families.values() and w not in units.coords]:
+        raise _fitted_already(within)
     with located(f"Pooling {dim!r}, whose members are the replicates here"):
         table = replicate_table(units.expand_dims(COLUMN, -1), formula, groups)
     values = table.values[..., 1:].copy()
@@ -64,11 +68,8 @@ def study_design(view: FitView, dim: str, formula: str | None, groups: str | Non
         label = (column.name + column.contrast).encode()
         marks += [zlib.crc32(label, mark) for mark in marks[: len(first) + 1]]
     names = [term.name for term in terms]
-    if twice := sorted({name for name in names if names.count(name) > 1}):
-        raise XfmeError(
-            f"The fit has the term {listed(twice)} already; leave it out of this formula, which "
-            "is for what differs between sessions or subjects."
-        )
+    if twice := [name for name in names if names.count(name) > 1]:
+        raise _fitted_already(twice)
     sizes = dict(zip((*units.dims, COLUMN), values.shape, strict=True))
     constant = [name for name in units.dims[:-1] if sizes[name] == 1]
     variable = xr.Variable(list(sizes), values).squeeze(constant)
@@ -77,3 +78,10 @@ def study_design(view: FitView, dim: str, formula: str | None, groups: str | Non
 
 def _crossed(within: Term, between: Term) -> Term:
     return Term(f"{within.name}:{between.name}", f"{within.family}:{between.family}", "")
+
+
+def _fitted_already(names: list[str]) -> XfmeError:
+    return XfmeError(
+        f"The fit has the term {listed(sorted(set(names)))} already. Name only what differs "
+        "between sessions or subjects: pool() adds the interactions with the fit's own terms."
+    )

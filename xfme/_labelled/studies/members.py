@@ -15,6 +15,10 @@ LONG_NAMES = {
     "pooled_estimate": "unthresholded estimate of each session",
     "pooled_design": "number of the session's subject, and its covariates",
     "pooled_status": "outcome of the session's own fit",
+    "pooled_replicates": "number of replicates in the session",
+    "pooled_effective": "number of independent replicates worth as much",
+    "pooled_drift": "share of the session's random variance that drifts",
+    "pooled_term_mean": "mean of each term over the session's replicates",
     "pooled_set_aside": "whether the session was marked as a bad or trigger channel",
     "pooled_outliers": "share of the session's replicates that were outlying",
     "pooled_imbalance": "z score of the session's outliers against each term",
@@ -31,9 +35,13 @@ def members(view: FitView, dim: str, design: xr.Variable) -> dict[str, xr.Variab
         "pooled_estimate": fit["gls_estimate"].variable.where(usable),
         "pooled_design": design,
         "pooled_status": fit["status"].variable.astype(np.int8),
+        "pooled_replicates": fit["n_replicates"].variable,
+        "pooled_effective": fit["effective_replicates"].variable,
+        "pooled_drift": fit["serial_share"].variable,
+        "pooled_term_mean": _by_parameter(view, "term_mean"),
         "pooled_set_aside": aside,
         "pooled_outliers": _outlier_share(view),
-        "pooled_imbalance": _imbalance(view),
+        "pooled_imbalance": _by_parameter(view, "outlier_imbalance"),
     }
     sizes = {name: fit.sizes[name] for name in (*(d for d in view.batch if d != dim), dim)}
     return {
@@ -62,12 +70,11 @@ def _outlier_share(view: FitView) -> xr.Variable:
     return (outlying.sum(along) / (outlying | valid).sum(along).clip(1)).astype(np.float32)
 
 
-def _imbalance(view: FitView) -> xr.Variable:
-    """Along `parameter`, with NaN for the population and for terms that were not selected."""
+def _by_parameter(view: FitView, name: str) -> xr.Variable:
+    """A variable of the terms, with NaN for the population and for what the fit lacks."""
     names = ["population", *view.families]
-    if "outlier_imbalance" not in view.fit or "term" not in view.fit.coords:
-        return xr.Variable("parameter", np.full(len(names), np.nan, np.float32))
-    scores = view.fit["outlier_imbalance"]
-    scores = scores if "term" in scores.dims else scores.expand_dims("term")
-    scores = scores.reindex(term=names).astype(np.float32)
-    return xr.Variable([d if d != "term" else "parameter" for d in scores.dims], scores.data)
+    if name not in view.fit or "term" not in view.fit.coords:
+        return xr.Variable("parameter", np.full(len(names), np.nan))
+    values = view.fit[name] if "term" in view.fit.dims else view.fit[name].expand_dims("term")
+    values = values.reindex(term=names).astype(float)
+    return xr.Variable([dim if dim != "term" else "parameter" for dim in values.dims], values.data)

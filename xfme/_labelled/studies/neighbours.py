@@ -25,16 +25,24 @@ def neighbour_matrix(fit: xr.Dataset, dim: str, given: "Neighbours | None") -> A
         return _checked(_by_label(given, fit, dim), size, dim)
     if size == 1 or dim == "pair":
         return np.zeros((size, size), bool)
-    positions = _carried_positions(fit, dim)
-    if np.isfinite(positions).all(axis=1).sum() < size / 2:
-        positions = _standard_positions(fit, dim)
-    if np.isfinite(positions).all(axis=1).sum() < size / 2:
+    positions = channel_positions(fit, dim)
+    if not _are_mostly_known(positions):
         raise XfmeError(
             f"Cannot tell the neighbours along {dim!r}: most have neither a position (the "
             f"coordinates {listed(_POSITIONS)}) nor a name of the 10-05 system. Give neighbours= "
             f"a {size} x {size} matrix; np.eye({size}) makes each stand alone."
         )
     return adjacency(positions)
+
+
+def channel_positions(fit: xr.Dataset, dim: str) -> Array:
+    """In metres in the head's frame, as (channel, 3): the fit's own, or else by standard names."""
+    positions = _carried_positions(fit, dim)
+    return positions if _are_mostly_known(positions) else _standard_positions(fit, dim)
+
+
+def _are_mostly_known(positions: Array) -> bool:
+    return bool(np.isfinite(positions).all(axis=1).mean() >= 0.5)
 
 
 def _carried_positions(fit: xr.Dataset, dim: str) -> Array:
@@ -60,7 +68,9 @@ def _standard_positions(fit: xr.Dataset, dim: str) -> Array:
 def _montage() -> dict[str, Array]:
     channels = import_extra("mne", extra="mne").channels
     name = next(name for name in _MONTAGES if name in channels.get_builtin_montages())
-    positions = channels.make_standard_montage(name).get_positions()["ch_pos"]
+    montage = channels.make_standard_montage(name)
+    montage.apply_trans(channels.compute_native_head_t(montage))
+    positions = montage.get_positions()["ch_pos"]
     return {label.lower(): position for label, position in positions.items()}
 
 

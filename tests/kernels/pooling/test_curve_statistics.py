@@ -1,0 +1,103 @@
+"""Smoothing, clusters and family-wise p-values on grids of one and two axes."""
+
+import numpy as np
+import pytest
+from mne.stats import combine_adjacency, permutation_cluster_1samp_test
+from scipy import ndimage, sparse, stats
+
+from xfme._kernels.pooling.adjacency import adjacency
+from xfme._kernels.pooling.clusters import find_clusters, find_runs
+from xfme._kernels.pooling.curve_test import CurveTest, family_p_values, p_value
+from xfme._kernels.pooling.regression import regression
+from xfme._kernels.pooling.runs import Lattice
+from xfme._kernels.pooling.smoothing import averages, half_widths, light_smoothing
+
+SHAPES = [(40,), (6, 9)]
+
+
+def mean_of(y):
+    model = regression(np.arange(len(y))[:, None], y)
+    return model.contrasts[0], model.to_cells @ y
+
+
+def smooth_noise(rng, shape, *sizes):
+    values = ndimage.gaussian_filter(
+        rng.normal(size=(*sizes, *shape)), 1, axes=range(-len(shape), 0)
+    )
+    return values.reshape(*sizes, -1) / values.std()
+
+
+@pytest.mark.parametrize("shape", [*SHAPES, (1,), (2,), (1, 5), (3, 1)])
+def test_averages_run_from_the_points_to_their_mean(shape):
+    y = np.random.default_rng(0).normal(size=shape)
+    smoothing = averages(shape, (*half_widths(shape), light_smoothing(shape)))
+    parts = np.split(smoothing.weights @ y.ravel(), smoothing.edges[1:-1])
+    np.testing.assert_allclose(parts[0], y.ravel())
+    np.testing.assert_allclose(parts[-2], y.mean())
+    sums = np.stack([y, np.ones(shape)])
+    for axis in np.flatnonzero(np.array(shape) > 2):
+        sums = ndimage.correlate1d(sums, [1, 2, 1], axis + 1, mode="constant")
+    np.testing.assert_allclose(parts[-1], (sums[0] / sums[1]).ravel())
+    equal = np.full((smoothing.edges[-1], 1), 4, np.float32)
+    np.testing.assert_allclose(smoothing.pseudo_t(equal.copy(), equal), 2, 1e-5)
+
+
+@pytest.mark.parametrize("shape", SHAPES)
+def test_clusters_over_channels_are_mnes(shape):
+    y = smooth_noise(np.random.default_rng(0), shape, 9, 4) + 0.3
+    links, lattice = [[0, 1], [1, 3]], Lattice(shape)
+    channels = sparse.coo_array(([1] * 4, ([0, 1, 1, 3], [1, 0, 3, 1])), (4, 4))
+    t, masks, _, _ = permutation_cluster_1samp_test(
+        y.reshape(9, -1),
+        stats.t.isf(0.025, 8),
+        n_permutations=2,
+        adjacency=combine_adjacency(channels, *shape),
+        verbose=False,
+    )
+    units = [lattice.runs(row[:, None], 8, whole=True) for row in t.reshape(4, -1)]
+    found = lattice.components(units, links)
+    label = lattice.painted(units, found.member + 1).ravel()
+    assert len(found.mass) == len(masks) > 1
+    for mask in masks:
+        (number,) = set(label[mask])
+        assert (found.sign * found.mass)[number - 1] == pytest.approx(t[mask].sum())
+
+
+@pytest.mark.parametrize("shape", SHAPES)
+def test_of_all_flips_of_a_sample_exactly_the_level_is_rejected(shape):
+    """Under the null hypothesis they are equally likely, so this needs no simulation."""
+    y, test = smooth_noise(np.random.default_rng(0), shape, 2, 7), CurveTest(shape)
+    alone, family, clusters = [], [], []
+    for flip in np.ndindex((1,) + (2,) * 6):
+        units = [mean_of(unit * (1 - 2 * np.array(flip))[:, None]) for unit in y]
+        maxima = np.array([test.maxima(*unit) for unit in units])
+        alone.append(p_value(maxima[0], test.weights, 1))
+        family.append(family_p_values(maxima, test.weights, np.zeros(2), np.ones(2)).min())
+        found = find_clusters([find_runs(*unit, shape) for unit in units], [[0, 1]], shape)
+        clusters.append(found.p_value.min(initial=1))
+    for p_values in (alone, family, clusters):
+        np.testing.assert_allclose(np.sort(p_values)[:3] * 64, [1, 2, 3])
+
+
+@pytest.mark.parametrize("shape", SHAPES)
+def test_units_with_fewer_flips_and_large_families_give_the_same_clusters(shape, monkeypatch):
+    y = smooth_noise(np.random.default_rng(1), shape, 3, 10)
+    y[:, :, 20:24] += 3
+    y[1, 7:] = np.nan
+    units = [find_runs(*mean_of(unit), shape) for unit in y]
+    expected = find_clusters([*units, None], [[0, 1], [1, 2], [2, 3]], shape)
+    assert expected.p_value[0] < 0.01
+    assert expected.label[:, 21].tolist() == [1, 1, 1, 0]
+    monkeypatch.setattr("xfme._kernels.pooling.clusters._RUNS_AT_ONCE", 50)
+    in_parts = find_clusters(units, [[0, 1], [1, 2]], shape)
+    np.testing.assert_array_equal(in_parts.p_value, expected.p_value)
+
+
+def test_neighbours_on_a_grid_a_probe_and_shared_sites():
+    grid = adjacency(np.argwhere(np.ones((5, 5, 1))).astype(float))
+    assert np.flatnonzero(grid[12]).tolist() == [6, 7, 8, 11, 13, 16, 17, 18]
+    probe = np.outer(np.repeat(np.arange(12), 2), [0, 0, 1e-4])
+    probe[0] = np.nan
+    marked = adjacency(probe)
+    assert np.flatnonzero(marked[12]).tolist() == [10, 11, 13, 14, 15]
+    assert not marked[0].any()

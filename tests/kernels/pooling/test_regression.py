@@ -1,0 +1,101 @@
+"""The second level's least squares and its resampling, against statsmodels and plain refits."""
+
+import numpy as np
+import pytest
+import statsmodels.api as sm
+from scipy import stats
+
+from xfme._kernels.pooling.flips import N_RESAMPLES, resampled, signs
+from xfme._kernels.pooling.intervals import Pointwise
+from xfme._kernels.pooling.outliers import far_subjects
+from xfme._kernels.pooling.regression import regression
+
+
+def fitted(y, column, *covariates, subject=None):
+    subject = np.arange(len(y)) if subject is None else subject
+    model = regression(np.column_stack([subject, *covariates]), y)
+    return model.contrasts[column], model.to_cells @ y
+
+
+def assert_is_t_test(contrast, cells, expected):
+    ours = Pointwise.of(contrast, cells, common_df=False)
+    np.testing.assert_allclose(ours.estimate / ours.error, expected.statistic)
+    np.testing.assert_allclose(ours.df, expected.df)
+
+
+@pytest.fixture
+def rng():
+    return np.random.default_rng(0)
+
+
+def test_two_groups_get_welchs_test(rng):
+    patient = np.arange(17) >= 11
+    y = rng.normal(size=(17, 5)) * (1 + patient[:, None])
+    expected = stats.ttest_ind(y[patient], y[~patient], equal_var=False)
+    assert_is_t_test(*fitted(y, 1, patient), expected)
+
+
+@pytest.mark.parametrize("unit", [1e-9, 1, 1e9])
+def test_covariates_get_the_hc2_variance(rng, unit):
+    x, y = rng.exponential(size=(20, 2)) * [1, unit], rng.normal(size=(20, 1))
+    centered = (x - x.mean(axis=0)) / [1, unit]
+    expected = sm.OLS(y[:, 0], sm.add_constant(centered)).fit(cov_type="HC2")
+    for column, scale in enumerate([1, 1, unit]):
+        ours = Pointwise.of(*fitted(y, column, *x.T), common_df=False)
+        assert ours.estimate * scale == pytest.approx(expected.params[column])
+        assert ours.error * scale == pytest.approx(expected.bse[column])
+
+
+def test_paired_sessions_get_the_paired_test_whatever_is_missing_or_repeated(rng):
+    subject, task = np.repeat(np.arange(9), 3), np.tile([0, 1, 1], 9)
+    y = rng.normal(size=(27, 4)) + 50 * rng.normal(size=(9, 1))[subject]
+    y[[0, 5]] = np.nan
+    by_subject = y.reshape(9, 3, 4)[1:]
+    differences = np.nanmean(by_subject[:, 1:], axis=1) - by_subject[:, 0]
+    assert_is_t_test(*fitted(y, 1, task, subject=subject), stats.ttest_1samp(differences, 0))
+
+    group = (subject > 5).astype(float)
+    expected = stats.ttest_ind(differences[5:], differences[:5], equal_var=False)
+    assert_is_t_test(*fitted(y, 3, task, group, task * group, subject=subject), expected)
+
+
+def test_a_confounded_column_has_no_estimate_and_a_lone_member_borrows_a_variance(rng):
+    y, lone = rng.normal(size=(9, 3)), np.arange(9) == 0
+    assert fitted(y, 1, lone, 2 * lone)[0] is None
+    assert fitted(y, 1, np.full(9, 0.1))[0] is None
+    assert_is_t_test(*fitted(y, 1, lone), stats.ttest_ind(y[:1], y[1:]))
+
+
+def test_resampling_equals_fitting_each_flipped_sample(rng):
+    subject, task = np.repeat(np.arange(8), 2), np.tile([0, 1], 8)
+    age, y = rng.normal(size=8)[subject], rng.normal(size=(16, 3))
+    y[3] = np.nan
+    for column in range(4):
+        contrast, cells = fitted(y, column, task, age, task * age, subject=subject)
+        residuals = contrast.null_residuals(cells)
+        ours = np.hstack([top / np.sqrt(var) for top, var in resampled(contrast, residuals)])
+        assert ours.shape == (3, 128)
+        for index in (0, 1, 77):
+            flipped = signs(8)[contrast.model.owner, index, None] * residuals
+            again = Pointwise.of(contrast, flipped if index else cells, common_df=True)
+            np.testing.assert_allclose(ours[:, index], again.estimate / again.error, 1e-3, 1e-4)
+
+
+def test_the_flips_are_a_group_and_all_there_are_for_eleven():
+    assert np.unique(signs(11), axis=1).shape[1] == N_RESAMPLES
+    np.testing.assert_array_equal(signs(40)[:11], signs(11))
+    flips = signs(40)
+    assert np.unique(np.hstack([flips, flips * flips[:, [345]]]), axis=1).shape[1] == N_RESAMPLES
+
+
+def test_two_far_subjects_do_not_hide_each_other_and_few_are_marked_by_chance(rng):
+    def far(y):
+        contrast, cells = fitted(y, 0)
+        return far_subjects(contrast, contrast.contributions(cells)).tolist()
+
+    samples = rng.normal(size=(300, 16, 30))
+    assert np.mean([bool(far(y)) for y in samples]) <= 0.02
+    y = samples[0]
+    y[[2, 9], 0] += 15
+    y[4, 10:] *= 8
+    assert far(y) == [2, 4, 9]
