@@ -9,6 +9,7 @@ from typing import Any, TypeAlias
 from zipfile import BadZipFile
 
 import fsspec
+from fsspec.implementations.asyn_wrapper import AsyncFileSystemWrapper
 from fsspec.implementations.local import LocalFileSystem
 
 from xfme._errors import XfmeError, first_line
@@ -79,6 +80,9 @@ class Location:
 
         if self.is_local:
             return zarr.storage.LocalStore(self.path, read_only=read_only)
+        if self.chain:  # Zarr cannot make all the links of a chain asynchronous
+            wrapped = AsyncFileSystemWrapper(self.fs, asynchronous=True)
+            return zarr.storage.FsspecStore(wrapped, read_only, self.path)
         options = {"use_listings_cache": False} | self.options
         return zarr.storage.FsspecStore.from_url(str(self), options, read_only=read_only)
 

@@ -13,7 +13,7 @@ import scipy
 import xarray as xr
 import zarr
 
-from xfme._errors import XfmeError, first_line
+from xfme._errors import XfmeError, first_line, import_extra
 from xfme._sources.location import NETCDF_SUFFIXES, Location
 from xfme._sources.readers.files import local_copy
 from xfme._sources.servers import is_remote_failure
@@ -100,7 +100,7 @@ def _file_format(location: Location, head: bytes) -> Format:
                 f"{location} is a {kind} file, which xfme does not read itself. "
                 f"Load it with {reader} {_RECIPE}."
             )
-    if name.endswith(".nwb"):
+    if name.endswith(".nwb") or (head.startswith(_HDF5) and _is_nwb(location)):
         return Format.NWB
     if head.startswith(_ZIP):
         return Format.ZIP
@@ -110,6 +110,16 @@ def _file_format(location: Location, head: bytes) -> Format:
     if location.is_web and (location.parent / f"{location.name}.dds").exists():
         return Format.OPENDAP
     return Format.MNE
+
+
+def _is_nwb(location: Location) -> bool:
+    if location.name.lower().endswith(NETCDF_SUFFIXES) or not location.is_local:
+        return False
+    with contextlib.suppress(XfmeError, OSError):
+        h5py = import_extra("h5py", extra="nwb")
+        with h5py.File(location.path, "r") as file:
+            return "nwb_version" in file.attrs
+    return False
 
 
 def open_tree(location: Location, form: Format | None = None, store: Any = None) -> xr.DataTree:

@@ -1,7 +1,10 @@
 """Open a file that MNE reads."""
 
+import contextlib
+import logging
 import re
 import warnings
+from collections.abc import Iterator
 from typing import Any
 
 import xarray as xr
@@ -26,7 +29,7 @@ _NO_READER = re.compile("install|is required|No module named", re.IGNORECASE)
 def open_mne(location: Location, path: str, is_bids: bool) -> Continuous | xr.DataArray:
     """Read the headers at `path`, a local copy of the location. Epochs are loaded."""
     mne = import_extra("mne", extra="mne")
-    with mne.use_log_level("warning"), warnings.catch_warnings():
+    with mne.use_log_level("warning"), _logging_as_warnings(), warnings.catch_warnings():
         for message in _UNHEARD:
             warnings.filterwarnings("ignore", message)
         try:
@@ -40,6 +43,22 @@ def open_mne(location: Location, path: str, is_bids: bool) -> Continuous | xr.Da
             raise
         except Exception as error:  # each reader has its own ways to fail
             raise XfmeError(_explain(location, error)) from error
+
+
+@contextlib.contextmanager
+def _logging_as_warnings() -> Iterator[None]:
+    """MNE may log a warning as well as raise it. As warnings, the two are said once."""
+
+    def divert(record: logging.LogRecord) -> bool:
+        warnings.warn(record.getMessage(), stacklevel=2)
+        return False
+
+    logger = logging.getLogger("mne")
+    logger.addFilter(divert)
+    try:
+        yield
+    finally:
+        logger.removeFilter(divert)
 
 
 def _read(mne: Any, path: str, is_bids: bool) -> Any:

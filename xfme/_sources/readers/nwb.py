@@ -193,6 +193,8 @@ def _channels(electrodes: pd.DataFrame) -> dict[str, Any]:
     """NWB's axes point back, down and right, in microns; the head's right, forward and up."""
     back, down, right = electrodes.reindex(columns=["x", "y", "z"]).to_numpy(float).T
     columns = {str(name): column.to_numpy() for name, column in electrodes.items()}
+    if "location" in columns:  # a fit has a coordinate of that name
+        columns["channel_location"] = columns.pop("location")
     marks = pd.Series(columns.get("bad", np.zeros(len(electrodes)))).astype(str).str.lower()
     own = {
         "channel": electrodes.index.to_numpy(),
