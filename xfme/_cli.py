@@ -29,6 +29,10 @@ _INTERRUPTED = 130  # the shell's code for Ctrl-C, and Typer's
 StorageOptions = Annotated[
     str | None, Option(metavar="JSON", help="""For URLs, such as '{"anon": true}'.""")
 ]
+Baseline = Annotated[
+    str | None,
+    Option(metavar="START,STOP", help="For a fit with --window: the seconds to compare with."),
+]
 
 
 @app.command()
@@ -114,6 +118,47 @@ def fit(
 
 
 @app.command()
+def pool(
+    path: Annotated[str, Argument(metavar="FIT", help="A stored fit of several sessions.")],
+    target: Annotated[str, Argument(help="A new Zarr store, or a netCDF file if it ends in .nc.")],
+    dim: Annotated[str, Option(help="The dimension of the sessions or subjects.")] = "session",
+    formula: Annotated[
+        str | None, Option(help="What differs between them, such as 'task * group + age'.")
+    ] = None,
+    groups: Annotated[
+        str | None, Option(help="The coordinate of the subject, where each has several sessions.")
+    ] = None,
+    storage_options: StorageOptions = None,
+) -> None:
+    """Combine the sessions of a fit into a fit of the study."""
+    from xfme._sources.location import Location
+    from xfme._stores.studies import pool_store
+
+    source, place = (Location.of(given, _parse(storage_options)) for given in (path, target))
+    print(*pool_store(source, place, dim, formula, groups), sep="\n")
+
+
+@app.command("test")
+def _test(
+    path: Annotated[str, Argument(metavar="FIT", help="A stored fit.")],
+    term: Annotated[str | None, Argument(help="A term of its formula.")] = None,
+    adjust: Annotated[
+        Literal["holm", "bonferroni", "fdr", "resample"] | None,
+        Option(case_sensitive=False, help="How to allow for testing many units."),
+    ] = None,
+    baseline: Baseline = None,
+    output: Annotated[Path | None, Option(help="Write the table to this CSV file.")] = None,
+    storage_options: StorageOptions = None,
+) -> None:
+    """Test a term in each unit, or a change from a baseline."""
+    from xfme._plots.tables import show_test
+
+    with xfme.open_fit(path, storage_options=_parse(storage_options)) as stored:
+        result = xfme.test(stored, term, adjust=adjust, baseline=_baseline(baseline))
+        print(*show_test(result, output), sep="\n")
+
+
+@app.command()
 def info(
     path: Annotated[str, Argument(help="A fit or a recording.")],
     storage_options: StorageOptions = None,
@@ -130,11 +175,13 @@ def info(
 def report(
     path: Annotated[str, Argument(help="A stored fit.")],
     output: Annotated[Path | None, Argument(help="The page; by default named as the fit.")] = None,
+    baseline: Baseline = None,
     storage_options: StorageOptions = None,
 ) -> None:
-    """Write a fit's figures, tables and checks as one HTML file."""
+    """Write a fit's findings, figures and checks as one HTML file."""
+    page = output or Path(path).with_suffix(".html").name
     with xfme.open_fit(path, storage_options=_parse(storage_options)) as stored:
-        print(f"Wrote {xfme.report(stored, output or Path(path).with_suffix('.html').name)}")
+        print(f"Wrote {xfme.report(stored, page, baseline=_baseline(baseline))}")
 
 
 @app.command()
@@ -174,7 +221,7 @@ def simulate(
 def demo(
     folder: Annotated[Path, Argument(help="Where to put the files.")] = Path("xfme-demo"),
 ) -> None:
-    """Simulate a study of several sessions, fit it, and compare with the truth."""
+    """Simulate a study of patients and controls, and compare xfme with t-tests."""
     from xfme._demo import run_demo
 
     run_demo(folder)
@@ -214,19 +261,24 @@ def _pairs(flags: list[str]) -> str | list[tuple[str, ...]]:
     return pairs
 
 
-def _span(text: str) -> tuple[float, float]:
+def _span(text: str, flag: str = "--epoch") -> tuple[float, float]:
     try:
         start, stop = map(float, text.split(","))
     except ValueError:
-        raise XfmeError(f"--epoch takes two numbers, such as -0.5,1, not {text!r}.") from None
+        raise XfmeError(f"{flag} takes two numbers, such as -0.5,1, not {text!r}.") from None
     return start, stop
 
 
+def _baseline(text: str | None) -> tuple[float, float] | None:
+    return None if text is None else _span(text, "--baseline")
+
+
 def _join_span(arguments: list[str]) -> list[str]:
-    """Take `--epoch -0.5 1` for `--epoch -0.5,1`."""
-    if "--epoch" not in arguments:
+    """Take `--epoch -0.5 1` for `--epoch -0.5,1`, and likewise a baseline."""
+    flag = next((flag for flag in ("--epoch", "--baseline") if flag in arguments), None)
+    if flag is None:
         return arguments
-    at = arguments.index("--epoch") + 1
+    at = arguments.index(flag) + 1
     pair = ",".join(arguments[at : at + 2])
     is_span = re.fullmatch(r"[-+.\de]+,[-+.\de]+", pair)
     return (

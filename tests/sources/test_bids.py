@@ -118,7 +118,7 @@ def test_epochs_stored_end_to_end_are_not_crossed(one):
     "content",
     [
         EVENTS.encode("utf-8-sig"),
-        EVENTS.encode("utf-16"),
+        EVENTS.replace(".", ",").encode("utf-16"),
         (EVENTS.replace("\n", "\r\n") + "\t\t\t\r\n").encode(),
         EVENTS.replace("\t", " \t").replace("n/a", "N/A").replace("onset", "Onset").encode(),
         EVENTS.replace("stop", '"stop"').replace("\n", "\t\n").replace("ö", "o\u0308").encode(),
@@ -136,7 +136,7 @@ def test_a_table_is_read_however_it_was_saved(one, content):
     ("name", "content", "message"),
     [
         ("events.tsv", EVENTS.encode("cp1252"), "line 2: this is not UTF-8"),
-        ("events.tsv", EVENTS.replace("4.5", "4,5").encode(), "line 3: onset is '4,5'"),
+        ("events.tsv", EVENTS.replace("4.5", "4,500").encode(), "line 3: onset is '4,500'"),
         ("events.tsv", EVENTS.replace("\t", ";").encode(), "parted by tabs"),
         ("events.tsv", EVENTS.replace("\tstop", "").encode(), "line 3: the cells"),
         ("channels.tsv", b"name\tstatus\nC3\tnoisy\n", "line 2: status is 'noisy'"),

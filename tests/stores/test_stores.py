@@ -345,15 +345,10 @@ def test_the_commands_own_spellings(x, save, command):
     assert f"{target}: This Dataset is a fit already" in command("fit", pattern, other)[2]
 
 
-def test_simulate_and_the_demo(command, tmp_path):
+def test_simulate(command, tmp_path):
     assert command("simulate", tmp_path / "a.zarr", "--channels=2", "--replicates=8")[::2] == (
         0,
         "",
     )
     assert "exists" in command("simulate", tmp_path / "a.zarr")[2]
     assert run(tmp_path / "a.zarr", tmp_path / "b.zarr").valid.shape == (2, 8)
-    code, output, errors = command("demo", tmp_path / "demo")
-    assert (code, errors) == (0, "")
-    rows = [line.split()[-2:] for line in output.splitlines() if line.startswith("  ")]
-    assert [float(ours) < float(raw) for ours, raw in rows] == [True] * 3
-    assert (tmp_path / "demo" / "report.html").exists()

@@ -22,6 +22,7 @@ _MARKED_ENCODINGS = (
 )
 _MISSING = {"", "n/a", "na", "nan", "#n/a", "null"}
 _NUMBER = re.compile(r"[+-]?(\d+\.?\d*|\.\d+)(e[+-]?\d+)?", re.IGNORECASE | re.ASCII)
+_NEARLY = re.compile(r"[-+<>$€£]?\d[\d.,' ]*[%+]?")
 _INVISIBLE = dict.fromkeys(map(ord, "\u200b\u200e\u200f\ufeff\x1a"))
 
 
@@ -90,31 +91,27 @@ def _check_header(location: Location, header: list[str], required: str) -> None:
 
 def numbers(column: "pd.Series[Any]", location: Location) -> "pd.Series[float]":
     """A column that must hold numbers."""
-    for line, cell in column.dropna().items():
-        if not _is_number(cell):
-            raise XfmeError(
-                f"{location}, line {line}: {column.name} is {cell!r}; write a plain number with "
-                "a decimal point, or n/a."
-            )
-    return column.str.replace("\u2212", "-").astype(float)
+    plain = _plain_numbers(column)
+    if len(odd := _no_numbers(plain)):
+        raise XfmeError(
+            f"{location}, line {odd[0]}: {column.name} is {column[odd[0]]!r}; write a plain number "
+            "with a decimal point, or n/a."
+        )
+    return plain.astype(float)
 
 
 def typed(table: pd.DataFrame, location: Location) -> pd.DataFrame:
     """Make numbers of the columns that hold nothing else, and name those that nearly do."""
     columns = {}
     for name, column in table.items():
-        cells = column.dropna()
-        odd = cells[[not _is_number(cell) for cell in cells]]
-        if odd.empty:
-            column = numbers(column, location)
+        plain = _plain_numbers(column)
+        if not len(odd := _no_numbers(plain)):
+            column = plain.astype(float)
             is_whole = (column % 1 == 0).all() and not (column.abs() > 2**53).any()
             column = column.astype("int64") if is_whole else column
-        elif (
-            sum(bool(re.fullmatch(r"[-+<>$€£]?\d[\d.,' ]*[%+]?", c)) for c in cells)
-            > len(cells) / 2
-        ):
+        elif sum(bool(_NEARLY.fullmatch(cell)) for cell in plain.dropna()) >= plain.count() / 2:
             warnings.warn(
-                f"{location.name}, line {odd.index[0]}: {odd.iloc[0]!r} is no plain number, so the "
+                f"{location.name}, line {odd[0]}: {column[odd[0]]!r} is no plain number, so the "
                 f"column {name!r} is kept as text.",
                 stacklevel=2,
             )
@@ -122,5 +119,18 @@ def typed(table: pd.DataFrame, location: Location) -> pd.DataFrame:
     return pd.DataFrame(columns, table.index)
 
 
-def _is_number(cell: str) -> bool:
-    return bool(_NUMBER.fullmatch(cell.replace("\u2212", "-")))
+def _plain_numbers(column: "pd.Series[Any]") -> "pd.Series[Any]":
+    """Plain digits and signs. Commas are decimal only where they cannot part thousands."""
+    cells = column.map(
+        lambda cell: unicodedata.normalize("NFKC", cell).replace("\u2212", "-"), na_action="ignore"
+    ).astype(object)
+    texts = cells.dropna().tolist()
+    has_comma = any(re.fullmatch(r"[+-]?(0,\d+|\d+,(\d{1,2}|\d{4,}))", text) for text in texts)
+    if has_comma and not any("." in text for text in texts):
+        return cells.str.replace(",", ".")
+    return cells
+
+
+def _no_numbers(cells: "pd.Series[Any]") -> list[int]:
+    """The lines that hold something else."""
+    return [line for line, cell in cells.dropna().items() if not _NUMBER.fullmatch(cell)]
