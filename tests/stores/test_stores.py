@@ -94,6 +94,12 @@ def test_objects_as_sources(x, tmp_path, form, name):
     assert [path.name for path in tmp_path.iterdir()] == [name]
 
 
+def contents(store):
+    """Every byte of a store, but for writes that never took their name."""
+    files = snapshot(store).items()
+    return {path.relative_to(store): data for path, (data, _) in files if path.suffix != ".partial"}
+
+
 def killed_run(source, target, memory, fatal_write):
     """Die in the middle of a write: the file is there, but has not yet taken its name."""
     count = iter(range(10**6))
@@ -112,11 +118,13 @@ def test_a_killed_run_resumes(x, save, plan, tmp_path, counted, monkeypatch):
     renames, replace = [], os.replace
     with monkeypatch.context() as patch:
         patch.setattr(os, "replace", lambda *paths: (renames.append(paths), replace(*paths)))
-        expected = run(source, whole, memory=memory).load()
+        run(source, whole, memory=memory)
     everything = set(counted)
     context = multiprocessing.get_context("forkserver")
     context.set_forkserver_preload(["xfme._stores.writing", "test_stores"])
-    for fatal in np.linspace(0, len(renames) - 1, 10).astype(int):
+    laid_out = next(n for n, paths in enumerate(renames) if str(paths[1]).endswith("layout"))
+    first, count = (0, 8) if plan == "blocks" else (laid_out, 6)  # all plans lay out alike
+    for fatal in np.linspace(first, len(renames) - 1, count).astype(int):
         target = tmp_path / f"killed{fatal}.zarr"
         process = context.Process(target=killed_run, args=(source, target, memory, fatal))
         process.start()
@@ -126,7 +134,8 @@ def test_a_killed_run_resumes(x, save, plan, tmp_path, counted, monkeypatch):
             xfme.open_fit(target)
         done = {path.name for path in target.glob("_work/done/*")}
         counted.clear()
-        xr.testing.assert_identical(run(source, target, memory=memory).load(), expected)
+        run(source, target, memory=memory)
+        assert contents(target) == contents(whole)
         assert set(counted) == everything - done
 
 
@@ -283,8 +292,15 @@ def test_s3(x, save, command, monkeypatch, tmp_path):
         assert "overwrite" in command("fit", *arguments, "--fmax=200")[2]
         stored = run("s3://lab/*.nc", "s3://lab/fit.zarr", storage_options=options, overwrite=True)
         assert_same_fit(stored.sel(session="x"), x.fme.fit())
+        x.to_zarr(source, group="late", mode="a", consolidated=False)
+        bucket.put(f"{source}/late", "lab/x.zarr/late", recursive=True)
+        opened = xfme.open_recording("s3://lab/x.zarr", storage_options=options)
+        assert opened.session.values.tolist() == ["late", "root"]
     finally:
         server.stop()
+    options["config_kwargs"] = {"retries": {"max_attempts": 0}}
+    errors = command("info", "s3://lab/fit.zarr", f"--storage-options={json.dumps(options)}")[2]
+    assert (errors.count("\n"), "Cannot reach" in errors) == (1, True)
 
 
 def stall_once(values, flag):

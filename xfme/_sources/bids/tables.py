@@ -37,7 +37,8 @@ def read_table(location: Location, required: str, known: Sequence[str] = ()) -> 
     if not rows:
         warnings.warn(f"{location.name} is empty.", stacklevel=2)
         return pd.DataFrame(columns=[required], dtype=object)
-    header = [_column_name(name, (required, *known)) for name in rows.pop(min(rows))]
+    written = rows.pop(min(rows))
+    header = [_column_name(name, {required, *known} - set(written)) for name in written]
     _check_header(location, header, required)
     named = [number for number, name in enumerate(header) if name]
     for line, row in rows.items():
@@ -74,7 +75,7 @@ def _trim(cell: str) -> str:
     return cell.replace("\xa0", " ").strip()
 
 
-def _column_name(name: str, known: Sequence[str]) -> str:
+def _column_name(name: str, known: set[str]) -> str:
     plain = re.sub(r"[\s-]+", "_", name.lower())
     return plain if plain in known else name
 

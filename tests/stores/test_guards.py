@@ -1,0 +1,314 @@
+"""Sources that change, stores that are damaged or older, and runs that are cut short."""
+
+import json
+import os
+import shutil
+import signal
+import subprocess
+import sys
+import time
+import zipfile
+from pathlib import Path
+
+import dask
+import dask.array as da
+import h5py
+import labs
+import mne
+import numpy as np
+import pytest
+import xarray as xr
+import zarr
+from checks import assert_same_fit, snapshot
+from labs import run
+
+import xfme
+from xfme._stores import running, tasks
+
+UNIT = 24 * 128 * 8 * 4  # the memory that one unit of `x` needs
+PLANS = {"blocks": (1, 24, 128), "staged": (3, 4, 128)}
+
+
+def save(x, path, plan="blocks"):
+    x.to_zarr(path, mode="w", encoding={"signal": {"chunks": PLANS[plan]}}, consolidated=False)
+    return path
+
+
+def write_everywhere(x, folder):
+    save(x, folder / "x.zarr")
+    np.save(folder / "x.npy", x.values)
+    with h5py.File(folder / "x.h5", "w") as file:
+        file["x"] = x.values
+
+
+ROUTES = {
+    "open_zarr": lambda folder: 2 * xr.open_zarr(folder / "x.zarr", consolidated=False).signal.data,
+    "from_zarr": lambda folder: da.from_zarr(folder / "x.zarr" / "signal"),
+    "open_recording": lambda folder: xfme.open_recording(folder / "x.zarr").data,
+    "h5py": lambda folder: da.from_array(h5py.File(folder / "x.h5")["x"], (1, -1, -1)),
+    "delayed": lambda folder: da.from_delayed(
+        dask.delayed(lambda: np.load(f"{folder}/x" + ".npy"))(), (3, 24, 128), float
+    ),
+}
+
+
+@pytest.mark.parametrize("route", ROUTES)
+def test_a_lazy_array_resumes_only_on_the_same_data(x, route, tmp_path):
+    def fit():
+        run(x.copy(data=ROUTES[route](tmp_path)), tmp_path / "fit.zarr", predict=False)
+
+    write_everywhere(x, tmp_path)
+    fit()
+    before = snapshot(tmp_path / "fit.zarr")
+    fit()
+    x[1, 5, 5] = 0
+    for name in ("x.h5", "x.npy"):
+        (tmp_path / name).unlink()
+    zarr.open_array(tmp_path / "x.zarr" / "signal")[...] = x.values
+    write_everywhere(x, tmp_path) if route in ("h5py", "delayed") else None
+    with pytest.raises(xfme.XfmeError, match="'source'"):
+        fit()
+    assert snapshot(tmp_path / "fit.zarr") == before
+
+
+def test_a_lazy_raw_resumes_until_it_or_its_file_changes(tmp_path):
+    path, target = labs.save(labs.raw(), tmp_path / "a.vhdr"), tmp_path / "fit.zarr"
+
+    def lazy():
+        return mne.io.read_raw(path, verbose="error")
+
+    for _ in range(2):
+        run(xfme.from_mne(lazy()), target, segment=2)
+    marked = lazy().set_annotations(
+        mne.Annotations([5], [1], ["BAD"], lazy().annotations.orig_time)
+    )
+    with pytest.raises(xfme.XfmeError, match="'source'"):
+        run(xfme.from_mne(marked), target, segment=2)
+    opened = xfme.from_mne(lazy())
+    path.with_suffix(".eeg").write_bytes(path.with_suffix(".eeg").read_bytes()[::-1])
+    with pytest.raises(xfme.XfmeError, match="since it was opened"):
+        run(opened, target, segment=2, overwrite=True)
+    assert xfme.open_fit(target).valid.all()
+
+
+def test_a_source_that_is_gone_replaces_no_fit(x, tmp_path):
+    lazy = xr.open_zarr(save(x, tmp_path / "x.zarr"), consolidated=False).signal
+    run(lazy, tmp_path / "fit.zarr")
+    shutil.rmtree(tmp_path / "x.zarr")
+    with pytest.raises(xfme.XfmeError, match="no longer there"):
+        run(lazy, tmp_path / "fit.zarr", overwrite=True)
+    assert xfme.open_fit(tmp_path / "fit.zarr").valid.all()
+
+
+@pytest.mark.parametrize("event", ["moved", "moved and back", "a chunk gone", "rewritten"])
+def test_a_source_that_changes_during_the_run(x, event, tmp_path, monkeypatch):
+    source, target, away = save(x, tmp_path / "x.zarr"), tmp_path / "fit.zarr", tmp_path / "away"
+    moved = source / "signal/c/0" if event in ("a chunk gone", "rewritten") else source
+    mark, calls = tasks.Target.mark, []
+
+    def meddle(self, name):
+        mark(self, name)
+        calls.append(name)
+        if len(calls) == 2:
+            moved.rename(away)
+            away.rename(moved) if event == "moved and back" else None
+            shutil.copytree(source / "signal/c/1", moved) if event == "rewritten" else None
+
+    monkeypatch.setattr(tasks.Target, "mark", meddle)
+    with dask.config.set(scheduler="synchronous"), pytest.raises(xfme.XfmeError, match="vanished"):
+        run(source, target, memory=UNIT)
+    with pytest.raises(xfme.XfmeError, match="unfinished, with 0 of 3"):
+        xfme.open_fit(target)
+    if away.exists():
+        shutil.rmtree(moved, ignore_errors=True)
+        away.rename(moved)
+    assert_same_fit(run(source, target), x.fme.fit())
+
+
+def test_blocks_from_before_a_change_are_kept(x, tmp_path, monkeypatch):
+    source, fit_block, calls = save(x, tmp_path / "x.zarr"), tasks.fit_block, []
+
+    def meddle(*arguments):
+        calls.append(None)
+        os.utime(source / "zarr.json", (0, 0)) if len(calls) == 3 else None
+        return fit_block(*arguments)
+
+    monkeypatch.setattr(tasks, "fit_block", meddle)
+    monkeypatch.setattr(running, "_LEAST_SECONDS", 0)
+    monkeypatch.setattr(running, "_MOST_SHARE", np.inf)
+    with dask.config.set(scheduler="synchronous"), pytest.raises(xfme.XfmeError, match="changed"):
+        run(source, tmp_path / "fit.zarr", memory=UNIT)
+    with pytest.raises(xfme.XfmeError, match="2 of 3"):
+        xfme.open_fit(tmp_path / "fit.zarr")
+
+
+def test_values_that_only_their_reader_knows_are_checked_at_the_end(x, tmp_path, monkeypatch):
+    monkeypatch.setenv("GAIN", "1")
+    values = dask.delayed(lambda: x.values * int(os.environ["GAIN"]))()
+    monkeypatch.setattr(tasks.Probe, "check", lambda self: monkeypatch.setenv("GAIN", "2"))
+    with pytest.raises(xfme.XfmeError, match="changed"):
+        run(x.copy(data=da.from_delayed(values, x.shape, float)), tmp_path / "fit.zarr")
+
+
+@pytest.mark.parametrize("name", ["fit.zarr", "fit.nc"])
+def test_a_source_inside_the_target_is_refused(x, name, tmp_path):
+    target = tmp_path / name
+    with run(x, target) as fit, xr.open_dataset(target) as plain:
+        before = snapshot(tmp_path)
+        for curves in (fit.predicted + 1, plain.predicted, plain.predicted.chunk() - 1):
+            with pytest.raises(xfme.XfmeError, match="holds or lies in the source"):
+                run(curves.reset_coords(drop=True), target, curve="frequency", overwrite=True)
+    assert snapshot(tmp_path) == before
+    hidden = tmp_path / "other.nc.partial" / "_work" / "x.zarr"
+    (tmp_path / "link.zarr").symlink_to(save(x, hidden))
+    with pytest.raises(xfme.XfmeError, match="holds or lies in the source"):
+        run(tmp_path / "link.zarr", tmp_path / "other.nc", overwrite=True)
+
+
+def flip(path):
+    data = bytearray(path.read_bytes())
+    data[len(data) // 2] ^= 16
+    path.write_bytes(data)
+
+
+@pytest.mark.parametrize(
+    ("plan", "file", "harm", "blocks"),
+    [
+        ("blocks", "predicted/c/1/0/0", flip, 1),
+        ("blocks", "status/c/2", os.remove, 1),
+        ("blocks", "frequency/c/0", os.remove, 0),
+        ("staged", "gls_estimate/c/0/0/0", lambda path: os.truncate(path, 50), 7),
+        ("staged", "padded/c/0/2", flip, 1),
+    ],
+)
+def test_damage_is_found_and_mended(x, plan, file, harm, blocks, tmp_path, command):
+    source, target = save(x, tmp_path / "x.zarr", plan), tmp_path / "fit.zarr"
+    run(source, target, memory=UNIT)
+    sound = (target / file).read_bytes()
+    harm(target / file)
+    with pytest.raises(xfme.XfmeError, match=r"damaged.*again"):
+        xfme.open_fit(target).load()
+    code, _, errors = command("info", target)
+    assert (code, errors.count("\n"), file in errors) == (1, 1, True)
+    assert f"computed {blocks} of" in command("fit", source, target)[1]
+    assert (target / file).read_bytes() == sound
+    assert command("info", target)[0] == 0
+
+
+def test_damage_to_netcdf_is_found_and_mended(x, tmp_path, command):
+    source, target = save(x, tmp_path / "x.zarr"), tmp_path / "fit.nc"
+    with run(source, target) as fit:
+        values = fit.predicted.values[1, 3].tobytes()
+    target.write_bytes(target.read_bytes().replace(values, values[::-1]))
+    assert "damaged" in command("info", target)[2]
+    with run(source, target) as fit:
+        assert_same_fit(fit, x.fme.fit())
+
+
+def test_a_copy_by_xarray_is_not_taken_for_damaged(x, tmp_path):
+    run(x, tmp_path / "fit.zarr")
+    xr.open_zarr(tmp_path / "fit.zarr").to_zarr(tmp_path / "copy.zarr", consolidated=False)
+    assert_same_fit(xfme.open_fit(tmp_path / "copy.zarr"), x.fme.fit())
+
+
+def rewrite(target, change):
+    root = json.loads((target / "zarr.json").read_text())
+    record = json.loads(root["attributes"]["run"])
+    change(root["attributes"], record["identity"])
+    root["attributes"]["run"] = json.dumps(record)
+    (target / "zarr.json").write_text(json.dumps(root))
+
+
+def test_a_store_of_format_1_is_kept_or_refused_but_never_added_to(x, tmp_path, command):
+    stored, target = Path(__file__).parents[1] / "stored/format1.zarr.zip", tmp_path / "old.zarr"
+    with zipfile.ZipFile(stored) as archive:
+        archive.extractall(target)
+    assert "complete xfme fit, format version 1" in command("info", target)[1]
+    for complete, message in ((1, "has format 1, and differs"), (0, "format 1.*cannot be mixed")):
+        rewrite(target, lambda attrs, _, complete=complete: attrs.update(complete=complete))
+        before = snapshot(target)
+        with pytest.raises(xfme.XfmeError, match=f"{message}.*overwrite"):
+            run(x, target)
+        assert snapshot(target) == before
+    with pytest.raises(xfme.XfmeError, match=r"unfinished.*format 1"):
+        xfme.open_fit(target)
+    assert run(x, target, overwrite=True).format_version == 2
+
+    def age(attrs, identity):
+        for own in (attrs, identity):
+            own.update(format_version=1, xfme_version="0.1.0")
+            del own["outliers"]
+
+    rewrite(target, age)
+    before = snapshot(target)
+    assert run(x, target).format_version == 1
+    with pytest.raises(xfme.XfmeError, match="'outliers'"):
+        run(x, target, outliers="exclude")
+    assert snapshot(target) == before
+
+
+def test_nothing_fitted_is_said_first(x, tmp_path, command):
+    arguments = "fit", save(0 * x, tmp_path / "x.zarr"), tmp_path / "fit.zarr"
+    code, output, errors = command(*arguments)
+    assert (code, errors.count("\n"), "stands out" in output) == (1, 1, False)
+    assert output.startswith("Nothing could be fitted: every unit has the status 'no_valid_rep")
+    assert command(*arguments, "--quiet") == (1, "", errors)
+    assert command("info", arguments[2])[1].startswith("Nothing could be fitted")
+    x[1] = np.nan
+    code, output, _ = command("fit", save(x, tmp_path / "x.zarr"), tmp_path / "some.zarr")
+    assert (code, "Nothing" in output, "stands out" in output) == (0, False, False)
+
+
+def test_a_desktops_files_are_no_trouble(x, tmp_path, command):
+    source, target = save(x, tmp_path / "x.zarr"), tmp_path / "fit.zarr"
+    target.mkdir()
+    for flags, outcome in (
+        ([], "computed"),
+        ([], "nothing was left"),
+        (["--overwrite"], "computed"),
+    ):
+        (target / "Thumbs.db").touch()
+        code, output, errors = command("fit", source, target, *flags)
+        assert (code, errors, outcome in output) == (0, "", True)
+        for folder in (source, source / "signal", target, target / "status"):
+            (folder / ".DS_Store").touch()
+
+
+def test_a_full_disk_under_netcdf_takes_one_line_and_loses_nothing(x, tmp_path, command):
+    arguments = "fit", save(x, tmp_path / "x.zarr"), tmp_path / "fit.nc"
+    limited = (
+        "import resource, sys; from xfme._cli import main; "
+        "resource.setrlimit(resource.RLIMIT_FSIZE, (150_000, 150_000)); sys.exit(main())"
+    )
+    done = subprocess.run(
+        [sys.executable, "-c", limited, *arguments], capture_output=True, text=True
+    )
+    assert (done.returncode, done.stderr.count("\n"), "disk" in done.stderr) == (1, 1, True)
+    assert "nothing was left" in command(*arguments)[1]
+    assert sorted(path.name for path in tmp_path.iterdir()) == ["fit.nc", "x.zarr"]
+
+
+def test_ctrl_c_with_workers_takes_one_line(x, tmp_path):
+    source = save(xr.concat([x.drop_vars("channel")] * 40, "channel"), tmp_path / "x.zarr")
+    options = [source, tmp_path / "fit.zarr", "--workers=1", f"--memory={UNIT}"]
+    heeding = (
+        "import signal, sys; from xfme._cli import main; "
+        "signal.signal(signal.SIGINT, signal.default_int_handler); sys.exit(main())"
+    )
+    with subprocess.Popen(
+        [sys.executable, "-c", heeding, "fit", *options],
+        stderr=subprocess.PIPE,
+        text=True,
+        start_new_session=True,
+    ) as process:
+        while process.poll() is None and len(list(tmp_path.glob("fit.zarr/_work/done/*"))) < 3:
+            time.sleep(0.02)
+        os.killpg(process.pid, signal.SIGINT)
+        errors = process.communicate()[1]
+    assert (process.returncode, errors.count("\n"), "again" in errors) == (130, 1, True)
+
+
+def test_a_trial_past_the_limit_is_refused_before_any_fingerprint(tmp_path, nothing_computed):
+    x = xr.DataArray(da.zeros((4, 10**9), chunks=(1, 2**24)), dims=("trial", "time"))
+    with nothing_computed(), pytest.raises(xfme.XfmeError, match="larger than a block"):
+        run(x, tmp_path / "fit.zarr")
