@@ -3,15 +3,18 @@
 It needs about 7 GB of temporary disk space.
 """
 
+import json
 import os
 import shutil
 import subprocess
 import sys
 import tempfile
 import time
+from datetime import UTC, datetime
 from pathlib import Path
 
 import dask.array as da
+import numpy as np
 import xarray as xr
 import zarr
 from harness import print_table
@@ -45,10 +48,76 @@ def write_store(path: Path, channels: int, replicates: int, chunks: tuple[int, i
     store.to_zarr(path, consolidated=False)
 
 
-def run(source: Path, *options: str) -> tuple[float, float]:
-    """The seconds and the peak MiB of one command."""
+def write_bids(root: Path) -> None:
+    """Six subjects, each with 32 channels of 70 minutes at 1 kHz in BrainVision's float32."""
+    import pybv
+
+    values = np.random.default_rng(0).standard_normal((32, 4_200_000), "float32") * 1e-5
+    for subject in range(1, 7):
+        pybv.write_brainvision(
+            data=values,
+            sfreq=1000,
+            ch_names=[f"E{number}" for number in range(32)],
+            fname_base=f"sub-0{subject}_task-rest_eeg",
+            folder_out=root / f"sub-0{subject}" / "eeg",
+        )
+
+
+def write_nwb(path: Path) -> None:
+    """64 channels of four hours at 1 kHz in int16, written a minute at a time."""
+    import pynwb
+
+    file = pynwb.NWBFile("benchmark", "lfp", datetime(2025, 1, 1, tzinfo=UTC))
+    shank = file.create_electrode_group("shank", "shank", "CA1", file.create_device("probe"))
+    for _ in range(64):
+        file.add_electrode(group=shank, location="CA1")
+    empty = pynwb.H5DataIO(shape=(14_400_000, 64), dtype="int16", chunks=(10_000, 64))
+    sites = file.create_electrode_table_region(list(range(64)), "all")
+    series = pynwb.ecephys.ElectricalSeries(name="lfp", data=empty, electrodes=sites, rate=1000.0)
+    file.add_acquisition(series)
+    with pynwb.NWBHDF5IO(path, "w") as io:
+        io.write(file)
+        rng = np.random.default_rng(0)
+        for start in range(0, 14_400_000, 60_000):
+            empty.dataset[start : start + 60_000] = rng.integers(-999, 999, (60_000, 64), "int16")
+
+
+def kill_halfway(source: Path, *options: str) -> None:
+    """Leave a fit of which half the tasks are done."""
     target = source.with_name("fit.zarr")
     shutil.rmtree(target, ignore_errors=True)
+    with subprocess.Popen([sys.executable, "-m", "xfme", "fit", source, target, *options]) as fit:
+        while not (target / "_work/done/layout").exists():
+            time.sleep(0.1)
+        total = json.loads(zarr.open_group(target, mode="r").attrs["run"])["tasks"]
+        while len(os.listdir(target / "_work/done")) < total / 2:
+            time.sleep(0.05)
+        fit.kill()
+
+
+def lab_files() -> None:
+    rows = []
+    for name, write in (("study", write_bids), ("lfp.nwb", write_nwb)):
+        with tempfile.TemporaryDirectory() as folder:
+            source, target = Path(folder) / name, Path(folder) / "fit.zarr"
+            write(source)
+            size = sum(file.stat().st_size for file in Path(folder).rglob("*")) / 1e9
+            options = ("--segment", "2", "--fmax", "100")
+            seconds, peak = run(source, *options)
+            whole = zarr.open_array(target / "gls_estimate")[...]
+            kill_halfway(source, *options)
+            resumed, _ = run(source, *options, anew=False)
+            assert np.array_equal(zarr.open_array(target / "gls_estimate")[...], whole)
+            rows.append((name, f"{size:.1f}", f"{seconds:.0f}", f"{peak:.0f}", f"{resumed:.0f}"))
+    header = ("source", "GB", "seconds", "peak MiB", "seconds to resume after a kill halfway")
+    print_table(f"--segment 2 --fmax 100, {os.cpu_count()} cores", header, rows)
+
+
+def run(source: Path, *options: str, anew: bool = True) -> tuple[float, float]:
+    """The seconds and the peak MiB of one command."""
+    target = source.with_name("fit.zarr")
+    if anew:
+        shutil.rmtree(target, ignore_errors=True)
     # A process inherits the peak of its parent, so a small one stands between.
     measure = (
         "import resource, subprocess, sys; subprocess.run(sys.argv[1:], check=True); "
@@ -90,4 +159,5 @@ if __name__ == "__main__":
                 rows.append((name, " ".join(options), size, f"{seconds:.1f}", f"{peak:.0f}"))
     header = ("channels x replicates", "options", "GB", "seconds", "peak MiB of one process")
     print_table(f"float32, {SAMPLES} samples, {os.cpu_count()} cores", header, rows)
+    lab_files()
     graph()

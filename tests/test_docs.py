@@ -17,7 +17,7 @@ import xfme
 
 ROOT = Path(__file__).parent.parent
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
-RECIPES = ROOT / "docs" / "inputs.md"
+RECIPES, LAB_FILES = ROOT / "docs" / "inputs.md", ROOT / "docs" / "recordings.md"
 
 
 @pytest.fixture(autouse=True)
@@ -33,10 +33,7 @@ def blocks(page):
     return re.findall(r"(?<!<!-- untested -->\n)^```(python|sh)\n(.*?)^```", text, re.M | re.S)
 
 
-@pytest.mark.parametrize(
-    "page", [p for p in PAGES if blocks(p) and p != RECIPES], ids=lambda p: p.name
-)
-def test_pages(page, command):
+def run_page(page, command):
     names = {}
     for language, code in blocks(page):
         if language == "python":
@@ -44,6 +41,24 @@ def test_pages(page, command):
         for line in code.splitlines() if language == "sh" else []:
             if line.startswith("xfme "):
                 assert command(*shlex.split(line, comments=True)[1:])[0] == 0, line
+    return names
+
+
+@pytest.mark.parametrize(
+    "page", [p for p in PAGES if blocks(p) and p not in (RECIPES, LAB_FILES)], ids=lambda p: p.name
+)
+def test_pages(page, command):
+    run_page(page, command)
+
+
+@pytest.mark.filterwarnings("ignore:SelectableGroups dict")  # as ObsPy loads, on Python 3.11
+def test_the_recipes_for_a_labs_files(command):
+    names = run_page(LAB_FILES, command)
+    assert "task:group" in names["study"].term
+    for trace in names["obspy"].read("quake.mseed"):
+        x = xr.DataArray(trace.data.reshape(15, 200), dims=("replicate", "time"))
+        assert_same_fit(names["seismic"].sel(session=trace.id), x.fme.fit(fs=100))
+    assert names["sound"].population.idxmax("frequency").values.tolist() == [440, 440]
 
 
 def test_recipes(data, recording):

@@ -73,7 +73,8 @@ def test_importing_loads_nothing_heavy():
 
 def test_the_public_names():
     assert {name for name in vars(xfme) if not name.startswith("_")} == {
-        "XfmeError", "band", "band_power", "clusters", "confidence_region", "correlation", "dwt",
-        "fit", "fit_store", "from_mne", "idwt", "open_fit", "open_recording", "periodogram", "plot",
-        "pool", "report", "segment", "simulate", "summary", "test",
+        "XfmeError", "band", "band_power", "clusters", "coherence", "coherency",
+        "confidence_region", "correlation", "dwt", "fit", "fit_store", "from_mne", "idwt",
+        "open_fit", "open_recording", "periodogram", "plot", "pool", "report", "segment",
+        "simulate", "spectrogram", "summary", "test",
     }  # fmt: skip

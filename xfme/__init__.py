@@ -7,6 +7,7 @@ from xfme import _accessor  # noqa: F401
 from xfme._errors import XfmeError
 from xfme._labelled.fitting.fit import fit
 from xfme._labelled.questions.bands import band, band_power
+from xfme._labelled.questions.coherence import coherence
 from xfme._labelled.questions.correlation import correlation
 from xfme._labelled.questions.region import confidence_region
 from xfme._labelled.questions.significance import test
@@ -15,8 +16,10 @@ from xfme._labelled.recordings.mne_objects import from_mne
 from xfme._labelled.simulation import simulate
 from xfme._labelled.studies.clusters import clusters
 from xfme._labelled.studies.pool import pool
+from xfme._labelled.transforms.coherency import coherency
 from xfme._labelled.transforms.segment import segment
 from xfme._labelled.transforms.spectra import periodogram
+from xfme._labelled.transforms.spectrogram import spectrogram
 from xfme._labelled.transforms.wavelets import dwt, idwt
 from xfme._plots.figures import plot
 from xfme._plots.report import report
@@ -30,6 +33,8 @@ __all__ = [
     "band",
     "band_power",
     "clusters",
+    "coherence",
+    "coherency",
     "confidence_region",
     "correlation",
     "dwt",
@@ -45,6 +50,7 @@ __all__ = [
     "report",
     "segment",
     "simulate",
+    "spectrogram",
     "summary",
     "test",
 ]

@@ -50,7 +50,7 @@ def template(job: Job, plan: Plan) -> tuple[xr.Dataset, dict[Any, Any]]:
     for name in layout.names(job.estimator.predict):
         shape = layout.shape(name)
         in_rows = name == "predicted" and plan.piece and plan.tile
-        chunks = (plan.tile[-1], shape[1]) if in_rows and plan.tile else shape
+        chunks = (plan.tile[-1], *shape[1:]) if in_rows and plan.tile else shape
         fields[name] = da.empty(
             job.x.shape[:-2] + shape, chunks=plan.block + chunks, dtype=layout.dtype_of(name)
         )
