@@ -7,9 +7,9 @@ from typing import Any, Concatenate, ParamSpec, TypeVar
 import xarray as xr
 
 from xfme._labelled.fitting import fit as fitting
-from xfme._labelled.questions import bands, correlation, region, significance, summary
+from xfme._labelled.questions import bands, coherence, correlation, region, significance, summary
 from xfme._labelled.studies import clusters, pool
-from xfme._labelled.transforms import segment, spectra, wavelets
+from xfme._labelled.transforms import coherency, segment, spectra, spectrogram, wavelets
 from xfme._plots import report
 from xfme._plots.figures import Plots, plot
 
@@ -39,6 +39,8 @@ class TreeAccessor(_Accessor):
 
 class _RecordingAccessor(TreeAccessor):
     periodogram = _method(spectra.periodogram)
+    spectrogram = _method(spectrogram.spectrogram)
+    coherency = _method(coherency.coherency)
     dwt = _method(wavelets.dwt)
     segment = _method(segment.segment)
     confidence_region = _method(region.confidence_region)
@@ -59,6 +61,7 @@ class DatasetAccessor(_RecordingAccessor):
     band = _method(bands.band)
     band_power = _method(bands.band_power)
     test = _method(significance.test)
+    coherence = _method(coherence.coherence)
     pool = _method(pool.pool)
     clusters = _method(clusters.clusters)
     summary = _method(summary.summary)

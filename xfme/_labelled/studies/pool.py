@@ -15,6 +15,7 @@ from xfme._labelled.fitting.view import FitView, map_units
 from xfme._labelled.inputs.labels import plain_attrs, storable
 from xfme._labelled.studies.design import COLUMN, StudyDesign, study_design
 from xfme._labelled.studies.members import NAMES, PARAMETER, members, with_members
+from xfme._labelled.studies.squared_coherence import as_squared_coherence
 
 _BLOCK_BYTES = 2**24  # of the covariances that one task gathers from the sessions
 
@@ -27,6 +28,7 @@ def pool(
 
     Bands and tests then speak of the population of subjects. From seven subjects on they come
     from resampling the subjects, and below that from a random-effects meta-analysis.
+    Subjects differ in phase, so a fit of coherency is pooled as its squared `coherence`.
 
     Parameters
     ----------
@@ -62,7 +64,8 @@ def pool(
     >>> study.population.dims, study.predicted.dims
     (('channel', 'frequency'), ('channel', 'subject', 'frequency'))
     """
-    view = FitView(fit)
+    view = as_squared_coherence(FitView(fit))
+    fit = view.fit
     _check(view, dim)
     design = study_design(view, dim, formula, groups)
     kept = members(view, dim, design.table)
