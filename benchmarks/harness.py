@@ -6,7 +6,15 @@ import time
 from collections.abc import Callable, Iterable, Sequence
 from concurrent.futures import ProcessPoolExecutor
 from multiprocessing import get_context
+from pathlib import Path
 from typing import Any
+
+import xarray as xr
+
+
+def recording(name: str) -> xr.DataArray:
+    """One of the real recordings in the folder XFME_DATA."""
+    return xr.load_dataset(Path(os.environ["XFME_DATA"]) / f"{name}.nc").signal
 
 
 def best_times(functions: dict[str, Callable[[], object]], repeats: int = 5) -> dict[str, float]:

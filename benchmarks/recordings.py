@@ -3,13 +3,11 @@
 The folder XFME_DATA holds eeg_ssvep.nc, meg_shin.nc and pig_cvp.nc; see docs/calibration.md.
 """
 
-import os
 from functools import cache
-from pathlib import Path
 
 import numpy as np
 import xarray as xr
-from harness import in_processes, print_table, runs_from_command_line
+from harness import in_processes, print_table, recording, runs_from_command_line
 from scipy import stats
 
 import xfme
@@ -17,10 +15,6 @@ import xfme
 NAMES = ("eeg_ssvep", "meg_shin", "pig_cvp")
 NOISE = np.pi**2 / 6
 BLOCK = 16
-
-
-def recording(name: str) -> xr.DataArray:
-    return xr.load_dataset(Path(os.environ["XFME_DATA"]) / f"{name}.nc").signal
 
 
 @cache

@@ -293,7 +293,11 @@ def _draw(
             (1,) * len(batch) + (rows, length), (*batch, size, length)
         )
         return da.map_blocks(
-            fill, chunks=chunks, meta=np.empty((0,) * len(chunks), dtype), dtype=dtype
+            fill,
+            token="xfme-simulated",
+            chunks=chunks,
+            meta=np.empty((0,) * len(chunks), dtype),
+            dtype=dtype,
         )
     out = np.empty((*batch, size, length), dtype)
     for *unit, chunk in np.ndindex(*batch, math.ceil(size / rows)):

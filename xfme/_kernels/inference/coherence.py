@@ -65,17 +65,18 @@ class CoherencyMeans:
 def squared_coherence(mean: ComplexMean) -> Coherence:
     """|m|² less its variance, which is unbiased and so can be negative.
 
-    The modulus is at most |m| + t s, where s is the standard error along the phase. The lower
-    limit takes Hotelling's radius in place of t: where there is no coherence, the phase is
-    chosen by the noise.
+    With s and s' the standard errors along and across the phase, the limits are (|m| + t s)² and
+    (|m| - t s)² - s'². Near zero, where the noise chooses the phase, the lower one is raised to
+    (|m| - T s)², with Hotelling's radius T.
     """
-    modulus, phase = np.abs(mean.value), np.angle(mean.value)
+    modulus, phase, tail = np.abs(mean.value), np.angle(mean.value), mean.alpha / 2
     along, df = mean.along(np.exp(1j * phase)), np.maximum(mean.df, 2)
-    radius = np.sqrt(df * (mean.alpha ** (-2 / (df - 1)) - 1))
-    lower = np.maximum(modulus - radius * np.sqrt(along), 0) ** 2
-    upper = np.minimum(modulus - scipy.special.stdtrit(mean.df, mean.alpha / 2) * np.sqrt(along), 1)
+    t, radius = -scipy.special.stdtrit(mean.df, tail), np.sqrt(df * (tail ** (-2 / (df - 1)) - 1))
+    by_t, by_radius = np.maximum(modulus - np.array([t, radius]) * np.sqrt(along), 0) ** 2
+    lower = np.maximum(by_t - (mean.variance - along), by_radius)
+    upper = np.minimum(modulus + t * np.sqrt(along), 1) ** 2
     estimate, variance = modulus**2 - mean.variance, 4 * modulus**2 * along + mean.variance**2
-    limits = np.minimum(lower, estimate), np.maximum(upper**2, estimate)
+    limits = np.minimum(lower, estimate), np.maximum(upper, estimate)
     return Coherence(estimate, *limits, phase, variance, mean.df)
 
 
@@ -87,7 +88,8 @@ def coherence_change(
     The reference a is where all the effects' indicators are 0; `share` (unit, effect) says how
     often each is 1. For any other covariate it is NaN, and a and b lie half a unit from its mean.
     With m = (a + b) / 2 the change is 2 Re(conj(m) effect), less twice their covariance, and its
-    variance is by the delta method. `covariance` is (unit, effect, effect), up to a factor.
+    variance is by the delta method, to second order. `covariance` is (unit, effect, effect), up
+    to a factor.
     """
     effect, is_own = effects[which], np.arange(len(effects)) == which
     offsets = np.nan_to_num(is_own / 2 - share)
@@ -97,6 +99,7 @@ def coherence_change(
     slope = (np.vecdot(offsets, covariance[:, which]) / covariance[:, which, which])[:, None]
     estimate = 2 * np.real(middle.conj() * effect.value) - 2 * slope * effect.variance
     variance = 4 * (effect.along(middle + slope * effect.value) + population.along(effect.value))
+    variance += 2 * effect.variance * (population.variance + 2 * slope**2 * effect.variance)
     half_width = -scipy.special.stdtrit(effect.df, effect.alpha / 2) * np.sqrt(variance)
     phase = np.angle((middle + effect.value / 2) * (middle - effect.value / 2).conj())
     return Coherence(

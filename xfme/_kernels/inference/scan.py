@@ -7,10 +7,13 @@ import scipy
 
 from xfme._kernels import Array, Sparse
 from xfme._kernels.inference.averages import Averages, points, windows
+from xfme._kernels.inference.cluster_mass import ClusterMass
 from xfme._kernels.inference.contrasts import Coefficients, Contrasts
 from xfme._kernels.spectra.noise import Noise
 from xfme._kernels.wavelets.basis import NO_WAVELET, Basis
 from xfme._kernels.wavelets.product import GridBasis, outer
+
+_CLUSTERS = 0.75  # their share of the level
 
 
 class Scan:
@@ -22,7 +25,8 @@ class Scan:
 
     Simes' rule needs only the features' own variances, and holds under positive dependence.
     Several parameters share an F test for each feature if their covariance is `trusted`;
-    otherwise that rule joins them too.
+    otherwise that rule joins them too. On a surface of one recording, the features get a quarter
+    of the level, and the largest cluster the rest.
     """
 
     def __init__(
@@ -33,6 +37,8 @@ class Scan:
         features.append(_about_the_mean(last, basis.axes[-1]))
         self._contrasts = Contrasts([averages for averages, _ in features], basis, noise)
         self._weights, self._trusted = outer([weights for _, weights in features]), trusted
+        is_surface = bool(others) and basis.axes[0].wavelet != NO_WAVELET and len(others[0]) > 1
+        self._clusters = ClusterMass(selected, basis, noise) if is_surface and trusted else None
         # Runs differ in level in nearly every recording, so the mean rests on them alone.
         self._may_pool = np.arange(len(self._weights)) % len(features[-1][0]) > 0
 
@@ -48,8 +54,10 @@ class Scan:
         else:
             ratio = z**2
             weighted = values.p_value(ratio, 1) * (n_parameters / self._weights)
-        ordered = np.sort(weighted.reshape(len(z), -1), axis=1)
-        simes = np.min(ordered / np.arange(1, ordered.shape[1] + 1), axis=1).clip(max=1)
+        simes = _simes(weighted.reshape(len(z), -1))
+        if self._clusters:
+            by_cluster = _simes(self._clusters(units) * n_parameters)
+            simes = _simes(np.column_stack([simes / (1 - _CLUSTERS), by_cluster / _CLUSTERS]))
         statistic, p_value = np.where(is_sound, [np.sqrt(ratio.max(axis=(1, 2))), simes], np.nan)
         return statistic, p_value
 
@@ -58,6 +66,12 @@ class Scan:
         of_features[~is_sound] = np.eye(z.shape[1])
         scaled = z.swapaxes(1, 2) * np.sqrt(np.einsum("ufii->ufi", of_features))
         return np.mean(scaled * np.linalg.solve(of_features, scaled[..., None])[..., 0], axis=-1)
+
+
+def _simes(weighted: Array) -> Array:
+    """The least p_(i) / (i w_(i)) along the last axis, from p-values over their weights."""
+    ordered = np.sort(weighted, axis=-1)
+    return np.min(ordered / np.arange(1, ordered.shape[-1] + 1), axis=-1).clip(max=1)
 
 
 def _windows(width: int, n: int) -> Sparse:

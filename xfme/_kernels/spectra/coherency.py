@@ -16,6 +16,7 @@ from xfme._kernels.wavelets.product import along_axes
 _TABLE_SIZE = 4096
 _CACHED_VALUES = 2**15  # of one channel's amplitudes
 _LEAST_INCOHERENCE = 1e-3  # 1 - |coherency|², below which the noise is taken to fall no further
+_FIRST_FINE = 64  # coefficient
 _IDENTICAL = 1e-9  # a mean square, over the noise at zero coherence, that only rounding leaves
 
 
@@ -78,7 +79,13 @@ class CoherencyCurves(Representation):
         across, along = (1 - c) / (1 - c / n), (1 - c) ** 2 / (1 - 2 * c / n)
         relative = across + along_share * (along - across)
         averaged = along_axes(relative, [self.basis.axes[-1].squared]).reshape(mean.shape)
-        return averaged[:, self.basis.order] * coefficient_noise(self.noise, self.basis)[0]
+        noise = averaged[:, self.basis.order] * coefficient_noise(self.noise, self.basis)[0]
+        # Dividing by the powers adds a little roughness, which the fine scales show by themselves.
+        for scale in np.unique(self.basis.scale[_FIRST_FINE:]):
+            members = self.basis.scale == scale
+            ratio = np.median(mean_square[:, members] / noise[:, members], axis=1, keepdims=True)
+            noise[:, members] *= np.maximum(ratio, 1)
+        return noise
 
     def is_degenerate(self, mean_square: Array) -> Array:
         """Whether the two channels are one signal, so that no replicate differs from another."""

@@ -52,13 +52,21 @@ class Noise:
         """Of the flattened products of one weighted sum for each axis; see `lag_products`."""
         return along_axes(np.array(self.autocovariance), [part.T for part in lag_products]).ravel()
 
-    def draw(self, rng: np.random.Generator, n_curves: int, n: int) -> Array:
-        """Draw Gaussian curves with this autocovariance, by embedding it in a circle."""
-        values = np.array(self.autocovariance)
-        size = scipy.fft.next_fast_len(n + 2 * len(values), real=True)
-        spectrum = np.maximum(2 * scipy.fft.rfft(values, size).real - values[0], 0)
-        white = scipy.fft.rfft(rng.standard_normal((n_curves, size)))
-        return scipy.fft.irfft(white * np.sqrt(spectrum), size)[:, :n]
+    def draw(self, rng: np.random.Generator, n_curves: int, *shape: int) -> Array:
+        """Draw flattened Gaussian curves with this autocovariance, by embedding it in a torus."""
+        sizes = [
+            scipy.fft.next_fast_len(n + 2 * lags, real=True)
+            for n, lags in zip(shape, self.n_lags, strict=True)
+        ]
+        cosines = [
+            np.cos(np.outer(np.arange(lags), 2 * np.pi * np.arange(size) / size))
+            * (1 + (np.arange(lags) > 0))[:, None]
+            for lags, size in zip(self.n_lags, sizes, strict=True)
+        ]
+        spectrum = along_axes(np.array(self.autocovariance), cosines)[..., : sizes[-1] // 2 + 1]
+        white = scipy.fft.rfftn(rng.standard_normal((n_curves, *sizes)), sizes)
+        curves = scipy.fft.irfftn(white * np.sqrt(np.maximum(spectrum, 0)), sizes)
+        return curves[:, *map(slice, shape)].reshape(n_curves, -1)
 
 
 @lru_cache(maxsize=16)

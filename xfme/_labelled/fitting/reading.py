@@ -36,7 +36,6 @@ LEAST_POINTS, MOST_POINTS = 8, 2**16
 LEAST_WINDOWS = 4
 
 _OUTER = {LOG_SPECTROGRAM: "time", COHERENCY: "part"}
-_PART = xr.Variable("part", np.array(PARTS, object))
 
 
 class Reading(NamedTuple):
@@ -64,7 +63,7 @@ def read(x: xr.DataArray, options: Options) -> Reading:
     """Check the values, find the dimensions, and choose the curve, its basis and its noise."""
     if x.attrs.get("quantity") == COHERENCY and x.dtype.kind == "c" and options.curve is None:
         x = xr.concat(
-            [x.real, x.imag], _PART, coords="minimal", compat="override", join="exact"
+            [x.real, x.imag], _part(), coords="minimal", compat="override", join="exact"
         ).assign_attrs(x.attrs)
     x = real_values(x)
     axes = find_axes(x, options)
@@ -106,7 +105,7 @@ def _from_series(x: xr.DataArray, options: Options) -> _Curves:
         return _Curves(windows.series.x, "frequency", coords, windows.attrs(), windows.spectrogram)
     if options.pairs is not None:
         curves = read_pairs(x, spectrum, options.pairs, options.channel)
-        coords = {"part": _PART, "frequency": curves.series.frequency}
+        coords = {"part": _part(), "frequency": curves.series.frequency}
         return _Curves(curves.x, "frequency", coords, curves.attrs)
     series = read_series(x, dim, spectrum)
     made = replace(series.periodogram, mend_zero_bin=options.mend_zero_bin is not False)
@@ -174,6 +173,10 @@ def _flattened(curves: _Curves, outer: str, options: Options) -> _Curves:
     values = x.data.rechunk({-2: -1, -1: -1}) if x.chunks else x.data
     flat = xr.DataArray(values.reshape(*x.shape[:-2], -1), kept, (*x.dims[:-2], curves.dim), x.name)
     return _Curves(flat, curves.dim, coords, attrs)
+
+
+def _part() -> xr.Variable:
+    return xr.Variable("part", np.array(PARTS, object))
 
 
 def _coords_along(x: xr.DataArray, dim: str) -> dict[Hashable, xr.Variable]:
