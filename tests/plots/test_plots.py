@@ -1,7 +1,4 @@
-"""Figures, the summary and the report."""
-
-import html
-import re
+"""The figures of spectra."""
 
 import dask.array as da
 import matplotlib.pyplot as plt
@@ -12,7 +9,8 @@ import xarray as xr
 import xfme
 
 KINDS = ["spectrum", "effect", "predicted", "correlation", "variance", "overview"]
-HOSTILE = ["<script>alert(1)</script>", r"$\frac{$", "_脳"]
+NAMES = ["Fp1", "Fp2", "C3", "Cz", "C4", "Pz", "O1", "O2"]
+DECIBELS = 10 / np.log(10)
 
 
 @pytest.fixture(autouse=True)
@@ -97,18 +95,88 @@ def test_the_checks_notice_what_they_should():
     assert "noise below theory" in checks[2]
 
 
-def test_the_report_is_whole_and_keeps_labels_as_text(fit, tmp_path, command):
-    fit.assign_coords(channel=HOSTILE).assign_attrs(note=HOSTILE[0]).to_netcdf(tmp_path / "fit.nc")
-    assert command("report", tmp_path / "fit.nc", tmp_path / "page.html")[::2] == (0, "")
-    page = (tmp_path / "page.html").read_text(encoding="utf-8")
-    assert "<script" not in page
-    assert all(html.escape(label) in page for label in HOSTILE)
-    assert re.findall(r'(?:src|href)="(.{10})', page) == ["data:image"] * 7
-    assert "Chau, J. and von Sachs, R. (2016)" in page
-    assert "no HTML file" in command("report", tmp_path / "fit.nc", tmp_path / "fit.nc")[2]
-    assert not plt.get_fignums()
+@pytest.mark.parametrize("layout", [None, "constrained"])
+def test_a_colour_bar_stays_beside_its_image(fit, layout):
+    figure, axes = plt.subplots(1, 2, layout=layout)
+    fit.isel(channel=0).fme.plot.predicted(ax=axes[0])
+    if layout is None:
+        figure.tight_layout()
+    figure.canvas.draw()
+    image, other, bar = (ax.get_position() for ax in figure.axes)
+    assert image.x1 < bar.x0 < bar.x1 < other.x0
 
 
-def test_the_report_stays_small_for_many_units(tmp_path):
-    x = xfme.simulate(n_replicates=8, n_samples=64, batch={"session": 2, "channel": 192}).signal
-    assert x.chunk(channel=96).fme.fit().fme.report(tmp_path / "page.html").stat().st_size < 3e6
+@pytest.mark.parametrize("kind", ["spectrum", "effect", "conditions", "predicted", "overview"])
+def test_a_logarithmic_frequency_axis(fit, kind):
+    ax = getattr(fit.isel(channel=0).fme.plot, kind)(log_frequency=True)
+    assert ax.get_xscale() == "log"
+    assert 0 < ax.get_xlim()[0] <= fit.frequency[0]
+
+
+def test_each_level_lies_where_its_replicates_do(x):
+    """The cells are unequal, and scaled copies of each other."""
+    cells = [("a", "u", 0), ("a", "u", 0), ("b", "u", 1), ("c", "u", 3)]
+    cells += [("a", "v", 2), ("b", "v", 7), ("c", "v", 4)]
+    copies = [
+        (x[0] * np.exp(shift / 2)).assign_coords(
+            dose=("replicate", [dose] * 24), side=("replicate", [side] * 24)
+        )
+        for dose, side, shift in cells
+    ]
+    fit = xr.concat(copies, "replicate").fme.fit(formula="dose * side", correlation="independent")
+    base = float(x[0].fme.periodogram().mean())
+
+    def heights(term):
+        lines = fit.fme.plot.conditions(term).lines
+        return {line.get_label(): line.get_ydata().mean() / DECIBELS - base for line in lines}
+
+    expected = {f"dose:side = {dose}, {side}": shift for dose, side, shift in cells}
+    assert heights("dose:side") == pytest.approx(expected, abs=0.01)
+    averaged = {"dose = a": 6 / 7, "dose = b": 25 / 7, "dose = c": 24 / 7}
+    assert heights("dose") == pytest.approx(averaged, abs=0.01)
+
+
+def test_each_group_lies_where_its_subjects_do(x):
+    one = x[0, :21].assign_coords(condition=("replicate", list("aab") * 7))
+    is_b, groups = one.condition == "b", ["control"] * 2 + ["patient"] * 3
+    subjects = [one * np.exp((2 + is_b) / 2 * (group == "patient")) for group in groups]
+    x = xr.concat(subjects, "subject").assign_coords(
+        group=("subject", groups), age=("subject", [1, 2, 4, 8.5, 3])
+    )
+    fit = x.fme.fit(formula="condition", correlation="independent")
+    study = fit.fme.pool("subject", formula="group")
+    drawn = [line.get_ydata().mean() for line in study.fme.plot.conditions("condition:group").lines]
+    means = x.fme.periodogram().groupby(["condition", "group"]).mean(...)
+    np.testing.assert_allclose(np.divide(drawn, DECIBELS), means.values.ravel(), atol=0.01)
+    with pytest.raises(xfme.XfmeError, match="no levels"):
+        fit.fme.pool("subject", formula="np.log(age)").fme.plot.conditions("np.log(age)")
+
+
+def test_a_scalp_map_marks_the_channels_with_an_effect():
+    x = xfme.simulate(n_samples=128, effect=0, block_length=1, batch={"channel": 8}).signal
+    x = x.assign_coords(channel=NAMES, bad=("channel", np.arange(8) == 0))
+    x = x.where(~x.channel.isin(["O1", "O2"]) | (x.condition == "a"), x / 3)
+    fit = x.fme.fit(formula="condition")
+    ax = fit.fme.plot.scalp({"low": (5, 60)}, term="condition")
+    (marks,) = (line for line in ax.lines if line.get_markerfacecolor() == "w")
+    assert np.sign(marks.get_xydata()).tolist() == [[-1, -1], [1, -1]]
+    assert ax.images[0].get_clim()[0] < -9
+    assert ax.get_title() == "low (6 to 60 Hz)"
+    with pytest.raises(xfme.XfmeError, match="channel_x"):
+        fit.assign_coords(channel=list("abcdefgh")).fme.plot.scalp({"low": (5, 60)})
+    with pytest.raises(xfme.XfmeError, match="one type"):
+        fit.assign_coords(channel_type=("channel", ["eeg", "mag"] * 4)).fme.plot.scalp(
+            {"a": (5, 9)}
+        )
+    with pytest.raises(xfme.XfmeError, match="'high' is unusable"):
+        fit.fme.plot.scalp({"high": (500, 600)})
+
+
+def test_band_power_is_drawn_with_its_interval(fit):
+    bands = {"low": (10, 100), "high": (100, 400)}
+    one = fit.isel(channel=0)
+    (whiskers,) = one.fme.plot.band_power(bands, term="condition").collections
+    power = one.fme.band_power(bands, term="condition") * DECIBELS
+    np.testing.assert_allclose(
+        np.array(whiskers.get_segments())[..., 1].T, [power.lower, power.upper]
+    )

@@ -1,25 +1,21 @@
 """The figures of a fit."""
 
 from collections.abc import Callable
-from functools import partial
-from typing import TYPE_CHECKING, Any, TypeAlias
+from typing import TYPE_CHECKING
 
-import numpy as np
 import xarray as xr
 
 from xfme._errors import XfmeError, listed
+from xfme._labelled.fitting.grid import Baseline
 from xfme._labelled.fitting.view import FitView
-from xfme._labelled.questions.bands import band
-from xfme._plots import panels
-from xfme._plots.grid import Facets, Grid
-from xfme._plots.panels import Scale
+from xfme._plots import drawing
+from xfme._plots.grid import Drawn, Layout
+from xfme._plots.limits import Bands, Question
+from xfme._plots.scale import squeezed
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
-
-Drawn: TypeAlias = "Axes | Facets"
-
-_SMALL = ("population", "random_sd", "random_variance", "noise_variance", "status")
+    from matplotlib.figure import Figure
 
 
 class Plots:
@@ -30,6 +26,13 @@ class Plots:
     its Matplotlib axes, or for several panels an object with `fig` and `axs`. Spectra are
     shown in decibels. A figure of more than 36 panels is refused before anything is loaded.
 
+    `level`, `simultaneous`, `resolution` and `baseline` are as for `band`, and `bands` as for
+    `band_power`. `log_frequency=True` makes the axis of frequency logarithmic.
+
+    A fit with `window=` is drawn as maps over time and frequency, or as lines once one time or
+    one frequency is selected. A fit with `pairs=` is drawn as squared coherence, or as one part
+    of the coherency after `.sel(part="imag")`.
+
     Examples
     --------
     >>> fit = xfme.simulate(batch={"channel": 2}).signal.fme.fit()
@@ -37,7 +40,7 @@ class Plots:
     (1, 2)
     """
 
-    def __init__(self, fit: xr.Dataset, figure: Any = None) -> None:
+    def __init__(self, fit: xr.Dataset, figure: "Callable[..., Figure] | None" = None) -> None:
         self._fit, self._figure = fit, figure
 
     def spectrum(
@@ -46,15 +49,20 @@ class Plots:
         level: float = 0.95,
         simultaneous: bool = True,
         resolution: float | None = None,
+        baseline: Baseline | None = None,
+        log_frequency: bool = False,
         ax: "Axes | None" = None,
         row: str | None = None,
         col: str | None = None,
         col_wrap: int | None = None,
     ) -> Drawn:
-        """Draw the population's spectrum, its `band`, and the spread between replicates."""
-        grid = self._grid(self._fit, ax, row, col, col_wrap, lines=True)
-        limits = band(self._fit, level=level, simultaneous=simultaneous, resolution=resolution)
-        return self._lines(grid, panels.spectrum, limits, share_y=False)  # channels differ in units
+        """Draw the population's spectrum, its `band`, and the spread between replicates.
+
+        With a baseline it is the change, marked or outlined where its band excludes zero.
+        """
+        view, layout = self._prepare(ax, row, col, col_wrap)
+        question = Question(None, baseline, level, simultaneous, resolution)
+        return drawing.curves(view, layout, question, log_frequency)
 
     __call__ = spectrum
 
@@ -65,23 +73,130 @@ class Plots:
         level: float = 0.95,
         simultaneous: bool = True,
         resolution: float | None = None,
+        baseline: Baseline | None = None,
+        log_frequency: bool = False,
         ax: "Axes | None" = None,
         row: str | None = None,
         col: str | None = None,
         col_wrap: int | None = None,
     ) -> Drawn:
-        """Draw a term's `band`, marked where it excludes zero. An only term need not be named."""
-        view = FitView(self._fit)
-        term = _only_term(view) if term is None else term
-        terms = view.terms(term)
-        layout = self._fit[["status"]].assign_coords(term=terms)
-        grid = self._grid(
-            layout, ax, row, col, col_wrap, lines=True, more=["term"] * (len(terms) > 1)
-        )
-        limits = band(
-            self._fit, term, level=level, simultaneous=simultaneous, resolution=resolution
-        )
-        return self._lines(grid, partial(panels.effect, term=view.describe(term)), limits)
+        """Draw a term's `band`, marked or outlined where it excludes zero.
+
+        An only term need not be named.
+        """
+        view, layout = self._prepare(ax, row, col, col_wrap)
+        question = Question(_named(view, term), baseline, level, simultaneous, resolution)
+        return drawing.curves(view, layout, question, log_frequency)
+
+    def conditions(
+        self,
+        term: str | None = None,
+        *,
+        baseline: Baseline | None = None,
+        log_frequency: bool = False,
+        ax: "Axes | None" = None,
+        row: str | None = None,
+        col: str | None = None,
+        col_wrap: int | None = None,
+    ) -> Drawn:
+        """Draw each condition's or group's own spectrum, on one axis.
+
+        An interaction such as `"condition:group"` gives every combination. Other terms are held
+        at their average. The curves are thresholded and have no bands; `effect` shows whether
+        they differ.
+        """
+        view, layout = self._prepare(ax, row, col, col_wrap)
+        return drawing.conditions(view, layout, _named(view, term), baseline, log_frequency)
+
+    def band_power(
+        self,
+        bands: Bands,
+        *,
+        term: str | None = None,
+        level: float = 0.95,
+        baseline: Baseline | None = None,
+        ax: "Axes | None" = None,
+        row: str | None = None,
+        col: str | None = None,
+        col_wrap: int | None = None,
+    ) -> Drawn:
+        """Draw `band_power` with its limits. For a fit with `window=` these are time courses."""
+        view, layout = self._prepare(ax, row, col, col_wrap)
+        return drawing.power(view, layout, bands, Question(term, baseline, level))
+
+    def scalp(
+        self,
+        bands: Bands,
+        *,
+        term: str | None = None,
+        level: float = 0.95,
+        baseline: Baseline | None = None,
+        ax: "Axes | None" = None,
+        row: str | None = None,
+        col: str | None = None,
+        col_wrap: int | None = None,
+    ) -> Drawn:
+        """Draw each band's mean power, or a term's effect on it, on the head. This needs MNE.
+
+        White dots mark the channels in which an effect, or the change from a baseline, is
+        significant, allowing for all the channels of that map. A fit with `window=` is averaged
+        over its selected times. Positions are the coordinates `channel_x`, `channel_y` and
+        `channel_z`, or else come from names of the 10-05 system. Bad channels are left out.
+        """
+        view, layout = self._prepare(ax, row, col, col_wrap)
+        return drawing.scalp(view, layout, bands, Question(term, baseline, level))
+
+    def coherence(
+        self,
+        term: str | None = None,
+        *,
+        level: float = 0.95,
+        simultaneous: bool = True,
+        log_frequency: bool = False,
+        ax: "Axes | None" = None,
+        row: str | None = None,
+        col: str | None = None,
+        col_wrap: int | None = None,
+    ) -> Drawn:
+        """Draw the squared coherence with its band, or its change with a term."""
+        view, layout = self._prepare(ax, row, col, col_wrap)
+        if view.fit.attrs["quantity"] not in ("coherency", "coherence") or view.shape[:-1] == (1,):
+            raise XfmeError("Coherence needs a fit with pairs=, with both its parts.")
+        question = Question(term, None, level, simultaneous)
+        return drawing.curves(view, layout, question, log_frequency)
+
+    def phase(
+        self,
+        *,
+        level: float = 0.95,
+        log_frequency: bool = False,
+        ax: "Axes | None" = None,
+        row: str | None = None,
+        col: str | None = None,
+        col_wrap: int | None = None,
+    ) -> Drawn:
+        """Draw the phase of each pair. It is faint where the coherence's band reaches zero."""
+        view, layout = self._prepare(ax, row, col, col_wrap)
+        return drawing.phase(view, layout, Question(level=level), log_frequency)
+
+    def pairs(
+        self,
+        bands: Bands,
+        *,
+        term: str | None = None,
+        level: float = 0.95,
+        ax: "Axes | None" = None,
+        row: str | None = None,
+        col: str | None = None,
+        col_wrap: int | None = None,
+    ) -> Drawn:
+        """Draw each band's mean coherence, or a term's effect on it, as a matrix of channels.
+
+        Dots mark the pairs in which an effect is significant, allowing for all the pairs of
+        that matrix. Pairs that were not fitted are grey.
+        """
+        view, layout = self._prepare(ax, row, col, col_wrap)
+        return drawing.pairs(view, layout, bands, Question(term, None, level))
 
     def variance(
         self,
@@ -92,13 +207,15 @@ class Plots:
         col_wrap: int | None = None,
     ) -> Drawn:
         """Draw the random and the noise variance by wavelet scale."""
-        grid = self._grid(self._fit, ax, row, col, col_wrap, lines=True)
-        return self._lines(grid, panels.variance, xr.Dataset())
+        view, layout = self._prepare(ax, row, col, col_wrap)
+        return drawing.variance(view, layout)
 
     def predicted(
         self,
         *,
         relative: bool = True,
+        baseline: Baseline | None = None,
+        log_frequency: bool = False,
         ax: "Axes | None" = None,
         row: str | None = None,
         col: str | None = None,
@@ -106,14 +223,11 @@ class Plots:
     ) -> Drawn:
         """Draw each replicate's spectrum as a row, less the population's if `relative`.
 
-        More than 1000 replicates are averaged in runs. Those left out are grey.
+        More than 1000 replicates are averaged in runs. Those left out are grey. A fit with
+        `window=` is averaged over its selected times.
         """
-        scale = Scale(self._with_replicates())
-        if "predicted" not in self._fit:
-            raise XfmeError("This fit has no predictions; fit again with predict=True.")
-        grid = self._grid(self._fit, ax, row, col, col_wrap, lines=False)
-        draw = partial(panels.predicted, scale=scale, relative=relative)
-        return self._images(grid, draw, centered=relative)
+        view, layout = self._prepare(ax, row, col, col_wrap)
+        return drawing.predicted(view, layout, relative, baseline, log_frequency)
 
     def correlation(
         self,
@@ -124,15 +238,16 @@ class Plots:
         col_wrap: int | None = None,
     ) -> Drawn:
         """Draw the correlation between replicates, of at most 1000 evenly spaced ones."""
-        self._with_replicates()
-        grid = self._grid(self._fit, ax, row, col, col_wrap, lines=False)
-        return self._images(grid, panels.matrix, centered=True, limit=1.0)
+        view, layout = self._prepare(ax, row, col, col_wrap)
+        return drawing.correlation(view, layout)
 
     def overview(
         self,
         term: str | None = None,
         *,
         y: str | None = None,
+        baseline: Baseline | None = None,
+        log_frequency: bool = False,
         ax: "Axes | None" = None,
         row: str | None = None,
         col: str | None = None,
@@ -140,83 +255,16 @@ class Plots:
     ) -> Drawn:
         """Draw the population's spectrum, or a term's `effect`, with one row for each unit.
 
-        The rows run along `y`, which is the longest free dimension unless given.
+        The rows run along `y`, which is the longest free dimension unless given. A fit with
+        `window=` is averaged over its selected times.
         """
-        view = FitView(self._fit)
-        scale, terms, fit = Scale(view), view.terms(term), self._fit
-        if not view.batch:
-            fit = fit.expand_dims("unit")
-        free = [str(dim) for dim in fit["status"].dims if dim not in (row, col)]
-        dim = max(free, key=fit.sizes.__getitem__, default=None) if y is None else y
-        if dim is None or dim not in free:
-            raise XfmeError(f"y= needs one of the dimensions {listed(free)}, not {y!r}.")
-        curves, label = fit["population"], scale.level
-        if term is not None:
-            curves = fit["effect"] if "term" in fit.dims else fit["effect"].expand_dims("term")
-            if lost := set(terms) - set(curves["term"].values):
-                raise XfmeError(f"The term {listed(lost)} is no longer selected in this fit.")
-            curves = curves.sel(term=terms if len(terms) > 1 else terms[0])
-            label = scale.difference(f"Effect of {view.describe(term)}")
-        dims = [str(other) for other in curves.dims if other not in (dim, scale.dim)]
-        data = curves.to_dataset(name="curves")
-        grid = Grid(
-            data, dims, ax=ax, row=row, col=col, col_wrap=col_wrap, lines=False, figure=self._figure
-        )
-        images = [
-            panels.overview(on, curves.isel(units[0][0]), dim, scale) for on, units in grid.panels()
-        ]
-        return _color(grid, images, label, centered=term is not None)
+        view, layout = self._prepare(ax, row, col, col_wrap)
+        return drawing.overview(view, layout, Question(term, baseline), y, log_frequency)
 
-    def _with_replicates(self) -> FitView:
-        view = FitView(self._fit)
-        if self._fit.sizes.get(view.replicate, 0) < 2:
-            raise XfmeError(f"This figure needs a range of {view.replicate!r}, not a single one.")
-        return view
-
-    def _grid(
-        self,
-        data: xr.Dataset,
-        ax: "Axes | None",
-        row: str | None,
-        col: str | None,
-        col_wrap: int | None,
-        lines: bool,
-        more: list[str] | None = None,
-    ) -> Grid:
-        dims = [*FitView(self._fit).batch, *(more or [])]
-        return Grid(
-            data, dims, ax=ax, row=row, col=col, col_wrap=col_wrap, lines=lines, figure=self._figure
-        )
-
-    def _lines(
-        self, grid: Grid, draw: Callable[..., None], limits: xr.Dataset, share_y: bool = True
-    ) -> Drawn:
-        scale, small, limits = (
-            Scale(FitView(self._fit)),
-            self._fit[list(_SMALL)].compute(),
-            limits.compute(),
-        )
-        for ax, units in grid.panels(share_y):
-            for where, label in units:
-                unit = small.isel(where, missing_dims="ignore")
-                draw(ax, unit, limits.isel(where, missing_dims="ignore"), scale, label)
-                if label is None:
-                    panels.note_status(ax, unit)
-        return grid.finish(legend=True)
-
-    def _images(
-        self,
-        grid: Grid,
-        draw: Callable[..., tuple[Any, str]],
-        centered: bool,
-        limit: float | None = None,
-    ) -> Drawn:
-        images = []
-        for ax, ((where, _),) in grid.panels():
-            image, label = draw(ax, self._fit.isel(where))
-            panels.note_status(ax, self._fit.isel(where))
-            images.append(image)
-        return _color(grid, images, label, centered, limit)
+    def _prepare(
+        self, ax: "Axes | None", row: str | None, col: str | None, col_wrap: int | None
+    ) -> tuple[FitView, Layout]:
+        return squeezed(self._fit), Layout(ax, row, col, col_wrap, self._figure)
 
 
 def plot(fit: xr.Dataset) -> Plots:
@@ -224,29 +272,13 @@ def plot(fit: xr.Dataset) -> Plots:
     return Plots(fit)
 
 
-def _only_term(view: FitView) -> str:
-    """The one term that is selected, or else the formula's only one."""
+def _named(view: FitView, term: str | None) -> str:
+    """The term that is given, the one that is selected, or else the formula's only one."""
+    if term is not None:
+        return term
     if "term" in view.fit.coords and view.fit["term"].size == 1:
         return str(view.fit["term"].item())
     families = list(dict.fromkeys(view.families.values()))
     if len(families) != 1:
         raise XfmeError(f"Name the term to draw; this fit's formula has {listed(families)}.")
     return families[0]
-
-
-def _color(
-    grid: Grid, images: list[Any], label: str, centered: bool, limit: float | None = None
-) -> Drawn:
-    """Give all images one colour scale, which a few extreme values do not stretch."""
-    values = np.concatenate([np.ma.compressed(image.get_array()) for image in images])
-    low, high = np.quantile(values, [0.002, 0.998]) if len(values) else (0, 1)
-    if centered:
-        high = limit or max(-low, high) or 1
-        low = -high
-    for image in images:
-        image.set(cmap="RdBu_r" if centered else "viridis", clim=(low, high))
-        image.axes.set_facecolor("0.8")
-    grid.figure.colorbar(
-        images[0], ax=grid.axes, label=label, extend="neither" if limit else "both"
-    )
-    return grid.finish(legend=False)

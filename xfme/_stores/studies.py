@@ -26,7 +26,10 @@ def pool_store(
         _save(pool(fit, dim, formula=formula, groups=groups), target)
     with read_fit(target) as pooled:
         terms = listed(dict.fromkeys(FitView(pooled).families.values()))
-        return [f"Wrote {target}, pooled over {dim}.", f"Terms: {terms}", *overview(pooled)]
+        sample = f"{pooled.sizes[dim]} {dim}s"
+        sample += f" of {pooled.attrs['pooled_subjects']} {groups}s" if groups else ""
+        units, *_, checks = overview(pooled)
+        return [f"Wrote {target}, pooled over {sample}.", f"Terms: {terms}", units, checks]
 
 
 def _save(pooled: xr.Dataset, target: Location) -> None:

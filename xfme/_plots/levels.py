@@ -1,0 +1,124 @@
+"""The curve of each level of a factor, from the population and the effects.
+
+A fit's curves are those at the average row of its design. A level's curve is the one at the row
+in which the factor has that level, and all else stays at its average. A pooled fit has two
+designs, of the trials and of the sessions, and its parameters are their products.
+"""
+
+import itertools
+import math
+import re
+from collections.abc import Mapping, Sequence
+from typing import TypeAlias
+
+import numpy as np
+import xarray as xr
+
+from xfme._errors import XfmeError, listed
+from xfme._kernels import Array
+from xfme._kernels.pooling.regression import regression
+from xfme._labelled.fitting.view import FitView, map_units
+from xfme._labelled.inputs.labels import label_series
+from xfme._labelled.studies.design import COLUMN
+from xfme._labelled.studies.members import MEMBER, PARAMETER
+from xfme._labelled.studies.sample import keeps_sessions
+
+Setting: TypeAlias = dict[str, float]  # the value of some columns of the design
+
+LEVEL = "level"
+_MOST_VALUES = 6  # of a number that is drawn like a factor
+
+
+def factors(name: str) -> list[str]:
+    """The parts of an interaction. A level's label may hold a colon."""
+    return re.split(r":(?![^\[]*\])", name)
+
+
+def compared(contrast: str) -> tuple[str, str]:
+    """The level and the reference in "b - a". Labels that hold a dash are taken to be alike."""
+    parts = contrast.split(" - ")
+    return " - ".join(parts[: len(parts) // 2]), " - ".join(parts[len(parts) // 2 :])
+
+
+def designs(view: FitView) -> tuple[list[str], list[str]]:
+    """The terms of the trials' formula, and those of the sessions'."""
+    names = ["population", *view.families]
+    n_first = view.fit.sizes.get(PARAMETER, len(names))
+    return names[1:n_first], names[n_first::n_first]
+
+
+def effects(view: FitView, terms: Sequence[str]) -> xr.DataArray:
+    """The thresholded curves of some terms, along `term`."""
+    fit = view.fit
+    curves = fit["effect"] if "term" in fit.dims else fit["effect"].expand_dims("term")
+    if lost := set(terms) - set(curves["term"].values):
+        raise XfmeError(f"The term {listed(lost)} is no longer selected in this fit.")
+    return curves.sel(term=list(terms))
+
+
+def level_curves(view: FitView, term: str) -> xr.DataArray:
+    """Along `LEVEL`. An interaction gives every combination of its factors' levels."""
+    each = [_levels(view, name).items() for name in factors(view.families[view.terms(term)[0]])]
+    names, stages, means = list(view.families), designs(view), _means(view)
+    curves = {}
+    for cell in itertools.product(*each):
+        setting = {column: value for _, own in cell for column, value in own.items()}
+        within, between = ([1, *(_step(n, setting, means) for n in stage)] for stage in stages)
+        weights = itertools.islice(itertools.product(between, within), 1, None)
+        curves[", ".join(label for label, _ in cell)] = view.fit["population"] + sum(
+            effects(view, [name]).isel(term=0, drop=True) * first * second
+            for name, (first, second) in zip(names, weights, strict=True)
+            if first is not None and second is not None
+        )
+    return xr.concat(list(curves.values()), LEVEL).assign_coords({LEVEL: list(curves)})
+
+
+def _levels(view: FitView, family: str) -> dict[str, Setting]:
+    columns = [name for name, own in view.families.items() if own == family]
+    if columns and all(name in view.contrasts for name in columns):
+        zero = dict.fromkeys(columns, 0.0)
+        others = {compared(view.contrasts[name])[0]: zero | {name: 1.0} for name in columns}
+        return {compared(view.contrasts[columns[0]])[1]: zero} | others
+    if columns == [family] and family in view.fit.coords:
+        values = np.unique(label_series(view.fit[family].variable).dropna())
+        if values.dtype.kind in "biuf" and len(values) <= _MOST_VALUES:
+            return {f"{value:g}": {family: float(value)} for value in values.astype(float)}
+    raise XfmeError(f"{family!r} has no levels to draw; plot.effect() shows its effect.")
+
+
+def _step(column: str, setting: Setting, means: Mapping[str, xr.DataArray]) -> xr.DataArray | None:
+    """How far a setting moves a column from its mean; None if it leaves the column alone."""
+    parts = [part if part in means else part.partition("[")[0] for part in factors(column)]
+    if not setting.keys() & parts:
+        return None
+    if lacking := [part for part in parts if part not in means]:
+        raise XfmeError(f"Levels need the main effect of {listed(lacking)} in the formula.")
+    return math.prod(setting.get(part, means[part]) for part in parts) - means[column]  # type: ignore[call-overload]
+
+
+def _means(view: FitView) -> dict[str, xr.DataArray]:
+    """The average row of both designs, in each unit."""
+    fit, (within, between) = view.fit, designs(view)
+    means = {}
+    if within and "term_mean" in fit:
+        own = fit["term_mean"] if "term" in fit.dims else fit["term_mean"].expand_dims("term")
+        means = {name: own.sel(term=name, drop=True) for name in own["term"].values}
+    elif within and "pooled_term_mean" in fit and "," not in fit.attrs["pooled_over"]:
+        own = fit["pooled_term_mean"].mean(MEMBER)
+        means = {name: own.isel({PARAMETER: 1 + n}, drop=True) for n, name in enumerate(within)}
+    if len(means) < len(within):
+        raise XfmeError(
+            "Levels need the means of all the terms, which a fit lacks once it is pooled twice, "
+            "after a selection of terms, or in format 1; plot.effect() works."
+        )
+    if between and keeps_sessions(view):
+        estimate = fit["pooled_estimate"].isel({PARAMETER: 0, "coefficient": [0]})
+        inputs = [(fit["pooled_design"], [MEMBER, COLUMN]), (estimate, [MEMBER, "coefficient"])]
+        (center,) = map_units(_center, inputs, [({"term": len(between)}, float)])
+        means |= {name: xr.DataArray(center[..., n]) for n, name in enumerate(between)}
+    return means
+
+
+def _center(design: Array, estimate: Array) -> tuple[Array | float]:
+    model = regression(design, estimate)
+    return (model.center if model else np.nan,)

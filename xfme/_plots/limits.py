@@ -1,0 +1,123 @@
+"""The estimates and limits that figures and findings rest on, for every kind of fit."""
+
+from collections.abc import Mapping, Sequence
+from typing import NamedTuple, TypeAlias
+
+import numpy as np
+import scipy
+import xarray as xr
+
+from xfme._errors import XfmeError, located
+from xfme._kernels import Array, Sparse
+from xfme._labelled.fitting.grid import Baseline, selected_points
+from xfme._labelled.fitting.view import FitView
+from xfme._labelled.questions.bands import band
+from xfme._labelled.questions.coherence import coherence
+from xfme._labelled.questions.intervals import intervals
+from xfme._labelled.questions.significance import test
+from xfme._labelled.transforms.spectra import in_range
+
+Bands: TypeAlias = Mapping[str, tuple[float, float]]
+
+
+class Question(NamedTuple):
+    """Which curve is asked for, and how sure its limits are to be."""
+
+    term: str | None = None
+    baseline: Baseline | None = None
+    level: float = 0.95
+    simultaneous: bool = True
+    resolution: float | None = None
+
+    @property
+    def is_difference(self) -> bool:
+        return self.term is not None or self.baseline is not None
+
+    def name(self, view: FitView) -> str:
+        """Of a difference."""
+        if self.term is None:
+            return "Change from baseline"
+        return f"Effect of {view.describe(self.term)}" + ", less baseline" * bool(self.baseline)
+
+
+def is_complex(view: FitView) -> bool:
+    """Whether this is a fit of coherency with both its parts, which is shown as coherence."""
+    return view.fit.attrs["quantity"] == "coherency" and view.shape[0] == 2
+
+
+def sign(limits: xr.Dataset) -> xr.DataArray:
+    """1 where the limits lie above zero, -1 where below, and else 0."""
+    return (limits["lower"] > 0).astype(np.int8) - (limits["upper"] < 0).astype(np.int8)
+
+
+def curve_limits(view: FitView, question: Question) -> xr.Dataset:
+    """What `band` gives, or for a coherency what `coherence` does."""
+    term, baseline, level, simultaneous, resolution = question
+    if not is_complex(view) or baseline is not None:  # band() says why a baseline is refused
+        return band(view.fit, **question._asdict())
+    if resolution is not None:
+        raise XfmeError("Coherence takes no resolution=; more tapers make it smoother.")
+    return coherence(view.fit, term, level=level, simultaneous=simultaneous)
+
+
+def band_places(view: FitView, bands: Bands) -> dict[str, Array]:
+    """Each band's places in the selection, under a name that states its range."""
+    if not isinstance(bands, Mapping) or {np.shape(edges) for edges in bands.values()} != {(2,)}:
+        raise XfmeError(f"bands must be like {{'alpha': (8, 13)}}, not {bands!r}.")
+    places, units = {}, view.fit[view.curve].attrs.get("units", "")
+    for name, edges in bands.items():
+        with located(f"The band {name!r} is unusable"):
+            inside = in_range(view.axis, *edges, least=1)
+        span = stretch(view.axis[inside], units)
+        places[f"{name} ({span})" if name != "" else span] = inside
+    return places
+
+
+def stretch(values: Array | float, units: str) -> str:
+    """A range in words, such as "8 to 12 Hz"."""
+    low, high = (round(float(end), 9) + 0 for end in (np.min(values), np.max(values)))
+    ends = dict.fromkeys(f"{end:.3g}" if abs(end) < 100 else f"{end:.0f}" for end in (low, high))
+    return f"{' to '.join(ends)} {units}".strip()
+
+
+def band_means(
+    view: FitView, places: Mapping[str, Array], question: Question, dim: str
+) -> xr.Dataset:
+    """The `estimate` averaged over each band and the selected times.
+
+    A difference is `marked` where it is significant, allowing for all the units along `dim`.
+    """
+    mean = _mean_coherence if is_complex(view) else _linear_mean
+    each = [mean(view, inside, question, dim) for inside in places.values()]
+    return xr.concat(each, "band").assign_coords(view.coords()).assign_coords(band=list(places))
+
+
+def averaged_limits(
+    view: FitView, question: Question, weights: Sequence[Sparse], family: list[str] | None
+) -> xr.Dataset:
+    """Limits for weighted sums (sum, selected point) along each dimension of the grid."""
+    points = zip(view.dims, selected_points(view, question.baseline), weights, strict=True)
+    averages = {dim: own.combined(scipy.sparse.csr_array(mixing)) for dim, own, mixing in points}
+    return intervals(view, question.term, averages, question.level, family, "process")
+
+
+def _linear_mean(view: FitView, inside: Array, question: Question, dim: str) -> xr.Dataset:
+    weights = [np.full((1, size), 1 / size) for size in view.shape[:-1]]
+    weights.append(np.bincount(inside, minlength=view.shape[-1])[None] / len(inside))
+    limits = averaged_limits(view, question, weights, [dim] if question.is_difference else None)
+    limits = limits.isel(dict.fromkeys(view.dims, 0))
+    marked = (sign(limits) != 0) & question.is_difference
+    return xr.Dataset({"estimate": limits["estimate"], "marked": marked})
+
+
+def _mean_coherence(view: FitView, inside: Array, question: Question, dim: str) -> xr.Dataset:
+    """A mean of squares has no interval, so the marks are those of the test within the band."""
+    fit = view.fit.isel({view.curve: inside}) if view.curve in view.fit.dims else view.fit
+    estimate = curve_limits(FitView(fit), question._replace(simultaneous=False))["estimate"]
+    if view.curve in estimate.dims:
+        estimate = estimate.mean(view.curve)
+    marked = xr.zeros_like(estimate, bool)
+    if question.term is not None:
+        p_value = test(fit, question.term, adjust="holm", across=dim)["p_value"]
+        marked = marked | (p_value < 1 - question.level)
+    return xr.Dataset({"estimate": estimate.variable, "marked": marked.variable}, estimate.coords)

@@ -1,0 +1,127 @@
+"""Describe a fit in the words of a paper's methods section."""
+
+from collections.abc import Iterator
+
+from xfme._kernels.pooling.flips import N_RESAMPLES
+from xfme._labelled.fitting.view import FitView
+from xfme._labelled.studies.sample import is_resampled
+from xfme._labelled.transforms.spectra import taper_bandwidth
+from xfme._plots.limits import is_complex, stretch
+from xfme._plots.report.findings import Finding
+from xfme._plots.report.units import Units
+from xfme._plots.report.wording import baseline_words
+from xfme._plots.tables import ADJUSTMENTS
+
+CITATION = (
+    "Chau, J. and von Sachs, R. (2016). Functional mixed effects wavelet estimation for spectra "
+    "of replicated time series. Electronic Journal of Statistics 10(2)."
+)
+
+_CORRELATION = {
+    "auto": "as independent or serially correlated, whichever had the better penalized likelihood",
+    "independent": "as having no serial correlation",
+    "serial": "as serially correlated (first-order autoregressive, plus an independent share)",
+    "factor": "as correlated through a few common factors",
+    "unstructured": "as having an unstructured correlation",
+    "known": "as having a given correlation",
+}
+_REMOVED = {"constant": ", after removing the mean", "linear": ", after removing a linear trend"}
+_ESTIMATION = {
+    "reml": "Variances were estimated by restricted maximum likelihood, and the mean by "
+    "generalized least squares with thresholding of neighbouring coefficients (q = {q:g}).",
+    "paper": "The mean and the covariances were estimated by the authors' iterated, thresholded "
+    "generalized least squares.",
+    "ols": "Each replicate was thresholded by itself, and the results were averaged.",
+}
+
+
+def methods_paragraph(units: Units, findings: list[Finding]) -> str:
+    """State what was done, from the settings that the fit holds and the report's own questions."""
+    view = units.view
+    parts = (_curves(view), _model(view), _pooling(view), _inference(units, findings))
+    return " ".join(sentence for part in parts for sentence in part)
+
+
+def _curves(view: FitView) -> Iterator[str]:
+    attrs = view.fit.attrs
+    if attrs["quantity"] == "curve":
+        return
+    count, unit = int(attrs["n_tapers"]), view.fit[view.curve].attrs.get("units", "")
+    tapers = f"{count} {attrs['taper']} tapers" if count > 1 else f"a {attrs['taper']} taper"
+    if width := taper_bandwidth(attrs):
+        tapers += f" (full bandwidth {width:.3g} {unit})"
+    pieces = f"replicates of {attrs['n_samples']} samples"
+    if "window" in attrs:
+        seconds = " s" * (unit == "Hz")
+        pieces = f"windows of {attrs['window']:.3g}{seconds}, {attrs['step']:.3g}{seconds} apart,"
+    is_pair = attrs["quantity"] in ("coherency", "coherence")
+    yield (
+        f"Bias-corrected {'complex coherencies' if is_pair else 'log-periodograms'} of {pieces} "
+        f"were computed with {tapers}{_REMOVED.get(attrs['detrend'], '')}, and are reported from "
+        f"{stretch(view.axis, unit)}."
+    )
+
+
+def _model(view: FitView) -> Iterator[str]:
+    attrs = view.fit.attrs
+    if attrs.get("outliers") == "exclude":
+        yield "Replicates that were outlying in some octave were left out of their unit."
+    elif attrs.get("outliers") == "flag":
+        yield "Outlying replicates were flagged, and kept."
+    basis = "on the interval" if attrs["boundary"] == "interval" else "periodized"
+    yield (
+        "A functional mixed effects model (Chau and von Sachs, 2016) was fitted to each unit with "
+        f"xfme {attrs['xfme_version']}, in an orthonormal wavelet basis "
+        f"({attrs['wavelet']}, {basis}{', over time and frequency' * ('window' in attrs)})."
+    )
+    if "formula" in attrs:
+        yield f"The fixed effects were given by the formula “{attrs['formula']}”."
+    yield f"Replicates were modelled {_CORRELATION[attrs['correlation']]}."
+    if "groups" in attrs:
+        yield f"Replicates with the same {attrs['groups']} shared a random effect."
+    yield _ESTIMATION[attrs["method"]].format(q=attrs["q"])
+    if "between_runs_df" in view.fit and (view.fit["between_runs_df"][..., 1:] > 0).any():
+        runs = f"the levels of {attrs['groups']}" if "groups" in attrs else "runs of a condition"
+        yield f"Effects were also judged against the scatter between {runs}."
+    if attrs["quantity"] == "coherence" or is_complex(view):
+        yield "Squared coherence is the squared modulus of the mean coherency, less its variance."
+
+
+def _pooling(view: FitView) -> Iterator[str]:
+    attrs = view.fit.attrs
+    if "pooled_over" not in attrs:
+        return
+    words = f"Estimates were pooled over {attrs['pooled_over']} as a second random level"
+    if "pooled_formula" in attrs:
+        words += f", with the formula “{attrs['pooled_formula']}”"
+    if "pooled_groups" in attrs:
+        words += f" and with each {attrs['pooled_groups']} as one member of the sample"
+    yield f"{words}."
+
+
+def _inference(units: Units, findings: list[Finding]) -> Iterator[str]:
+    view = units.view
+    if is_resampled(view):
+        yield (
+            f"Tests and simultaneous 95% bands rest on the unthresholded estimates, and on "
+            f"{N_RESAMPLES} sign flips of the subjects' residuals. Where too few subjects inform a "
+            "term, and for p-values below the reach of the flips, parametric ones stand in."
+        )
+        how = "by its largest t statistics at several smoothings and its largest cluster masses"
+    else:
+        source = "a random-effects meta-analysis of " * units.is_pooled
+        yield f"Tests and simultaneous 95% bands rest on {source}the unthresholded estimates."
+        how = "by joining tests of bins, windows and wavelet coefficients with Simes' rule"
+    if not findings:
+        return
+    if (baseline := findings[0].question.baseline) is not None:
+        which = "For the population" if findings[-1].question.baseline is None else "Throughout"
+        span = baseline_words(view, baseline)
+        yield f"{which}, each frequency was taken less its mean at {span}."
+    adjusted = f", and adjusted across {units.noun}s by {ADJUSTMENTS[findings[0].adjust]}"
+    yield f"Each whole curve was tested {how}{adjusted * (len(units) > 1)}."
+    if any(finding.regions for finding in findings):
+        allowed = [f"all {units.noun}s"] * (len(units) > 1)
+        allowed += ["the choice among up to three smoothings"] * (not is_complex(view))
+        allowing = f", allowing for {' and for '.join(allowed)}" * bool(allowed)
+        yield f"Effects were located where a simultaneous band excluded zero{allowing}."

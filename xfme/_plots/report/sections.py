@@ -1,0 +1,152 @@
+"""The report's figures of the population, and of each finding."""
+
+from collections.abc import Iterator
+from functools import partial
+
+import numpy as np
+
+from xfme._kernels import Array
+from xfme._plots.figures import Plots
+from xfme._plots.levels import factors
+from xfme._plots.limits import Question, is_complex, stretch
+from xfme._plots.report import markup, wording
+from xfme._plots.report.findings import Finding
+from xfme._plots.report.units import MOST_DETAILED, Units
+from xfme._plots.scale import curve_axes
+
+_MOST_LEVELS = 6
+_MOST_IN_A_ROW = 3
+_LEAST_MAPPED = {"channel": 8, "pair": 6}
+
+
+def population(units: Units, rows: Array) -> Iterator[str]:
+    """All units at a glance, and some `rows` in full."""
+    view, few = units.view, rows[:MOST_DETAILED]
+    yield markup.heading("Population")
+    yield from _all_units(units, Question(), int(rows[0]))
+    is_map = len(curve_axes(view)) == 2
+    caption = "The population's curve, with its band."
+    yield markup.figure(
+        units.plots(few).spectrum(col_wrap=_wrap(few)),
+        ("The population over time and frequency." if is_map else caption) + _of(units, few),
+    )
+    if is_complex(view):
+        yield markup.figure(
+            units.plots(few).phase(col_wrap=_wrap(few)),
+            "The phase, which is negative where the second channel lags. A delay gives a slope; "
+            "volume conduction and a common reference give 0 or π.",
+        )
+        imaginary = Plots(units.pick(few).sel({view.outer: "imag"}), units.figure)
+        yield markup.figure(
+            imaginary.spectrum(col_wrap=_wrap(few)),
+            "The imaginary part of the coherency, which instantaneous mixing alone cannot produce.",
+        )
+
+
+def finding(units: Units, found: Finding) -> Iterator[str]:
+    """A question without a finding gets its bands alone."""
+    view, question = units.view, found.question
+    rows = (found.ranked if len(found.ranked) else units.spread)[:_MOST_IN_A_ROW]
+    yield markup.heading(wording.title(view, question))
+    terms = [None] if question.term is None else view.terms(question.term)[:_MOST_LEVELS]
+    for term in terms:
+        own = question._replace(term=term, resolution=_resolution(units, found))
+        if len(found.found):
+            yield from _all_units(units, own, int(rows[0]), found)
+        yield from _some_units(units, own, rows, len(found.found) > 0)
+    if question.term is not None and len(found.found) and _has_levels(units, question.term):
+        few = rows[:1] if len(curve_axes(view)) == 2 else rows
+        yield markup.figure_if_possible(
+            partial(units.plots(few).conditions, question.term, baseline=question.baseline),
+            "Each level's own curve, with any other terms at their average.",
+        )
+    if len(units) > 1:
+        tests = units.labelled(found.tests.sort_values(["p_value", "p_unadjusted"]))
+        yield markup.table(tests, f"The test in each {units.noun}")
+
+
+def _some_units(units: Units, question: Question, rows: Array, found: bool) -> Iterator[str]:
+    plots, axes = units.plots(rows), curve_axes(units.view)
+    term, baseline, *_, resolution = question
+    draw = plots.spectrum if term is None else partial(plots.effect, term)
+    caption = "The estimate, outlined where" if len(axes) == 2 else "Dots mark where"
+    caption += " the 95% band excludes zero."
+    if resolution:
+        caption += f" Both are averaged over {resolution:.3g} {axes[-1].units}."
+    if len(units) > 1:
+        caption += f" Unlike the findings, each panel allows for its own {units.noun} alone."
+    which = " These have the " + ("largest differences." if found else "smallest p-values.")
+    yield markup.figure(
+        draw(baseline=baseline, resolution=resolution), caption + which * (len(rows) < len(units))
+    )
+    if len(axes) == 2:
+        yield markup.figure(
+            units.plots(rows[:2]).band_power(units.bands, term=term, baseline=baseline),
+            "The time course of each band, with limits that hold at all times at once.",
+        )
+
+
+def _all_units(
+    units: Units, question: Question, row: int, found: Finding | None = None
+) -> Iterator[str]:
+    """A matrix of pairs, a map of the scalp, or else a row for each unit."""
+    view, (term, baseline, *_) = units.view, question
+    if len(units) == 1:
+        return
+    dim = "pair" if "pair" in view.batch else "channel"
+    if view.fit.sizes.get(dim, 1) >= _LEAST_MAPPED[dim] and len(view.bins) > 1:
+        is_mapped = dim == "pair" or np.isfinite(units.positions).any()
+        yield from [_maps(units, question, dim, row, found)] if is_mapped else []
+        if is_mapped and len(view.batch) == 1 and (term is None or len(curve_axes(view)) == 2):
+            return  # the rows would add little
+    selected = np.atleast_1d(view.fit.coords.get("term", []))
+    if term is None or term in selected:
+        plots = Plots(units.pick(units.usable), units.figure)
+        yield markup.figure_if_possible(
+            partial(plots.overview, term, baseline=baseline),
+            f"The {'thresholded ' * (not is_complex(view))}estimate in each {units.noun}.",
+        )
+
+
+def _maps(units: Units, question: Question, dim: str, row: int, found: Finding | None) -> str:
+    fit, place = units.along(dim, row)
+    caption, axes = "The mean over each band.", curve_axes(units.view)
+    if len(axes) == 2:
+        times = found.regions[0].extent[0] if found and found.regions else slice(None)
+        fit, span = fit.isel({axes[0].dim: times}), stretch(axes[0].values[times], axes[0].units)
+        caption = f"The mean over each band and over {span}"
+        caption += "." if times == slice(None) else ", a span that was chosen from these data."
+    if question.is_difference:
+        caption += f" Large dots mark significant {dim}s, allowing for all those of one panel."
+    if dim == "pair":
+        draw = partial(Plots(fit, units.figure).pairs, units.bands, term=question.term)
+    else:
+        if "channel_type" in fit.coords and fit["channel_type"].ndim == 1:
+            types = fit["channel_type"].values
+            fit = fit.isel(channel=types == types[units.cells(np.array([row]))[dim][0]])
+        plots = Plots(fit, units.figure)
+        draw = partial(plots.scalp, units.bands, term=question.term, baseline=question.baseline)
+    return markup.figure_if_possible(draw, caption + place)
+
+
+def _resolution(units: Units, found: Finding) -> float | None:
+    """That of the first region."""
+    axis = curve_axes(units.view)[-1]
+    is_smoothed = found.regions and axis.dim == units.view.curve
+    return (axis.span(found.regions[0].widths[-1]) or None) if is_smoothed else None
+
+
+def _has_levels(units: Units, term: str) -> bool:
+    view = units.view
+    return all(
+        any(name in view.contrasts for name, own in view.families.items() if own == factor)
+        for factor in factors(term)
+    )
+
+
+def _wrap(rows: Array) -> int:
+    return 2 if len(rows) == 4 else _MOST_IN_A_ROW
+
+
+def _of(units: Units, rows: Array) -> str:
+    return f" Shown are {len(rows)} of the {len(units)} {units.noun}s." * (len(rows) < len(units))

@@ -1,0 +1,213 @@
+"""Put a fit, its findings and its checks into sentences."""
+
+import re
+from collections.abc import Iterator
+
+import numpy as np
+
+from xfme._kernels import Array
+from xfme._labelled.fitting.grid import Baseline, baseline_windows
+from xfme._labelled.fitting.view import FitView
+from xfme._labelled.questions.significance import single_runs
+from xfme._labelled.studies.members import MEMBER
+from xfme._plots.levels import compared, designs, factors
+from xfme._plots.limits import Question, curve_limits, is_complex, stretch
+from xfme._plots.report.findings import Finding, Region
+from xfme._plots.report.units import RHYTHMS, Units, counted, some
+from xfme._plots.scale import Quantity, curve_axes
+from xfme._plots.tables import ADJUSTMENTS
+
+_MOST_REGIONS = 3
+_MOST_REMARKS = 5
+_LEADING = 4  # the strongest channels, which give a region its place on the head
+
+
+def about(units: Units) -> str:
+    """What was fitted."""
+    view, attrs = units.view, units.view.fit.attrs
+    sizes = " by ".join(counted(view.fit.sizes[dim], dim) for dim in view.batch)
+    ranges = " and ".join(stretch(axis.values, axis.units) for axis in curve_axes(view))
+    used = units.table["n_replicates"].iloc[units.usable].to_numpy()
+    sample = f"{stretch(used, '')} {view.replicate}s" + " in each" * (len(units) > 1)
+    if units.is_pooled:
+        sample = f"pooled over {counted(view.fit.sizes.get(MEMBER, used.max()), view.replicate)}"
+    if "pooled_groups" in attrs:
+        sample += f" of {counted(attrs['pooled_subjects'], attrs['pooled_groups'])}"
+    words = f"{Quantity.of(view).name} over {ranges}" + f", in {sizes}" * bool(sizes)
+    return f"{words}; {sample}."
+
+
+def title(view: FitView, question: Question) -> str:
+    if question.term is None:
+        return "Change from baseline"
+    return question.term + f" ({view.contrasts.get(question.term)})" * (
+        question.term in view.contrasts
+    )
+
+
+def baseline_words(view: FitView, baseline: Baseline) -> str:
+    inside, attrs = np.flatnonzero(baseline_windows(view, baseline)), view.fit.attrs
+    return stretch(attrs["first_time"] + attrs["step"] * inside, "s")
+
+
+def verdict(units: Units, finding: Finding) -> str:
+    """Whether the test found anything, and what it allowed for."""
+    p_values, (term, baseline, *_) = finding.tests["p_value"].dropna(), finding.question
+    if p_values.empty:
+        return "It could not be tested; see the checks."
+    what, tested = "a change" if term is None else "an effect", counted(len(p_values), units.noun)
+    if len(units) == 1:
+        words = f"There is {what}" if len(finding.found) else f"No {what.split()[1]} was found"
+        words += f" (p {_p(p_values.min())})."
+    else:
+        words = f"There is {what} in {len(finding.found)} of"
+        words = words if len(finding.found) else f"No {what.split()[1]} was found in any of"
+        words += (
+            f" {tested} (smallest p {_p(p_values.min())}, adjusted for their number by "
+            f"{ADJUSTMENTS[finding.adjust]})."
+        )
+    if baseline is not None:
+        words += f" The baseline is the windows centred at {baseline_words(units.view, baseline)}."
+    return " ".join([words, *_cautions(units, finding)])
+
+
+def _p(value: float) -> str:
+    return "< 1e-12" if value < 1e-12 else f"= {value:.2g}"
+
+
+def _cautions(units: Units, finding: Finding) -> Iterator[str]:
+    view, term = units.view, finding.question.term
+    if len(finding.found) and not finding.regions:
+        names = [units.names[row] for row in finding.ranked if row in finding.found]
+        yield "No band is narrow enough to say where on the curve it lies" + (
+            "; it may be a change of phase" * is_complex(view)
+            + f". It is in {some(names)}" * (len(units) > 1)
+            + "."
+        )
+    if term is None:
+        return
+    if single_runs(view) & set(view.terms(term)):
+        yield "Each level has a single run, so this cannot be told from a change over time."
+    own = set(factors(term))
+    stage = next((s for s in designs(view) if view.terms(term)[0] in s), [])
+    crossed = [set(factors(view.families[name])) for name in stage]
+    if others := sorted({part for parts in crossed if own < parts for part in parts - own}):
+        yield f"This is the effect at the first level, or at zero, of {' and '.join(others)}."
+
+
+def regions(units: Units, finding: Finding) -> list[str]:
+    """A sentence or two for each of the largest regions."""
+    lines = [_region(units, finding.question, region) for region in finding.regions[:_MOST_REGIONS]]
+    if rest := len(finding.regions[_MOST_REGIONS:]):
+        lines[-1] += f" Not listed: {counted(rest, 'smaller region')}."
+    return lines
+
+
+def _region(units: Units, question: Question, region: Region) -> str:
+    view = units.view
+    axes, quantity = curve_axes(view), Quantity.of(view)
+    spans = [stretch(a.values[own], a.units) for a, own in zip(axes, region.extent, strict=True)]
+    peak = [stretch(a.values[at], a.units) for a, at in zip(axes, region.peak, strict=True)]
+    point = " and ".join(peak)
+    words = f"{_direction(view, question, region)} at {' and '.join(spans)}"
+    words += _rhythm(units, axes[-1].units, axes[-1].values[region.extent[-1]])
+    if len(units) > 1:
+        names, place = [units.names[row] for row in region.rows], _place(units, region.rows)
+        many = f"{counted(len(names), units.noun)}, most in {place}" * (len(names) > _LEADING)
+        words += f", in {many}{some(names[:_LEADING])}"
+        point = f"{point} in {names[0]}"
+    estimate, lower, upper = (_number(value * quantity.factor) for value in region.limits)
+    size = f"{estimate} {quantity.change}".strip()
+    size += " for each unit" * (question.term is not None and _is_slope(view, region.term))
+    smoothed = [(a, n) for a, n in zip(axes, region.widths, strict=True) if n > 1]
+    mean = " and ".join(stretch(a.span(n), a.units) for a, n in smoothed)
+    band = f"95% band {lower} to {upper}" + f", averaged over {mean}" * bool(mean)
+    return f"{words}. The difference is largest at {point}: {size} ({band})."
+
+
+def _number(value: float) -> str:
+    return f"{value:+.3g}" if abs(value) >= 10 else f"{value:+#.2g}"
+
+
+def _is_slope(view: FitView, term: str) -> bool:
+    return any(part not in view.contrasts and "[" not in part for part in factors(term))
+
+
+def _direction(view: FitView, question: Question, region: Region) -> str:
+    """Such as "Power is lower in task than in rest"."""
+    subject, side = Quantity.of(view).name, "higher" if region.sign > 0 else "lower"
+    if question.term is None:
+        return f"{subject} is {side} than in the baseline"
+    subject += ", less its baseline," * (question.baseline is not None)
+    *first, last = factors(region.term)
+    if first:
+        subject = f"The effect of {':'.join(first)}"
+        side = "more positive" if region.sign > 0 else "more negative"
+    if last not in view.contrasts:
+        return f"{subject} is {side} with a greater {last}"
+    level, reference = compared(view.contrasts[last])
+    if not level[:1].isalpha():
+        return f"{subject} is {side} with {view.families[last]} {level} than with {reference}"
+    return f"{subject} is {side} in {level} than in {reference}"
+
+
+def _rhythm(units: Units, unit: str, frequencies: Array) -> str:
+    """The rhythm that holds most of them, if the channels are known to lie on a head."""
+    if unit != "Hz" or not np.isfinite(units.positions).any():
+        return ""
+    shares = {n: np.mean((frequencies >= a) & (frequencies < b)) for n, (a, b) in RHYTHMS.items()}
+    return "".join(f" ({name})" for name, share in shares.items() if share > 0.5)
+
+
+def _place(units: Units, rows: Array) -> str:
+    """Where the strongest channels lie, if they lie together. Positions are in the head's frame."""
+    x, y, _ = units.positions[rows[:_LEADING]].T
+    places = {"posterior": y < -0.03, "frontal": y > 0.065}
+    places["central"] = ~(places["posterior"] | places["frontal"]) & (np.abs(x) < 0.075)
+    return "".join(f"the {name} ones " for name, inside in places.items() if inside.all())
+
+
+def strongest_coherence(units: Units) -> tuple[Array, str]:
+    """The rows by their mean coherence, and a sentence on the first."""
+    view = FitView(units.pick(units.usable))
+    estimate = curve_limits(view, Question(simultaneous=False))["estimate"]
+    values = np.nan_to_num(estimate.transpose(..., view.curve).values.reshape(-1, len(view.bins)))
+    means, (axis,) = values.mean(axis=1), curve_axes(view)
+    order = np.argsort(-means, kind="stable")
+    best = values[order[0]]
+    words = f"Its mean over frequency is {means.max():.2f}"
+    if len(means) > 1:
+        words += (
+            f" in {units.names[units.usable[order[0]]]}, the highest, and {means.min():.2f} in "
+        )
+        words += f"{units.names[units.usable[order[-1]]]}, the lowest"
+    point = stretch(axis.values[best.argmax()], axis.units)
+    return units.usable[order], (
+        f"{words}. {'The first' if len(means) > 1 else 'It'} peaks at {best.max():.2f}, at "
+        f"{point}. A common reference or volume conduction also gives coherence."
+    )
+
+
+def checks(units: Units) -> list[str]:
+    """One line for each kind of remark, the commonest first, with its first example."""
+    kinds: dict[str, list[tuple[int, str]]] = {}
+    for row, (status, remarks) in enumerate(units.table[["status", "checks"]].to_numpy()):
+        own = re.split(r"; (?![^(]*\))", remarks) if remarks else []
+        for remark in [f"status {status.replace('_', ' ')}"] * (status != "ok") + own:
+            kind = re.sub(r"-?[\d.]+|s\b", "", remark.partition(": ")[0])
+            kinds.setdefault(kind, []).append((row, remark))
+    lines = []
+    for cases in sorted(kinds.values(), key=len, reverse=True):
+        (row, remark), share = cases[0], f"{len(cases)} of {counted(len(units), units.noun)}"
+        if len(units) == 1:
+            lines.append(f"{remark[0].upper()}{remark[1:]}.")
+        elif [words for _, words in cases] == [remark] * len(units):
+            lines.append(f"In every {units.noun}: {remark}.")
+        elif len(cases) == 1:
+            lines.append(f"In {units.names[row]}: {remark}.")
+        else:
+            lines.append(f"In {share}, such as {units.names[row]}: {remark}.")
+    rest = len(lines[_MOST_REMARKS:])
+    return lines[:_MOST_REMARKS] + [f"{counted(rest, 'rarer remark')} in the table below."] * (
+        rest > 0
+    )

@@ -1,0 +1,111 @@
+"""What the axes and colours of a fit's figures stand for."""
+
+from typing import TYPE_CHECKING, NamedTuple
+
+import numpy as np
+import xarray as xr
+
+from xfme._errors import XfmeError, check_choice
+from xfme._kernels import Array
+from xfme._labelled.fitting.view import FitView
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+_DECIBELS = 10 / np.log(10)
+_PARTS = {"real": "Real part of coherency", "imag": "Imaginary part of coherency"}
+
+
+def text(label: object) -> str:
+    """Keep Matplotlib from reading a label as mathematics."""
+    return str(label).replace("$", r"\$")
+
+
+def with_units(name: str, units: object) -> str:
+    return text(f"{name} ({units})" if units else name)
+
+
+class Quantity(NamedTuple):
+    """How a fit's values are shown: decibels for spectra, and their own units for other curves."""
+
+    name: str
+    factor: float = 1.0
+    units: str = ""
+    change: str = ""  # the units of a difference
+
+    @classmethod
+    def of(cls, view: FitView) -> "Quantity":
+        quantity, units = view.fit.attrs["quantity"], str(view.fit.attrs["units"])
+        if quantity == "coherency" and view.outer not in view.fit.dims:
+            return cls(_PARTS[view.fit[view.outer].item()])
+        if quantity in ("coherency", "coherence"):
+            return cls("Squared coherence")
+        if quantity == "curve":
+            return cls("Value", 1.0, units, units)
+        reference = units.removeprefix("log(").removesuffix(")").replace("^2", "²")
+        reference = reference if reference.startswith("1/") else f"1 {reference}"
+        return cls("Power", _DECIBELS, f"dB re {reference}", "dB")
+
+    @property
+    def label(self) -> str:
+        return with_units(self.name, self.units)
+
+    def difference(self, name: str) -> str:
+        return with_units(name, self.change)
+
+
+class Axis(NamedTuple):
+    """One dimension of a fit's curves."""
+
+    dim: str
+    values: Array
+    units: str
+    log: bool = False
+
+    @classmethod
+    def of(cls, coord: xr.DataArray, places: Array) -> "Axis":
+        values = np.atleast_1d(coord.values) if coord.dtype.kind in "iuf" else places
+        return cls(str(coord.name), values, str(coord.attrs.get("units", "")))
+
+    def span(self, points: int) -> float:
+        """The distance from the first to the last of so many neighbouring points."""
+        return (points - 1) * float(np.median(np.abs(np.diff(self.values))))
+
+    def set_up(self, ax: "Axes", side: str, limits: Array | None = None) -> None:
+        """Make this the `"x"` or the `"y"` of some axes."""
+        limits = self.values if limits is None else limits
+        low = limits.min()
+        if self.log:
+            from matplotlib.ticker import LogLocator
+
+            low = limits[limits > 0].min()
+            ax.set(**{f"{side}scale": "log"})
+            axis = getattr(ax, f"{side}axis")
+            if limits.max() > 5 * low:
+                axis.set_major_locator(LogLocator(subs=(1, 2, 5)))
+            axis.set_major_formatter("{x:g}")
+            axis.set_minor_formatter("" if limits.max() > 5 * low else "{x:g}")
+        label = with_units(self.dim.capitalize(), self.units)
+        ax.set(**{f"{side}label": label, f"{side}lim": (low, limits.max())})
+
+
+def squeezed(fit: xr.Dataset) -> FitView:
+    """Take a single time, part or frequency for one that was selected as a scalar."""
+    view = FitView(fit)
+    single = {dim: 0 for dim in view.dims if view.fit.sizes.get(dim) == 1}
+    return FitView(view.fit.isel(single)) if single else view
+
+
+def curve_axes(view: FitView, log_frequency: bool = False) -> list[Axis]:
+    """The dimensions that the curves still extend along: one for a line, and two for a map."""
+    check_choice("log_frequency", log_frequency, (True, False))
+    axes = [
+        Axis.of(view.fit[dim], places)._replace(log=log_frequency and dim == view.curve)
+        for dim, places in zip(view.dims, view.selected, strict=True)
+        if len(places) > 1 and (dim == view.curve or "window" in view.fit.attrs)
+    ]
+    if not axes:
+        raise XfmeError(f"A figure needs a range of {view.curve!r}, not a single value.")
+    if axes[-1].log and np.sum(axes[-1].values > 0) < 2:
+        raise XfmeError(f"log_frequency=True needs positive values along {view.curve!r}.")
+    return axes
