@@ -159,3 +159,18 @@ def test_doubtful_participants_are_named(one, row, message):
     (root / "participants.tsv").write_text(f"participant_id\tage\n{row}\n")
     with pytest.warns(UserWarning, match=message):
         xfme.open_recording(root, segment=2)
+
+
+@pytest.mark.parametrize(
+    ("flags", "options"),
+    [
+        (["--window=0.5", "--step=0.25"], {"window": 0.5, "step": 0.25}),
+        (["--pairs=C3:C4", "--bandwidth=4"], {"pairs": [("C3", "C4")], "bandwidth": 4}),
+    ],
+)
+def test_the_command_fits_surfaces_and_coherency(study, flags, options, tmp_path, command):
+    chosen = ["--epoch=-0.5,1", "--task=rest", "--subject=01,02", "--memory=30kB"]
+    assert command("fit", study, tmp_path / "fit.zarr", *chosen, *flags)[::2] == (0, "")
+    x = xfme.open_recording(study, epoch=(-0.5, 1), task="rest", subject=["01", "02"]).load()
+    assert_same_fit(xfme.open_fit(tmp_path / "fit.zarr"), x.fme.fit(**options))
+    assert command("info", tmp_path / "fit.zarr")[0] == 0

@@ -15,6 +15,7 @@ import numpy as np
 import pytest
 import scipy.io.wavfile
 import xarray as xr
+import zarr
 from checks import assert_same_fit
 from labs import run
 
@@ -75,6 +76,7 @@ def test_any_url_that_xarray_reads(x, served, tmp_path):
         f"simplecache::{served}/x.zarr",
         f"simplecache::file://{tmp_path}/x.nc",
         f"file://{tmp_path}/x.zarr",
+        f"zip://::{shutil.make_archive(tmp_path / 'root', 'zip', tmp_path / 'x.zarr')}",
     ):
         with xfme.open_recording(url) as opened:
             np.testing.assert_array_equal(opened, x, url)
@@ -136,3 +138,15 @@ def test_a_reader_that_is_not_installed_is_named(tmp_path, command, monkeypatch)
     for name, way in (("a.mff", "pip install mffpy"), ("a.nwb", "[nwb]"), ("bids", "[bids]")):
         errors = command("fit", tmp_path / name, tmp_path / "fit.zarr", "--segment=1")[2]
         assert (way in errors, errors.count("\n"), "damaged" in errors) == (True, 1, False)
+
+
+@pytest.mark.parametrize("name", [None, "values"])
+def test_zarr_without_dimensions_is_not_called_damaged(name, tmp_path):
+    zarr.create_array(tmp_path / "a.zarr", name=name, data=labs.noise(4, 64))
+    with pytest.raises(xfme.XfmeError, match="does not say which axis"):
+        xfme.open_recording(tmp_path / "a.zarr")
+
+
+def test_info_describes_a_recording(tmp_path, command):
+    path = labs.save(labs.raw(), tmp_path / "a.edf")
+    assert "/signal: float64 (channel 2, time 2000)" in command("info", path)[1]

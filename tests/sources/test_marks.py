@@ -220,3 +220,23 @@ def test_metadata_of_any_name_in_several_files(tmp_path, target):
     with run(tmp_path / "*.fif", tmp_path / target, formula=formula) as fit:
         expected = xfme.from_mne(epochs).fme.fit(formula=formula)
         assert_same_fit(fit.isel(session=1), expected, 1e-5)
+
+
+def test_brainvisions_bad_intervals_keep_their_channel(tmp_path):
+    path = labs.save(labs.raw(), tmp_path / "a.vhdr")
+    with path.with_suffix(".vmrk").open("a") as markers:
+        markers.write("Mk1=Bad Interval,Userdefined,251,100,2\nMk2=Bad Interval,,1251,10,0\n")
+    lost = xfme.open_recording(path, segment=2).isnull().any("time").values
+    assert [np.flatnonzero(row).tolist() for row in lost] == [[6], [1, 6]]
+    rest = xfme.from_mne(mne.io.read_raw(path, verbose="error").crop(1).pick(["C3"]))
+    assert rest.isnull().sum() == 10
+
+
+def test_sessions_whose_trials_start_apart_share_no_windows(tmp_path):
+    for name, start in (("a", -0.5), ("b", -0.2)):
+        raw = labs.raw(marks=[(second, 0, "go") for second in range(1, 18, 2)])
+        xfme.open_recording(raw, epoch=(start, start + 1)).to_netcdf(tmp_path / f"{name}.nc")
+    with xfme.open_recording(tmp_path / "?.nc") as x:
+        assert (x.time[0], x.fme.fit().fs) == (0, 100)
+    with pytest.raises(xfme.XfmeError, match=r"'b' start at -0\.2"):
+        run(tmp_path / "?.nc", tmp_path / "fit.zarr", window=0.3)

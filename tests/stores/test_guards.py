@@ -35,7 +35,9 @@ def save(x, path, plan="blocks"):
 
 
 def write_everywhere(x, folder):
-    save(x, folder / "x.zarr")
+    if not (folder / "x.zarr").exists():
+        save(x, folder / "x.zarr")
+    zarr.open_array(folder / "x.zarr" / "signal")[...] = x.values
     np.save(folder / "x.npy", x.values)
     with h5py.File(folder / "x.h5", "w") as file:
         file["x"] = x.values
@@ -46,8 +48,11 @@ ROUTES = {
     "from_zarr": lambda folder: da.from_zarr(folder / "x.zarr" / "signal"),
     "open_recording": lambda folder: xfme.open_recording(folder / "x.zarr").data,
     "h5py": lambda folder: da.from_array(h5py.File(folder / "x.h5")["x"], (1, -1, -1)),
+    "by index": lambda folder: da.from_array(np.arange(3).reshape(3, 1, 1), 1).map_blocks(
+        lambda at: np.load(f"{folder}/x.npy")[at.ravel()], chunks=(1, 24, 128), dtype=float
+    ),
     "delayed": lambda folder: da.from_delayed(
-        dask.delayed(lambda: np.load(f"{folder}/x" + ".npy"))(), (3, 24, 128), float
+        dask.delayed(lambda: np.load(f"{folder}/x.npy"))(), (3, 24, 128), float
     ),
 }
 
@@ -62,10 +67,8 @@ def test_a_lazy_array_resumes_only_on_the_same_data(x, route, tmp_path):
     before = snapshot(tmp_path / "fit.zarr")
     fit()
     x[1, 5, 5] = 0
-    for name in ("x.h5", "x.npy"):
-        (tmp_path / name).unlink()
-    zarr.open_array(tmp_path / "x.zarr" / "signal")[...] = x.values
-    write_everywhere(x, tmp_path) if route in ("h5py", "delayed") else None
+    (tmp_path / "x.h5").unlink()
+    write_everywhere(x, tmp_path)
     with pytest.raises(xfme.XfmeError, match="'source'"):
         fit()
     assert snapshot(tmp_path / "fit.zarr") == before

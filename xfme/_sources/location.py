@@ -47,11 +47,11 @@ class Location:
             fs, path = fsspec.url_to_fs(url, **({"use_listings_cache": False} | options))
         except (ImportError, ValueError, TypeError, OSError, BadZipFile) as error:
             raise XfmeError(f"Cannot reach {url}: {first_line(error)}") from error
-        path = path.rstrip("/")
-        return cls(fs, path or "/", options, _around(path, url) if "::" in url else None)
+        path = path.rstrip("/") or "/" * isinstance(fs, LocalFileSystem)
+        return cls(fs, path, options, _around(path, url) if "::" in url else None)
 
     def __truediv__(self, name: str) -> "Location":
-        return replace(self, path=f"{self.path}/{name}")
+        return replace(self, path=f"{self.path.removesuffix('/')}/{name}" if self.path else name)
 
     def __str__(self) -> str:
         if self.chain:
@@ -80,7 +80,7 @@ class Location:
 
         if self.is_local:
             return zarr.storage.LocalStore(self.path, read_only=read_only)
-        if self.chain:  # Zarr cannot make all the links of a chain asynchronous
+        if self.chain or not self.path:  # Zarr cannot make all the links of a chain asynchronous
             wrapped = AsyncFileSystemWrapper(self.fs, asynchronous=True)
             return zarr.storage.FsspecStore(wrapped, read_only, self.path)
         options = {"use_listings_cache": False} | self.options

@@ -83,7 +83,9 @@ class Opener:
     def _trace(self, name: str, x: xr.DataArray) -> None:
         if self.targets:
             files, is_whole = trace(x)
-            self._watch(files)
+            check_apart(files, self.targets)
+            # Among an unknown function's files may be a log; a store is surely its source.
+            self._watch([file for file in files if is_whole or not file.is_file()])
             self.witness.is_blind |= not is_whole
             self.witness.recipes.append(lambda: (name, recipe(x)))
 

@@ -1,5 +1,6 @@
 """Find the files that a lazy xarray object will read."""
 
+import contextlib
 import io
 import os
 from pathlib import PurePath
@@ -17,6 +18,7 @@ from xfme._sources.readers.formats import ZARR_ROOTS
 
 # Dask arrays that read files, and whose names are the same in every process.
 _STABLE = ("original-open_dataset", "original-from-zarr", f"original-{READ_PREFIX}")
+_SIMULATED = "xfme-simulated"
 _LONGEST_PATH = 4096
 
 
@@ -33,25 +35,36 @@ def trace(x: xr.DataArray) -> Trace:
         data = x.variable._data
         files = _files_in(data)
         return Trace(files, bool(files) or x.variable._in_memory)
-    graph, files, is_whole = x.data.dask, [], True
-    for name, layer in graph.layers.items():
-        if graph.dependencies[name]:
-            continue
+    graph, files, is_whole, n_loaded = x.data.dask, [], True, 0
+    for layer_name in (name for name, needs in graph.dependencies.items() if not needs):
+        layer = graph.layers[layer_name]
         found = _files_in(layer)
         files += found
-        is_loaded = not found and layer.is_materialized() and all(map(_is_loaded, layer.values()))
-        is_listed = bool(found) and not any(file.is_web for file in found)
-        is_whole &= is_loaded or (is_listed and name.startswith(_STABLE))
+        if not found and (count := _count_loaded(layer)):
+            n_loaded += count
+        elif layer_name.startswith(_SIMULATED):
+            n_loaded += x.size
+        elif not found or any(file.is_web for file in found) or not layer_name.startswith(_STABLE):
+            is_whole = False
+    # A few loaded values that grow into many are only what some function reads files by.
+    is_whole &= bool(files) or n_loaded >= x.size
     return Trace(list({str(file): file for file in files}.values()), is_whole)
 
 
-def _is_loaded(task: object) -> bool:
-    return isinstance(getattr(task, "value", task), np.ndarray)
+def _count_loaded(layer: Any) -> int:
+    """How many values a layer holds, if it is all arrays in memory."""
+    blocks = (
+        [getattr(task, "value", task) for task in layer.values()] if layer.is_materialized() else []
+    )
+    return (
+        sum(block.size for block in blocks) if all(isinstance(b, np.ndarray) for b in blocks) else 0
+    )
 
 
 def _files_in(task: object) -> list[Location]:
     visitor = _Visitor()
-    visitor.dump(task)
+    with contextlib.suppress(Exception):  # what was found until then is all that can be
+        visitor.dump(task)
     return visitor.files
 
 

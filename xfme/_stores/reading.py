@@ -18,8 +18,9 @@ from xfme._labelled.fitting.schema import STORE_ATTRS, check_format
 from xfme._labelled.inputs.flaws import PADDED
 from xfme._labelled.inputs.labels import storable
 from xfme._labelled.questions.summary import overview
+from xfme._sources.api import open_recording
 from xfme._sources.location import Location
-from xfme._sources.readers.formats import Format, open_tree
+from xfme._sources.readers.formats import Format, find_format, open_tree
 from xfme._stores import checksums
 from xfme._stores.identity import advice
 from xfme._stores.target import LAYOUT_MARK, Target
@@ -110,15 +111,10 @@ def describe(place: Location) -> Iterator[str]:
     if unfinished := _unfinished(place):
         yield f"{place}: an xfme fit, {unfinished}"
         return
-    if not checksums.is_promised(place):
-        with open_tree(place) as tree:
-            if "xfme_version" not in tree.attrs:
-                yield f"{place}: not a fit"
-                for node in tree.subtree:
-                    for name, array in node.data_vars.items():
-                        yield f"{node.path.rstrip('/')}/{name}: {array.dtype} ({_sizes(array)})"
-                return
-            check_format(tree.attrs, str(place))
+    if not checksums.is_promised(place) and (arrays := _recordings(place)) is not None:
+        yield f"{place}: not a fit"
+        yield from (f"{name}: {array.dtype} ({_sizes(array)})" for name, array in arrays.items())
+        return
     if damage := find_damage(place):
         yield f"{place}: a damaged xfme fit"
         raise checksums.damage(place, damage)
@@ -132,6 +128,19 @@ def describe(place: Location) -> Iterator[str]:
         yield f"Sizes: {_sizes(fit['valid'])}, {_sizes(fit['bin_index'])}"
         yield "Settings: " + ", ".join(f"{n}={attrs[n]}" for n in _SETTINGS if n in attrs)
         yield from overview(fit)
+
+
+def _recordings(place: Location) -> dict[str, xr.DataArray] | None:
+    """The arrays of what is no fit, by their paths."""
+    if find_format(place) in (Format.MNE, Format.NWB, Format.BIDS):
+        x = open_recording(str(place), storage_options=place.options)
+        return {f"/{x.name}": x}
+    with open_tree(place) as tree:
+        if "xfme_version" in tree.attrs:
+            check_format(tree.attrs, str(place))
+            return None
+        nodes = {node.path.rstrip("/"): node.data_vars for node in tree.subtree}
+        return {f"{path}/{name}": own[name] for path, own in nodes.items() for name in own}
 
 
 def _unfinished(place: Location) -> str | None:

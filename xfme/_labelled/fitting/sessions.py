@@ -74,8 +74,29 @@ def stack_sessions(sessions: Mapping[str, xr.DataArray], options: Options) -> xr
         [_pad(x.transpose(*first.dims), replicate, along, longest) for x in arrays]
     )
     axis = {name: coord for name, coord in first.coords.variables.items() if coord.dims == (along,)}
+    if clocks and _start_apart(arrays, along, names, options) and "units" in axis[along].attrs:
+        axis[along] = xr.Variable(
+            along, axis[along].values - axis[along].values[0], axis[along].attrs
+        )
     stacked = stacked.assign_coords(axis | {SESSION: np.array(names, object)})
     return _described(stacked, arrays)
+
+
+def _start_apart(
+    arrays: list[xr.DataArray], along: str, names: list[str], options: Options
+) -> bool:
+    """Spectra do not mind when trials start, and time then counts from there. Windows do mind."""
+    if not all(along in x.coords and x[along].dtype.kind in "iuf" for x in arrays):
+        return False
+    starts = np.array([x[along].values[0] for x in arrays], float)
+    step = np.ptp(arrays[0][along].values[:2])
+    apart = np.flatnonzero(np.abs(starts - starts[0]) > step / 2)
+    if len(apart) and options.window is not None:
+        raise XfmeError(
+            f"The trials of session {names[apart[0]]!r} start at {starts[apart[0]]:g}, and those "
+            f"of {names[0]!r} at {starts[0]:g}, so their windows would not match; cut them alike."
+        )
+    return bool(len(apart))
 
 
 def stack_continuous(sessions: Mapping[str, xr.DataArray], options: Options) -> xr.DataArray:

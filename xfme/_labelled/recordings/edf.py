@@ -1,6 +1,6 @@
 """What MNE leaves out of EDF, BDF and GDF: each channel's own rate and unit, and the gaps of EDF+D.
 
-This is the one place that relies on what MNE's Raw keeps of such a file's header.
+It relies on what MNE's Raw privately keeps of such a file's header.
 """
 
 import os

@@ -10,7 +10,7 @@ import xarray as xr
 from xfme._errors import XfmeError, import_extra, listed, public
 from xfme._kernels import Array
 from xfme._labelled.inputs.covariates import POSITION
-from xfme._labelled.recordings import edf, eeglab
+from xfme._labelled.recordings import brainvision, edf, eeglab
 from xfme._labelled.recordings.channels import mne_channels
 from xfme._labelled.recordings.continuous import Continuous
 from xfme._labelled.recordings.cutting import ONSET, trial_coords
@@ -71,6 +71,7 @@ def from_raw(raw: Any) -> Continuous:
     """Describe a Raw without reading its samples."""
     _warn_of_projectors(raw.info)
     notes = edf.close_gaps(raw, read_notes(raw.annotations, raw.first_time))
+    notes = brainvision.with_channels(raw, notes)
     fs, samples = float(raw.info["sfreq"]), RawSamples(raw if raw.preload else raw.copy())
     (coords, attrs), marks = mne_channels(raw), sort_notes(notes, fs, raw.ch_names)
     return Continuous(

@@ -12,6 +12,7 @@ from typing import Any
 import scipy
 import xarray as xr
 import zarr
+from zarr.errors import ContainsArrayError, NodeTypeValidationError
 
 from xfme._errors import XfmeError, first_line, import_extra
 from xfme._sources.location import NETCDF_SUFFIXES, Location
@@ -90,10 +91,7 @@ def _head(location: Location) -> bytes:
 def _file_format(location: Location, head: bytes) -> Format:
     name = location.name.lower()
     if name.endswith(_NO_LABELS):
-        raise XfmeError(
-            f"{location} does not say which axis is which; load it in Python as docs/inputs.md "
-            "shows, and save it with to_zarr() or to_netcdf()."
-        )
+        raise _unlabelled(location)
     for kind, suffixes, start, reader in _NOT_READ:
         if name.endswith(suffixes) or re.match(start, head, re.DOTALL):
             raise XfmeError(
@@ -110,6 +108,13 @@ def _file_format(location: Location, head: bytes) -> Format:
     if location.is_web and (location.parent / f"{location.name}.dds").exists():
         return Format.OPENDAP
     return Format.MNE
+
+
+def _unlabelled(location: Location) -> XfmeError:
+    return XfmeError(
+        f"{location} does not say which axis is which; load it in Python as docs/inputs.md "
+        "shows, and save it with to_zarr() or to_netcdf()."
+    )
 
 
 def _is_nwb(location: Location) -> bool:
@@ -144,6 +149,9 @@ def _refusing_damage(location: Location) -> Iterator[None]:
     except Exception as error:  # each reader has its own ways to fail on a damaged file
         if isinstance(error, XfmeError) or is_remote_failure(error):
             raise
+        is_array = isinstance(error, ContainsArrayError | NodeTypeValidationError)
+        if is_array or re.search("dimension_names|_ARRAY_DIMENSIONS", str(error)):
+            raise _unlabelled(location) from error
         raise XfmeError(
             f"Cannot read {location} ({first_line(error)}); it may be truncated or damaged."
         ) from error
