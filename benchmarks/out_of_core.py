@@ -71,7 +71,7 @@ def write_nwb(path: Path) -> None:
     shank = file.create_electrode_group("shank", "shank", "CA1", file.create_device("probe"))
     for _ in range(64):
         file.add_electrode(group=shank, location="CA1")
-    empty = pynwb.H5DataIO(shape=(14_400_000, 64), dtype="int16", chunks=(10_000, 64))
+    empty = pynwb.H5DataIO(shape=(14_400_000, 64), dtype=np.int16, chunks=(10_000, 64))
     sites = file.create_electrode_table_region(list(range(64)), "all")
     series = pynwb.ecephys.ElectricalSeries(name="lfp", data=empty, electrodes=sites, rate=1000.0)
     file.add_acquisition(series)
