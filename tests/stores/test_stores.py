@@ -13,6 +13,7 @@ from pathlib import Path
 
 import dask
 import distributed
+import labs
 import numpy as np
 import pytest
 import s3fs
@@ -22,6 +23,7 @@ from checks import assert_same_fit, assert_saves_everywhere, snapshot
 from moto.server import ThreadedMotoServer
 
 import xfme
+from xfme._labelled.recordings import continuous
 from xfme._sources.location import Location
 from xfme._stores import tasks
 
@@ -100,16 +102,25 @@ def contents(store):
     return {path.relative_to(store): data for path, (data, _) in files if path.suffix != ".partial"}
 
 
-def killed_run(source, target, memory, fatal_write):
+def killed_run(source, target, memory, fatal_write, among="", **options):
     """Die in the middle of a write: the file is there, but has not yet taken its name."""
     count = iter(range(10**6))
 
     def audit(event, arguments):
-        if event == "os.rename" and next(count) == fatal_write:
+        if event == "os.rename" and among in str(arguments[1]) and next(count) == fatal_write:
             os.kill(os.getpid(), signal.SIGKILL)
 
     sys.addaudithook(audit)
-    run(source, target, memory=memory)
+    run(source, target, memory=memory, **options)
+
+
+def kill(*arguments, **options):
+    context = multiprocessing.get_context("forkserver")
+    context.set_forkserver_preload(["xfme._stores.writing", "test_stores"])
+    process = context.Process(target=killed_run, args=arguments, kwargs=options)
+    process.start()
+    process.join()
+    assert process.exitcode == -signal.SIGKILL
 
 
 @pytest.mark.parametrize("plan", PLANS)
@@ -120,16 +131,11 @@ def test_a_killed_run_resumes(x, save, plan, tmp_path, counted, monkeypatch):
         patch.setattr(os, "replace", lambda *paths: (renames.append(paths), replace(*paths)))
         run(source, whole, memory=memory)
     everything = set(counted)
-    context = multiprocessing.get_context("forkserver")
-    context.set_forkserver_preload(["xfme._stores.writing", "test_stores"])
     laid_out = next(n for n, paths in enumerate(renames) if str(paths[1]).endswith("layout"))
     first, count = (0, 8) if plan == "blocks" else (laid_out, 6)  # all plans lay out alike
     for fatal in np.linspace(first, len(renames) - 1, count).astype(int):
         target = tmp_path / f"killed{fatal}.zarr"
-        process = context.Process(target=killed_run, args=(source, target, memory, fatal))
-        process.start()
-        process.join()
-        assert process.exitcode == -signal.SIGKILL
+        kill(source, target, memory, fatal)
         with pytest.raises(xfme.XfmeError):
             xfme.open_fit(target)
         done = {path.name for path in target.glob("_work/done/*")}
@@ -137,6 +143,30 @@ def test_a_killed_run_resumes(x, save, plan, tmp_path, counted, monkeypatch):
         run(source, target, memory=memory)
         assert contents(target) == contents(whole)
         assert set(counted) == everything - done
+
+
+@pytest.mark.parametrize("form", ["BIDS", "NWB"])
+def test_a_labs_files_are_read_within_the_budget_and_resume(form, tmp_path, counted, monkeypatch):
+    if form == "NWB":
+        source = labs.nwb(tmp_path / "a.nwb", (500 * labs.noise(8000, 3)).astype("int16"))
+    else:
+        source = tmp_path / "study"
+        for name, seconds in (("sub-1", 80), ("sub-2", 30)):
+            labs.save(labs.raw(seconds), source / name / "eeg" / f"{name}_task-a_eeg.edf")
+    memory, target, sizes, read = 128_000, tmp_path / "fit.zarr", [], continuous._Whole.read
+
+    def measured(self, channels, start, stop):
+        sizes.append(8 * len(channels) * (stop - start))
+        return read(self, channels, start, stop)
+
+    kill(source, target, memory, 2, "done/transform", segment=1)
+    done = {path.name for path in target.glob("_work/done/*")}
+    assert len(done) > 1
+    monkeypatch.setattr(continuous._Whole, "read", measured)
+    stored = run(source, target, memory=memory, segment=1)
+    assert not done & set(counted)
+    assert max(sizes) <= memory / 4
+    assert_same_fit(stored, xfme.open_recording(source, segment=1).load().fme.fit())
 
 
 def test_a_failed_write_resumes_with_any_budget(x, save, counted, monkeypatch, command):

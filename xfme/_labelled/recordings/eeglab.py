@@ -1,10 +1,12 @@
 """What MNE leaves out of an EEGLAB file: each epoch's event at time 0, and its data file."""
 
 import os
+from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
 
+from xfme._kernels import Array
 from xfme._labelled.recordings.marks import Note
 
 
@@ -18,6 +20,19 @@ def data_file(path: str) -> str | None:
     """The name of the file beside a .set that holds its samples."""
     name = _header(path).get("data")
     return name if isinstance(name, str) and name.lower().endswith(".fdt") else None
+
+
+def is_embedded(raw: Any) -> bool:
+    """Whether the samples are in the .set itself, which MNE loads whole at the first read."""
+    return any(isinstance(own, dict) and own.get("is_embedded") for own in raw._raw_extras)
+
+
+def read_channels(raw: Any) -> Iterator[tuple[int, Array]]:
+    """Each channel of such a file. MNE would then keep it loaded, and so every file of a study."""
+    for channel in range(len(raw.ch_names)):
+        yield channel, raw.get_data([channel])[0]
+    for own in raw._raw_extras:
+        own.pop("cached_data", None)
 
 
 def epoch_notes(epochs: Any) -> list[list[Note]] | None:

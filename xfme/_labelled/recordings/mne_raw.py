@@ -4,13 +4,14 @@ import os
 import tempfile
 import threading
 import weakref
-from typing import IO, Any
+from collections.abc import Iterator
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from xfme._kernels import Array
-from xfme._labelled.recordings import edf
+from xfme._labelled.recordings import edf, eeglab
 from xfme._labelled.recordings.continuous import FileStamps, no_events
 
 _BIOSEMI_TRIGGERS = 2**16 - 1  # the higher bits hold the amplifier's state
@@ -24,12 +25,14 @@ class RawSamples:
         self.chunks = (self.shape[0], 1)
         paths = [] if raw.preload else [os.fspath(path) for path in raw.filenames if path]
         self.files = FileStamps(paths)
-        self._resampled = set() if raw.preload else edf.resampled_channels(raw)
+        self._spooled = set() if raw.preload else edf.resampled_channels(raw)
+        if not raw.preload and eeglab.is_embedded(raw):
+            self._spooled = set(range(self.shape[0]))
         self._spool = _Spool()
 
     def read(self, channels: Array, start: int, stop: int) -> Array:
         self.files.check()
-        is_direct = ~np.isin(channels, list(self._resampled))
+        is_direct = ~np.isin(channels, list(self._spooled))
         if is_direct.all():
             values = np.require(self.raw.get_data(channels, start, stop), float, ["O", "W"])
         else:
@@ -63,12 +66,12 @@ class RawSamples:
 
 
 class _Spool:
-    """Resampled channels in a temporary file. Each is read once in a process, and one at a time."""
+    """Channels that can only be read whole, in a temporary file. A process reads each once."""
 
-    _lock = threading.Lock()
+    _lock = threading.Lock()  # one at a time, in all recordings
 
     def __init__(self) -> None:
-        self._file: IO[bytes] | None = None
+        self._path: str | None = None
         self._offsets: dict[int, int] = {}
 
     def __reduce__(self) -> tuple[type, tuple[()]]:
@@ -76,12 +79,22 @@ class _Spool:
 
     def read(self, raw: Any, channel: int, start: int, stop: int) -> Array:
         with self._lock:
-            if self._file is None:
-                self._file = tempfile.TemporaryFile(prefix="xfme-")  # noqa: SIM115
-                weakref.finalize(self, self._file.close)
+            if self._path is None:
+                handle, self._path = tempfile.mkstemp(prefix="xfme-")
+                os.close(handle)
+                weakref.finalize(self, os.remove, self._path)
             if channel not in self._offsets:
-                end = self._file.seek(0, os.SEEK_END)
-                self._file.write(edf.read_whole_channel(raw, channel).data)
-                self._offsets[channel] = end
-            self._file.seek(self._offsets[channel] + 8 * start)
-            return np.frombuffer(self._file.read(8 * (stop - start)))
+                with open(self._path, "ab") as file:
+                    for number, values in _whole_channels(raw, channel):
+                        offset = file.tell()
+                        file.write(np.ascontiguousarray(values).data)
+                        self._offsets[number] = offset
+        offset = self._offsets[channel] + 8 * start
+        return np.fromfile(self._path, float, stop - start, offset=offset)
+
+
+def _whole_channels(raw: Any, wanted: int) -> Iterator[tuple[int, Array]]:
+    """The channel, and any others that come at no further cost."""
+    if eeglab.is_embedded(raw):
+        return eeglab.read_channels(raw)
+    return iter([(wanted, edf.read_whole_channel(raw, wanted))])
