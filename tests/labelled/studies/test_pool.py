@@ -38,9 +38,7 @@ def test_pooling_a_few_is_a_random_effects_meta_analysis():
     assert pooled.random_variance[0] == pytest.approx(expected.tau2)
     assert pooled.gls_covariance[0, 0, 0] == pytest.approx(expected.var_hksj_re)
     assert pooled.gls_df[0, 0] == 5
-    assert set(fit.data_vars) - set(pooled.data_vars) == {"ols_estimate", "ols_variance"} | {
-        name for name in fit.data_vars if "_runs" in name
-    }
+    assert {"population", "effect", "predicted", "random_sd", "outlying"} <= set(pooled.data_vars)
     assert pooled.fme.summary().n_replicates.item() == 6
 
 

@@ -4,7 +4,7 @@ import numpy as np
 
 from xfme._kernels import Array
 from xfme._kernels.inference.multiplicity import adjust
-from xfme._kernels.pooling.flips import TIE, repeated, resampled
+from xfme._kernels.pooling.flips import TIE, null_models, repeated, resampled
 from xfme._kernels.pooling.regression import Contrast
 from xfme._kernels.pooling.runs import Lattice, Runs, largest
 from xfme._kernels.pooling.smoothing import averages, half_widths, light_smoothing
@@ -34,11 +34,16 @@ class CurveTest:
         )
 
     def maxima(self, contrast: Contrast, cells: Array) -> Array:
-        """The statistics as (statistic, resample), with the null hypothesis imposed.
+        """The statistics as (null model, statistic, resample). Resample 0 is the observed curve.
 
-        The last two are square roots of masses, whose tails are then like the others'.
+        There are always two null models, which may be the same. The last two statistics are square
+        roots of masses, whose tails are then like the others'.
         """
-        residuals = contrast.null_residuals(cells)
+        each = [self._of_flips(contrast, residuals) for residuals in null_models(contrast, cells)]
+        each[-1][:, 0] = each[0][:, 0]
+        return repeated([np.array([each[0], each[-1]])])
+
+    def _of_flips(self, contrast: Contrast, residuals: Array) -> Array:
         smooth = self._averages.weights @ residuals.T
         smooth[self._relative] -= residuals.mean(axis=1)
         blocks, plain, light, edges = [], [], [], self._averages.edges
@@ -49,7 +54,7 @@ class CurveTest:
             plain.append(self._lattice.runs(t, contrast.df, whole=True))
             light.append(self._lattice.runs(last, contrast.df))
         masses = np.sqrt([self._largest_mass(plain), self._largest_mass(light)])
-        return np.vstack([repeated(blocks), repeated([masses])], dtype=np.float32)
+        return np.vstack([np.hstack(blocks), masses], dtype=np.float32)
 
     def _largest_mass(self, parts: list[Runs]) -> Array:
         runs = self._lattice.joined(parts)
@@ -70,32 +75,36 @@ def common_scale(statistics: Array, weights: Array, null: Array | None = None) -
 
 
 def p_value(maxima: Array, weights: Array, bound: float) -> float:
-    """Of one unit's maxima (statistic, resample); `bound` as in `_tail_share`."""
-    joined = common_scale(maxima, weights).max(axis=0)
-    return float(_tail_share(joined[0], joined, bound))
+    """Of one unit's `maxima`; `bound` as in `_tail_share`."""
+    joined = common_scale(maxima, weights).max(axis=1)
+    return float(_tail_share(joined[:, 0], joined, bound).max())
 
 
 def family_p_values(maxima: Array, weights: Array, unadjusted: Array, bound: Array) -> Array:
-    """Westfall and Young's step-down p-values, from maxima (unit, statistic, resample).
+    """Family-wise p-values from the `maxima` of several units, which lie along the first axis.
 
     Units that were tested but not resampled get Holm's adjustment. The two kinds share the level
     in proportion to their numbers.
     """
     tested, result = np.isfinite(unadjusted), np.full(len(unadjusted), np.nan)
-    flipped = tested & np.isfinite(maxima[:, 0, 0])
+    flipped = tested & np.isfinite(maxima[:, 0, 0, 0])
     if flipped.any():
-        own = maxima[flipped]
-        joined = common_scale(own, weights, own.max(axis=0)).max(axis=1)
-        order = np.argsort(joined[:, 0], kind="stable")
-        null = np.maximum.accumulate(joined[order], axis=0)
-        steps = _tail_share(null[:, 0], null, 1.0)
-        steps = np.maximum.accumulate(steps[::-1])[::-1]
-        is_top = null[:, 0] + TIE >= null[-1].max()
-        steps = np.where(is_top, np.minimum(steps, len(own) * bound[flipped][order]), steps)
-        result[flipped] = steps[np.argsort(order)] * tested.sum() / flipped.sum()
+        each = [_step_down(own, weights, bound[flipped]) for own in maxima[flipped].swapaxes(0, 1)]
+        result[flipped] = np.max(each, axis=0) * tested.sum() / flipped.sum()
     if (rest := tested & ~flipped).any():
         result[rest] = adjust(unadjusted[rest], "holm") * tested.sum() / rest.sum()
     return np.clip(result, unadjusted, 1)
+
+
+def _step_down(maxima: Array, weights: Array, bound: Array) -> Array:
+    """Westfall and Young (1993): each unit is held against the largest of those not above it."""
+    joined = common_scale(maxima, weights, maxima.max(axis=0)).max(axis=1)
+    order = np.argsort(joined[:, 0], kind="stable")
+    null = np.maximum.accumulate(joined[order], axis=0)
+    steps = np.maximum.accumulate(_tail_share(null[:, 0], null, 1)[::-1])[::-1]
+    is_top = null[:, 0] + TIE >= null[-1].max()
+    steps = np.where(is_top, np.minimum(steps, len(bound) * bound[order]), steps)
+    return steps[np.argsort(order)]
 
 
 def _tail_share(observed: Array, null: Array, bound: float) -> Array:

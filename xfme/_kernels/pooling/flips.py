@@ -12,7 +12,7 @@ N_RESAMPLES = 1024
 LEAST_SUBJECTS = 7  # they have 64 flips; with six, only the most extreme of 32 is below 5%
 TIE = 1e-4  # statistics this close are equal but for rounding
 
-_LEAST_DF = 4.5  # fewer come from a group of four or less, whose spread the flips misjudge
+_LEAST_DF = 2.5  # fewer come from a group of two, whose flips can reject nothing
 _BLOCK_VALUES = 2**16  # of estimates at a time, which then stay in the processor's cache
 _LEAST_BLOCK = 32
 
@@ -20,6 +20,17 @@ _LEAST_BLOCK = 32
 def has_enough_flips(contrast: Contrast) -> bool:
     """Whether resampling can judge this estimate."""
     return bool(contrast.informative.sum() >= LEAST_SUBJECTS and contrast.df >= _LEAST_DF)
+
+
+def null_models(contrast: Contrast, cells: Array) -> list[Array]:
+    """The residuals to flip. The first have the null hypothesis imposed, and give the observed t.
+
+    For a plain or paired mean, flipping them is exact. Otherwise it rejects too often in small
+    groups, and flipping the whole fit's residuals does so under a skewed covariate. Both are then
+    flipped, and a test takes the larger p-value.
+    """
+    imposed = contrast.null_residuals(cells)
+    return [imposed] if contrast.is_one_sample else [imposed, contrast.free_residuals(cells)]
 
 
 @lru_cache(maxsize=8)

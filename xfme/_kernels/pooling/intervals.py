@@ -44,7 +44,7 @@ def smallest_p(contrast: Contrast, cells: Array, df: float) -> Array:
     """
     if contrast.informative.sum() < LEAST_SUBJECTS:
         return np.full(N_RESAMPLES, np.nan)
-    residuals = contrast.model.residuals(cells) * contrast.inflation[contrast.model.owner, None]
+    residuals = contrast.free_residuals(cells)
     largest, some = [], []
     for estimate, variance in resampled(contrast, residuals):
         squares = estimate**2 / variance

@@ -133,6 +133,15 @@ class Contrast:
         """The residuals of the fit in which this column's coefficient is zero."""
         return self.model.residuals(cells) + np.outer(self._restriction, self.weights @ cells)
 
+    def free_residuals(self, cells: Array) -> Array:
+        """The residuals of the whole fit, each subject's scaled by k_g."""
+        return self.model.residuals(cells) * self.inflation[self.model.owner, None]
+
+    @property
+    def is_one_sample(self) -> bool:
+        """Whether no other coefficient enters the contributions, as in a plain or paired mean."""
+        return len(self.refit) == 3
+
     @cached_property
     def df(self) -> float:
         """Bell and McCaffrey's degrees of freedom: those of subjects who all vary alike."""

@@ -6,12 +6,14 @@ place added. Runs are few beside the points, so all resamples of all channels fi
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import NamedTuple, TypeAlias
 
 import numpy as np
 import scipy
 
 from xfme._kernels import Array
+
+Links: TypeAlias = Sequence[Sequence[int]]  # pairs of neighbouring units
 
 _FORMING_ALPHA = 0.05
 
@@ -72,14 +74,14 @@ class Lattice:
 
     def some(self, runs: Runs, first: int, count: int) -> Runs:
         """So many resamples from the first on. A unit that has fewer flips repeats them."""
-        if count > runs.n_resamples:
+        if count > runs.n_resamples and len(runs.start):
             return self.joined([runs] * (count // runs.n_resamples))
         shift = 2 * self._size * (first % runs.n_resamples)
         part = slice(*np.searchsorted(runs.start, [shift, shift + 2 * self._size * count]))
         sums = runs.mass[part], runs.peak[part]
         return Runs(runs.start[part] - shift, runs.stop[part] - shift, *sums, count)
 
-    def components(self, units: Sequence[Runs], links: Sequence[Sequence[int]] = ()) -> Components:
+    def components(self, units: Sequence[Runs], links: Links = ()) -> Components:
         """Join runs that touch along another axis, or coincide in two linked units."""
         offsets = np.cumsum([0, *(len(unit.start) for unit in units)])
         pairs = [(a, b, 0) for a, b in links]

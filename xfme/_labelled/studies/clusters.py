@@ -9,9 +9,9 @@ import xarray as xr
 from xfme._errors import XfmeError, listed, public
 from xfme._kernels import Array
 from xfme._kernels.inference.averages import apply_all
-from xfme._kernels.pooling.clusters import find_clusters, find_runs
+from xfme._kernels.pooling.clusters import Thresholded, find_clusters, find_runs
 from xfme._kernels.pooling.flips import LEAST_SUBJECTS, N_RESAMPLES, has_enough_flips
-from xfme._kernels.pooling.runs import Runs
+from xfme._kernels.pooling.runs import Links
 from xfme._labelled.fitting.grid import Baseline, selected_points, with_grid_labels
 from xfme._labelled.fitting.view import FitView
 from xfme._labelled.studies.neighbours import Neighbours, neighbour_matrix
@@ -100,7 +100,7 @@ def clusters(
     if not np.any(units):
         raise XfmeError(
             f"No unit has enough subjects to resample {term or 'the population'!r}: that takes "
-            f"{LEAST_SUBJECTS}, and five in a group. Use test(adjust='holm') instead."
+            f"{LEAST_SUBJECTS}, and three in a group. Use test(adjust='holm') instead."
         )
     links = np.argwhere(np.triu(np.kron(np.eye(len(names), dtype=bool), matrix))).tolist()
     label, p_value, mass = _each_family(units, len(others), links, view.shape)
@@ -141,12 +141,12 @@ def _channel_dims(view: FitView, neighbours: "Neighbours | None") -> list[str]:
     return along
 
 
-def _runs(shape: tuple[int, ...], effects: list[Effect]) -> tuple[list[Runs | None]]:
+def _runs(shape: tuple[int, ...], effects: list[Effect]) -> tuple[list[Thresholded | None]]:
     return ([find_runs(*e, shape) if e and has_enough_flips(e[0]) else None for e in effects],)
 
 
 def _each_family(
-    units: Array, n_other: int, links: list[list[int]], shape: tuple[int, ...]
+    units: Array, n_other: int, links: Links, shape: tuple[int, ...]
 ) -> tuple[Array, Array, Array]:
     """Labels, p-values and masses. Families with fewer clusters are padded with NaN."""
     others = units.shape[:n_other]

@@ -12,7 +12,7 @@ from xfme._kernels.pooling.flips import N_RESAMPLES, has_enough_flips
 from xfme._labelled.fitting.view import FitView, map_units
 from xfme._labelled.studies.sample import Effect, Linear, map_effects
 
-_DIMS = ["pooled_statistic", "pooled_resample"]
+_DIMS = ["pooled_null", "pooled_statistic", "pooled_resample"]
 
 
 def resampled_test(
@@ -31,7 +31,7 @@ def resampled_test(
     """
     curve_test = CurveTest(view.shape)
     linear = linear or partial(np.take, indices=np.sort(view.points), axis=-1)
-    sizes = dict(zip(_DIMS, (len(curve_test.weights), N_RESAMPLES), strict=True))
+    sizes = dict(zip(_DIMS, (2, len(curve_test.weights), N_RESAMPLES), strict=True))
     kernel = partial(_maxima, curve_test)
     (maxima,) = map_effects(kernel, view, view.terms(term), linear, [(sizes, np.float32)])
     null, bound = (xr.DataArray(maxima), _DIMS), (parametric["p_value"], ())
@@ -62,11 +62,11 @@ def _maxima(curve_test: CurveTest, effects: list[Effect]) -> tuple[Array | float
 
 
 def _judge(weights: Array, maxima: Array, statistic: float, bound: float) -> tuple[float, float]:
-    if np.isnan(maxima[0, 0]):
+    if np.isnan(maxima[0, 0, 0]):
         return statistic, bound
-    return maxima[:-2, 0].max(), p_value(maxima, weights, bound)
+    return maxima[0, :-2, 0].max(), p_value(maxima, weights, bound)
 
 
 def _judge_family(weights: Array, maxima: Array, own: Array, bound: Array) -> tuple[Array]:
-    flat = maxima.reshape(-1, *maxima.shape[-2:])
+    flat = maxima.reshape(-1, *maxima.shape[-3:])
     return (family_p_values(flat, weights, own.ravel(), bound.ravel()).reshape(own.shape),)

@@ -1,0 +1,79 @@
+"""Level, power and coverage of pooled fits, beside MNE's cluster test and max-t."""
+
+import argparse
+from collections.abc import Iterator
+
+import mne
+import numpy as np
+import xarray as xr
+from harness import print_table
+from signals import Shape
+from study_signals import CAP, Case, cluster_p, max_t_p, study
+
+import xfme
+
+PATIENTS = {"n_subjects": 30, "n_patients": 10}
+TABLES = {
+    "level": [
+        Case("8 subjects", n_subjects=8),
+        Case("12 subjects"),
+        Case("30 subjects", n_subjects=30),
+        Case("20 controls, 10 patients who vary 1.6 times as much", spread=1.6, **PATIENTS),
+    ],
+    "power": [
+        Case("peak", Shape(height=0.3)),
+        Case("peak, Hann taper", Shape(height=0.4), n_tapers=1),
+        Case("broad: slope", Shape(slope=0.06)),
+        Case("broad: level", Shape(level=0.09)),
+        Case("line", Shape(line=0.8)),
+        Case("patients: peak", Shape(height=1.2), **PATIENTS),
+        Case("patients who vary more: peak", Shape(height=1.8), spread=1.6, **PATIENTS),
+        Case("patients: slope", Shape(slope=0.3), **PATIENTS),
+        Case("patients: level", Shape(level=0.8), **PATIENTS),
+    ],
+    "channels": [
+        Case("no effect", cap=True),
+        Case("peak in 6 of 32 channels", Shape(height=0.4), cap=True),
+    ],
+}
+HEADER = ["study", "`test`", "`clusters`", "MNE's clusters", "max-t", "band covers"]
+
+
+def verdicts(case: Case, spectra: xr.DataArray) -> Iterator[list[float]]:
+    """For each run, the smallest p-values and whether the band holds zero everywhere."""
+    across = ["channel"] * case.cap
+    formulas = (None, "group") if case.n_patients else ("condition", None)
+    fit = spectra.fme.fit(formula=formulas[0], predict=False)
+    pooled = fit.fme.pool("subject", formula=formulas[1])
+    tested = pooled.fme.test(case.term, adjust="resample", across=across).p_value.min(across)
+    band = pooled.fme.band(case.term, across=across)
+    covers = ((band.lower < 0) & (band.upper > 0)).all([*across, "frequency"])
+    with_channels = pooled if case.cap else pooled.expand_dims("channel")
+    clusters = xfme.clusters(with_channels, case.term).p_value.fillna(1).values.min(-1, initial=1)
+
+    weight = 1 if case.n_patients else 4 * spectra.condition - 2
+    curves = (spectra * weight).mean("replicate").transpose("run", "subject", "frequency", ...)
+    patient = spectra.group.values == 1 if case.n_patients else None
+    options = {"adjacency": mne.channels.find_ch_adjacency(CAP, "eeg")[0]} if case.cap else {}
+    for run, values in enumerate(curves.values.astype(float)):
+        peers = cluster_p(values, patient, **options), max_t_p(values, patient)
+        yield [float(tested[run]), clusters[run], *peers, bool(covers[run])]
+
+
+def row(case: Case, n_runs: int) -> list[str]:
+    rng, step = np.random.default_rng(list(case.name.encode())), 4 if case.cap else 50
+    batches = (study(case, min(step, n_runs - done), rng) for done in range(0, n_runs, step))
+    *p_values, covers = np.array([v for batch in batches for v in verdicts(case, batch)]).T
+    coverage = "" if any(case.effect) else f"{covers.mean():.1%}"
+    return [case.name, *(f"{np.mean(p <= 0.05):.1%}" for p in p_values), coverage]
+
+
+if __name__ == "__main__":
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--tables", nargs="+", choices=TABLES, default=list(TABLES))
+    parser.add_argument("--runs", type=int, default=400, help="simulated studies per case")
+    arguments = parser.parse_args()
+    for name in arguments.tables:
+        print_table(name, HEADER, [])
+        for case in TABLES[name]:
+            print("| " + " | ".join(row(case, arguments.runs)) + " |", flush=True)

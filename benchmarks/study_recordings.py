@@ -1,0 +1,86 @@
+"""Pooled fits of the real studies: what is found, and what is found by chance."""
+
+import argparse
+from pathlib import Path
+
+import numpy as np
+import xarray as xr
+from harness import print_table
+from study_signals import cluster_p, max_t_p
+
+import xfme
+
+TAPERS = {"taper": "dpss", "n_tapers": 3}
+
+
+def effects(fit: xr.Dataset, term: str) -> xr.DataArray:
+    """Each subject's unthresholded effect."""
+    return fit.gls_estimate.sel(parameter=term).fme.idwt().astype(float)
+
+
+def arithmetic(fit: xr.Dataset) -> None:
+    study = xfme.pool(fit, "subject", formula="sex + age")
+    tested = study.fme.test("condition", adjust="resample").p_value
+    band = study.fme.band("condition", across="channel")
+    power = 10 / np.log(10) * study.fme.band_power({"alpha": (8, 13)}, term="condition")
+    rows = []
+    for name in ("O1", "O2", "Pz"):
+        below = band.frequency[band.upper.sel(channel=name) < 0].values
+        change = "{:.1f} ({:.1f} to {:.1f})".format(*power.sel(channel=name).to_array().values.flat)
+        rows.append([name, f"{tested.sel(channel=name):.1g}", change, " ".join(map(str, below))])
+    print_table("Task less rest", ["channel", "p", "8-13 Hz, dB", "band below 0, Hz"], rows)
+    found = study.fme.clusters("condition")
+    print(found[["p_value", "mass"]].to_dataframe().head(3))
+    for term in ("sex", "age", "condition:sex", "condition:age"):
+        print(term, study.fme.test(term, adjust="resample").p_value.min().item())
+
+
+def shuffled(fit: xr.Dataset, n_runs: int) -> None:
+    """Subjects trade their labels, so that no term between subjects has an effect."""
+    rng, terms = np.random.default_rng(0), ("sex", "age", "condition:sex", "condition:age")
+    counts = np.zeros((len(terms), 2))
+    for _ in range(n_runs):
+        order = rng.permutation(fit.sizes["subject"])
+        labels = {name: ("subject", fit[name].values[order]) for name in ("sex", "age")}
+        study = fit.assign_coords(labels).fme.pool("subject", formula="sex + age")
+        for row, term in zip(counts, terms, strict=True):
+            tested = study.fme.test(term, adjust="resample").p_value
+            row += [(p <= 0.05).any().item() for p in (tested, study.fme.clusters(term).p_value)]
+    rows = [[t, *(f"{n / n_runs:.1%}" for n in row)] for t, row in zip(terms, counts, strict=True)]
+    print_table("Shuffled labels, over 19 channels", ["term", "`test`", "`clusters`"], rows)
+
+
+def drawn_again(fit: xr.Dataset, n_runs: int) -> None:
+    """Samples drawn with replacement from the 36 subjects, whose mean is then the truth."""
+    rng, truth, rows = np.random.default_rng(0), effects(fit, "condition").mean("subject"), []
+    for size in (12, 36):
+        covered = []
+        for _ in range(n_runs):
+            some = fit.isel(subject=rng.integers(fit.sizes["subject"], size=size))
+            band = some.fme.pool("subject").fme.band("condition", across="channel")
+            covered.append(((band.lower < truth) & (truth < band.upper)).all())
+        rows.append([size, f"{np.mean(covered):.1%}"])
+    print_table("Bands across 19 channels", ["subjects", "covers"], rows)
+
+
+def detection(x: xr.DataArray) -> None:
+    rows = []
+    for name, tapers in (("Hann", {}), ("three", TAPERS)):
+        fit = x.fme.fit(formula="detected", fmax=100, predict=False, **tapers)
+        study, curves = fit.fme.pool("subject"), effects(fit, "detected").values
+        ours = study.fme.test("detected").p_value, study.fme.clusters("detected").p_value.min()
+        rows.append([name, *(f"{p:.3f}" for p in (*ours, cluster_p(curves), max_t_p(curves)))])
+    print_table("meg_shin", ["tapers", "`test`", "`clusters`", "MNE's clusters", "max-t"], rows)
+
+
+if __name__ == "__main__":
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("data", type=Path, help="the folder of recordings")
+    parser.add_argument("--runs", type=int, default=200)
+    arguments = parser.parse_args()
+    detection(xr.load_dataset(arguments.data / "meg_shin.nc").signal)
+    recording = xr.load_dataset(arguments.data / "eeg_arithmetic.nc").signal
+    subjects = recording.fme.fit(formula="condition", fmax=45, predict=False, **TAPERS)
+    arithmetic(subjects)
+    drawn_again(subjects, arguments.runs)
+    shuffled(subjects, arguments.runs)
