@@ -97,10 +97,9 @@ def arithmetic() -> None:
     study = x.fme.fit(pairs="all", formula="condition", predict=False).fme.pool("subject")
     ours = study.fme.band().estimate
     difference = (ours - np.mean(theirs() ** 2, axis=0)).sel(frequency=slice(3, 40))
-    print(f"\nLess mne-connectivity's, 3 to 40 Hz: mean {float(difference.mean()):+.3f}, ", end="")
-    print(
-        f"mean absolute {float(abs(difference).mean()):.3f}, most {float(abs(difference).max()):.3f}"
-    )
+    errors = [difference.mean(), *abs(difference).quantile([0.5, 0.99, 1])]
+    header = ("mean", "median absolute", "99%", "most")
+    print_table("Less mne-connectivity's, 3 to 40 Hz", header, [[f"{e:.3f}" for e in errors]])
     fall = study.sel(pair="F3-F4").fme.band_power(ALPHA, term="condition")
     print("F3-F4, alpha:", {name: round(values.item(), 3) for name, values in fall.items()})
     peers = {

@@ -27,12 +27,9 @@ def pool_variances(
     prior, and at least `within`. Where `between_df` is 0 there are no runs, and `within` stands.
     Returns a variance and its degrees of freedom.
     """
-    between_df = np.broadcast_to(between_df, between.shape)
     prior_df = np.minimum(within_df, _MOST_PRIOR * between_df) / usual_ratio * may_pool
     ratio = between / within
-    larger = (ratio > 0.4) & (prior_df > 0)  # no F has a median below 0.45
-    p_value = scipy.special.fdtrc(between_df[larger], within_df[larger], ratio[larger])
-    prior_df[larger] *= np.minimum(2 * p_value, 1)
+    prior_df *= np.minimum(2 * _f_tail(ratio, np.maximum(between_df, 1), within_df), 1)
     df = between_df + prior_df
     pooled = (between_df * between + prior_df * usual_ratio * within) / np.maximum(df, 1e-30)
     has_runs = between_df > 0
@@ -44,3 +41,9 @@ def usual_ratios(ratio: Array, scale: Array) -> Array:
     starts = np.union1d(class_starts(scale), np.searchsorted(scale, 0))
     size = np.diff(starts, append=len(scale))
     return np.repeat(np.maximum(np.add.reduceat(ratio, starts, axis=-1) / size, 1), size, axis=-1)
+
+
+def _f_tail(ratio: Array, top_df: Array, bottom_df: Array) -> Array:
+    """Paulson's (1942) approximation. It only sets a weight, and is ten times as fast as SciPy."""
+    root, top, bottom = np.cbrt(ratio), 2 / 9 / top_df, 2 / 9 / bottom_df
+    return scipy.special.ndtr((1 - top - (1 - bottom) * root) / np.sqrt(top + bottom * root**2))

@@ -14,7 +14,8 @@ from xfme._kernels.model.gls import Columns, Gls, Structure, gls
 _DIFFERENCE = 2e-5  # a smaller step would magnify rounding errors, which differ between plans
 # The search ends with a step that gains less deviance than this. Many coefficients together
 # pin the structure down well, so that one step from within a standard error is close enough.
-_TOLERANCE, _MOST_TOLERANCE = 1e-3, 0.5
+_TOLERANCE, _LEAST_TOLERANCE, _MOST_TOLERANCE = 1e-3, 0.02, 0.5
+_OPTIMISM = 4.0  # times the gain that a step promises, a search is unlikely to reach
 _MOST_STEPS = 80
 _SHORTEST_STEP, _LONGEST_STEP = 1e-4, 1.5
 
@@ -50,15 +51,22 @@ def fit_variances(structure: Structure, columns: Columns, random: Array) -> Reml
     return maximize(Family(lambda *_: structure, none, none), columns, none, random)
 
 
-def maximize(family: Family, columns: Columns, theta: Array, random: Array) -> Reml:
+def maximize(
+    family: Family, columns: Columns, theta: Array, random: Array, rival: Array | None = None
+) -> Reml:
     """Maximize the restricted likelihood from a start. Every unit must have a row.
 
     This is Newton's method with the average information in place of the Hessian. A step that
-    loses is halved. Units leave the search as they converge, so none affects another.
+    loses is halved, and the next ones grow back slowly. Units leave the search as they converge,
+    or lose all prospect of a deviance below their `rival`, so none affects another.
     """
     theta, level = theta.copy(), np.log1p(random / columns.noise)
     step = Step(np.zeros_like(theta), np.zeros_like(level), np.zeros(len(theta)))
-    tolerance = _TOLERANCE * np.bincount(columns.unit) ** (2 * bool(theta.size))
+    tolerance = np.clip(
+        _TOLERANCE * np.bincount(columns.unit) ** 2, _LEAST_TOLERANCE, _MOST_TOLERANCE
+    )
+    if not theta.size:
+        tolerance[:] = _TOLERANCE
     deviance, length = np.full(len(theta), np.inf), np.ones(len(theta))
     units = np.arange(len(theta))
     for _ in range(_MOST_STEPS):
@@ -73,8 +81,10 @@ def maximize(family: Family, columns: Columns, theta: Array, random: Array) -> R
         theta[moved], deviance[moved] = trial[better], value[better]
         level[rows[moved_rows]] = trial_level[moved_rows]
         step.theta[moved], step.level[rows[moved_rows]] = new.theta[better], new.level[moved_rows]
-        length[units] = np.where(better, 1, length[units] / 2)
-        is_close = new.gain < np.minimum(tolerance[units], _MOST_TOLERANCE)
+        length[units] = np.minimum(length[units] * np.where(better, 1.25, 0.5), 1)
+        is_close = new.gain < tolerance[units]
+        if rival is not None:
+            is_close |= value - _OPTIMISM * (new.gain + 1 / 4) > rival[units]
         units = units[~np.where(better, is_close, length[units] < _SHORTEST_STEP)]
         if not len(units):
             break

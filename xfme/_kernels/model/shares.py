@@ -93,8 +93,9 @@ def _try_serial(
     upper = np.column_stack([most, longest[passed], most])[:, used]
     if not grouped:
         theta, random = spectrum.refine(theta, random, (lower, upper))
-    fit = maximize(Family(build, lower, upper), spectrum.columns, theta, random)
-    wins = deviance[units] - fit.deviance > (0 if forced else _PENALTY)
+    rival = deviance[units] - (0 if forced else _PENALTY)
+    fit = maximize(Family(build, lower, upper), spectrum.columns, theta, random, rival)
+    wins = fit.deviance < rival
     return _accept(best, columns, units, build(fit.theta, np.arange(len(units))), fit, wins)
 
 

@@ -9,7 +9,7 @@ import scipy
 from xfme._kernels import Array, Sparse
 from xfme._kernels.wavelets.basis import Basis
 
-_FEW_FUNCTIONS = 128  # up to here, a direct sum of functions beats the inverse transform
+_FEW_FUNCTIONS = 256  # up to here, a direct sum of functions beats the inverse transform
 
 
 class ProductBasis:

@@ -16,6 +16,7 @@ from xfme._kernels.fitting.results import BlockFit, failed_fit, predict
 from xfme._kernels.fitting.sequence import run_stages
 from xfme._kernels.fitting.stages import Effects, Piece, usable
 from xfme._kernels.fitting.status import UnitError, numerical_failures
+from xfme._kernels.fitting.threads import on_one_thread
 from xfme._kernels.model.design import Replicates
 from xfme._labelled.fitting.job import Job
 from xfme._labelled.inputs.plans import Plan
@@ -33,7 +34,9 @@ def lazy_fields(job: Job) -> dict[str, _Dask]:
             (*data.chunks[:-1], (transform.basis.n,)),
             np.empty((0,) * data.ndim, transform.dtype),
         )
-        data = data.map_blocks(partial(transform), chunks=chunks, meta=meta, token="xfme-transform")
+        data = data.map_blocks(
+            partial(on_one_thread, transform), chunks=chunks, meta=meta, token="xfme-transform"
+        )
     if plan.piece:
         return _by_pieces(job, data, plan)
     return _by_blocks(job, data.rechunk((*plan.block, -1, -1)), transformed=bool(plan.tile))
@@ -46,7 +49,13 @@ def _by_blocks(job: Job, data: _Dask, transformed: bool) -> dict[str, _Dask]:
         ours if size > 1 else 1 for ours, size in zip(data.chunks[:-2], table.shape, strict=False)
     ]
     blocks = da.blockwise(
-        partial(fit_block, estimator=job.estimator, method=job.method, transformed=transformed),
+        partial(
+            on_one_thread,
+            fit_block,
+            estimator=job.estimator,
+            method=job.method,
+            transformed=transformed,
+        ),
         batch,
         *(data, (*batch, "replicate", "sample")),
         *(da.from_array(table, (*chunks, -1, -1)), (*batch, "replicate", "column")),

@@ -1,6 +1,7 @@
 """A fit that is checked and laid out, but not yet computed."""
 
 import json
+import os
 import zlib
 from collections.abc import Hashable, Mapping
 from dataclasses import asdict, dataclass, replace
@@ -30,6 +31,7 @@ from xfme._labelled.inputs.plans import Plan, block_values
 from xfme._labelled.recordings.cutting import ONSET
 from xfme._labelled.transforms.wavelets import coefficient_coords
 
+_LEAST_ROOM = 2**20  # values; an array that would fit in one task is shared out down to this
 _Q = {"reml": 0.05, "paper": 0.001, "ols": 0.001}
 
 
@@ -55,6 +57,8 @@ class Job:
         n_samples, is_grid = self.x.shape[-1], self.frame.outer is not None
         growth = max(2 * self.estimator.basis.n / n_samples, 1) if is_grid else 1
         room = max(int(self.room / growth), n_samples)
+        shared_out = max(self.x.size // (os.cpu_count() or 1), _LEAST_ROOM)
+        room = min(room, max(shared_out, self.x.shape[-2] * n_samples))
         if self.method is not run_stages:  # only the default method can take a unit in pieces
             room = max(room, self.x.shape[-2] * self.x.shape[-1])
         return Plan.of(self.x.shape, chunks, room)
