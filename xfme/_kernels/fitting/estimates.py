@@ -3,6 +3,7 @@
 from dataclasses import dataclass
 
 import numpy as np
+import scipy
 
 from xfme._kernels import Array
 from xfme._kernels.fitting.estimator import Estimator
@@ -11,6 +12,8 @@ from xfme._kernels.fitting.status import Kind
 from xfme._kernels.inference import uncertainty
 from xfme._kernels.inference.between_runs import pool_variances, usual_ratios
 from xfme._kernels.inference.uncertainty import correlation_of
+
+_DRIFT_LEVEL = 0.1  # a false alarm only widens the population's band by a fifth
 
 
 @dataclass
@@ -36,7 +39,8 @@ def estimate_parameters(model: Model, batches: list[Estimates], estimator: Estim
     by_runs = np.zeros(design.kept.shape, bool)
     for parameter, runs in sample.runs.items():
         by_runs[:, parameter] = runs.used
-    by_runs[:, 0] &= model.kind != Kind.INDEPENDENT
+    if 0 in sample.runs:
+        by_runs[:, 0] &= (model.kind != Kind.INDEPENDENT) | _some_drift(model)
     found, scale = _by_replicates(model, batches, by_runs, estimator), estimator.basis.scale
     for parameter in np.flatnonzero(by_runs.any(axis=0)).tolist():
         contrasts = selection.moments.of_runs(sample.runs, parameter)
@@ -68,6 +72,16 @@ def estimate_parameters(model: Model, batches: list[Estimates], estimator: Estim
         found.between[units, parameter, : between.shape[1]] = between
         found.between_df[cell] = between_df
     return found
+
+
+def _some_drift(model: Model) -> Array:
+    """Whether a coefficient differs between stretches, though too few do for the model to tell."""
+    runs, selection = model.sample.runs, model.selection
+    between, df = selection.moments.of_runs(runs, 0)[1], runs[0].between_df
+    expected = selection.moments.squares / (model.sample.design.df * model.sample.design.n)[:, None]
+    ratio = np.einsum("urk,urk->uk", between, between) / expected
+    largest = np.max(ratio, axis=1, where=selection.own, initial=0)
+    return scipy.special.chdtrc(df, df * largest) * selection.own.sum(axis=1) < _DRIFT_LEVEL
 
 
 def _by_replicates(

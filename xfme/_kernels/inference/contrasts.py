@@ -9,7 +9,7 @@ import scipy
 from xfme._kernels import Array, Sparse
 from xfme._kernels.inference.averages import Averages
 from xfme._kernels.inference.between_runs import pool_variances, usual_ratios
-from xfme._kernels.spectra.noise import Noise, coefficient_noise
+from xfme._kernels.spectra.noise import NOISE_TOLERANCE, Noise, coefficient_noise
 from xfme._kernels.wavelets.product import GridBasis, along_axes, grid_shape, outer, to_grid
 
 _KNOWN_DF = 1e6  # of a variance that theory gives
@@ -49,7 +49,7 @@ class Coefficients(NamedTuple):
     @classmethod
     def of_noise(cls, estimate: Array, factor: Array, noise: Array, tail: Array) -> "Coefficients":
         """Least-squares estimates of the recorded replicates' own mean: only noise is in error."""
-        variance, n_units = factor[..., None] * noise[:, None], len(estimate)
+        variance, n_units = NOISE_TOLERANCE * factor[..., None] * noise[:, None], len(estimate)
         covariance = variance[:, None] * np.eye(variance.shape[1])[..., None]
         none, coupling = np.empty((n_units, 0)), np.empty((n_units, variance.shape[1], 0, 0))
         return cls(estimate, covariance, variance, variance * 0 + _KNOWN_DF, tail, none, coupling)

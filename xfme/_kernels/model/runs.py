@@ -36,6 +36,10 @@ class Runs(NamedTuple):
     between_df: Array
     within_df: Array  # 0 where the runs are too short
 
+    def repeated(self, n_units: int) -> "Runs":
+        """The same for many units."""
+        return Runs(*(np.broadcast_to(part, (n_units, *part.shape[1:])) for part in self))
+
 
 @dataclass(frozen=True)
 class RunPlan:
@@ -63,6 +67,11 @@ class RunPlan:
 
     def lay_out(self, replicates: Replicates, design: Design) -> dict[int, Runs]:
         """The `Runs` of the population, and of each parameter that some unit has in runs."""
+        table, n_units = replicates.by_unit, len(design.valid)
+        if n_units > 1 and np.all(design.valid == design.valid[0]) and np.all(table == table[0]):
+            first = Replicates(table[:1])
+            alike = self.lay_out(first, Design.of(first, design.valid[:1]))
+            return {parameter: runs.repeated(n_units) for parameter, runs in alike.items()}
         stretch = _stretches(design)
         model = _WorkingModel(design)
         enough = design.n >= 2 * (1 + _N_COSINES)

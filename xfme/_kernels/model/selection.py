@@ -9,6 +9,7 @@ import scipy
 from xfme._kernels import Array
 from xfme._kernels.model.design import Design
 from xfme._kernels.model.runs import Runs
+from xfme._kernels.spectra.noise import NOISE_TOLERANCE
 from xfme._kernels.wavelets.thresholds import false_discovery
 
 N_COARSE = (
@@ -17,7 +18,6 @@ N_COARSE = (
 N_LEADING = 64
 
 _Q = 0.01
-_NOISE_TOLERANCE = 1.1  # recordings match the theory of the noise only to within a tenth
 _MOST_HELD_VALUES = 2**20
 _CACHED_VALUES = 2**17
 
@@ -121,7 +121,7 @@ def select(
     n_coarse: int,
 ) -> Selection:
     """Find the coefficients that vary more than noise does, overall or slowly."""
-    bound, n = _NOISE_TOLERANCE * noise, design.n[:, None]
+    bound, n = NOISE_TOLERANCE * noise, design.n[:, None]
     df = design.df[:, None]
     p_value = _exceeds(whole.squares / df / bound, heavy_tailed_df(df, kurtosis, n))
     if population := runs.get(0):

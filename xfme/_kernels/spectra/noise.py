@@ -12,6 +12,8 @@ from xfme._kernels import Array, Sparse
 from xfme._kernels.spectra.tapers import Taper, get_tapers
 from xfme._kernels.wavelets.product import GridBasis, along_axes, outer
 
+NOISE_TOLERANCE = 1.1  # recordings match the theory of the noise only to within a tenth
+
 _NEGLIGIBLE = 1e-4  # correlation between bins
 _SERIES_TERMS = 400
 _MOST_KURTOSIS = 3.0  # multitapers' dips are wide; their finest scale shows no more than this
