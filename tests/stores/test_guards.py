@@ -198,6 +198,15 @@ def test_damage_is_found_and_mended(x, plan, file, harm, blocks, tmp_path, comma
     assert command("info", target)[0] == 0
 
 
+def test_a_fit_whose_record_is_damaged_can_be_replaced(x, tmp_path, command):
+    source, target = save(x, tmp_path / "x.zarr"), tmp_path / "fit.zarr"
+    run(source, target)
+    os.truncate(target / "zarr.json", 100)
+    for arguments in (["info", target], ["fit", source, target]):
+        assert "damaged in zarr.json" in command(*arguments)[2]
+    assert_same_fit(run(source, target, overwrite=True), x.fme.fit())
+
+
 def test_damage_to_netcdf_is_found_and_mended(x, tmp_path, command):
     source, target = save(x, tmp_path / "x.zarr"), tmp_path / "fit.nc"
     with run(source, target) as fit:

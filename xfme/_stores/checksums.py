@@ -24,6 +24,7 @@ PROMISES = ("status/whole", "valid/whole")
 WRITE_ALL: Any = {"write_empty_chunks": True}
 
 _CHUNK_KEY = re.compile(r"[^/]+/c(/\d+)*")
+_CRC = {"name": "crc32c"}
 _READERS = 4
 
 
@@ -50,14 +51,25 @@ def damage(place: object, what: object) -> XfmeError:
     return XfmeError(f"{place} is damaged ({what}); run the same fit again to mend it.")
 
 
+def lost_record(place: Location) -> XfmeError:
+    return XfmeError(
+        f"{place} is damaged in zarr.json, which says what was fitted; fit it anew with "
+        "overwrite=True (--overwrite)."
+    )
+
+
 def chunks_of(array: str, shape: Iterable[int], chunks: Iterable[int]) -> Iterator[Chunk]:
     grid = [math.ceil(size / chunk) for size, chunk in zip(shape, chunks, strict=True)]
     return (Chunk(array, position) for position in np.ndindex(*grid))
 
 
 def damaged_files(place: Location) -> list[Chunk]:
-    """Read the whole store."""
-    arrays = json.loads((place / "zarr.json").read())["consolidated_metadata"]["metadata"]
+    """Read the whole store, but for arrays that a user has added to it."""
+    try:
+        arrays = json.loads((place / "zarr.json").read())["consolidated_metadata"]["metadata"]
+    except (FileNotFoundError, ValueError, KeyError, TypeError) as error:
+        raise lost_record(place) from error
+    arrays = {name: own for name, own in arrays.items() if _CRC in own.get("codecs", ())}
     found = [Chunk(name, None) for name in arrays if not _has_metadata(place / name, arrays[name])]
     for name, array in arrays.items():
         chunks = array["chunk_grid"]["configuration"]["chunk_shape"]

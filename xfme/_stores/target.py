@@ -19,6 +19,7 @@ import zarr
 
 from xfme._errors import XfmeError, listed
 from xfme._kernels.fitting.fields import FIELDS
+from xfme._labelled.fitting.schema import version_attrs
 from xfme._labelled.inputs.flaws import PADDED
 from xfme._sources.location import Location, is_stray
 from xfme._sources.readers.formats import open_tree
@@ -131,6 +132,14 @@ class Target:
         for name in filter(_is_cut_short, self.location.entries()):
             (self.location / name).remove()
 
+    def restore_root(self) -> dict[str, Any]:
+        """Give a fit that has lost its root one that lists its arrays, so it can be discarded."""
+        arrays = [name for name in self._entries() if self._has_checksums(name)]
+        attrs = version_attrs() | {"complete": 0, "run": json.dumps({"variables": arrays})}
+        root = {"zarr_format": 3, "node_type": "group", "attributes": attrs}
+        (self.location / _ROOT).write(json.dumps(root).encode())
+        return attrs
+
     def discard(self) -> None:
         """Remove a fit, unless something else has been put in with it."""
         run = json.loads((self.attrs() or {}).get("run", "{}"))
@@ -154,6 +163,10 @@ class Target:
             for name in self.location.entries()
             if not _is_cut_short(name) and not is_stray(name)
         ]
+
+    def _has_checksums(self, name: str) -> bool:
+        metadata = self.location / name / _ROOT
+        return metadata.is_file() and b"crc32c" in metadata.read()
 
     def _set_attrs(self, **attrs: Any) -> None:
         root = self.location / _ROOT

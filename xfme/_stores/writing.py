@@ -76,6 +76,10 @@ class Writing:
 
     def _complete_store(self, target: Target, identity: dict[str, Any]) -> str:
         job, attrs = self.job, target.attrs()
+        if attrs == {} and checksums.is_promised(target.location):
+            if not self.overwrite:
+                raise checksums.lost_record(target.location)
+            attrs = target.restore_root()
         if attrs is not None and not is_same_run(attrs, identity, target.location, self.overwrite):
             target.discard()
             attrs = None

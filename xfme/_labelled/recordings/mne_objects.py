@@ -69,6 +69,8 @@ def from_mne(instance: Any) -> xr.DataArray:
 
 def from_raw(raw: Any) -> Continuous:
     """Describe a Raw without reading its samples."""
+    if raw.preload and np.iscomplexobj(raw._data):
+        raise XfmeError("The values must be real numbers, not complex; convert them first.")
     _warn_of_projectors(raw.info)
     notes = edf.close_gaps(raw, read_notes(raw.annotations, raw.first_time))
     notes = brainvision.with_channels(raw, notes)

@@ -108,7 +108,7 @@ def _describe(session: Any, series: Any, holder: Location) -> Continuous:
     clock = _clock(series)
     invalid = [] if session.invalid_times is None else _table(session.invalid_times).itertuples()
     bad = [Span(clock.after(row.start_time), clock.after(row.stop_time)) for row in invalid]
-    trials = no_events() if session.trials is None else _trials(_table(session.trials), clock)
+    trials = no_events() if not session.trials else _trials(_table(session.trials), clock)
     attrs = signal_attrs(clock.fs, ["V"])
     return Continuous(samples, clock.fs, _channels(electrodes), attrs, clock.breaks, bad, trials)
 
@@ -181,8 +181,9 @@ def _table(table: Any) -> pd.DataFrame:
         if hasattr(getattr(column, "target", column), "table") or name in ("timeseries", "group"):
             continue
         cells = list(column[:])
+        is_text = any(isinstance(cell, str | bytes) for cell in cells)
         if all(np.isscalar(cell) for cell in cells):
-            columns[name] = np.array(cells, object if isinstance(cells[0], str | bytes) else None)
+            columns[name] = np.array(cells, object if is_text else None)
         elif all(isinstance(text, str) for cell in cells for text in np.ravel(cell)):
             columns[name] = np.array(["/".join(cell) for cell in cells], object)
     names = {name: f"metadata_{name}" for name in _OWN_NAMES}
