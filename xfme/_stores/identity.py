@@ -21,17 +21,20 @@ _IMPLIED |= {"outliers": "flag"}
 def identify(job: Job, source: Mapping[str, object]) -> dict[str, Any]:
     """All that decides the result. The memory budget does not."""
     known = job.estimator.known_correlation
-    axis, labels = [], {}
+    axis, positions, labels = [], [], {}
     for name, coord in sorted(job.frame.coords.items(), key=str):
         if {job.frame.curve, "coefficient"} & set(coord.dims):
             axis.append(read_labels(coord).tolist())
-        elif name != "basis_id":  # it follows from the rest
+        elif name in ("channel_x", "channel_y", "channel_z"):  # format 1 has none
+            positions.append(read_labels(coord).tolist())
+        elif name not in ("basis_id", "run_contrast"):  # they follow from the rest
             labels[name] = read_labels(coord).tolist()
     return job.frame.attrs | {
         **source,
         "variable": job.name,
         "predict": job.estimator.predict,
         "labels": digest((job.x.dims, job.x.shape[:-1], labels)),
+        "positions": digest(positions),
         "frequency range": digest(axis),
         "known correlation": digest(None if known is None else known.tobytes()),
     }
