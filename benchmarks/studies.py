@@ -1,14 +1,13 @@
 """Level, power and coverage of pooled fits, beside MNE's cluster test and max-t."""
 
 import argparse
-from collections.abc import Iterator
 
 import mne
 import numpy as np
 import xarray as xr
 from harness import print_table
 from signals import Shape
-from study_signals import CAP, Case, cluster_p, max_t_p, study
+from study_signals import CAP, N_RESAMPLES, Case, cluster_p, max_t_p, peers, study
 
 import xfme
 
@@ -39,31 +38,45 @@ TABLES = {
 HEADER = ["study", "`test`", "`clusters`", "MNE's clusters", "max-t", "band covers"]
 
 
-def verdicts(case: Case, spectra: xr.DataArray) -> Iterator[list[float]]:
-    """For each run, the smallest p-values and whether the band holds zero everywhere."""
+def verdicts(case: Case, spectra: xr.DataArray) -> np.ndarray:
+    """For each run, xfme's smallest p-values, and whether the band holds zero if it should."""
     across = ["channel"] * case.cap
     formulas = (None, "group") if case.n_patients else ("condition", None)
     fit = spectra.fme.fit(formula=formulas[0], predict=False)
     pooled = fit.fme.pool("subject", formula=formulas[1])
     tested = pooled.fme.test(case.term, adjust="resample", across=across).p_value.min(across)
-    band = pooled.fme.band(case.term, across=across)
-    covers = ((band.lower < 0) & (band.upper > 0)).all([*across, "frequency"])
     with_channels = pooled if case.cap else pooled.expand_dims("channel")
     clusters = xfme.clusters(with_channels, case.term).p_value.fillna(1).values.min(-1, initial=1)
+    covers = np.full(len(tested), np.nan)
+    if not any(case.effect):
+        band = pooled.fme.band(case.term, across=across)
+        covers = ((band.lower < 0) & (band.upper > 0)).all([*across, "frequency"]).values
+    return np.column_stack([covers, tested, clusters])
 
+
+def of_peers(case: Case, spectra: xr.DataArray, check: bool) -> np.ndarray:
+    """For each run, the p-values of the cluster test and of max-t; `check` asks MNE itself too."""
     weight = 1 if case.n_patients else 4 * spectra.condition - 2
     curves = (spectra * weight).mean("replicate").transpose("run", "subject", "frequency", ...)
     patient = spectra.group.values == 1 if case.n_patients else None
-    options = {"adjacency": mne.channels.find_ch_adjacency(CAP, "eeg")[0]} if case.cap else {}
-    for run, values in enumerate(curves.values.astype(float)):
-        peers = cluster_p(values, patient, **options), max_t_p(values, patient)
-        yield [float(tested[run]), clusters[run], *peers, bool(covers[run])]
+    adjacency = mne.channels.find_ch_adjacency(CAP, "eeg")[0] if case.cap else None
+    links = np.argwhere(np.triu(adjacency.toarray(), 1)).tolist() if case.cap else []
+    p_values = np.array([peers(values, patient, links) for values in curves.values])
+    for values, ours in zip(curves.values[: 2 * check].astype(float), p_values, strict=False):
+        theirs = [cluster_p(values, patient, adjacency=adjacency)]
+        theirs += [] if case.n_patients else [max_t_p(values)]
+        for one, other in zip(ours, theirs, strict=False):
+            assert abs(one - other) < 0.005 + 4 * np.sqrt(one / N_RESAMPLES), (one, other)
+    return p_values
 
 
 def row(case: Case, n_runs: int) -> list[str]:
-    rng, step = np.random.default_rng(list(case.name.encode())), 4 if case.cap else 50
-    batches = (study(case, min(step, n_runs - done), rng) for done in range(0, n_runs, step))
-    *p_values, covers = np.array([v for batch in batches for v in verdicts(case, batch)]).T
+    rng, step = np.random.default_rng(list(case.name.encode())), 8 if case.cap else 50
+    parts = []
+    for done in range(0, n_runs, step):
+        spectra = study(case, min(step, n_runs - done), rng)
+        parts.append(np.hstack([verdicts(case, spectra), of_peers(case, spectra, not done)]))
+    covers, *p_values = np.vstack(parts).T
     coverage = "" if any(case.effect) else f"{covers.mean():.1%}"
     return [case.name, *(f"{np.mean(p <= 0.05):.1%}" for p in p_values), coverage]
 

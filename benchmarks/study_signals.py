@@ -8,6 +8,8 @@ import scipy
 import xarray as xr
 from signals import FS, N_SAMPLES, SUBJECT_SPREAD, TRIAL_SPREAD, USUAL, Shape, density, trials
 
+from xfme._kernels.pooling.runs import Lattice, largest
+
 mne.set_log_level("error")
 
 N_RESAMPLES = 1024
@@ -53,7 +55,7 @@ def study(case: Case, n_runs: int, rng: np.random.Generator) -> xr.DataArray:
     x = _cap(shape, effect, rng) if case.cap else trials(shape.plus(effect), rng, "run", "subject")
     x = x.assign_coords(condition=("replicate", is_second), group=("subject", patient[:, 0] * 1))
     tapers = {"taper": "dpss", "n_tapers": case.n_tapers} if case.n_tapers > 1 else {}
-    return x.fme.periodogram(fmax=45 if case.cap else None, **tapers)
+    return x.fme.periodogram(fmax=32 if case.cap else None, **tapers)
 
 
 def _times(shape: Shape, factor: np.ndarray) -> Shape:
@@ -90,12 +92,36 @@ def cluster_p(curves: np.ndarray, patient: np.ndarray | None = None, **options: 
     return float(result[2].min(initial=1))
 
 
-def max_t_p(curves: np.ndarray, patient: np.ndarray | None = None) -> float:
-    """MNE's max-t test. It has none for two groups, so there the labels are permuted here."""
+def max_t_p(curves: np.ndarray) -> float:
+    """MNE's smallest p-value of max-t, which it has for one sample only."""
     flat = curves.reshape(len(curves), -1)
+    return float(mne.stats.permutation_t_test(flat, N_RESAMPLES, seed=0)[1].min())
+
+
+def peers(
+    curves: np.ndarray, patient: np.ndarray | None, links: list[list[int]]
+) -> tuple[float, float]:
+    """The same two tests with all permutations at once, which is twenty times as fast.
+
+    One sample's signs are flipped. Two groups' labels are permuted, and their clusters are of F.
+    """
+    n, rng = len(curves), np.random.default_rng(0)
+    flat, df = curves.reshape(n, -1).astype("float32"), n - 1 - (patient is not None)
     if patient is None:
-        return float(mne.stats.permutation_t_test(flat, N_RESAMPLES, seed=0)[1].min())
-    labels = np.tile(patient - patient.mean(), (N_RESAMPLES, 1))
-    labels[1:] = np.random.default_rng(0).permuted(labels[1:], axis=1)
-    largest = np.abs(labels @ scipy.stats.zscore(flat)).max(axis=1)  # t rises with it
-    return float(np.mean(largest >= largest[0] - 1e-9))
+        weights = np.vstack([np.ones(n), rng.choice([-1, 1], (N_RESAMPLES - 1, n))])
+    else:
+        flat, weights = (
+            flat - flat.mean(axis=0),
+            np.tile(patient - patient.mean(), (N_RESAMPLES, 1)),
+        )
+        weights[1:] = rng.permuted(weights[1:], axis=1)
+    weights = (weights / np.linalg.norm(weights[0])).astype("float32")
+    r = (flat / np.linalg.norm(flat, axis=0)).T @ weights.T
+    t = r * np.sqrt(df / (1 - r**2))
+    # F over the critical t passes that same threshold where F passes its own.
+    summed = t if patient is None else t**2 / np.float32(scipy.stats.t.isf(0.025, df))
+    by_channel = summed.reshape(curves.shape[1], -1, N_RESAMPLES).swapaxes(0, 1)
+    lattice = Lattice((curves.shape[1],))
+    found = lattice.components([lattice.runs(one, df, whole=True) for one in by_channel], links)
+    mass, peak = largest(found.mass, found.resample, N_RESAMPLES), np.abs(t).max(axis=0)
+    return np.mean(mass >= mass[0] * (1 - 1e-5)), np.mean(peak >= peak[0] * (1 - 1e-5))

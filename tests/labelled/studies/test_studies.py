@@ -153,7 +153,9 @@ def test_unequal_groups_keep_the_level(n_subjects, least):
     own = np.log(signals.density(signals.USUAL.plus(own), x.frequency.values))
     x = x - x.mean(["run", "replicate"]) + spread * (own - own.mean(axis=1, keepdims=True))
     pooled = x.fme.fit(curve="frequency", predict=False).fme.pool("subject", formula="group")
-    assert least <= (pooled.fme.test("group").p_value < 0.05).mean() <= 0.1
+    p_value = pooled.fme.test("group").p_value
+    assert least <= (p_value < 0.05).mean() <= 0.1
+    assert n_subjects < 7 or (p_value > 0.95).mean() < 0.1
     band = pooled.fme.band("group")
     assert ((band.lower < 0) & (band.upper > 0)).all("frequency").mean() >= 0.9
 
@@ -211,7 +213,7 @@ def test_what_is_missing_or_bad_stays_out_with_a_remark(spectra):
     checks = pooled.fme.summary().checks
     assert "1 session with status no_valid_replicates" in checks["O1"]
     assert "1 session left out for a missing value" in checks["O1"]
-    assert "far from the others: 's7'" in checks["Oz"]
+    assert "subject far from the others: 's7'" in checks["Oz"]
     assert "2 sessions left out as a bad or trigger channel" in checks["Fz"]
     without = fit.drop_sel(subject=["s2", "s3", "s5"]).fme.pool("subject", formula="age")
     xr.testing.assert_allclose(pooled.effect[3], without.effect[3])
@@ -306,3 +308,34 @@ def test_posterior_alpha_falls_during_arithmetic(recording):
     found = study.fme.clusters("condition")
     assert found.label.sel(frequency=9.5).values.tolist()[:3] == [1, 1, 1]
     assert found.mass[0] < 0
+
+
+def test_a_burst_is_located_in_time_and_frequency(nothing_computed):
+    def burst(time, frequency):
+        return 2.0 * (abs(time - 1.5) < 0.2) * (abs(frequency - 20) < 4)
+
+    sizes = {"n_replicates": 12, "n_samples": 128, "batch": {"subject": 9, "channel": 2}}
+    x = xfme.simulate(fs=64.0, change=burst, **sizes).signal.assign_coords(channel=["C3", "Cz"])
+    fit = x.fme.fit(window=0.5, predict=False)
+    study, baseline = fit.fme.pool("subject"), (0, 0.8)
+    assert study.predicted.dims == ("channel", "subject", "time", "frequency")
+    found = study.fme.clusters(baseline=baseline)
+    assert found.p_value[0] < 0.01
+    assert (found.label.sel(time=1.5, frequency=20, method="nearest") == 1).all()
+    assert not (found.label.sel(time=slice(0, 1)) == 1).any()
+
+    late = study.sel(time=slice(1, None))
+    with nothing_computed():
+        test = late.chunk(channel=1).fme.test(baseline=baseline, adjust="resample")
+    assert (test.p_value < 0.01).all()
+    late = late.isel(time=[3])
+    power = late.fme.band_power({"beta": (18, 22)}, baseline=baseline)
+    own = fit.fme.band_power({"beta": (18, 22)}, baseline=baseline).estimate.sel(time=late.time)
+    expected = stats.ttest_1samp(own.transpose("subject", *power.lower.dims), 0)
+    np.testing.assert_allclose(power.lower, expected.confidence_interval().low, 1e-4, 1e-5)
+
+    for point in ({"time": 10}, {"frequency": 9}, {"time": 10, "frequency": 9}):
+        one = fit.isel(point).fme.pool("subject")
+        xr.testing.assert_allclose(one.population, study.population.isel(point))
+        assert (one.fme.band(baseline=baseline, across="channel").lower > 0).any()
+        assert one.fme.clusters(baseline=baseline).label.dims == one.population.dims

@@ -67,11 +67,13 @@ def common_scale(statistics: Array, weights: Array, null: Array | None = None) -
 
     log p is taken as linear in a statistic, through two quantiles of its `null` resamples. Ranks
     would tie at the smallest p, which with few flips or many statistics is above the level.
+    A curve without a cluster has no mass, which counts for nothing.
     """
     null = statistics if null is None else null
     low, high = np.quantile(null, 1 - np.array(_ANCHORS), axis=-1, keepdims=True)
     slope = np.log(_ANCHORS[0] / _ANCHORS[1]) / np.maximum(high - low, 1e-2 * high + 1e-30)
-    return (statistics - low) * slope + np.log(weights)[:, None]
+    scaled = (statistics - low) * slope + np.log(weights)[:, None]
+    return np.where(statistics > 0, scaled, -np.inf)
 
 
 def p_value(maxima: Array, weights: Array, bound: float) -> float:

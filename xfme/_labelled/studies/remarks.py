@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from xfme._errors import listed
+from xfme._errors import XfmeError, listed
 from xfme._kernels import Array
 from xfme._kernels.fitting.status import Status
 from xfme._labelled.fitting.view import FitView, map_units
@@ -18,6 +18,7 @@ from xfme._labelled.studies.members import MEMBER
 
 _IMBALANCE_SCORE = 3.0
 _MOST_NAMED = 5
+_NEEDED = ("pooled_status", "pooled_set_aside", "outlying")
 
 
 def study_remarks(view: FitView) -> xr.Variable:
@@ -26,6 +27,8 @@ def study_remarks(view: FitView) -> xr.Variable:
     It needs a fit that `keeps_sessions`.
     """
     fit, dim = view.fit, view.replicate
+    if lacking := [name for name in _NEEDED if name not in fit]:
+        raise XfmeError(f"This fit has lost {listed(lacking)}; select without dropping them.")
     outlying = fit["outlying"] if dim in fit.dims else fit["outlying"].expand_dims(dim)
     terms = np.atleast_1d(fit["term"].values).tolist() if "outlier_imbalance" in fit else []
     scores = fit["outlier_imbalance"] if terms else xr.DataArray(np.empty(0), dims="term")
@@ -36,12 +39,14 @@ def study_remarks(view: FitView) -> xr.Variable:
         (fit["pooled_set_aside"], [MEMBER]),
         (fit["pooled_design"], [MEMBER, COLUMN]),
     ]
-    (text,) = map_units(_Remarks(_names(view), terms, _common(view)), inputs, [({}, object)])
+    kernel = _Remarks(fit.attrs.get("pooled_groups", dim), _names(view), terms, _common(view))
+    (text,) = map_units(kernel, inputs, [({}, object)])
     return text
 
 
 @dataclass(frozen=True)
 class _Remarks:
+    kind: str  # what the names are of
     names: Array
     terms: list[str]
     common: list[str]
@@ -51,7 +56,7 @@ class _Remarks:
     ) -> tuple[str]:
         notes = list(self.common)
         if far := pd.unique(self.names[outlying == 1]).tolist():
-            notes.append(f"far from the others: {listed(far, _MOST_NAMED)}")
+            notes.append(f"{self.kind} far from the others: {listed(far, _MOST_NAMED)}")
         for term, score in zip(self.terms, imbalance, strict=True):
             if abs(score) > _IMBALANCE_SCORE:
                 notes.append(f"outlying replicates are uneven in {term} (z = {score:.1f})")

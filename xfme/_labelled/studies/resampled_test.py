@@ -37,11 +37,10 @@ def resampled_test(
     null, bound = (xr.DataArray(maxima), _DIMS), (parametric["p_value"], ())
     inputs = [null, (parametric["statistic"], ()), bound]
     statistic, own = map_units(partial(_judge, curve_test.weights), inputs, [({}, float)] * 2)
-    dims = parametric["p_value"].dims
-    result = parametric.assign(statistic=statistic.transpose(*dims), p_value=own.transpose(*dims))
-    result = result.assign_attrs(n_resamples=N_RESAMPLES)
+    dims, attrs = parametric["p_value"].dims, parametric.attrs | {"n_resamples": N_RESAMPLES}
+    found = {"statistic": statistic.transpose(*dims), "p_value": own.transpose(*dims)}
     if family is None:
-        return result
+        return xr.Dataset(found, parametric.coords, attrs)
     included = xr.DataArray(own.where(~view.set_aside.variable))
     (adjusted,) = map_units(
         partial(_judge_family, curve_test.weights),
@@ -49,8 +48,8 @@ def resampled_test(
         [({dim: view.fit.sizes[dim] for dim in family}, float)],
     )
     adjusted = adjusted.chunk(own.chunksizes) if own.chunks else adjusted
-    result = result.assign(p_value=adjusted.transpose(*dims), p_unadjusted=result["p_value"])
-    return result.assign_attrs(adjust="resample")
+    found |= {"p_value": adjusted.transpose(*dims), "p_unadjusted": found["p_value"]}
+    return xr.Dataset(found, parametric.coords, attrs | {"adjust": "resample"})
 
 
 def _maxima(curve_test: CurveTest, effects: list[Effect]) -> tuple[Array | float]:
