@@ -51,7 +51,7 @@ def test_a_finding_has_its_place_and_its_size(read):
     x = xfme.simulate(effect=lambda f: -2.0 * (abs(f - 40) < 1), **options).signal
     x = x.assign_coords(noise=("replicate", np.random.default_rng(0).normal(size=128)))
     text = read(x.fme.fit(formula="condition + noise", taper="boxcar", outliers="exclude"))
-    assert "Power is lower in b than in a at 40 Hz." in text
+    assert "Power is lower in b than in a at 40 Hz: " in text
     lower, upper = map(float, re.search(r"95% band (\S+) to (\S+)\)", text).groups())
     assert lower < -20 / np.log(10) < upper < 0
     assert "noise. No effect was found" in text

@@ -34,7 +34,7 @@ class Region(NamedTuple):
     rows: Array  # the units, from the one with the largest estimate there
     peak: tuple[int, ...]  # where that is
     limits: tuple[float, float, float]  # that estimate, its lower and its upper limit
-    weight: float  # the sum of the squared gaps between the bands and zero
+    weight: float  # the squared gaps between the bands and zero, summed; less for wide averages
 
     def repeats(self, other: "Region") -> bool:
         """Whether this is the same finding at another smoothing."""
@@ -133,6 +133,5 @@ def _regions(
         order = np.argsort(-own.max(axis=1), kind="stable")[: own.any(axis=1).sum()]
         peak = tuple(np.argwhere(inside)[own[order[0]].argmax()])
         values = tuple(limits[(slice(None), order[0], *peak)])
-        yield Region(
-            term, sign, widths, extent, rows[order], peak, values, np.sum(gap[:, inside] ** 2)
-        )
+        weight = np.sum(gap[:, inside] ** 2) / np.sqrt(np.prod(widths))
+        yield Region(term, sign, widths, extent, rows[order], peak, values, weight)

@@ -118,6 +118,8 @@ def _findings(units: Units, findings: list[Finding], n_asked: int) -> Iterator[s
     notes = [f"Only the first {len(findings)} of {n_asked} terms were tested."] * (
         n_asked > len(findings)
     )
+    if any(finding.regions for finding in findings):
+        notes.append("Ranges are where a band excludes zero; an effect may reach further.")
     if len(findings) > 1:
         notes.append(f"The {len(findings)} tests are each at 5%, not adjusted for one another.")
     if not all(len(finding.found) for finding in findings):

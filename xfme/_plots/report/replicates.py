@@ -28,7 +28,7 @@ def drift(units: Units) -> str:
         used, worth = (
             fit[name].values.ravel() for name in ("pooled_replicates", "pooled_effective")
         )
-        where = f"fits of one {units.view.replicate} and {units.noun}"
+        where = f"fits of one {units.view.replicate}" + f" and {units.noun}" * (len(units) > 1)
     else:
         used, worth = units.table[["n_replicates", "effective_replicates"]].to_numpy().T
         where = f"{units.noun}s"
@@ -87,12 +87,13 @@ def sessions(units: Units, rows: Array) -> Iterator[str]:
             units.plots(rows[:2]).predicted(),
             f"Each {dim}'s curve, less the population's. Grey rows were left out.",
         )
-    if drift(units):
-        table = _session_table(units)
-        yield markup.figure(
-            _worth(units, table), f"The replicates of each {dim}, averaged over its {units.noun}s."
-        )
-        yield markup.table(table, f"A table of the {counted(len(table), dim)}")
+    if "pooled_effective" not in units.view.fit:
+        return
+    table = _session_table(units)
+    if (table[_WORTH] < table[_TRIALS] - 0.5).any():
+        mean = f", averaged over its {units.noun}s" * (len(units) > 1)
+        yield markup.figure(_worth(units, table), f"What drift costs in each {dim}{mean}.")
+    yield markup.table(table, f"A table of the {counted(len(table), dim)}")
 
 
 def _session_table(units: Units) -> pd.DataFrame:

@@ -1,7 +1,8 @@
 """Put a fit, its findings and its checks into sentences."""
 
+import json
 import re
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 
 import numpy as np
 
@@ -104,33 +105,43 @@ def regions(units: Units, finding: Finding) -> list[str]:
 
 
 def _region(units: Units, question: Question, region: Region) -> str:
-    view = units.view
-    axes, quantity = curve_axes(view), Quantity.of(view)
-    spans = [stretch(a.values[own], a.units) for a, own in zip(axes, region.extent, strict=True)]
-    peak = [stretch(a.values[at], a.units) for a, at in zip(axes, region.peak, strict=True)]
-    point = " and ".join(peak)
-    words = f"{_direction(view, question, region)} at {' and '.join(spans)}"
-    words += _rhythm(units, axes[-1].units, axes[-1].values[region.extent[-1]])
+    span, point = _on_axes(units.view, region.extent), _on_axes(units.view, region.peak)
+    words = f"{_direction(units.view, question, region)} at {span}{_rhythm(units, region)}"
+    names = [units.names[row] for row in region.rows]
     if len(units) > 1:
-        names, place = [units.names[row] for row in region.rows], _place(units, region.rows)
-        many = f"{counted(len(names), units.noun)}, most in {place}" * (len(names) > _LEADING)
-        words += f", in {many}{some(names[:_LEADING])}"
-        point = f"{point} in {names[0]}"
+        many = f"{counted(len(names), units.noun)}, most in {_place(units, region.rows)}"
+        words += f", in {many * (len(names) > _LEADING)}{some(names[:_LEADING])}"
+    where = f" at {point}" * (point != span) + f" in {names[0]}" * (len(names) > 1)
+    words += f". The difference is largest{where}" * bool(where)
+    return f"{words}: {_size(units.view, question, region)}."
+
+
+def _on_axes(view: FitView, places: Sequence[int | slice]) -> str:
+    each = zip(curve_axes(view), places, strict=True)
+    return " and ".join(stretch(axis.values[at], axis.units) for axis, at in each)
+
+
+def _size(view: FitView, question: Question, region: Region) -> str:
+    quantity = Quantity.of(view)
     estimate, lower, upper = (_number(value * quantity.factor) for value in region.limits)
     size = f"{estimate} {quantity.change}".strip()
-    size += " for each unit" * (question.term is not None and _is_slope(view, region.term))
-    smoothed = [(a, n) for a, n in zip(axes, region.widths, strict=True) if n > 1]
+    if question.term is not None:
+        slopes = [p for p in factors(region.term) if not _levels(view, p) and "[" not in p]
+        size += f" for each unit of {' and '.join(slopes)}" * bool(slopes)
+    smoothed = [(a, n) for a, n in zip(curve_axes(view), region.widths, strict=True) if n > 1]
     mean = " and ".join(stretch(a.span(n), a.units) for a, n in smoothed)
-    band = f"95% band {lower} to {upper}" + f", averaged over {mean}" * bool(mean)
-    return f"{words}. The difference is largest at {point}: {size} ({band})."
+    return f"{size} (95% band {lower} to {upper}{f', averaged over {mean}' * bool(mean)})"
 
 
 def _number(value: float) -> str:
     return f"{value:+.3g}" if abs(value) >= 10 else f"{value:+#.2g}"
 
 
-def _is_slope(view: FitView, term: str) -> bool:
-    return any(part not in view.contrasts and "[" not in part for part in factors(term))
+def _levels(view: FitView, term: str) -> tuple[str, str] | None:
+    """The two that a term compares, if it is no slope."""
+    if term in view.contrasts:
+        return compared(view.contrasts[term])
+    return ("1", "0") if term in json.loads(view.fit.attrs.get("indicator_terms", "[]")) else None
 
 
 def _direction(view: FitView, question: Question, region: Region) -> str:
@@ -143,20 +154,23 @@ def _direction(view: FitView, question: Question, region: Region) -> str:
     if first:
         subject = f"The effect of {':'.join(first)}"
         side = "more positive" if region.sign > 0 else "more negative"
-    if last not in view.contrasts:
+    if not (levels := _levels(view, last)):
         return f"{subject} is {side} with a greater {last}"
-    level, reference = compared(view.contrasts[last])
+    level, reference = levels
     if not level[:1].isalpha():
         return f"{subject} is {side} with {view.families[last]} {level} than with {reference}"
     return f"{subject} is {side} in {level} than in {reference}"
 
 
-def _rhythm(units: Units, unit: str, frequencies: Array) -> str:
-    """The rhythm that holds most of them, if the channels are known to lie on a head."""
-    if unit != "Hz" or not np.isfinite(units.positions).any():
-        return ""
-    shares = {n: np.mean((frequencies >= a) & (frequencies < b)) for n, (a, b) in RHYTHMS.items()}
-    return "".join(f" ({name})" for name, share in shares.items() if share > 0.5)
+def _rhythm(units: Units, region: Region) -> str:
+    """The rhythm that holds the peak and half of the region, for channels that lie on a head."""
+    axis = curve_axes(units.view)[-1]
+    if axis.units == "Hz" and np.isfinite(units.positions).any():
+        for name, (low, high) in RHYTHMS.items():
+            inside = (axis.values >= low) & (axis.values < high)
+            if inside[region.peak[-1]] and inside[region.extent[-1]].mean() >= 0.5:
+                return f" ({name})"
+    return ""
 
 
 def _place(units: Units, rows: Array) -> str:
