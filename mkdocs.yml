@@ -4,18 +4,28 @@ theme:
   highlightjs: false
 nav:
   - index.md
-  - tutorial.md
-  - model.md
-  - options.md
-  - inputs.md
-  - scale.md
-  - limits.md
-  - calibration.md
-  - paper.md
-  - speed.md
-  - format.md
-  - api.md
-  - contributing.md
+  - Questions:
+      - tutorial.md
+      - worked-study.md
+      - time.md
+      - coherence.md
+      - scale.md
+      - from-mne.md
+  - Choices:
+      - recordings.md
+      - inputs.md
+      - options.md
+      - limits.md
+  - How it works:
+      - model.md
+      - paper.md
+  - Measurements:
+      - calibration.md
+      - speed.md
+  - Reference:
+      - api.md
+      - format.md
+      - contributing.md
 validation:
   anchors: warn
   omitted_files: warn

@@ -38,7 +38,7 @@ def overview() -> None:
         n_samples=512,
         correlation="serial",
         effect=lambda frequency: 1.5 * np.exp(-0.5 * ((frequency - 22) / 2) ** 2),
-        block_length=16,
+        block_length=4,
     )
     fit = truth.signal.assign_attrs(units="µV").fme.fit(formula="condition", fmax=60)
     figure, axes = plt.subplots(1, 3, figsize=(13, 3.7), layout="constrained")
@@ -84,7 +84,7 @@ def changes_in_time() -> None:
     fit = x.isel(trial=x.condition.isin(["left", "right"]).values).fme.fit(window=0.5, fmax=40)
     figure, axes = plt.subplots(1, 2, figsize=(11, 3.7), layout="constrained")
     fit.fme.plot(baseline=(-1.5, -0.25), ax=axes[0])
-    fit.fme.plot.band_power({"mu": (12, 14)}, baseline=(-1.5, -0.25), ax=axes[1])
+    fit.fme.plot.band_power({"mu and beta": (8, 25)}, baseline=(-1.5, -0.25), ax=axes[1])
     figure.savefig(DOCS / "time.png", dpi=DPI)
 
 

@@ -4,7 +4,7 @@ import xfme
 
 truth = xfme.simulate(n_replicates=128, correlation="serial")
 fit = truth.signal.fme.fit(fmax=60)
-print(fit.fme.summary().T)
+print(fit.fme.summary())
 
 naive = truth.signal.fme.fit(fmax=60, correlation="independent")
 for name, model in (("modelled", fit), ("ignored", naive)):

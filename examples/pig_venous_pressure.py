@@ -18,7 +18,7 @@ x = xr.DataArray(rows[:, 1:], {"pig": ("segment", pig)}, ("segment", "time")).so
 
 options = {"fs": 250, "fmax": 30, "correlation": "independent"}
 fit = xfme.fit(x, groups="pig", **options)
-print(fit.fme.summary().T)
+print(fit.fme.summary())
 
 # Treatments that were never given: only a test against the animals is seldom fooled by them.
 rng = np.random.default_rng(0)

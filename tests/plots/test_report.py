@@ -109,3 +109,11 @@ def test_the_demo(command, tmp_path):
     assert re.search(r"higher in patient than in control at [\d. to]+ Hz \(theta\), in F", text)
     assert "sign flips" in text
     assert "Replicates drift" in words(tmp_path / "subject.html")
+
+
+def test_a_real_study_opens_with_the_fall_of_posterior_alpha(recording, read):
+    fit = recording("eeg_arithmetic").fme.fit(
+        n_tapers=3, fmax=45, formula="condition", predict=False
+    )
+    first = read(fit.fme.pool("subject")).partition("Power is")[2].partition("It is")[0]
+    assert re.match(r" lower in task than in rest at .* \(alpha\), .* posterior ones", first)

@@ -31,9 +31,9 @@ class Region(NamedTuple):
     sign: int
     widths: tuple[int, ...]  # of the moving average
     extent: tuple[slice, ...]  # along each axis of the curve
-    rows: Array  # the units, from the one with the largest estimate there
-    peak: tuple[int, ...]  # where that is
-    limits: tuple[float, float, float]  # that estimate, its lower and its upper limit
+    rows: Array  # the units, from the one whose band lies furthest from zero
+    peak: tuple[int, ...]  # where it does
+    limits: tuple[float, float, float]  # the estimate, lower and upper limit there
     weight: float  # the squared gaps between the bands and zero, summed; less for wide averages
 
     def repeats(self, other: "Region") -> bool:
@@ -58,7 +58,7 @@ class Finding(NamedTuple):
 
     @property
     def ranked(self) -> Array:
-        """The rows, with the largest of the first two regions first, and then by their p-values."""
+        """The rows: the clearest of the first two regions, and then all by their p-values."""
         order = np.lexsort((-self.tests["statistic"], self.tests["p_unadjusted"]))
         tested = order[self.tests["p_value"].notna().to_numpy()[order]]
         return pd.unique(np.array([*(region.rows[0] for region in self.regions[:2]), *tested], int))
@@ -125,13 +125,12 @@ def _regions(
     term: str, sign: int, widths: tuple[int, ...], limits: Array, rows: Array
 ) -> Iterator[Region]:
     gap = np.nan_to_num(sign * limits[1 if sign > 0 else 2]).clip(0)
-    size = np.where(gap > 0, sign * limits[0], 0)
     labels, _ = scipy.ndimage.label(gap.any(axis=0))
     for number, extent in enumerate(scipy.ndimage.find_objects(labels), 1):
         inside = labels == number
-        own = size[:, inside]
+        own = gap[:, inside]
         order = np.argsort(-own.max(axis=1), kind="stable")[: own.any(axis=1).sum()]
         peak = tuple(np.argwhere(inside)[own[order[0]].argmax()])
         values = tuple(limits[(slice(None), order[0], *peak)])
-        weight = np.sum(gap[:, inside] ** 2) / np.sqrt(np.prod(widths))
+        weight = np.sum(own**2) / np.sqrt(np.prod(widths))
         yield Region(term, sign, widths, extent, rows[order], peak, values, weight)

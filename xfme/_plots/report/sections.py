@@ -75,7 +75,7 @@ def _some_units(units: Units, question: Question, rows: Array, found: bool) -> I
         caption += f" Both are averaged over {resolution:.3g} {axes[-1].units}."
     if len(units) > 1:
         caption += f" Unlike the findings, each panel allows for its own {units.noun} alone."
-    which = " These have the " + ("largest differences." if found else "smallest p-values.")
+    which = " These have the " + ("clearest findings." if found else "smallest p-values.")
     yield markup.figure(
         draw(baseline=baseline, resolution=resolution), caption + which * (len(rows) < len(units))
     )

@@ -112,7 +112,7 @@ def _region(units: Units, question: Question, region: Region) -> str:
         many = f"{counted(len(names), units.noun)}, most in {_place(units, region.rows)}"
         words += f", in {many * (len(names) > _LEADING)}{some(names[:_LEADING])}"
     where = f" at {point}" * (point != span) + f" in {names[0]}" * (len(names) > 1)
-    words += f". The difference is largest{where}" * bool(where)
+    words += f". It is clearest{where}" * bool(where)
     return f"{words}: {_size(units.view, question, region)}."
 
 
