@@ -1,10 +1,7 @@
 """The `xfme` command."""
 
-import json
-import re
 import sys
 import warnings
-from collections.abc import Callable, Mapping
 from pathlib import Path
 from typing import Annotated, Any, Literal
 
@@ -12,8 +9,8 @@ import typer
 from typer import Argument, Option
 
 import xfme
-from xfme._errors import XfmeError, listed
-from xfme._kernels.spectra.tapers import Taper
+from xfme._errors import XfmeError
+from xfme._flags import fit_keywords, join_span, read_baseline, read_storage_options
 from xfme._labelled.inputs.plans import DEFAULT_MEMORY
 from xfme._sources.servers import reaching_servers
 
@@ -103,7 +100,7 @@ def fit(
     quiet: Annotated[bool, Option("--quiet", help="Show no progress and no summary.")] = False,
 ) -> None:
     """Fit a recording into a store. Run it again to resume."""
-    options = _keywords(locals())
+    options = fit_keywords(locals())
     *sources, target = paths
     if not sources:
         raise XfmeError(f"The target is missing; name it last, as in: xfme fit {target} fit.zarr")
@@ -134,7 +131,9 @@ def pool(
     from xfme._sources.location import Location
     from xfme._stores.studies import pool_store
 
-    source, place = (Location.of(given, _parse(storage_options)) for given in (path, target))
+    source, place = (
+        Location.of(given, read_storage_options(storage_options)) for given in (path, target)
+    )
     print(*pool_store(source, place, dim, formula, groups), sep="\n")
 
 
@@ -153,8 +152,8 @@ def _test(
     """Test a term in each unit, or a change from a baseline."""
     from xfme._plots.tables import show_test
 
-    with xfme.open_fit(path, storage_options=_parse(storage_options)) as stored:
-        result = xfme.test(stored, term, adjust=adjust, baseline=_baseline(baseline))
+    with xfme.open_fit(path, storage_options=read_storage_options(storage_options)) as stored:
+        result = xfme.test(stored, term, adjust=adjust, baseline=read_baseline(baseline))
         print(*show_test(result, output), sep="\n")
 
 
@@ -167,7 +166,7 @@ def info(
     from xfme._sources.location import Location
     from xfme._stores.reading import describe
 
-    for line in describe(Location.of(path, _parse(storage_options))):
+    for line in describe(Location.of(path, read_storage_options(storage_options))):
         print(line)
 
 
@@ -180,8 +179,8 @@ def report(
 ) -> None:
     """Write a fit's findings, figures and checks as one HTML file."""
     page = output or Path(path).with_suffix(".html").name
-    with xfme.open_fit(path, storage_options=_parse(storage_options)) as stored:
-        print(f"Wrote {xfme.report(stored, page, baseline=_baseline(baseline))}")
+    with xfme.open_fit(path, storage_options=read_storage_options(storage_options)) as stored:
+        print(f"Wrote {xfme.report(stored, page, baseline=read_baseline(baseline))}")
 
 
 @app.command()
@@ -242,84 +241,9 @@ def _options(
     """Hold the options that come before a command."""
 
 
-def _taper(text: str) -> Taper:
-    name, *parameters = text.split(",")
-    try:
-        return (name, *map(float, parameters)) if parameters else name
-    except ValueError:
-        raise XfmeError(f"--taper takes numbers after the name, not {text!r}.") from None
-
-
-def _pairs(flags: list[str]) -> str | list[tuple[str, ...]]:
-    if flags == ["all"]:
-        return "all"
-    if all(flag.count(",") == 1 and ":" not in flag for flag in flags):  # one pair to a flag
-        flags = [flag.replace(",", ":") for flag in flags]
-    pairs = [tuple(map(str.strip, pair.split(":"))) for flag in flags for pair in flag.split(",")]
-    if any(len(pair) != 2 for pair in pairs):
-        raise XfmeError(f"--pairs takes all, or pairs such as O1:O2,F3:F4, not {listed(flags)}.")
-    return pairs
-
-
-def _span(text: str, flag: str = "--epoch") -> tuple[float, float]:
-    try:
-        start, stop = map(float, text.split(","))
-    except ValueError:
-        raise XfmeError(f"{flag} takes two numbers, such as -0.5,1, not {text!r}.") from None
-    return start, stop
-
-
-def _baseline(text: str | None) -> tuple[float, float] | None:
-    return None if text is None else _span(text, "--baseline")
-
-
-def _join_span(arguments: list[str]) -> list[str]:
-    """Take `--epoch -0.5 1` for `--epoch -0.5,1`, and likewise a baseline."""
-    flag = next((flag for flag in ("--epoch", "--baseline") if flag in arguments), None)
-    if flag is None:
-        return arguments
-    at = arguments.index(flag) + 1
-    pair = ",".join(arguments[at : at + 2])
-    is_span = re.fullmatch(r"[-+.\de]+,[-+.\de]+", pair)
-    return (
-        [*arguments[:at], pair, *arguments[at + 2 :]]
-        if is_span and "," not in arguments[at]
-        else arguments
-    )
-
-
-def _parse(storage_options: str | None) -> dict[str, Any] | None:
-    try:
-        parsed = json.loads(storage_options or "{}")
-    except ValueError:
-        parsed = None
-    if not isinstance(parsed, dict):
-        raise XfmeError("""--storage-options must be a JSON object, such as '{"anon": true}'.""")
-    return parsed
-
-
-# The flags of `fit` whose text is not yet the value that `fit_store` takes.
-_SPELLINGS: dict[str, Callable[[Any], object]] = {
-    "taper": _taper,
-    "epoch": _span,
-    "pairs": _pairs,
-    "detrend": lambda name: False if name == "none" else name,
-    "storage_options": _parse,
-}
-
-
-def _keywords(flags: Mapping[str, Any]) -> dict[str, Any]:
-    """Every flag of `fit` that is set is the keyword of that name, but for the command's own."""
-    return {
-        name: _SPELLINGS[name](value) if name in _SPELLINGS else value
-        for name, value in flags.items()
-        if value not in (None, []) and name not in ("paths", "workers", "scheduler", "quiet")
-    }
-
-
 def main(arguments: list[str] | None = None) -> int:
     """Run the command. A refusal or a warning takes one line, and no traceback."""
-    arguments = _join_span(sys.argv[1:] if arguments is None else arguments) or ["--help"]
+    arguments = join_span(sys.argv[1:] if arguments is None else arguments) or ["--help"]
     with warnings.catch_warnings():
         warnings.showwarning = lambda message, *_: _say("warning", message)
         try:

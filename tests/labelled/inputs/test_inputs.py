@@ -488,6 +488,8 @@ def test_bad_paths_change_nothing(x, command, tmp_path, source, target, flags):
         ((10**6, 64), {"method": "paper"}, "4096"),
         ((4, 10**10), {}, "larger than a block"),
         ((4, 10**6), {}, "at most 65536"),
+        ((4, 2**21), {"taper": "dpss", "n_tapers": 64}, "at most 65536"),
+        ((4, 2**23), {"taper": "sine", "n_tapers": 64, "fmax": 1e-4}, "too many"),
     ],
 )
 def test_sizes_past_a_limit_are_refused_at_once(shape, options, message, nothing_computed):
