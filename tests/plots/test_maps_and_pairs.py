@@ -73,8 +73,11 @@ def test_each_condition_gets_a_map(surface, ax):
     drawn = surface.fme.plot.conditions(baseline=BASELINE, log_frequency=True)
     assert [own.get_title() for own in drawn.axs.flat] == ["condition = a", "condition = b"]
     assert drawn.axs[0, 0].get_yscale() == "log"
+    at_burst = surface.sel(time=1).fme.plot
+    for line in at_burst.conditions(baseline=BASELINE).lines:
+        assert abs(line.get_xdata()[line.get_ydata().argmax()] - 20) <= 4
     with pytest.raises(xfme.XfmeError, match="baseline's times"):
-        surface.sel(time=slice(0, 2)).fme.plot.conditions(baseline=BASELINE)
+        at_burst.predicted(baseline=BASELINE)
 
 
 def test_coherence_and_phase(pairs, ax):

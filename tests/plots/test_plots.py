@@ -83,6 +83,8 @@ def test_a_large_fit_is_refused_or_reduced(nothing_computed):
     assert not plt.get_fignums()
     fit = xfme.simulate(n_replicates=5000, n_samples=32).fme.fit()
     assert fit.fme.plot.predicted().collections[0].get_array().shape == (1000, 15)
+    uneven = fit.isel(replicate=slice(4999)).chunk().fme.plot.predicted()
+    assert uneven.collections[0].get_array().count() == 15_000
     assert fit.fme.plot.correlation().images[0].get_array().shape == (1000, 1000)
 
 

@@ -15,8 +15,16 @@ from xfme._labelled.fitting.view import FitView
 from xfme._labelled.questions.bands import band_power
 from xfme._plots import images, lines
 from xfme._plots.grid import Drawn, Grid, Layout
-from xfme._plots.levels import LEVEL, effects, level_curves
-from xfme._plots.limits import Bands, Question, band_means, band_places, curve_limits, is_complex
+from xfme._plots.levels import LEVEL, level_curves
+from xfme._plots.limits import (
+    Bands,
+    Question,
+    band_means,
+    band_places,
+    curve_limits,
+    estimates,
+    is_complex,
+)
 from xfme._plots.scale import Quantity, curve_axes, text
 from xfme._plots.scalp import placed_channels, scalp_map
 
@@ -57,7 +65,7 @@ def conditions(
 ) -> Drawn:
     """Each level's own curve: lines on one axis, or a map for each."""
     axes, quantity = curve_axes(view, log_frequency), Quantity.of(view)
-    each = _shown(view, level_curves(view, term), baseline)
+    each = _shown(view, level_curves(view, term, baseline))
     name = view.families[view.terms(term)[0]]
     name = name if name not in each.dims else LEVEL
     data = xr.Dataset({"estimate": each.reset_coords(drop=True).rename({LEVEL: name})})
@@ -162,11 +170,8 @@ def overview(
     grid = Grid({name: units[name] for name in units if name != dim}, layout, lines=False)
     if is_complex(view):
         each = curve_limits(view, question._replace(simultaneous=False))["estimate"]
-    elif question.term is None:
-        each = _shown(view, view.fit["population"], question.baseline)
     else:
-        each = _shown(view, effects(view, view.terms(question.term)), question.baseline)
-        each = each if "term" in units else each.isel(term=0)
+        each = estimates(view, question.term, question.baseline)
     each = each if view.batch else each.expand_dims(dim)
     each, draw, note = _as_rows(view, each, dim, log_frequency)
     label, data = _label(view, question) + note, xr.Dataset({"estimate": each})
@@ -189,8 +194,8 @@ def _label(view: FitView, question: Question) -> str:
     return quantity.difference(question.name(view))
 
 
-def _shown(view: FitView, each: xr.DataArray, baseline: Baseline | None) -> xr.DataArray:
-    """Thresholded curves less their baseline, or for a coherency their squared modulus."""
+def _shown(view: FitView, each: xr.DataArray, baseline: Baseline | None = None) -> xr.DataArray:
+    """Curves less their baseline, or for a coherency their squared modulus."""
     if baseline is not None:
         needed = baseline_windows(view, baseline)
         inside = np.flatnonzero(needed[view.selected[0]])

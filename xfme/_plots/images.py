@@ -32,7 +32,7 @@ def rows(
     bare = curves.drop_vars(list(curves.coords)).transpose(dim, axis.dim)
     bare = bare.assign_coords({dim: np.arange(float(n)), axis.dim: axis.values.astype(float)})
     if max(windows.values()) > 1:
-        finite = bare.notnull().coarsen(windows, boundary="pad").sum()  # type: ignore[attr-defined]
+        finite = bare.notnull().astype(float).coarsen(windows, boundary="pad").sum()  # type: ignore[attr-defined]
         bare = bare.coarsen(windows, boundary="pad").sum() / finite.where(finite > 0)  # type: ignore[attr-defined]
     values = np.ma.masked_invalid(bare.values * quantity.factor)
     heights = np.minimum(np.arange(len(values) + 1) * windows[dim], n) - 0.5

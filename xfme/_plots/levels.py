@@ -8,7 +8,7 @@ designs, of the trials and of the sessions, and its parameters are their product
 import itertools
 import math
 import re
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping
 from typing import TypeAlias
 
 import numpy as np
@@ -17,11 +17,13 @@ import xarray as xr
 from xfme._errors import XfmeError, listed
 from xfme._kernels import Array
 from xfme._kernels.pooling.regression import regression
+from xfme._labelled.fitting.grid import Baseline
 from xfme._labelled.fitting.view import FitView, map_units
 from xfme._labelled.inputs.labels import label_series
 from xfme._labelled.studies.design import COLUMN
 from xfme._labelled.studies.members import MEMBER, PARAMETER
 from xfme._labelled.studies.sample import keeps_sessions
+from xfme._plots.limits import estimates
 
 Setting: TypeAlias = dict[str, float]  # the value of some columns of the design
 
@@ -47,26 +49,17 @@ def designs(view: FitView) -> tuple[list[str], list[str]]:
     return names[1:n_first], names[n_first::n_first]
 
 
-def effects(view: FitView, terms: Sequence[str]) -> xr.DataArray:
-    """The thresholded curves of some terms, along `term`."""
-    fit = view.fit
-    curves = fit["effect"] if "term" in fit.dims else fit["effect"].expand_dims("term")
-    if lost := set(terms) - set(curves["term"].values):
-        raise XfmeError(f"The term {listed(lost)} is no longer selected in this fit.")
-    return curves.sel(term=list(terms))
-
-
-def level_curves(view: FitView, term: str) -> xr.DataArray:
+def level_curves(view: FitView, term: str, baseline: Baseline | None) -> xr.DataArray:
     """Along `LEVEL`. An interaction gives every combination of its factors' levels."""
     each = [_levels(view, name).items() for name in factors(view.families[view.terms(term)[0]])]
     names, stages, means = list(view.families), designs(view), _means(view)
-    curves = {}
+    population, curves = estimates(view, None, baseline), {}
     for cell in itertools.product(*each):
         setting = {column: value for _, own in cell for column, value in own.items()}
         within, between = ([1, *(_step(n, setting, means) for n in stage)] for stage in stages)
         weights = itertools.islice(itertools.product(between, within), 1, None)
-        curves[", ".join(label for label, _ in cell)] = view.fit["population"] + sum(
-            effects(view, [name]).isel(term=0, drop=True) * first * second
+        curves[", ".join(label for label, _ in cell)] = population + sum(
+            estimates(view, name, baseline).drop_vars("term") * first * second
             for name, (first, second) in zip(names, weights, strict=True)
             if first is not None and second is not None
         )

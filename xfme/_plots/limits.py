@@ -7,7 +7,7 @@ import numpy as np
 import scipy
 import xarray as xr
 
-from xfme._errors import XfmeError, located
+from xfme._errors import XfmeError, listed, located
 from xfme._kernels import Array, Sparse
 from xfme._labelled.fitting.grid import Baseline, selected_points
 from xfme._labelled.fitting.view import FitView
@@ -58,6 +58,19 @@ def curve_limits(view: FitView, question: Question) -> xr.Dataset:
     if resolution is not None:
         raise XfmeError("Coherence takes no resolution=; more tapers make it smoother.")
     return coherence(view.fit, term, level=level, simultaneous=simultaneous)
+
+
+def estimates(view: FitView, term: str | None, baseline: Baseline | None) -> xr.DataArray:
+    """The thresholded curves; or with a baseline, which may not be selected, those of `band`."""
+    fit, terms = view.fit, view.terms(term)
+    if baseline is not None:
+        return band(fit, term, simultaneous=False, baseline=baseline)["estimate"]
+    if term is None:
+        return fit["population"]
+    curves = fit["effect"] if "term" in fit.dims else fit["effect"].expand_dims("term")
+    if lost := set(terms) - set(curves["term"].values):
+        raise XfmeError(f"The term {listed(lost)} is no longer selected in this fit.")
+    return curves.sel(term=terms if len(terms) > 1 else terms[0])
 
 
 def band_places(view: FitView, bands: Bands) -> dict[str, Array]:

@@ -23,6 +23,10 @@ def pool_store(
     if target.exists():
         raise XfmeError(f"{target} exists already; remove it, or choose another target.")
     with read_fit(source) as fit:
+        if dim not in (batch := FitView(fit).batch):
+            raise XfmeError(
+                f"{source} has no dimension {dim!r} to pool; give --dim one of {listed(batch)}."
+            )
         _save(pool(fit, dim, formula=formula, groups=groups), target)
     with read_fit(target) as pooled:
         terms = listed(dict.fromkeys(FitView(pooled).families.values()))

@@ -104,7 +104,7 @@ def _all_units(
         plots = Plots(units.pick(units.usable), units.figure)
         yield markup.figure_if_possible(
             partial(plots.overview, term, baseline=baseline),
-            f"The {'thresholded ' * (not is_complex(view))}estimate in each {units.noun}.",
+            f"The estimate in each {units.noun}.",
         )
 
 

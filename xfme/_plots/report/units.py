@@ -121,7 +121,6 @@ class Units:
 
 def _loaded(fit: xr.Dataset) -> xr.Dataset:
     """Compute once what is small enough to hold, since a lazy fit is redone for every figure."""
-    for part in (fit, fit.drop_vars(["predicted", "correlation_matrix"], errors="ignore")):
-        if part.nbytes <= _MOST_BYTES:
-            return fit.assign(part.compute().data_vars.variables)
-    return fit
+    sizes = pd.Series({name: own.nbytes for name, own in fit.items()}).sort_values()
+    small = sizes.index[sizes.cumsum() <= _MOST_BYTES]
+    return fit.assign(fit[list(small)].compute().data_vars.variables)
