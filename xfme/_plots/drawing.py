@@ -213,7 +213,7 @@ def _as_rows(
     draw = partial(images.rows, dim=dim, axis=axis, quantity=Quantity.of(view))
     if not others:
         return each, draw, ""
-    return each.mean(others[0].dim), draw, ",\nmean over time"
+    return each.mean(others[0].dim), draw, ", mean over time"
 
 
 def _band_maps(

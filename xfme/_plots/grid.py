@@ -1,6 +1,7 @@
 """Share a fit's units out over panels."""
 
 import math
+import textwrap
 from collections.abc import Callable, Iterator, Mapping
 from typing import TYPE_CHECKING, NamedTuple, TypeAlias
 
@@ -22,7 +23,7 @@ _MOST_PANELS = 36
 _MOST_LINES = 10
 _PANEL_INCHES, _SINGLE_INCHES = (3.6, 2.7), (6.4, 4.0)
 _SQUARE_INCHES, _SINGLE_SQUARE_INCHES = (2.9, 2.7), (4.6, 3.7)
-_LONGEST_LABEL = 36  # characters along the height of one panel
+_LONGEST_LABEL = 33  # characters along the height of one panel
 
 
 class Facets(NamedTuple):
@@ -195,10 +196,9 @@ class Grid:
         return text((", " if sum(map(len, named)) < _LONGEST_LABEL else "\n").join(named))
 
     def _wrapped(self, label: str) -> str:
-        """Break a label that is longer than the figure is high, before its units."""
-        rows = math.ceil(self._n_panels / self._width)
-        is_long = len(label) > _LONGEST_LABEL * rows and "\n" not in label
-        return "\n(".join(label.rsplit(" (", 1)) if is_long else label
+        """Break a label that is longer than the figure is high."""
+        rows = math.ceil(self._n_panels / self._width) if self._n_panels > 1 else 1.25
+        return textwrap.fill(label, int(_LONGEST_LABEL * rows), break_on_hyphens=False)
 
 
 def _facets(

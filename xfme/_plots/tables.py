@@ -41,7 +41,8 @@ def show_test(result: xr.Dataset, output: Path | None) -> list[str]:
         _check_replaceable(output)
     table = unit_table(result)
     tested, found = table["p_value"].count(), (table["p_value"] < ALPHA).sum()
-    verdict = f"{result.attrs['term']}: p < {ALPHA} in {found} of {tested} units"
+    term = result.attrs["term"]
+    verdict = f"{'change from baseline' if term == 'population' else term}: p < {ALPHA} in {found} of {tested} units"
     if "adjust" in result.attrs:
         verdict += f", adjusted by {ADJUSTMENTS[result.attrs['adjust']]}"
     elif tested > 1:

@@ -47,7 +47,7 @@ class Units:
         self.figure = import_extra("matplotlib.figure", extra="plot").Figure
         self.view = view = FitView(_loaded(squeezed(fit).fit))
         self.table = pd.DataFrame(summary(view.fit))
-        self.names = [", ".join(map(str, row)) for row in self.table.index.to_frame().values]
+        self.names = ["/".join(map(str, row)) for row in self.table.index.to_frame().values]
         if len(view.batch) == 1 and self.table.index.dtype.kind in "iuf":
             self.names = [f"{view.batch[0]} {name}" for name in self.names]
         self.noun = view.batch[0] if len(view.batch) == 1 else "unit"

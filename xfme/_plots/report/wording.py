@@ -134,7 +134,7 @@ def _size(view: FitView, question: Question, region: Region) -> str:
 
 
 def _number(value: float) -> str:
-    return f"{value:+.3g}" if abs(value) >= 10 else f"{value:+#.2g}"
+    return f"{value:+.1f}" if abs(value) >= 1 else f"{value:+#.2g}"
 
 
 def _levels(view: FitView, term: str) -> tuple[str, str] | None:
