@@ -42,7 +42,8 @@ def show_test(result: xr.Dataset, output: Path | None) -> list[str]:
     table = unit_table(result)
     tested, found = table["p_value"].count(), (table["p_value"] < ALPHA).sum()
     term = result.attrs["term"]
-    verdict = f"{'change from baseline' if term == 'population' else term}: p < {ALPHA} in {found} of {tested} units"
+    name = "change from baseline" if term == "population" else term
+    verdict = f"{name}: p < {ALPHA} in {found} of {tested} units"
     if "adjust" in result.attrs:
         verdict += f", adjusted by {ADJUSTMENTS[result.attrs['adjust']]}"
     elif tested > 1:
