@@ -45,7 +45,7 @@ def draw(correlation: Any, n_replicates: int, seed: int, effect: Any, **options:
         n_samples=SAMPLES,
         correlation=correlation,
         effect=effect,
-        block_length=n_replicates // 4,
+        block_length=n_replicates // 8,
         seed=seed,
         **options,
     )
@@ -53,7 +53,9 @@ def draw(correlation: Any, n_replicates: int, seed: int, effect: Any, **options:
 
 def rejections(correlation: str, effect: str, seed: int) -> list[bool]:
     """By xfme, by Bonferroni t-tests, and by MNE's cluster permutation test."""
-    truth = draw(correlation, 128, seed, EFFECTS[effect])
+    truth = draw(correlation.removeprefix("shuffled, "), 128, seed, EFFECTS[effect])
+    if correlation.startswith("shuffled"):
+        truth = truth.isel(replicate=np.random.default_rng(seed).permutation(128))
     spectra = xfme.periodogram(truth)
     ours = spectra.fme.fit(formula="condition", predict=False).fme.test("condition").p_value
     both = [spectra.values[truth.condition == level] for level in "ab"]
@@ -81,16 +83,6 @@ def coverage(correlation: str, decay: float, n_replicates: int, seed: int) -> li
         holds = ((band.lower <= true) & (true <= band.upper)).all()
         found += [float(holds), float((band.upper - band.lower).mean())]
     return found
-
-
-def pooled(correlation: str, size: int, spread: float, seed: int) -> list[bool]:
-    """Each session has a bump of its own as its effect, with mean zero."""
-    spectra = xfme.periodogram(draw(correlation, 128, seed, 0, batch={"session": size}))
-    heights = xr.DataArray(np.random.default_rng(seed).normal(0, spread, size), dims="session")
-    bump = np.exp(-0.5 * ((spectra.frequency - 10) / 3) ** 2)
-    shifted = spectra + heights * bump * (spectra.condition == "b")
-    fit = shifted.assign_attrs(spectra.attrs).fme.fit(formula="condition", predict=False)
-    return verdicts(fit.fme.pool("session"))
 
 
 def awkward(name: str, seed: int) -> list[bool]:
@@ -126,7 +118,7 @@ if __name__ == "__main__":
     structures = ("independent", "serial")
     rows = [
         (name, effect, *(f"{rate:.1%}" for rate in means(rejections, (name, effect), count)))
-        for name in structures
+        for name in ("shuffled, independent", *structures)
         for effect in EFFECTS
     ]
     header = ("replicates", "true effect", "xfme", "Bonferroni t", "cluster test")
@@ -146,11 +138,6 @@ if __name__ == "__main__":
         "xfme, effect",
     )
     print_table("Coverage (width)", header, rows)
-
-    cases = [(name, 8, 0) for name in structures] + [("independent", m, 1) for m in (8, 3)]
-    rows = [(*case, *(f"{rate:.1%}" for rate in means(pooled, case, count))) for case in cases]
-    header = ("replicates", "sessions", "SD of their effects", "rejections", "coverage")
-    print_table("Pooled", header, rows)
 
     rows = [(name, *(f"{rate:.1%}" for rate in means(awkward, (name,), count))) for name in DESIGNS]
     print_table("Awkward designs", ("conditions", "rejections", "coverage"), rows)

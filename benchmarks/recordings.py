@@ -1,25 +1,28 @@
 """Prediction and false positives on real recordings: python benchmarks/recordings.py
 
-The folder XFME_DATA holds eeg_ssvep.nc, meg_shin.nc and pig_cvp.nc; see docs/calibration.md.
+The folder XFME_DATA holds the recordings; see docs/calibration.md.
 """
 
+import warnings
+from collections.abc import Callable
 from functools import cache
 
 import numpy as np
 import xarray as xr
-from harness import in_processes, print_table, recording, runs_from_command_line
+from harness import print_table, recording, runs_from_command_line
 from scipy import stats
 
 import xfme
 
 NAMES = ("eeg_ssvep", "meg_shin", "pig_cvp")
 NOISE = np.pi**2 / 6
-BLOCK = 16
+BATCH = 50  # draws that are fitted together
 
 
 @cache
 def spectra_of(name: str) -> xr.DataArray:
-    return xfme.periodogram(recording(name))
+    spectra = xfme.periodogram(recording(name))
+    return spectra.rename({spectra.dims[-2]: "replicate"})
 
 
 def squared_error(a: xr.DataArray, b: xr.DataArray) -> xr.DataArray:
@@ -49,38 +52,75 @@ def prediction(name: str) -> tuple[str, ...]:
     )
 
 
-def made_up(name: str, scheme: str, seed: int) -> list[float]:
+def in_order(name: str) -> xr.DataArray:
+    """A recording's units as (unit, replicate, frequency). Rest and task are taken apart."""
+    spectra = spectra_of(name)
+    if name == "eeg_arithmetic":
+        spectra = spectra.coarsen(replicate=30).construct(replicate=("half", "replicate"))
+    values = spectra.transpose(..., "replicate", "frequency").values
+    units = values.reshape(-1, *values.shape[-2:])
+    dims = ("unit", "replicate", "frequency")
+    return xr.DataArray(units, {"frequency": spectra.frequency}, dims, attrs=spectra.attrs)
+
+
+def found(spectra: xr.DataArray, labels: np.ndarray, groups: str | None = None) -> list[float]:
     """The share of units in which the test, the band, and Bonferroni t-tests find an effect."""
-    spectra, rng = spectra_of(name), np.random.default_rng(seed)
-    index = np.arange(spectra.sizes["replicate"])
-    if scheme == "animal, of 6":
-        spectra = spectra[spectra.pig.isin(rng.choice(np.unique(spectra.pig), 6, replace=False))]
-    if by_animal := scheme.startswith("animal"):
-        index = np.unique(spectra.pig, return_inverse=True)[1]
-    elif scheme != "trial":
-        index = (index + rng.integers(BLOCK)) // BLOCK
-    labels = (rng.permutation(index.max() + 1) % 2)[index]
-    labelled = spectra.assign_coords(made_up=("replicate", labels))
-    fit = labelled.fme.fit(formula="made_up", groups="pig" if by_animal else None, predict=False)
+    labelled = spectra.assign_coords(made_up=(("unit", "replicate"), labels))
+    fit = labelled.fme.fit(formula="made_up", groups=groups, predict=False)
     band = fit.fme.band("made_up")
-    by_bin = stats.ttest_ind(
-        *(spectra.values[..., labels == level, :] for level in (0, 1)), axis=-2
-    )
+    pairs = zip(spectra.values, labels == 1, strict=True)
+    by_bin = np.array([stats.ttest_ind(own[side], own[~side]).pvalue.min() for own, side in pairs])
     return [
         float((fit.fme.test("made_up").p_value < 0.05).mean()),
         float(((band.lower > 0) | (band.upper < 0)).any("frequency").mean()),
-        float(np.mean(by_bin.pvalue.min(axis=-1) * spectra.sizes["frequency"] < 0.05)),
+        float(np.mean(by_bin * spectra.sizes["frequency"] < 0.05)),
     ]
 
 
+def in_blocks(name: str, n_blocks: int | None, seed: int) -> list[float]:
+    """Each draw takes a unit, four fifths of its trials in a row, and a random order of blocks."""
+    warnings.filterwarnings("ignore", "Each level of")  # a third of the orders of 4 blocks
+    spectra, rng = in_order(name), np.random.default_rng(seed)
+    n = spectra.sizes["replicate"] * 4 // 5
+    units = rng.integers(spectra.sizes["unit"], size=(BATCH, 1))
+    rows = rng.integers(spectra.sizes["replicate"] - n + 1, size=(BATCH, 1)) + np.arange(n)
+    drawn = xr.DataArray(
+        spectra.values[units, rows], spectra.coords, spectra.dims, attrs=spectra.attrs
+    )
+    order = rng.permuted(np.tile(np.arange(n_blocks or n) % 2, (BATCH, 1)), axis=1)
+    return found(drawn, order[:, np.arange(n) * (n_blocks or n) // n])
+
+
+def by_animal(n_animals: int, seed: int) -> list[float]:
+    spectra, rng = spectra_of("pig_cvp"), np.random.default_rng(seed)
+    rows = np.argsort(spectra.pig.values, kind="stable").reshape(-1, 6)
+    drawn = np.array([rng.permutation(rows)[:n_animals].ravel() for _ in range(BATCH)])
+    animal = np.arange(drawn.shape[1]) // 6
+    some = xr.DataArray(
+        spectra.values[drawn],
+        {"frequency": spectra.frequency},
+        ("unit", "replicate", "frequency"),
+        attrs=spectra.attrs,
+    )
+    return found(
+        some.assign_coords(pig=("replicate", animal)), np.tile(animal % 2, (BATCH, 1)), "pig"
+    )
+
+
+def rates(function: Callable[..., list[float]], case: tuple[object, ...], count: int) -> list[str]:
+    each = [function(*case, seed) for seed in range(max(count // BATCH, 1))]
+    return [f"{100 * rate:.1f}" for rate in np.mean(each, axis=0)]
+
+
 if __name__ == "__main__":
-    count = runs_from_command_line(__doc__, default=400)
+    draws = runs_from_command_line(__doc__, default=400)
     header = ("", "held-out mean", "distance from the raw mean", "second half", "above the noise")
     print_table("Prediction: mean over units (worst unit)", header, map(prediction, NAMES))
-    cases = [(name, scheme) for name in NAMES for scheme in ("trial", f"block of {BLOCK} trials")]
-    rows = []
-    for case in [*cases, ("pig_cvp", "animal"), ("pig_cvp", "animal, of 6")]:
-        rates = np.mean(in_processes(made_up, [(*case, seed) for seed in range(count)]), axis=0)
-        rows.append((*case, *(f"{rate:.1%}" for rate in rates)))
     header = ("", "random by", "xfme's test", "xfme's band", "Bonferroni t")
-    print_table(f"Made-up conditions, {count} draws", header, rows)
+    rows = [
+        (name, f"{n} blocks" if n else "trial", *rates(in_blocks, (name, n), draws))
+        for name in ("eeg_ssvep", "eeg_motor", "eeg_arithmetic", "pig_cvp")
+        for n in (None, 16, 8, 4)
+    ]
+    rows += [("pig_cvp", f"{n} animals", *rates(by_animal, (n,), draws)) for n in (52, 6)]
+    print_table(f"Made-up conditions, % of {draws} draws", header, rows)

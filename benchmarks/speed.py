@@ -5,6 +5,7 @@ import pstats
 import tracemalloc
 import warnings
 from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import mne
@@ -14,7 +15,7 @@ import scipy.linalg
 import scipy.signal
 import xarray as xr
 import xrft
-from harness import best_times, print_table
+from harness import best_times, print_table, recording
 from threadpoolctl import threadpool_limits
 
 import xfme
@@ -22,8 +23,8 @@ import xfme
 STAGES = {  # the functions that make up a fit, by file and name
     "log-periodogram": ("periodogram.py", "__call__"),
     "wavelet transform": ("basis.py", "forward"),
-    "moments": ("selection.py", "moments"),
-    "REML": ("stages.py", "learn"),
+    "outliers, runs and least squares": ("sequence.py", "run_least_squares"),
+    "REML": ("learning.py", "learn"),
     "GLS": ("stages.py", "estimate"),
     "uncertainty and thresholds": ("results.py", "assemble_fit"),
     "predictions": ("results.py", "predict"),
@@ -80,6 +81,44 @@ def back_to_back(x: xr.DataArray) -> None:
     print(f"\nBack to back: {fit:.3f} s, {fit / periodogram:.2f} times SciPy's {periodogram:.3f} s")
 
 
+def everyday(small: xr.DataArray) -> None:
+    """Fits of many small units, and what is asked of them, each beside its own peers."""
+    gaps = small.where(np.random.default_rng(0).random((*small.shape[:2], 1)) > 0.1)
+    study, motor = recording("eeg_arithmetic"), recording("eeg_motor")
+    cases = {
+        "256 x 80 x 384": (small, {}),
+        "the same, each unit lacking its own tenth of the trials": (gaps, {}),
+        "eeg_arithmetic, with a formula": (study, {"formula": "condition"}),
+        "eeg_motor, with a formula": (motor, {"formula": "condition"}),
+        'the same, with groups="run"': (motor, {"formula": "condition", "groups": "run"}),
+        "eeg_motor": (motor, {}),
+        'the same, with groups="run" ': (motor, {"groups": "run"}),
+    }
+    rows = [(name, *_beside_peers(x, options)) for name, (x, options) in cases.items()]
+    header = ("", "seconds", "over SciPy", "over MNE multitaper", "band and test, over the fit")
+    print_table("Everyday sizes", header, rows)
+
+
+def _beside_peers(x: xr.DataArray, options: dict[str, Any]) -> list[str]:
+    fit, term, values = x.fme.fit(**options), options.get("formula"), np.nan_to_num(x.values)
+    calls = {
+        "fit": lambda: x.fme.fit(**options),
+        "SciPy": lambda: scipy.signal.periodogram(values, window="hann"),
+        "MNE": lambda: mne.time_frequency.psd_array_multitaper(values, 128.0),
+        "asking": lambda: (fit.fme.band(term), term and fit.fme.test(term)),
+    }
+    own, *peers, asking = (best_times({name: call}, 3)[name] for name, call in calls.items())
+    return [f"{value:.2f}" for value in (own, *(own / peer for peer in peers), asking / own)]
+
+
+def two_threads(x: xr.DataArray) -> None:
+    """A lazy fit under Dask's own threads, with no limit set on BLAS."""
+    for name, lazy in (("one chunk", x.chunk()), ("chunks of 32", x.chunk(channel=32))):
+        fit = lazy.fme.fit()
+        times = best_times({str(n): partial(fit.compute, num_workers=n) for n in (1, 2)})
+        print(f"\nTwo threads, {name}: {times['1'] / times['2']:.2f} times as fast as one")
+
+
 def stage_shares(x: xr.DataArray) -> list[str]:
     profile = cProfile.Profile()
     profile.runcall(x.fme.fit)
@@ -112,15 +151,18 @@ def paper_method() -> None:
 
 if __name__ == "__main__":
     mne.set_log_level("error")
+    warnings.filterwarnings("ignore", "Each level of")
     warnings.filterwarnings("ignore", category=FutureWarning, module="xrft")
     with threadpool_limits(1):
         main, small = workload(16, 590, 2048), workload(256, 80, 384)
         back_to_back(main)
-        for recording in (main, main.astype("float64"), small):
-            compare(recording)
+        for x in (main, main.astype("float64"), small):
+            compare(x)
+        everyday(small)
         columns = zip([*STAGES, "the rest"], stage_shares(main), stage_shares(small), strict=True)
         print_table(
             "Stages, under the profiler", ("", "16 x 590 x 2048", "256 x 80 x 384"), columns
         )
         scaling()
         paper_method()
+    two_threads(small)

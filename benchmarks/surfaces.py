@@ -83,8 +83,8 @@ def noise_error(**tapers: int) -> list[str]:
 
 
 def motor(count: int) -> None:
-    x = recording("eeg_motor")
-    hands = x.sel(channel="C3").where(x.condition.str.contains("left|right"), drop=True)
+    x = recording("eeg_motor").rename(trial="replicate")
+    hands = x.sel(channel="C3").where(x.condition.isin(["left", "right"]), drop=True)
     fit = hands.fme.fit(window=WINDOW, fmax=45).sel(time=slice(0.5, 2), frequency=slice(8, 25))
     course = fit.fme.band_power({"mu": (8, 25)}, baseline=(-2, 0))
     p_value = float(fit.fme.test(baseline=(-2, 0)).p_value)

@@ -1,7 +1,7 @@
 """The tasks that write a fit into its store. Each marks itself as done, last of all."""
 
 import os
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, field
 from functools import lru_cache, partial
 from typing import Any, NamedTuple
@@ -20,7 +20,7 @@ from xfme._kernels.fitting.sequence import run_stages
 from xfme._kernels.fitting.stages import Effects, Piece
 from xfme._kernels.model.design import Replicates
 from xfme._labelled.fitting.job import Job
-from xfme._labelled.inputs.flaws import PADDED, is_padded
+from xfme._labelled.inputs.flaws import PADDED
 from xfme._labelled.inputs.plans import Plan
 from xfme._sources.location import Location
 from xfme._sources.witness import Probe
@@ -58,9 +58,8 @@ def template(job: Job, plan: Plan) -> tuple[xr.Dataset, dict[Any, Any]]:
     empty = empty.assign_coords(
         {name: coord.variable.compute() for name, coord in empty.coords.items()}
     )
-    if PADDED in empty:
-        rows = plan.reading[:-1]
-        empty[PADDED] = empty[PADDED].copy(data=da.empty(job.x.shape[:-1], chunks=rows, dtype=bool))
+    rows = plan.reading[:-1]
+    empty[PADDED] = empty[PADDED].copy(data=da.empty(job.x.shape[:-1], chunks=rows, dtype=bool))
     # Compressing the predictions would cost as much as the fit, and save a tenth.
     return empty, {name: {"compressors": codecs(name != "predicted")} for name in empty.variables}
 
@@ -81,13 +80,19 @@ def staging_layout(job: Job, plan: Plan) -> tuple[Index, Index]:
     return (*job.x.shape[:-1], n), (*plan.block, rows, min(n, plan.piece or n))
 
 
-def steps(
-    job: Job, plan: Plan, target: Target, run: str, probe: Probe, finds_padding: bool
-) -> Iterator[Step]:
+def steps(job: Job, plan: Plan, target: Target, run: str, probe: Probe) -> Iterator[Step]:
     """The steps of a run, in order."""
     store = _Store(os.urandom(8), target.location)
     writer = _Writer(
-        target, run, store, plan, job.estimator, job.method, job.x.shape[:-1], probe, finds_padding
+        target,
+        run,
+        store,
+        plan,
+        job.estimator,
+        job.method,
+        job.x.shape[:-1],
+        probe,
+        job.find_padding,
     )
     data, shape = job.x.data.rechunk(plan.reading), job.x.shape[:-1]
     tables = da.broadcast_to(
@@ -167,7 +172,7 @@ class _Writer:
     method: Method
     shape: Index  # of the batch and the replicates
     probe: Probe
-    finds_padding: bool
+    find_padding: Callable[[Array], Array]
 
     @property
     def staging(self) -> Location:
@@ -182,8 +187,8 @@ class _Writer:
         self.probe.check()
         coefficients = self.estimator.representation(data)
         if self.target.is_open(self.run):
-            if self.finds_padding:
-                _field(self.store, PADDED)[_region(index, self.plan.tile or ())] = is_padded(data)
+            padded = self.find_padding(data)
+            _field(self.store, PADDED)[_region(index, self.plan.tile or ())] = padded
             _open(self.staging)[_region(index, self.plan.tile or ())] = coefficients
             self.target.mark(mark_of("transform", index))
 
@@ -191,8 +196,8 @@ class _Writer:
         if not transformed:
             self.probe.check()
         fields = fit_block(data, table, self.estimator, self.method, transformed)
-        if self.finds_padding and not transformed:
-            fields[PADDED] = is_padded(data)
+        if not transformed:
+            fields[PADDED] = self.find_padding(data)
         if self._write(index, fields):
             self.target.mark(mark_of("fit", index))
 

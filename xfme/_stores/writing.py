@@ -103,7 +103,7 @@ class Writing:
         target.lay_out(empty.assign_attrs(complete=0, run=run), encoding)
 
         left = len(every - target.marks())
-        steps = tasks.steps(job, plan, target, run, self.witness.probe(), tasks.PADDED in empty)
+        steps = tasks.steps(job, plan, target, run, self.witness.probe())
         with progress_bar(len(every) - left, len(every), self.progress) as advance:
             run_steps(steps, target, run, self.witness, self.samples, advance)
         target.is_open(run)

@@ -177,3 +177,22 @@ def test_drift_is_told_from_groups_of_neighbours():
         ).signal
         fit = x.assign_coords(run=("replicate", run)).fme.fit(groups="run")
         assert (fit.fme.summary().structure == structure).mean() >= 0.9
+
+
+@pytest.mark.parametrize("options", [{}, {"groups": "run"}, {"outliers": "exclude"}])
+def test_a_unit_is_fitted_as_if_it_were_alone(options):
+    x = xfme.simulate(
+        n_replicates=48, n_samples=128, correlation="serial", effect=1, batch={"channel": 12}
+    ).signal
+    rng = np.random.default_rng(0)
+    x.values[rng.random(x.shape[:2]) < np.linspace(0, 0.5, 12)[:, None]] = np.nan
+    x[4], x[7] = 0, rng.normal(size=x.shape[1:])
+    blocked = np.arange(48) // np.resize([1, 6, 12], 12)[:, None] % 2
+    x = x.assign_coords(condition=(x.dims[:2], blocked), run=x.replicate // 8)
+    fit = x.fme.fit(formula="condition", **options)
+    for channel in range(12):
+        alone, among = x[channel].fme.fit(formula="condition", **options), fit.isel(channel=channel)
+        assert_same_fit(among, alone)
+        assert_same_fit(
+            fit.fme.test("condition").isel(channel=channel), alone.fme.test("condition")
+        )

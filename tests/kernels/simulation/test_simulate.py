@@ -52,3 +52,27 @@ def test_seeded_and_the_same_when_lazy(nothing_computed):
 def test_refusals(options):
     with pytest.raises(xfme.XfmeError):
         xfme.simulate(**options)
+
+
+def test_a_change_scales_the_power_where_it_is():
+    options = {"n_replicates": 400, "n_samples": 256, "fs": 128.0, "random_variance": 0}
+    plain = xfme.simulate(**options).signal
+    xr.testing.assert_allclose(xfme.simulate(**options, change=lambda t, f: 0).signal, plain)
+    truth = xfme.simulate(**options, change=lambda t, f: 1.0 * (t >= 1) * (f > 30))
+    ratio = truth.fme.spectrogram(window=0.5) - plain.fme.spectrogram(window=0.5)
+    for time, frequency in [(0.5, 44), (1.5, 44), (1.5, 16)]:
+        expected = truth.change.sel(time=time, frequency=frequency)
+        assert abs(ratio.sel(time=time, frequency=frequency).mean() - expected) < 0.02
+
+
+def test_two_channels_have_the_stated_coherence_and_delay():
+    options = {"n_replicates": 500, "n_samples": 128, "mean": 0, "random_variance": 0}
+    truth = xfme.simulate(**options, coherence=lambda f: 0.8 * f / 128, delay=0.003)
+    pieces = {"window": "boxcar", "nperseg": 128, "noverlap": 0}
+    both = truth.signal.values.reshape(2, -1)
+    np.testing.assert_allclose(
+        signal.coherence(*both, **pieces)[1][1:-1], truth.coherence[1:], atol=0.08
+    )
+    np.testing.assert_allclose(
+        np.angle(signal.csd(*both, **pieces)[1][32:-1]), truth.phase[32:], atol=0.15
+    )

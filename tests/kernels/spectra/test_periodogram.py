@@ -70,3 +70,26 @@ def test_the_input_is_left_alone(x):
     x.fme.periodogram(detrend=False)
     x.fme.fit()
     xr.testing.assert_identical(x, before)
+
+
+def test_tapers_by_their_number_or_their_bandwidth(x):
+    from mne.time_frequency import psd_array_multitaper
+
+    xr.testing.assert_identical(x.fme.periodogram(n_tapers=3), x.fme.periodogram(taper="dpss"))
+    assert x.fme.periodogram(n_tapers=1).taper == "hann"
+    ours = x.fme.periodogram(bandwidth=40, log=False)
+    options = {"bandwidth": 40, "normalization": "full", "verbose": False}
+    theirs = psd_array_multitaper(x.values, 1000, **options)[0][..., 1:-1]
+    weights = psd_array_multitaper(x.values, 1000, output="complex", **options)[2]
+    assert ours.n_tapers == weights.size
+    assert (
+        np.median(abs(ours / theirs - 1)) < 0.02
+    )  # MNE weights the tapers, and makes them periodic
+    assert x.fme.fit(bandwidth=40).fme.band().bandwidth == pytest.approx(40)
+    for options, message in [
+        ({"bandwidth": 5}, "use 7.812 to"),
+        ({"bandwidth": 20, "n_tapers": 4}, "use 31.25 to"),
+        ({"bandwidth": 40, "taper": "hann"}, "DPSS"),
+    ]:
+        with pytest.raises(xfme.XfmeError, match=message):
+            x.fme.periodogram(**options)

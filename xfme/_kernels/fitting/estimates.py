@@ -12,6 +12,7 @@ from xfme._kernels.fitting.status import Kind
 from xfme._kernels.inference import uncertainty
 from xfme._kernels.inference.between_runs import pool_variances, usual_ratios
 from xfme._kernels.inference.uncertainty import correlation_of
+from xfme._kernels.model.serial import Shares
 
 _DRIFT_LEVEL = 0.1  # a false alarm only widens the population's band by a fifth
 
@@ -43,6 +44,7 @@ def estimate_parameters(model: Model, batches: list[Estimates], estimator: Estim
         by_runs[:, 0] &= (model.kind != Kind.INDEPENDENT) | _some_drift(model)
     found, scale = _by_replicates(model, batches, by_runs, estimator), estimator.basis.scale
     for parameter in np.flatnonzero(by_runs.any(axis=0)).tolist():
+        assert isinstance(model.structure, Shares)  # a matrix of free form comes without runs
         contrasts = selection.moments.of_runs(sample.runs, parameter)
         scatter = uncertainty.run_scatter(
             sample.runs[parameter],

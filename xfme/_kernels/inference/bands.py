@@ -58,6 +58,8 @@ class SimultaneousBand(Band):
     ) -> None:
         super().__init__(averages, basis, noise, level)
         means = [scipy.sparse.csr_array(np.full((1, len(a)), 1 / len(a))) for a in averages]
+        if last_axis_only:
+            means[:-1] = [scipy.sparse.eye_array(1, len(a), format="csr") for a in averages[:-1]]
         self._mean = Contrasts(list(map(Averages.combined, averages, means)), basis, noise)
         self._steps = {}
         for axis, part in list(enumerate(averages))[-1 if last_axis_only else 0 :]:
@@ -72,25 +74,27 @@ class SimultaneousBand(Band):
             return super().evaluate(units)
         within = self._contrasts.within_runs(units)
         values = self._contrasts.pooled(within, units, may_pool=np.array(True))
-        count, height = self._effective_count(within, units)
+        count, height, own = self._effective_count(within, values, units)
         # Further out, exceedances come singly: the count grows as the quantile does. Few degrees
-        # of freedom take a band there.
+        # of freedom take a band there, as far as each average has a variance estimate of its own.
         typical_df = 1 / np.mean(1 / values.df, axis=-1, keepdims=True)
         growth = -scipy.special.stdtrit(typical_df, self._alpha / count / 2) / height
-        return values, self._alpha / np.clip(1 + (count - 1) * growth, 1, self._most)
+        return values, self._alpha / np.clip(1 + (count - 1) * growth**own, 1, self._most)
 
-    def _effective_count(self, values: Values, units: Coefficients) -> tuple[Array, Array]:
-        """P(max |Z| > u) / P(|Z| > u) for Gaussian errors, at the u that gives the level.
+    def _effective_count(
+        self, within: Values, values: Values, units: Coefficients
+    ) -> tuple[Array, Array, Array]:
+        """P(max |Z| > u) / P(|Z| > u) for Gaussian errors, the u that gives the level, and b².
 
         An error is taken as a L + b R, with L common to all averages. Along an axis whose
         neighbours in R correlate as cos(t), excursions above h number 1 + sum erf(h tan(t / 2) /
         sqrt 2) times those of one point (Hunter 1976), and the axes multiply.
         """
-        variance = values.variance.reshape(*values.variance.shape[:2], *self._contrasts.shape)
-        common = self._mean.within_runs(units).variance
-        common = np.minimum(common, values.variance.min(axis=-1, keepdims=True))
-        own = np.maximum(1 - common / values.variance.mean(-1, keepdims=True), _LEAST_OWN_SHARE)
+        variance = within.variance.reshape(*within.variance.shape[:2], *self._contrasts.shape)
+        common = self._mean.within_runs(units)
+        own = _own_share(within.variance, common.variance)
         slopes = [self._half_angles(axis, variance, own, units) for axis in self._steps]
+        own = _own_share(values.variance, self._mean.pooled(common, units, np.array(True)).variance)
         count = np.full(own.shape, float(self._most))
         density = np.exp(-(_SHIFTS**2) / 2) * np.where(_SHIFTS > 0, 1, 0.5)
         for _ in range(_N_ROUNDS):
@@ -103,7 +107,7 @@ class SimultaneousBand(Band):
             one = sum(scipy.special.ndtr((s * shifts - height) / np.sqrt(own)) for s in (1, -1))
             some = -np.expm1(n * np.log1p(-np.minimum(one, 1 - 1e-12)))
             count = np.maximum((some @ density) / (one @ density), 1)[..., None]
-        return count, -scipy.special.ndtri(self._alpha / count / 2)
+        return count, -scipy.special.ndtri(self._alpha / count / 2), own
 
     def _half_angles(self, axis: int, variance: Array, own: Array, units: Coefficients) -> Array:
         """tan(t / 2) for each pair of neighbours along an axis."""
@@ -115,3 +119,9 @@ class SimultaneousBand(Band):
         of_step = self._steps[axis].within_runs(units).variance - (before - after) ** 2
         distance = np.clip(of_step / (2 * before * after * own), 0, 1)  # 1 - cos(t)
         return np.sqrt(distance / (2 - distance))
+
+
+def _own_share(variance: Array, of_mean: Array) -> Array:
+    """b², from the averages' variances and that of their mean. No average has less than L."""
+    common = np.minimum(of_mean, variance.min(axis=-1, keepdims=True))
+    return np.maximum(1 - common / variance.mean(axis=-1, keepdims=True), _LEAST_OWN_SHARE)

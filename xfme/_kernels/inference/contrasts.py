@@ -33,6 +33,13 @@ class Coefficients(NamedTuple):
     # degrees of freedom, and take the larger p-value.
     guarded: bool = False
 
+    def take(self, units: Array) -> "Coefficients":
+        """Keep the units that a mask marks."""
+        if units.all():
+            return self
+        parts: list[Any] = [part[units] if isinstance(part, np.ndarray) else part for part in self]
+        return Coefficients(*parts)
+
     def with_runs(
         self, within: Array, within_df: Array, between: Array, between_df: Array
     ) -> "Coefficients":

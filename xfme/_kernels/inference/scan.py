@@ -1,6 +1,7 @@
 """One p-value for a whole curve, from features of every width."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 
 import numpy as np
 import scipy
@@ -20,52 +21,79 @@ class Scan:
     """Tests features of the selected points, and joins their p-values by Simes' weighted rule.
 
     Along the last axis, the level of the test goes in equal parts to the mean, to windows of every
-    dyadic width less the mean, to single points less the mean, and to wavelets. Along any other
-    axis, it goes in equal parts to the windows of each width.
+    dyadic width, to single points, and to wavelets. Along any other axis, it goes in equal parts
+    to the windows of each width. Runs and subjects differ most in their mean, so where they judge,
+    windows and points are taken less the mean. Among shuffled replicates, half of it is taken off.
 
     Simes' rule needs only the features' own variances, and holds under positive dependence.
-    Several parameters share an F test for each feature if their covariance is `trusted`;
-    otherwise that rule joins them too. On a surface of one recording, the features get a quarter
-    of the level, and the largest cluster the rest.
+    In one recording, several parameters share an F test for each feature. Sessions may differ in
+    one level more than in another, so in a pooled fit that rule joins the parameters too.
+    On a surface of one recording, the features get a quarter of the level, and the largest
+    cluster the rest.
     """
 
     def __init__(
-        self, selected: Sequence[Averages], basis: GridBasis, noise: Noise, trusted: bool
+        self, selected: Sequence[Averages], basis: GridBasis, noise: Noise, is_pooled: bool
     ) -> None:
         *others, last = selected
-        features = [_windows_of_each_width(*pair) for pair in zip(others, basis.axes, strict=False)]
-        features.append(_about_the_mean(last, basis.axes[-1]))
-        self._contrasts = Contrasts([averages for averages, _ in features], basis, noise)
-        self._weights, self._trusted = outer([weights for _, weights in features]), trusted
+        axes = [_windows_of_each_width(*pair) for pair in zip(others, basis.axes, strict=False)]
+        axes.append(_about_the_mean(last, basis.axes[-1]))
+        self._features, self._weights = [a for a, _ in axes], outer([w for _, w in axes])
+        self._basis, self._noise, self._is_pooled = basis, noise, is_pooled
+        self._contrasts: dict[float, Contrasts] = {}  # by the share of the mean that is taken off
         is_surface = bool(others) and basis.axes[0].wavelet != NO_WAVELET and len(others[0]) > 1
-        self._clusters = ClusterMass(selected, basis, noise) if is_surface and trusted else None
+        self._clusters = (
+            ClusterMass(selected, basis, noise) if is_surface and not is_pooled else None
+        )
         # Runs differ in level in nearly every recording, so the mean rests on them alone.
-        self._may_pool = np.arange(len(self._weights)) % len(features[-1][0]) > 0
+        self._may_pool = np.arange(len(self._weights)) % len(self._features[-1]) > 0
 
     def __call__(self, units: Coefficients) -> tuple[Array, Array]:
         """Return each unit's largest standardized feature and p-value, over its parameters."""
-        values = self._contrasts.within_runs(units)
-        values = self._contrasts.pooled(values, units, self._may_pool)
+        whole = np.full(len(units.estimate), self._is_pooled)
+        if units.between_df is not None:
+            whole |= np.any(units.between_df > 0, axis=1)
+        statistic, p_value = np.empty((2, len(whole)))
+        for share, some in ((1.0, whole), (0.5, ~whole)):
+            if some.any():
+                statistic[some], p_value[some] = self._test(self._less(share), units.take(some))
+        if self._clusters:
+            by_cluster = _simes(self._clusters(units) * units.estimate.shape[1])
+            both = _simes(np.column_stack([p_value / (1 - _CLUSTERS), by_cluster / _CLUSTERS]))
+            p_value = np.where(np.isnan(p_value), np.nan, both)
+        return statistic, p_value
+
+    def _less(self, share: float) -> Contrasts:
+        if share not in self._contrasts:
+            *others, last = self._features
+            features = [*others, replace(last, amount=share * last.amount)]
+            self._contrasts[share] = Contrasts(features, self._basis, self._noise)
+        return self._contrasts[share]
+
+    def _test(self, contrasts: Contrasts, units: Coefficients) -> Array:
+        values = contrasts.pooled(contrasts.within_runs(units), units, self._may_pool)
         z = values.estimate / np.sqrt(values.variance)
         is_sound, n_parameters = np.isfinite(z.sum(axis=(1, 2))), z.shape[1]
-        if n_parameters > 1 and self._trusted:
-            ratio = self._f_ratio(z, units.covariance, is_sound)[:, None]
-            weighted = values.p_value(ratio, n_parameters).max(axis=1) / self._weights
+        if n_parameters > 1 and not self._is_pooled:
+            ratio = _f_ratio(z, contrasts.uncorrelated(units.covariance.astype(float)), is_sound)
+            fewest = values._replace(df=values.df.min(axis=1, keepdims=True), guard=None)
+            tested = values if values.guard else fewest
+            weighted = tested.p_value(ratio, n_parameters).max(axis=1) / self._weights
         else:
             ratio = z**2
             weighted = values.p_value(ratio, 1) * (n_parameters / self._weights)
-        simes = _simes(weighted.reshape(len(z), -1))
-        if self._clusters:
-            by_cluster = _simes(self._clusters(units) * n_parameters)
-            simes = _simes(np.column_stack([simes / (1 - _CLUSTERS), by_cluster / _CLUSTERS]))
-        statistic, p_value = np.where(is_sound, [np.sqrt(ratio.max(axis=(1, 2))), simes], np.nan)
-        return statistic, p_value
+        p_value = _simes(weighted.reshape(len(z), -1))
+        return np.where(is_sound, [np.sqrt(ratio.max(axis=(1, 2))), p_value], np.nan)
 
-    def _f_ratio(self, z: Array, covariance: Array, is_sound: Array) -> Array:
-        of_features = np.moveaxis(self._contrasts.uncorrelated(covariance.astype(float)), -1, 1)
-        of_features[~is_sound] = np.eye(z.shape[1])
-        scaled = z.swapaxes(1, 2) * np.sqrt(np.einsum("ufii->ufi", of_features))
-        return np.mean(scaled * np.linalg.solve(of_features, scaled[..., None])[..., 0], axis=-1)
+
+def _f_ratio(z: Array, covariance: Array, is_sound: Array) -> Array:
+    """z' C^-1 z / q, for the correlation C of each feature's q parameters."""
+    covariance = np.moveaxis(covariance, -1, 1)
+    covariance[~is_sound] = np.eye(z.shape[1])
+    scaled = z.swapaxes(1, 2) * np.sqrt(np.einsum("ufii->ufi", covariance))
+    return np.mean(scaled * np.linalg.solve(covariance, scaled[..., None])[..., 0], axis=-1)[
+        :, None
+    ]
 
 
 def _simes(weighted: Array) -> Array:

@@ -6,7 +6,7 @@ parameter whose conditions are shuffled, and over the runs for any other. So is 
 between the leading coefficients.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
@@ -14,11 +14,12 @@ import numpy as np
 from xfme._kernels import Array
 from xfme._kernels.inference.moderation import moderate_by_scale
 from xfme._kernels.model.design import Design
-from xfme._kernels.model.gls import Structure
 from xfme._kernels.model.runs import Runs, effective_df
 from xfme._kernels.model.selection import Selection, heavy_tailed_df
+from xfme._kernels.model.serial import Shares
 from xfme._kernels.spectra.noise import Noise
 
+_RANDOM_WALK_DF = 2.5  # what the squares of a random walk are worth, however long it is
 _BALANCE = 1.25  # levels whose sizes differ by less than this factor count as equal
 
 
@@ -56,7 +57,7 @@ def mean_squares(
 def run_scatter(
     runs: Runs,
     contrasts: list[Array],
-    structure: Structure,
+    structure: Shares,
     random: Array,
     selection: Selection,
     design: Design,
@@ -69,8 +70,8 @@ def run_scatter(
     """
     units = np.arange(len(random))
 
-    def times_g(rows: Array) -> Array:
-        return structure.multiply(rows.swapaxes(0, 1), units).swapaxes(0, 1)
+    def times_g(rows: Array, matrix: Shares = structure) -> Array:
+        return matrix.multiply(rows.swapaxes(0, 1), units).swapaxes(0, 1)
 
     def expected(rows: Array, multiplied: Array) -> Array:
         white, drifting = (np.vecdot(rows, r).sum(axis=1)[:, None] for r in (rows, multiplied))
@@ -84,16 +85,18 @@ def run_scatter(
     # As far as a variance rests on that factor, it has the degrees of freedom of drifting runs.
     gram = of_between @ runs.between.swapaxes(1, 2)
     rests = np.clip(1 - np.einsum("uii->u", gram) / np.vecdot(weights, of_weights)[:, 0], 0, 1)
-    between_df = 1 / ((1 - rests) / runs.between_df + rests / effective_df(gram))
+    drifting_df = np.maximum(effective_df(gram), np.minimum(runs.between_df, _RANDOM_WALK_DF))
+    between_df = 1 / ((1 - rests) / runs.between_df + rests / drifting_df)
 
     has_within = runs.within_df[:, None] > 0
     df = np.where(has_within, runs.within_df[:, None], design.df[:, None])
     white = np.vecdot(runs.weights, runs.weights)[:, None]
     observed = np.einsum("urk,urk->uk", within, within) / white
     squares, df = mean_squares(observed, df, selection, design, scale)
-    factor = np.maximum(target / expected(runs.within, times_g(runs.within)), 1)
-    # A few groups tell too little of their share for it to vouch for their own scatter.
-    factor[design.is_grouped] = 1
+    if design.is_grouped.any():  # a few groups tell too little of their share to vouch for it
+        structure = replace(structure, group_share=0 * structure.group_share)
+        target = expected(weights, times_g(weights, structure))
+    factor = np.maximum(target / expected(runs.within, times_g(runs.within, structure)), 1)
     variance = white * np.where(has_within, squares * factor, selection.noise)
     leading = take_leading(within, selection.leading)
     return RunScatter(between, between_df, variance, df, correlation_of(products(leading)))

@@ -9,13 +9,14 @@ import scipy
 from xfme._kernels import Array
 from xfme._kernels.spectra.noise import Noise, canonical_correlations, coefficient_noise
 from xfme._kernels.spectra.periodogram import Periodogram, working_dtype
-from xfme._kernels.spectra.representation import Representation
+from xfme._kernels.spectra.representation import Representation, octaves
 from xfme._kernels.spectra.tapers import Taper, get_tapers
 from xfme._kernels.wavelets.product import along_axes
 
 _TABLE_SIZE = 4096
 _CACHED_VALUES = 2**15  # of one channel's amplitudes
 _LEAST_INCOHERENCE = 1e-3  # 1 - |coherency|², below which the noise is taken to fall no further
+_LOWEST_BAND = 32  # bins; in a narrower one, a high coherency is too skewed to show an outlier
 _FIRST_FINE = 64  # coefficient
 _IDENTICAL = 1e-9  # a mean square, over the noise at zero coherence, that only rounding leaves
 
@@ -60,23 +61,27 @@ def coherency_noise(taper: Taper, n_tapers: int, n_samples: int, stride: int = 1
     return Noise.trimmed(np.mean(squares * factor**2) / 2 * correlation[None])
 
 
-@dataclass(frozen=True)
+def relative_variances(squared: Array, n_tapers: int) -> Array:
+    """The noise along and across the phase at a squared coherence c, over that at none.
+
+    They are about (1 - c)² / (1 - 2 c / n) and (1 - c) / (1 - c / n), where n = 2 K - 1.
+    """
+    c, n = squared, 2 * n_tapers - 1
+    return np.array([(1 - c) ** 2 / (1 - 2 * c / n), (1 - c) / (1 - c / n)])
+
+
+@dataclass(frozen=True, eq=False)
 class CoherencyCurves(Representation):
     """The real and the imaginary part, whose noise falls as the coherence rises."""
 
     n_tapers: int = 5
 
     def noise_variance(self, mean: Array, mean_square: Array, df: Array) -> Array:
-        """With c = |coherency|², the variance is about (1 - c) / (2 K - 1 - c) across the phase,
-        and (1 - c)² / (2 K - 1 - 2 c) along it. Each coefficient averages that over its support.
-        """
+        """Each coefficient averages the noise at the mean coherency over its support."""
         parts = self.basis.inverse(mean).reshape(len(mean), *self.grid) ** 2
         along_share = parts / np.maximum(parts.sum(axis=1, keepdims=True), 1e-300)
-        c, n = (
-            np.minimum(parts.sum(axis=1, keepdims=True), 1 - _LEAST_INCOHERENCE),
-            2 * self.n_tapers - 1,
-        )
-        across, along = (1 - c) / (1 - c / n), (1 - c) ** 2 / (1 - 2 * c / n)
+        squared = np.minimum(parts.sum(axis=1, keepdims=True), 1 - _LEAST_INCOHERENCE)
+        along, across = relative_variances(squared, self.n_tapers)
         relative = across + along_share * (along - across)
         averaged = along_axes(relative, [self.basis.axes[-1].squared]).reshape(mean.shape)
         noise = averaged[:, self.basis.order] * coefficient_noise(self.noise, self.basis)[0]
@@ -94,7 +99,7 @@ class CoherencyCurves(Representation):
     @property
     def broad_bands(self) -> Array:
         in_part = self.basis.order // self.grid[1] == np.arange(2)[:, None, None]
-        return 2 * (super().broad_bands * in_part).reshape(-1, self.basis.n)
+        return 2 * (octaves(self.basis, _LOWEST_BAND) * in_part).reshape(-1, self.basis.n)
 
     @property
     def is_power(self) -> bool:

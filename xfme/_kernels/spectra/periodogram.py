@@ -79,6 +79,15 @@ class Periodogram:
         tapered = piece.reshape(series.shape)[:, None] * self.tapers.astype(dtype)[:, None]
         return np.ascontiguousarray(scipy.fft.rfft(tapered)[..., self.start : self.stop])
 
+    @property
+    def trends(self) -> Array:
+        """What detrending removes, as orthonormal rows."""
+        return _trends(self.n_samples)[: {"constant": 1, "linear": 2}.get(self.detrend or "", 0)]
+
+    def detrended(self, series: Array) -> Array:
+        """Along the last axis."""
+        return series - series @ self.trends.T @ self.trends
+
     def _standardize(self, series: Array, dtype: np.dtype[Any]) -> tuple[Array, Array, Array]:
         """Detrend, and divide by a power of two so that no unit overflows or underflows."""
         series = series.astype(dtype, copy=False)
@@ -123,9 +132,8 @@ def _trends(n_samples: int) -> Array:
 @lru_cache(maxsize=16)
 def _log_correction(periodogram: Periodogram) -> Array:
     """What turns the log of the summed power into an unbiased log-density, by bin."""
-    n_trends = {"constant": 1, "linear": 2}.get(periodogram.detrend or "", 0)
     share = np.ones(periodogram.n_samples // 2 + 1)  # of white noise's power, after detrending
-    for trend in _trends(periodogram.n_samples)[:n_trends]:
+    for trend in periodogram.trends:
         share -= np.mean(np.abs(np.fft.rfft(periodogram.tapers * trend)) ** 2, axis=0)
     share[0] = 1
     share = np.maximum(share[periodogram.start : periodogram.stop], _LEAST_SHARE)

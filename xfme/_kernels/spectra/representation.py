@@ -14,7 +14,7 @@ from xfme._kernels.wavelets.product import GridBasis, grid_shape
 _LOWEST_BAND = 8  # points; a narrower band is too noisy to show an artefact
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
 class Representation:
     """A replicate as a curve on a grid: the curve's basis, and its sampling noise.
 
@@ -26,6 +26,7 @@ class Representation:
     dtype: np.dtype[Any]
     to_curve: Callable[[Array], Array] | None = None  # None if the input is curves already
     is_coefficients: bool = False  # whether the input is in the basis already
+    edge_variance: Array | float = 0.0  # what each coefficient has beyond the stationary noise
 
     @property
     def grid(self) -> tuple[int, ...]:
@@ -44,7 +45,9 @@ class Representation:
     def noise_variance(self, mean: Array, mean_square: Array, df: Array) -> Array:
         """Of each unit's coefficients, given their means and their residual mean squares."""
         if self.noise.known:
-            return np.broadcast_to(coefficient_noise(self.noise, self.basis)[0], mean.shape)
+            return np.broadcast_to(
+                coefficient_noise(self.noise, self.basis)[0] + self.edge_variance, mean.shape
+            )
         floor = np.maximum(1e-10 * mean_square.max(axis=1), 1e-16 * np.mean(mean**2, axis=1))
         estimated = estimate_noise(mean_square, df, self.basis.scale)
         return np.maximum(estimated, floor[:, None] + 1e-100)
@@ -66,13 +69,14 @@ class Representation:
     @property
     def broad_bands(self) -> Array:
         """Weights (band, coefficient) that give a curve's mean over each octave."""
-        return _octaves(self.basis)
+        return octaves(self.basis, _LOWEST_BAND)
 
 
 @lru_cache(maxsize=16)
-def _octaves(basis: GridBasis) -> Array:
+def octaves(basis: GridBasis, lowest: int) -> Array:
+    """Weights for the mean of each octave of the last axis, down to about `lowest` points."""
     n = basis.axes[-1].n
-    n_halvings = max(round(np.log2(n / _LOWEST_BAND)), 0)
+    n_halvings = max(round(np.log2(n / lowest)), 0)
     edges = np.round(n / 2.0 ** np.arange(n_halvings, 0, -1))
     member = np.eye(n_halvings + 1)[np.searchsorted(edges, np.arange(basis.n) % n, side="right")].T
     return basis.forward(member / member.sum(axis=1, keepdims=True))

@@ -3,7 +3,7 @@
 import json
 import os
 import zlib
-from collections.abc import Hashable, Mapping
+from collections.abc import Callable, Hashable, Mapping
 from dataclasses import asdict, dataclass, replace
 from typing import Any, cast
 
@@ -11,6 +11,7 @@ import numpy as np
 import xarray as xr
 
 from xfme._errors import XfmeError
+from xfme._kernels import Array
 from xfme._kernels.fitting.blocks import Method
 from xfme._kernels.fitting.estimator import Estimator
 from xfme._kernels.fitting.fields import Layout
@@ -24,7 +25,13 @@ from xfme._labelled.fitting.schema import RESERVED, Frame, version_attrs
 from xfme._labelled.fitting.sessions import stack_sessions, tree_sessions
 from xfme._labelled.inputs.covariates import Table, replicate_table
 from xfme._labelled.inputs.dimensions import pick_variable
-from xfme._labelled.inputs.flaws import PADDED, is_padded, warn_of_overlap, warn_of_small_chunks
+from xfme._labelled.inputs.flaws import (
+    PADDED,
+    is_padded,
+    never_padded,
+    warn_of_overlap,
+    warn_of_small_chunks,
+)
 from xfme._labelled.inputs.labels import carried_coords, plain_attrs
 from xfme._labelled.inputs.names import with_storable_dims
 from xfme._labelled.inputs.plans import Plan, block_values
@@ -51,6 +58,11 @@ class Job:
     def layout(self) -> Layout:
         return Layout.of(self.estimator)
 
+    @property
+    def find_padding(self) -> Callable[[Array], Array]:
+        """Only series show it."""
+        return is_padded if self.estimator.representation.to_curve else never_padded
+
     def plan(self, chunks: tuple[int, ...]) -> Plan:
         """How to work through a source that is stored in these chunks."""
         # A replicate's results are usually half its size. A spectrogram's are larger.
@@ -69,16 +81,15 @@ class Job:
         if (known := self.estimator.known_correlation) is not None:
             attrs = {"long_name": "correlation"}
             fit["correlation_matrix"] = xr.Variable((self.frame.replicate, "partner"), known, attrs)
-        if self.estimator.representation.to_curve and self.x.dims[:-1] == fit["valid"].dims:
-            attrs = {"long_name": "whether the replicate begins or ends with a constant"}
-            fit[PADDED] = xr.Variable(self.x.dims[:-1], self._padded(fit["valid"].chunks), attrs)
+        attrs = {"long_name": "whether the replicate begins or ends with a constant"}
+        fit[PADDED] = xr.Variable(self.x.dims[:-1], self._padded(fit["valid"]), attrs)
         return fit
 
-    def _padded(self, chunks: Any) -> Any:
+    def _padded(self, valid: xr.DataArray) -> Any:
         if not self.x.chunks:
-            return is_padded(self.x.values)
+            return self.find_padding(self.x.values)
         series = self.x.data.rechunk(self.plan(self.x.data.chunksize).reading)
-        return series.map_blocks(is_padded, drop_axis=-1, dtype=bool).rechunk(chunks)
+        return series.map_blocks(self.find_padding, drop_axis=-1, dtype=bool).rechunk(valid.chunks)
 
 
 def recording(x: object, options: Options) -> xr.DataArray:

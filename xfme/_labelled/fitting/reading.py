@@ -9,13 +9,14 @@ import xarray as xr
 
 from xfme._errors import XfmeError, listed
 from xfme._kernels.spectra.coherency import CoherencyCurves, coherency_noise
+from xfme._kernels.spectra.edges import edge_variance
 from xfme._kernels.spectra.noise import Noise, periodogram_noise
 from xfme._kernels.spectra.periodogram import Periodogram, working_dtype
 from xfme._kernels.spectra.representation import Representation
 from xfme._kernels.spectra.spectrogram import Spectrogram
 from xfme._kernels.spectra.tapers import Tapering
 from xfme._kernels.wavelets.basis import NO_WAVELET, Basis, get_axis, get_basis
-from xfme._kernels.wavelets.product import get_product
+from xfme._kernels.wavelets.product import GridBasis, get_product
 from xfme._labelled.fitting.axes import Content, find_axes
 from xfme._labelled.fitting.options import Options
 from xfme._labelled.inputs.dimensions import real_values
@@ -190,24 +191,28 @@ def _representation(curves: _Curves, options: Options) -> Representation:
     basis = curves.basis or _basis(n, options)
     if attrs["quantity"] == "curve":
         return Representation(basis, Noise(), np.dtype(float), None, given)
-    steps = np.abs(np.diff(curves.coords["frequency"].values)) * attrs["n_samples"] / attrs["fs"]
+    steps = np.diff(curves.coords["frequency"].values) * attrs["n_samples"] / attrs["fs"]
     tapers = stored_taper(attrs), int(attrs["n_tapers"]), int(attrs["n_samples"])
-    stride = max(1, round(float(np.median(steps))))
+    stride = max(1, round(float(np.median(np.abs(steps)))))
     if attrs["quantity"] == COHERENCY:
         product = get_product(get_axis(len(PARTS), NO_WAVELET, "interval"), basis)
         return CoherencyCurves(product, coherency_noise(*tapers, stride), dtype, n_tapers=tapers[1])
-    if attrs["quantity"] == LOG_PERIODOGRAM:
-        return Representation(
-            basis, periodogram_noise(*tapers, stride), dtype, curves.to_curve, given
-        )
-    if (n_windows := curves.coords["time"].size) * n > MOST_POINTS:
-        raise XfmeError(
-            f"A fit takes at most {MOST_POINTS} points, not {n_windows} windows of {n} bins; "
-            "use a longer step=, a lower fmax=, or shorter replicates."
-        )
-    product = get_product(get_basis(n_windows, basis.wavelet, "interval"), basis)
-    noise = periodogram_noise(*tapers, stride, round(attrs["step"] * attrs["fs"]))
-    return Representation(product, noise, dtype, curves.to_curve)
+    whole: GridBasis = basis
+    step = round(attrs["step"] * attrs["fs"]) if "step" in attrs else None
+    if step:
+        if (n_windows := curves.coords["time"].size) * n > MOST_POINTS:
+            raise XfmeError(
+                f"A fit takes at most {MOST_POINTS} points, not {n_windows} windows of {n} bins; "
+                "use a longer step=, a lower fmax=, or shorter replicates."
+            )
+        whole = get_product(get_basis(n_windows, basis.wavelet, "interval"), basis)
+    noise, edges = periodogram_noise(*tapers, stride, step), np.zeros(whole.n)
+    if np.allclose(steps, 1) and not options.follows_paper:
+        first = round(curves.coords["frequency"].values[0] * tapers[2] / attrs["fs"])
+        detrend = attrs["detrend"] != "none" and attrs["detrend"]
+        made = Periodogram(tapers[2], attrs["fs"], *tapers[:2], detrend, first, first + n)
+        edges = edge_variance(made, step, noise, whole)
+    return Representation(whole, noise, dtype, curves.to_curve, given, edges)
 
 
 def _basis(n: int, options: Options) -> Basis:

@@ -241,10 +241,11 @@ def map_batches(
         results = [result.reshape(batch + result.shape[1:]) for result in results]
         return tuple(results) if len(results) > 1 else results[0]
 
-    chunks = {dim: size for array, _ in inputs for dim, size in array.variable.chunksizes.items()}
+    lazy = [array.variable for array, _ in inputs if array.chunks is not None]
+    chunks = {dim: size for variable in lazy for dim, size in variable.chunksizes.items()}
     variables = [
         array.variable.chunk({d: -1 if d in core else chunks.get(d, -1) for d in array.dims})
-        if any(array.chunks for array, _ in inputs)
+        if lazy
         else array.variable
         for array, core in inputs
     ]

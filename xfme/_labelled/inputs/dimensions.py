@@ -66,6 +66,7 @@ def pick_variable(
             if candidates(array.dims, "time", along)
             and (continuous or candidates(array.dims, "replicate", replicate))
         ] or [str(name) for name in x.data_vars]
+        found = [name for name in found if "frequency" not in x[name].dims] or found
         if len(found) != 1:
             raise XfmeError(
                 f"Cannot tell the recording among the variables {listed(found)}; pick one with "

@@ -24,6 +24,11 @@ def is_padded(series: Array) -> Array:
     return np.asarray((head == head[..., :1]).all(axis=-1) | (tail == tail[..., :1]).all(axis=-1))
 
 
+def never_padded(curves: Array) -> Array:
+    """Curves no longer show whether their series were padded."""
+    return np.zeros(curves.shape[:-1], bool)
+
+
 def warn_of_small_chunks(values: Any) -> None:
     """Each chunk of a Dask array is a task, however the fit merges them afterwards."""
     size = math.prod(values.chunksize) * values.dtype.itemsize

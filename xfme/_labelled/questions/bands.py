@@ -7,7 +7,7 @@ import numpy as np
 import xarray as xr
 
 from xfme._errors import XfmeError, check_choice, check_number, located, public
-from xfme._kernels import Sparse
+from xfme._kernels import Array, Sparse
 from xfme._kernels.inference.averages import Averages, windows
 from xfme._labelled.fitting.coefficients import Scope
 from xfme._labelled.fitting.grid import Baseline, selected_points, with_grid_labels
@@ -140,16 +140,9 @@ def band_power(
     True
     """
     view = FitView(fit)
-    if not isinstance(bands, Mapping) or not bands:
-        raise XfmeError(f"bands must be like {{'alpha': (8, 13)}}, not {bands!r}.")
-    axis, bins, rows, limits = view.axis, view.bins, [], []
-    for name, edges in bands.items():
-        if np.shape(edges) != (2,):
-            raise XfmeError(f"The band {name!r} must be a pair of frequencies, not {edges!r}.")
-        with located(f"The band {name!r} is unusable"):
-            inside = bins[in_range(axis, *edges, least=1)]
-        rows.append(np.bincount(inside, minlength=view.basis.axes[-1].n)[None] / len(inside))
-        limits.append(np.sort(axis[np.isin(bins, inside)])[[0, -1]])
+    places, n = band_places(view, bands), view.basis.axes[-1].n
+    rows = [np.bincount(view.bins[inside], minlength=n)[None] / len(inside) for inside in places]
+    limits = [np.sort(view.axis[inside])[[0, -1]] for inside in places]
     outer = dict(zip(view.dims[:-1], selected_points(view, baseline), strict=False))
     if "window" in fit.attrs and view.shape[0] > 1:
         each = [outer | {"band": Averages.of(row)} for row in rows]
@@ -167,6 +160,19 @@ def band_power(
         "fmax": ("band", highest),
     }
     return with_grid_labels(result, view, *view.dims[:-1]).assign_coords(own)
+
+
+def band_places(view: FitView, bands: Mapping[str, tuple[float, float]]) -> list[Array]:
+    """The places of each named band among the selected frequencies."""
+    if not isinstance(bands, Mapping) or not bands:
+        raise XfmeError(f"bands must be like {{'alpha': (8, 13)}}, not {bands!r}.")
+    places = []
+    for name, edges in bands.items():
+        if np.shape(edges) != (2,):
+            raise XfmeError(f"The band {name!r} must be a pair of frequencies, not {edges!r}.")
+        with located(f"The band {name!r} is unusable"):
+            places.append(in_range(view.axis, *edges, least=1))
+    return places
 
 
 def _moving_average(view: FitView, width: float) -> Sparse:

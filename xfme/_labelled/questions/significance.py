@@ -84,10 +84,8 @@ def test(
             "recordings, or fit with correlation='independent' if the trials are.",
             stacklevel=3,
         )
-    # Sessions may differ in one level more than in another, which their own errors do not show.
-    trusted = "pooled_over" not in fit.attrs
     selected = selected_points(view, baseline, ordered=True)
-    kernel = Scan(selected, view.basis, view.noise, trusted)
+    kernel = Scan(selected, view.basis, view.noise, is_pooled="pooled_over" in fit.attrs)
     statistic, p_value = map_coefficients(kernel, view, parameters, [({}, float)] * 2)
     attrs = {"term": term or "population"}
     result = xr.Dataset({"statistic": statistic, "p_value": p_value}, view.coords(), attrs)

@@ -40,13 +40,19 @@ def coherence_of(
     shares = _shares(view) if list(parameters) != ["population"] else []
     needed = names if shares else ["population"]
     means = CoherencyMeans(
-        points(bins, view.basis.axes[-1].n), view.basis, view.noise, level, simultaneous
+        points(bins, view.basis.axes[-1].n),
+        view.basis,
+        view.noise,
+        int(view.fit.attrs["n_tapers"]),
+        level,
+        simultaneous,
     )
     factors = [[needed.index(n) for n in view.terms(view.families.get(p))] for p in parameters]
     kernel = partial(_evaluate, means, [needed.index(p) for p in parameters], factors)
     sizes = {"term": len(parameters), view.curve: len(bins)}
     outputs = [(sizes, view.fit["gls_estimate"].dtype)] * len(Coherence._fields)
-    results = map_coefficients(kernel, view, needed, outputs, more=shares)
+    more = [view.of_parameters("ols_variance", needed), *shares]
+    results = map_coefficients(kernel, view, needed, outputs, more=more)
     return dict(zip(Coherence._fields, results, strict=True))
 
 
@@ -103,9 +109,10 @@ def _evaluate(
     wanted: list[int],
     factors: list[list[int]],
     units: Coefficients,
+    factor: Array,
     *shares: Array,
 ) -> list[Array]:
-    each, covariance, results = means(units), units.covariance.sum(axis=-1), []
+    each, covariance, results = means(units, factor), units.covariance.sum(axis=-1), []
     for parameter, levels in zip(wanted, factors, strict=True):
         if not parameter:
             results.append(squared_coherence(each[0]))
