@@ -91,3 +91,11 @@ def test_examples(example, monkeypatch):
     done = subprocess.run([sys.executable, example], capture_output=True, text=True, check=False)
     assert done.returncode == 0, done.stderr
     assert done.stdout
+
+
+def test_the_equations_name_every_file_of_the_default_method():
+    kernels = ROOT / "xfme" / "_kernels"
+    named = set(re.findall(r"`(\w+/\w+\.py)`", (ROOT / "docs" / "estimator.md").read_text("utf-8")))
+    assert all((kernels / name).exists() for name in named)
+    for folder in ("wavelets", "spectra", "model", "inference"):
+        assert {f"{folder}/{path.name}" for path in (kernels / folder).glob("[a-z]*.py")} <= named

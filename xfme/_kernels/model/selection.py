@@ -12,9 +12,7 @@ from xfme._kernels.model.runs import Runs
 from xfme._kernels.spectra.noise import NOISE_TOLERANCE
 from xfme._kernels.wavelets.thresholds import false_discovery
 
-N_COARSE = (
-    32  # for each axis of the grid; these vary in most recordings, even where no test shows it
-)
+N_COARSE = 32  # for each axis; these vary in most recordings, even where no test shows it
 N_LEADING = 64
 
 _Q = 0.01

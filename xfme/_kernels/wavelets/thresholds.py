@@ -6,7 +6,7 @@ import scipy
 from xfme._kernels import Array
 from xfme._kernels.wavelets.basis import scale_means
 
-_N_COARSE = 16  # coefficients that the default method never sets to zero
+_N_UNTHRESHOLDED = 16  # coefficients that the default method never sets to zero
 _STEIN = 1.0  # shrinking three estimates by this threshold never does worse than keeping them
 
 
@@ -42,4 +42,4 @@ def threshold(estimate: Array, variance: Array, random: Array, scale: Array, q: 
     quiet = np.minimum(scale_means(np.sqrt(1.5) * np.exp(-squares / 4), scale), 1)
     limit = highest - max(highest - _STEIN, 0) * (1 - quiet**4)
     kept = np.maximum(1 - limit / np.maximum(energy, 1e-300), 0)
-    return estimate * np.where((random > 0) | (index < _N_COARSE), 1, kept)
+    return estimate * np.where((random > 0) | (index < _N_UNTHRESHOLDED), 1, kept)
