@@ -63,6 +63,17 @@ def drawn_again(fit: xr.Dataset, n_runs: int) -> None:
     print_table("Bands across 19 channels", ["subjects", "covers"], rows)
 
 
+def flipped(fit: xr.Dataset, n_runs: int) -> None:
+    """Eight subjects' effects get random signs. Holm's method then needs the parametric tail."""
+    rng, found = np.random.default_rng(0), []
+    for _ in range(n_runs):
+        some = fit.isel(subject=rng.choice(fit.sizes["subject"], 8, replace=False))
+        some["gls_estimate"].loc[{"parameter": "condition"}] *= rng.choice([-1, 1], (8, 1, 1))
+        tested = some.fme.pool("subject").fme.test("condition", adjust="holm")
+        found.append((tested.p_value <= 0.05).any())
+    print(f"\nRandom signs, 8 subjects, Holm over 19 channels: {np.mean(found):.1%}")
+
+
 def detection(x: xr.DataArray) -> None:
     rows = []
     for name, tapers in (("Hann", {}), ("three", TAPERS)):
@@ -83,4 +94,5 @@ if __name__ == "__main__":
     subjects = recording.fme.fit(formula="condition", fmax=45, predict=False, **TAPERS)
     arithmetic(subjects)
     drawn_again(subjects, arguments.runs)
+    flipped(subjects, arguments.runs)
     shuffled(subjects, arguments.runs)

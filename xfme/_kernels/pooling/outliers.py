@@ -8,7 +8,8 @@ from xfme._kernels.pooling.flips import LEAST_SUBJECTS
 from xfme._kernels.pooling.regression import Contrast
 
 _N_COARSE = 4
-_ALPHA = 0.0005  # that any subject stands out by chance, for each measure of each parameter
+_ALPHA = 0.002  # that any subject stands out by chance, for each measure of each parameter
+_LEAST_SCORE = 5.0  # for large samples, in which real tails are longer than normal ones
 _MOST_SHARE = 0.2
 
 
@@ -39,7 +40,8 @@ def _extreme_deviates(values: Array) -> Array:
     count = n_nearer[:, None]
     mean = np.cumsum(ordered, axis=0)[n_nearer - 1] / count
     variance = (np.cumsum(ordered**2, axis=0)[n_nearer - 1] - count * mean**2) / (count - 1)
-    limit = scipy.special.stdtrit(count - 1, _ALPHA / 2 / (count + 1)) ** 2 * (1 + 1 / count)
+    score = np.maximum(-scipy.special.stdtrit(count - 1, _ALPHA / 2 / (count + 1)), _LEAST_SCORE)
+    limit = score**2 * (1 + 1 / count)
     far = np.zeros(values.shape, bool)
     far[n_nearer] = (ordered[n_nearer] - mean) ** 2 > limit * variance + 1e-12 * values.var(axis=0)
     return np.take_along_axis(np.logical_or.accumulate(far), np.argsort(order, axis=0), axis=0)
