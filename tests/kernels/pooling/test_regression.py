@@ -95,7 +95,6 @@ def test_two_far_subjects_do_not_hide_each_other_and_few_are_marked_by_chance(rn
 
     samples = rng.normal(size=(300, 16, 30))
     assert np.mean([bool(far(y)) for y in samples]) <= 0.02
-    y = samples[0]
-    y[[2, 9], 0] += 15
-    y[4, 10:] *= 8
-    assert far(y) == [2, 4, 9]
+    samples[:, [2, 9], 0] += 15
+    samples[:, 4, 10:] *= 8
+    assert np.mean([far(y) == [2, 4, 9] for y in samples]) >= 0.95
