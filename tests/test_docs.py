@@ -97,5 +97,5 @@ def test_the_equations_name_every_file_of_the_default_method():
     kernels = ROOT / "xfme" / "_kernels"
     named = set(re.findall(r"`(\w+/\w+\.py)`", (ROOT / "docs" / "estimator.md").read_text("utf-8")))
     assert all((kernels / name).exists() for name in named)
-    for folder in ("wavelets", "spectra", "model", "inference"):
+    for folder in ("wavelets", "spectra", "model", "correlation", "inference"):
         assert {f"{folder}/{path.name}" for path in (kernels / folder).glob("[a-z]*.py")} <= named

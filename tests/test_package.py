@@ -11,10 +11,12 @@ ROOT = Path(xfme.__file__).parent
 ORDER = {
     "": ["_version", "_errors", "_kernels", "_labelled", "_sources", "_stores", "_plots"],
     "_kernels": [
-        "wavelets", "spectra", "model", "inference", "fitting", "pooling", "paper", "simulation",
+        "wavelets", "spectra", "model", "correlation", "inference", "fitting", "pooling", "paper",
+        "simulation",
     ],
     "_labelled": [
-        "inputs", "recordings", "transforms", "fitting", "studies", "questions", "simulation",
+        "inputs", "recordings", "transforms", "fitting", "fits", "studies", "questions",
+        "simulation",
     ],
     "_sources": [
         "servers", "location", "readers", "bids", "finding", "tracing", "witness", "assembly",

@@ -11,8 +11,8 @@ from numpy.typing import ArrayLike, DTypeLike
 
 from xfme._errors import XfmeError, check_choice, check_count, check_number, listed, public
 from xfme._kernels import Array
-from xfme._kernels.model.structures import Dense
-from xfme._kernels.model.unstructured import MOST_DENSE_REPLICATES
+from xfme._kernels.correlation.structures import Dense
+from xfme._kernels.correlation.unstructured import MOST_DENSE_REPLICATES
 from xfme._kernels.simulation import scenarios
 from xfme._kernels.simulation.synthesis import SEEDED_REPLICATES, Drift, Population
 from xfme._kernels.wavelets.basis import Basis, get_basis

@@ -10,8 +10,8 @@ import xarray as xr
 
 from xfme._errors import XfmeError, listed
 from xfme._kernels import Array
-from xfme._labelled.fitting.grid import Baseline, baseline_windows
-from xfme._labelled.fitting.view import FitView
+from xfme._labelled.fits.grid import Baseline, baseline_windows
+from xfme._labelled.fits.view import FitView
 from xfme._labelled.questions.bands import band_power
 from xfme._plots import images, lines
 from xfme._plots.grid import Drawn, Grid, Layout

@@ -6,8 +6,8 @@ from typing import TYPE_CHECKING
 import xarray as xr
 
 from xfme._errors import XfmeError, listed
-from xfme._labelled.fitting.grid import Baseline
-from xfme._labelled.fitting.view import FitView
+from xfme._labelled.fits.grid import Baseline
+from xfme._labelled.fits.view import FitView
 from xfme._plots import drawing
 from xfme._plots.grid import Drawn, Layout
 from xfme._plots.limits import Bands, Question

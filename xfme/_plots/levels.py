@@ -17,8 +17,9 @@ import xarray as xr
 from xfme._errors import XfmeError, listed
 from xfme._kernels import Array
 from xfme._kernels.pooling.regression import regression
-from xfme._labelled.fitting.grid import Baseline
-from xfme._labelled.fitting.view import FitView, map_units
+from xfme._labelled.fits.grid import Baseline
+from xfme._labelled.fits.mapping import map_units
+from xfme._labelled.fits.view import FitView
 from xfme._labelled.inputs.labels import label_series
 from xfme._labelled.studies.design import COLUMN
 from xfme._labelled.studies.members import MEMBER, PARAMETER

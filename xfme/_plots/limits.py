@@ -9,8 +9,8 @@ import xarray as xr
 
 from xfme._errors import XfmeError, listed, located
 from xfme._kernels import Array, Sparse
-from xfme._labelled.fitting.grid import Baseline, selected_points
-from xfme._labelled.fitting.view import FitView
+from xfme._labelled.fits.grid import Baseline, selected_points
+from xfme._labelled.fits.view import FitView
 from xfme._labelled.questions.bands import band
 from xfme._labelled.questions.coherence import coherence
 from xfme._labelled.questions.intervals import intervals

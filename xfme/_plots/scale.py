@@ -7,7 +7,7 @@ import xarray as xr
 
 from xfme._errors import XfmeError, check_choice
 from xfme._kernels import Array
-from xfme._labelled.fitting.view import FitView
+from xfme._labelled.fits.view import FitView
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

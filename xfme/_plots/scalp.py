@@ -7,7 +7,7 @@ import xarray as xr
 
 from xfme._errors import XfmeError, import_extra, listed
 from xfme._kernels import Array
-from xfme._labelled.fitting.view import FitView
+from xfme._labelled.fits.view import FitView
 from xfme._labelled.studies.neighbours import channel_positions
 from xfme._plots.scale import Quantity
 

@@ -6,7 +6,7 @@ from pathlib import Path
 import xarray as xr
 
 from xfme._errors import XfmeError, listed
-from xfme._labelled.fitting.view import FitView
+from xfme._labelled.fits.view import FitView
 from xfme._labelled.questions.summary import overview
 from xfme._labelled.studies.pool import pool
 from xfme._sources.location import Location

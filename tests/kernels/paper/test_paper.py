@@ -5,8 +5,8 @@ from scipy import stats
 from statsmodels.stats.correlation_tools import corr_nearest
 
 import xfme
-from xfme._kernels.model.structures import Dense
-from xfme._kernels.model.unstructured import nearest_correlation
+from xfme._kernels.correlation.structures import Dense
+from xfme._kernels.correlation.unstructured import nearest_correlation
 from xfme._kernels.paper.regions import Sampling, Split, split
 from xfme._kernels.spectra.noise import Noise
 from xfme._kernels.wavelets.basis import get_basis

@@ -6,13 +6,13 @@ import numpy as np
 import scipy
 
 from xfme._kernels import Array
+from xfme._kernels.correlation.serial import Shares
 from xfme._kernels.fitting.estimator import Estimator
 from xfme._kernels.fitting.stages import Estimates, Model
 from xfme._kernels.fitting.status import Kind
 from xfme._kernels.inference import uncertainty
 from xfme._kernels.inference.between_runs import pool_variances, usual_ratios
 from xfme._kernels.inference.uncertainty import correlation_of
-from xfme._kernels.model.serial import Shares
 
 _DRIFT_LEVEL = 0.1  # a false alarm only widens the population's band by a fifth
 

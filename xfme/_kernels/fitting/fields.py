@@ -5,10 +5,10 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from xfme._kernels import Array
+from xfme._kernels.correlation.factors import MOST_FACTORS
 from xfme._kernels.fitting.estimator import Estimator
 from xfme._kernels.fitting.status import Kind, Status
 from xfme._kernels.inference.uncertainty import Uncertainty
-from xfme._kernels.model.factors import MOST_FACTORS
 from xfme._kernels.model.selection import N_LEADING
 from xfme._kernels.wavelets.product import GridBasis
 

@@ -5,23 +5,23 @@ from typing import NamedTuple
 import numpy as np
 
 from xfme._kernels import Array
+from xfme._kernels.correlation.factors import fit_factors
+from xfme._kernels.correlation.gls import Columns, Structure
+from xfme._kernels.correlation.reml import fit_variances
+from xfme._kernels.correlation.serial import Shares
+from xfme._kernels.correlation.shares import fit_shares
+from xfme._kernels.correlation.structures import Dense, EachUnit, Factors
+from xfme._kernels.correlation.unstructured import nearest_correlation, sample_correlation
 from xfme._kernels.fitting.estimator import Estimator
 from xfme._kernels.fitting.stages import Model, Sample
 from xfme._kernels.fitting.status import Kind
 from xfme._kernels.model.design import Design
-from xfme._kernels.model.factors import fit_factors
-from xfme._kernels.model.gls import Columns, Structure
-from xfme._kernels.model.reml import fit_variances
 from xfme._kernels.model.selection import (
     N_LEADING,
     Selection,
     held_rows,
     weak_variance,
 )
-from xfme._kernels.model.serial import Shares
-from xfme._kernels.model.shares import fit_shares
-from xfme._kernels.model.structures import Dense, EachUnit, Factors
-from xfme._kernels.model.unstructured import nearest_correlation, sample_correlation
 
 _N_INFORMATIVE = 16  # for three shares at most; a matrix of free form takes all the leading
 _FREE_FORM = {"known": Kind.KNOWN, "factor": Kind.FACTOR, "unstructured": Kind.UNSTRUCTURED}

@@ -5,6 +5,8 @@ from typing import NamedTuple
 import numpy as np
 
 from xfme._kernels import Array
+from xfme._kernels.correlation.serial import Shares
+from xfme._kernels.correlation.structures import Dense, EachUnit
 from xfme._kernels.fitting.estimates import Parameters, estimate_parameters
 from xfme._kernels.fitting.estimator import Estimator
 from xfme._kernels.fitting.fields import FIELDS, Layout, record_outcome, record_variances
@@ -12,8 +14,6 @@ from xfme._kernels.fitting.stages import Effects, Estimates, Model
 from xfme._kernels.fitting.status import Status, UnitError
 from xfme._kernels.inference.uncertainty import tails
 from xfme._kernels.model.design import Replicates
-from xfme._kernels.model.serial import Shares
-from xfme._kernels.model.structures import Dense, EachUnit
 from xfme._kernels.wavelets.product import combine
 from xfme._kernels.wavelets.thresholds import threshold
 

@@ -6,12 +6,12 @@ from typing import NamedTuple
 import numpy as np
 
 from xfme._kernels import Array
+from xfme._kernels.correlation.gls import Columns, Structure, gls
 from xfme._kernels.fitting.estimator import Estimator
 from xfme._kernels.fitting.status import Status, UnitError
 from xfme._kernels.inference.uncertainty import take_leading
 from xfme._kernels.model import outliers
 from xfme._kernels.model.design import LEAST_REPLICATES, Design, Replicates
-from xfme._kernels.model.gls import Columns, Structure, gls
 from xfme._kernels.model.runs import Runs
 from xfme._kernels.model.selection import N_COARSE, Moments, Selection, fitted, moments, select
 

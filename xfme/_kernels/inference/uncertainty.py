@@ -12,11 +12,11 @@ from typing import NamedTuple
 import numpy as np
 
 from xfme._kernels import Array
+from xfme._kernels.correlation.serial import Shares
 from xfme._kernels.inference.moderation import moderate_by_scale
 from xfme._kernels.model.design import Design
 from xfme._kernels.model.runs import Runs, effective_df
 from xfme._kernels.model.selection import Selection, heavy_tailed_df
-from xfme._kernels.model.serial import Shares
 from xfme._kernels.spectra.noise import Noise
 
 _RANDOM_WALK_DF = 2.5  # what the squares of a random walk are worth, however long it is

@@ -1,1 +1,1 @@
-"""The mixed model: its design, the correlation between replicates, and their estimation."""
+"""The mixed model: its design and runs, outliers, and the choice of random effects."""

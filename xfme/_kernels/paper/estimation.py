@@ -11,9 +11,9 @@ import numpy as np
 import scipy
 
 from xfme._kernels import Array
-from xfme._kernels.model.gls import Columns, gls
-from xfme._kernels.model.structures import Dense
-from xfme._kernels.model.unstructured import Nearest, nearest_correlation, sample_correlation
+from xfme._kernels.correlation.gls import Columns, gls
+from xfme._kernels.correlation.structures import Dense
+from xfme._kernels.correlation.unstructured import Nearest, nearest_correlation, sample_correlation
 from xfme._kernels.wavelets.thresholds import false_discovery, two_sided
 
 

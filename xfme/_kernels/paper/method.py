@@ -7,6 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from xfme._kernels import Array
+from xfme._kernels.correlation.structures import Dense, EachUnit, Factors
 from xfme._kernels.fitting import stages
 from xfme._kernels.fitting.estimator import Estimator
 from xfme._kernels.fitting.learning import known_matrix
@@ -16,7 +17,6 @@ from xfme._kernels.fitting.stages import Effects, Model, Piece
 from xfme._kernels.fitting.status import Kind
 from xfme._kernels.model.design import Replicates
 from xfme._kernels.model.selection import N_COARSE, Selection
-from xfme._kernels.model.structures import Dense, EachUnit, Factors
 from xfme._kernels.paper import estimation
 from xfme._kernels.paper.estimation import PaperOptions
 

@@ -11,7 +11,7 @@ import numpy as np
 import scipy
 
 from xfme._kernels import Array
-from xfme._kernels.model.structures import Dense
+from xfme._kernels.correlation.structures import Dense
 from xfme._kernels.paper.estimation import weighted_mean
 from xfme._kernels.spectra.noise import Noise, coefficient_noise
 from xfme._kernels.wavelets.basis import Basis

@@ -6,7 +6,7 @@ import numpy as np
 import scipy
 
 from xfme._kernels import Array
-from xfme._kernels.model.structures import Dense
+from xfme._kernels.correlation.structures import Dense
 from xfme._kernels.wavelets.basis import Basis
 from xfme._kernels.wavelets.product import combine
 

@@ -1,6 +1,7 @@
 """A fit that is checked and laid out, but not yet computed."""
 
 import json
+import math
 import os
 import zlib
 from collections.abc import Callable, Hashable, Mapping
@@ -65,14 +66,16 @@ class Job:
 
     def plan(self, chunks: tuple[int, ...]) -> Plan:
         """How to work through a source that is stored in these chunks."""
-        # A replicate's results are usually half its size. A spectrogram's are larger.
-        n_samples, is_grid = self.x.shape[-1], self.frame.outer is not None
-        growth = max(2 * self.estimator.basis.n / n_samples, 1) if is_grid else 1
+        n_samples, unit, layout = self.x.shape[-1], math.prod(self.x.shape[-2:]), self.layout
+        # A replicate's coefficients are usually half its size. A spectrogram's are larger.
+        growth = max(2 * self.estimator.basis.n / n_samples, 1) if self.frame.outer else 1
         room = max(int(self.room / growth), n_samples)
+        # With few replicates, a unit's other results outgrow its samples.
+        results = sum(math.prod(layout.shape(name)) for name in layout.names(predicted=True))
         shared_out = max(self.x.size // (os.cpu_count() or 1), _LEAST_ROOM)
-        room = min(room, max(shared_out, self.x.shape[-2] * n_samples))
+        room = min(room, max(min(self.room * unit // results, shared_out), unit))
         if self.method is not run_stages:  # only the default method can take a unit in pieces
-            room = max(room, self.x.shape[-2] * self.x.shape[-1])
+            room = max(room, unit)
         return Plan.of(self.x.shape, chunks, room)
 
     def dataset(self, fields: Mapping[str, Any]) -> xr.Dataset:
@@ -103,7 +106,8 @@ def prepare(x: xr.DataArray, options: Options) -> Job:
     """Check the input against the options. Nothing but labels is read."""
     x, renamed = with_storable_dims(x)
     named = {name: getattr(options, name) for name in ("replicate", "time", "curve", "channel")}
-    options = replace(options, **{name: renamed.get(dim, dim) for name, dim in named.items()})
+    dims: dict[str, Any] = {name: renamed.get(dim, dim) for name, dim in named.items()}
+    options = replace(options, **dims)
     reading = read(x, options)
     x, (replicate, along) = reading.x, map(str, reading.x.dims[-2:])
     n_replicates = x.sizes[replicate]

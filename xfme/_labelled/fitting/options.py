@@ -9,8 +9,8 @@ from numpy.typing import ArrayLike
 
 from xfme._errors import XfmeError, check_choice, check_count, check_number, listed
 from xfme._kernels import Array
+from xfme._kernels.correlation.unstructured import MOST_DENSE_REPLICATES
 from xfme._kernels.fitting.estimator import CorrelationName
-from xfme._kernels.model.unstructured import MOST_DENSE_REPLICATES
 from xfme._kernels.paper.estimation import PaperOptions
 from xfme._kernels.spectra.periodogram import Detrend
 from xfme._kernels.spectra.tapers import Taper

@@ -9,9 +9,9 @@ import xarray as xr
 from xfme._errors import XfmeError, check_choice, check_number, located, public
 from xfme._kernels import Array, Sparse
 from xfme._kernels.inference.averages import Averages, windows
-from xfme._labelled.fitting.coefficients import Scope
-from xfme._labelled.fitting.grid import Baseline, selected_points, with_grid_labels
-from xfme._labelled.fitting.view import FitView
+from xfme._labelled.fits.coefficients import Scope
+from xfme._labelled.fits.grid import Baseline, selected_points, with_grid_labels
+from xfme._labelled.fits.view import FitView
 from xfme._labelled.questions.intervals import intervals
 from xfme._labelled.studies.sample import check_pooled
 from xfme._labelled.transforms.spectra import in_range, taper_bandwidth

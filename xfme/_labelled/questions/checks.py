@@ -8,7 +8,8 @@ import pandas as pd
 import xarray as xr
 
 from xfme._kernels import Array
-from xfme._labelled.fitting.view import FitView, map_units
+from xfme._labelled.fits.mapping import map_units
+from xfme._labelled.fits.view import FitView
 from xfme._labelled.inputs.labels import label_series
 from xfme._labelled.questions.flaws import reading_remarks
 from xfme._labelled.questions.significance import single_runs

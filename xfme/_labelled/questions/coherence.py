@@ -4,8 +4,8 @@ import numpy as np
 import xarray as xr
 
 from xfme._errors import XfmeError, check_choice, check_number, public
-from xfme._labelled.fitting.grid import with_grid_labels
-from xfme._labelled.fitting.view import FitView
+from xfme._labelled.fits.grid import with_grid_labels
+from xfme._labelled.fits.view import FitView
 from xfme._labelled.questions.bands import band
 from xfme._labelled.studies.squared_coherence import COHERENCE, coherence_of
 from xfme._labelled.transforms.coherency import COHERENCY

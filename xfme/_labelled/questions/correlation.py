@@ -5,8 +5,9 @@ import xarray as xr
 
 from xfme._errors import public
 from xfme._kernels import Array
+from xfme._labelled.fits.mapping import map_units
+from xfme._labelled.fits.view import FitView
 from xfme._labelled.fitting.options import check_dense_size
-from xfme._labelled.fitting.view import FitView, map_units
 
 _SHARES = ("serial_position", "group_index", "serial_share", "serial_decay", "group_share")
 

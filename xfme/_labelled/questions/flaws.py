@@ -8,7 +8,8 @@ import numpy as np
 import xarray as xr
 
 from xfme._kernels import Array
-from xfme._labelled.fitting.view import FitView, map_units
+from xfme._labelled.fits.mapping import map_units
+from xfme._labelled.fits.view import FitView
 from xfme._labelled.inputs.flaws import PADDED
 from xfme._labelled.recordings.continuous import CHANNEL_RATE
 from xfme._labelled.recordings.cutting import ONSET

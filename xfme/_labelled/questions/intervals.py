@@ -10,8 +10,8 @@ import xarray as xr
 from xfme._errors import check_number
 from xfme._kernels.inference.averages import Averages, apply_all
 from xfme._kernels.inference.bands import Band, SimultaneousBand
-from xfme._labelled.fitting.coefficients import Scope, check_scope, map_coefficients
-from xfme._labelled.fitting.view import FitView
+from xfme._labelled.fits.coefficients import Scope, check_scope, map_coefficients
+from xfme._labelled.fits.view import FitView
 from xfme._labelled.studies.intervals import subject_intervals
 from xfme._labelled.studies.sample import is_resampled, keeps_sessions
 

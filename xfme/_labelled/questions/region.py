@@ -10,14 +10,15 @@ from numpy.typing import ArrayLike
 
 from xfme._errors import XfmeError, check_choice, check_count, check_number, public
 from xfme._kernels import Array
-from xfme._kernels.model.structures import Dense
+from xfme._kernels.correlation.structures import Dense
 from xfme._kernels.paper.estimation import PaperOptions, nonzero_means
 from xfme._kernels.paper.regions import Sampling, bootstrap_region, split
 from xfme._kernels.wavelets.thresholds import threshold
+from xfme._labelled.fits.mapping import map_units
+from xfme._labelled.fits.view import FitView
 from xfme._labelled.fitting.fit import fit_options
 from xfme._labelled.fitting.job import Job, prepare, recording
 from xfme._labelled.fitting.options import checked_variances, correlation_matrix
-from xfme._labelled.fitting.view import FitView, map_units
 from xfme._labelled.inputs.labels import read_labels
 from xfme._labelled.questions.correlation import correlation as fitted_correlation
 from xfme._labelled.transforms.spectra import stored_taper

@@ -12,9 +12,10 @@ from xfme._errors import XfmeError, check_choice, public
 from xfme._kernels.inference import multiplicity
 from xfme._kernels.inference.averages import apply_all
 from xfme._kernels.inference.scan import Scan
-from xfme._labelled.fitting.coefficients import map_coefficients
-from xfme._labelled.fitting.grid import Baseline, selected_points
-from xfme._labelled.fitting.view import FitView, map_units
+from xfme._labelled.fits.coefficients import map_coefficients
+from xfme._labelled.fits.grid import Baseline, selected_points
+from xfme._labelled.fits.mapping import map_units
+from xfme._labelled.fits.view import FitView
 from xfme._labelled.studies.resampled_test import resampled_test
 from xfme._labelled.studies.sample import check_pooled, is_resampled
 

@@ -7,7 +7,7 @@ import xarray as xr
 
 from xfme._errors import public
 from xfme._kernels.fitting.status import Kind, Status
-from xfme._labelled.fitting.view import FitView
+from xfme._labelled.fits.view import FitView
 from xfme._labelled.questions.checks import count_outliers, remarks
 from xfme._labelled.studies.remarks import study_remarks
 from xfme._labelled.studies.sample import keeps_sessions

@@ -12,8 +12,8 @@ from xfme._kernels.inference.averages import apply_all
 from xfme._kernels.pooling.clusters import Thresholded, find_clusters, find_runs
 from xfme._kernels.pooling.flips import LEAST_SUBJECTS, N_RESAMPLES, has_enough_flips
 from xfme._kernels.pooling.runs import Links
-from xfme._labelled.fitting.grid import Baseline, selected_points, with_grid_labels
-from xfme._labelled.fitting.view import FitView
+from xfme._labelled.fits.grid import Baseline, selected_points, with_grid_labels
+from xfme._labelled.fits.view import FitView
 from xfme._labelled.studies.neighbours import Neighbours, neighbour_matrix
 from xfme._labelled.studies.sample import (
     Effect,

@@ -10,7 +10,7 @@ import numpy as np
 import xarray as xr
 
 from xfme._errors import XfmeError, listed, located
-from xfme._labelled.fitting.view import FitView
+from xfme._labelled.fits.view import FitView
 from xfme._labelled.inputs.covariates import Term, replicate_table
 from xfme._labelled.inputs.labels import read_labels
 

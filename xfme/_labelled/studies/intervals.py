@@ -9,7 +9,8 @@ import xarray as xr
 from xfme._kernels import Array
 from xfme._kernels.pooling.flips import N_RESAMPLES
 from xfme._kernels.pooling.intervals import Pointwise, half_width, pointwise_alpha, smallest_p
-from xfme._labelled.fitting.view import FitView, map_units
+from xfme._labelled.fits.mapping import map_units
+from xfme._labelled.fits.view import FitView
 from xfme._labelled.studies.sample import Effect, Linear, map_effects
 
 _RESAMPLE = "pooled_resample"

@@ -7,7 +7,7 @@ changes no band or test, just as a selection of trials does not.
 import numpy as np
 import xarray as xr
 
-from xfme._labelled.fitting.view import FitView
+from xfme._labelled.fits.view import FitView
 from xfme._labelled.studies.design import COLUMN
 
 MEMBER, PARAMETER = "pooled_member", "pooled_parameter"

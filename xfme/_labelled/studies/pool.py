@@ -10,8 +10,9 @@ from xfme._kernels import Array
 from xfme._kernels.fitting.fields import Layout
 from xfme._kernels.model.design import LEAST_REPLICATES
 from xfme._kernels.pooling.assembly import Sessions, pool_sessions
+from xfme._labelled.fits.mapping import map_units
+from xfme._labelled.fits.view import FitView
 from xfme._labelled.fitting.schema import STORE_ATTRS, Frame, version_attrs
-from xfme._labelled.fitting.view import FitView, map_units
 from xfme._labelled.inputs.labels import plain_attrs, storable
 from xfme._labelled.studies.design import COLUMN, StudyDesign, study_design
 from xfme._labelled.studies.members import NAMES, PARAMETER, members, with_members

@@ -11,7 +11,8 @@ import xarray as xr
 from xfme._errors import XfmeError, listed
 from xfme._kernels import Array
 from xfme._kernels.fitting.status import Status
-from xfme._labelled.fitting.view import FitView, map_units
+from xfme._labelled.fits.mapping import map_units
+from xfme._labelled.fits.view import FitView
 from xfme._labelled.inputs.labels import label_series
 from xfme._labelled.studies.design import COLUMN
 from xfme._labelled.studies.members import MEMBER

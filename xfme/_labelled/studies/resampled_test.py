@@ -9,7 +9,8 @@ import xarray as xr
 from xfme._kernels import Array
 from xfme._kernels.pooling.curve_test import CurveTest, family_p_values, p_value
 from xfme._kernels.pooling.flips import N_RESAMPLES, has_enough_flips
-from xfme._labelled.fitting.view import FitView, map_units
+from xfme._labelled.fits.mapping import map_units
+from xfme._labelled.fits.view import FitView
 from xfme._labelled.studies.sample import Effect, Linear, map_effects
 
 _DIMS = ["pooled_null", "pooled_statistic", "pooled_resample"]

@@ -14,7 +14,8 @@ from xfme._kernels import Array
 from xfme._kernels.pooling.flips import LEAST_SUBJECTS
 from xfme._kernels.pooling.regression import Contrast, regression
 from xfme._kernels.wavelets.product import GridBasis
-from xfme._labelled.fitting.view import FitView, map_units
+from xfme._labelled.fits.mapping import map_units
+from xfme._labelled.fits.view import FitView
 from xfme._labelled.studies.design import COLUMN
 from xfme._labelled.studies.members import MEMBER, PARAMETER
 

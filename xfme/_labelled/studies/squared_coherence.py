@@ -19,8 +19,9 @@ from xfme._kernels.inference.coherence import (
 )
 from xfme._kernels.inference.contrasts import Coefficients
 from xfme._kernels.spectra.noise import coefficient_noise
-from xfme._labelled.fitting.coefficients import map_coefficients
-from xfme._labelled.fitting.view import FitView, map_batches
+from xfme._labelled.fits.coefficients import map_coefficients
+from xfme._labelled.fits.mapping import map_batches
+from xfme._labelled.fits.view import FitView
 from xfme._labelled.transforms.coherency import COHERENCY
 from xfme._labelled.transforms.wavelets import coefficient_coords
 

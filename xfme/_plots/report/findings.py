@@ -10,8 +10,8 @@ import xarray as xr
 
 from xfme._kernels import Array, Sparse
 from xfme._kernels.inference.averages import windows
-from xfme._labelled.fitting.grid import Baseline, baseline_windows
-from xfme._labelled.fitting.view import FitView
+from xfme._labelled.fits.grid import Baseline, baseline_windows
+from xfme._labelled.fits.view import FitView
 from xfme._labelled.questions.significance import test
 from xfme._labelled.studies.sample import is_resampled
 from xfme._plots.limits import Question, averaged_limits, curve_limits, is_complex

@@ -3,7 +3,7 @@
 from collections.abc import Iterator
 
 from xfme._kernels.pooling.flips import N_RESAMPLES
-from xfme._labelled.fitting.view import FitView
+from xfme._labelled.fits.view import FitView
 from xfme._labelled.studies.sample import is_resampled
 from xfme._labelled.transforms.spectra import taper_bandwidth
 from xfme._plots.limits import is_complex, stretch

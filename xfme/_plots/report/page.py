@@ -11,9 +11,9 @@ import xarray as xr
 
 from xfme._errors import XfmeError, public
 from xfme._kernels import Array
-from xfme._labelled.fitting.grid import Baseline
+from xfme._labelled.fits.grid import Baseline
+from xfme._labelled.fits.view import FitView
 from xfme._labelled.fitting.schema import STORE_ATTRS
-from xfme._labelled.fitting.view import FitView
 from xfme._plots.report import markup, replicates, sections, wording
 from xfme._plots.report.findings import Finding, find
 from xfme._plots.report.methods import CITATION, methods_paragraph

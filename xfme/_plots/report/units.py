@@ -10,7 +10,7 @@ import xarray as xr
 
 from xfme._errors import XfmeError, import_extra
 from xfme._kernels import Array
-from xfme._labelled.fitting.view import FitView
+from xfme._labelled.fits.view import FitView
 from xfme._labelled.questions.summary import summary
 from xfme._labelled.studies.neighbours import channel_positions
 from xfme._plots.figures import Plots

@@ -7,8 +7,8 @@ from collections.abc import Iterator, Sequence
 import numpy as np
 
 from xfme._kernels import Array
-from xfme._labelled.fitting.grid import Baseline, baseline_windows
-from xfme._labelled.fitting.view import FitView
+from xfme._labelled.fits.grid import Baseline, baseline_windows
+from xfme._labelled.fits.view import FitView
 from xfme._labelled.questions.significance import single_runs
 from xfme._labelled.studies.members import MEMBER
 from xfme._plots.levels import compared, designs, factors

@@ -192,7 +192,8 @@ def _open_netcdf(path: str) -> xr.DataTree:
 
 
 def _open(source: Any, **arguments: Any) -> xr.DataTree:
-    groups = xr.open_groups(source, cache=False, **(dict.fromkeys(_DECODERS, False) | arguments))
+    arguments = dict.fromkeys(_DECODERS, False) | arguments
+    groups = xr.open_groups(source, cache=False, **arguments)
     with contextlib.ExitStack() as files:
         for group in groups.values():
             files.callback(group.close)

@@ -6,8 +6,8 @@ import numpy as np
 import scipy
 
 from xfme._kernels import Array
-from xfme._kernels.model.gls import Columns, gls
-from xfme._kernels.model.structures import Factors
+from xfme._kernels.correlation.gls import Columns, gls
+from xfme._kernels.correlation.structures import Factors
 
 MOST_FACTORS = 4  # when the rank is left to the data
 

@@ -12,8 +12,8 @@ import numpy as np
 import scipy
 
 from xfme._kernels import Array
-from xfme._kernels.model.gls import Columns
-from xfme._kernels.model.reml import newton_step
+from xfme._kernels.correlation.gls import Columns
+from xfme._kernels.correlation.reml import newton_step
 
 _N_BANDS = 24
 _N_MEMORIES = 12

@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from xfme._kernels import Array
-from xfme._kernels.model.gls import Columns, Gls, Structure, gls
+from xfme._kernels.correlation.gls import Columns, Gls, Structure, gls
 
 _DIFFERENCE = 2e-5  # a smaller step would magnify rounding errors, which differ between plans
 # The search ends with a step that gains less deviance than this. Many coefficients together

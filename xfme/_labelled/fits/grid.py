@@ -8,7 +8,7 @@ import xarray as xr
 from xfme._errors import XfmeError, check_number
 from xfme._kernels import Array
 from xfme._kernels.inference.averages import Averages, points
-from xfme._labelled.fitting.view import FitView
+from xfme._labelled.fits.view import FitView
 
 Baseline: TypeAlias = tuple[float | None, float | None]
 

@@ -6,7 +6,7 @@ import numpy as np
 import scipy
 
 from xfme._kernels import Array
-from xfme._kernels.model.structures import Dense
+from xfme._kernels.correlation.structures import Dense
 
 MOST_DENSE_REPLICATES = 4096  # a matrix of 128 MiB, and several seconds for each decomposition
 

@@ -8,11 +8,11 @@ from literal import dense_gls, shares_matrix
 from scipy import optimize
 
 import xfme
-from xfme._kernels.model import serial
-from xfme._kernels.model.factors import _gradient
-from xfme._kernels.model.gls import Columns, gls
-from xfme._kernels.model.serial import Shares
-from xfme._kernels.model.structures import Dense, EachUnit, Factors
+from xfme._kernels.correlation import serial
+from xfme._kernels.correlation.factors import _gradient
+from xfme._kernels.correlation.gls import Columns, gls
+from xfme._kernels.correlation.serial import Shares
+from xfme._kernels.correlation.structures import Dense, EachUnit, Factors
 
 N = 30
 RNG = np.random.default_rng(0)
@@ -154,5 +154,15 @@ def test_groups_give_statsmodels_mixed_model(between, sizes, tolerance):
         np.testing.assert_allclose(
             np.sqrt(fit.gls_covariance[1, 1, 0]), model.bse_fe[1], rtol=tolerance
         )
-    most = 10 if between else 11  # unequal groups are worth fewer
-    assert (0.999 if len(set(sizes)) == 1 else 0.7) * most <= fit.gls_df[1, 0] <= 1.001 * most
+    # Satterthwaite's rule for the animals' residual contrasts. Unequal animals are worth fewer.
+    member = animal[:, None] == np.arange(12)
+    inverse = np.linalg.inv(np.eye(72) + member @ member.T)
+    solved = inverse @ design
+    cells = member * (1.0 if between else design @ np.linalg.inv(design.T @ solved)[:, 1:])
+    cells *= np.sqrt(sizes / np.sum(cells**2, axis=0))
+    contrasts = cells.T @ (inverse - solved @ np.linalg.solve(design.T @ solved, solved.T))
+    variances = [np.linalg.svdvals(part) ** 2 for part in (contrasts, contrasts @ cells)]
+    expected = min(values.sum() ** 2 / np.sum(values**2) for values in variances)
+    assert fit.gls_df[1, 0] == pytest.approx(expected, rel=1e-3)
+    if len(set(sizes)) == 1:
+        assert expected == pytest.approx(10 if between else 11)

@@ -12,8 +12,9 @@ import numpy as np
 import scipy
 
 from xfme._kernels import Array
+from xfme._kernels.correlation.gls import Columns
+from xfme._kernels.correlation.tridiagonal import factorize, substitute
 from xfme._kernels.model.design import label_sums
-from xfme._kernels.model.gls import Columns
 
 _MOST_DENSE_GROUPS = 32  # beyond these, a sparse factorization is faster than Woodbury's identity
 _WORKING_VALUES = 2**19
@@ -66,7 +67,7 @@ class Shares:
         if self.serial_share.any() and x.size:
             # T = L D L' is known: L holds the links, and D the innovations' precisions.
             links = self.links[unit].ravel()
-            serial = _substitute(1 / (1 - links**2), -links[:-1], x.copy())
+            serial = substitute(1 / (1 - links**2), -links[:-1], x.copy())
             serial *= self.serial_share[unit, None]
             out += serial
         if self.group_share.any():
@@ -99,8 +100,8 @@ class Shares:
         diagonal, off, log_det = self._precision
         weight = a[:, None] * used
         bands = (diagonal[unit] + weight).ravel(), off[unit].ravel()[:-1]
-        pivots, lower, _ = scipy.linalg.lapack.dpttrf(*bands, True, True)
-        solved = _substitute(pivots, lower, z.copy())
+        pivots, lower = factorize(*bands)
+        solved = substitute(pivots, lower, z.copy())
         solved *= weight
         log_pivots = np.log(pivots, out=pivots).reshape(used.shape)
         return np.subtract(z, solved, out=solved), log_pivots.sum(axis=1) + log_det[unit]
@@ -161,9 +162,3 @@ def _spread(sums: Array, label: Array) -> Array:
     """Give each replicate its group's value, from (..., row, group)."""
     cells = label + sums.shape[-1] * np.arange(len(label))[:, None]
     return np.take(sums.reshape(*sums.shape[:-2], -1), cells, axis=-1)
-
-
-def _substitute(pivots: Array, lower: Array, z: Array) -> Array:
-    """Solve L D L' s = z for z (..., row, replicate), which is used up."""
-    solved, _ = scipy.linalg.lapack.dpttrs(pivots, lower, z.reshape(-1, len(pivots)).T, True)
-    return solved.T.reshape(z.shape)

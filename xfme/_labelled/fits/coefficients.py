@@ -10,7 +10,8 @@ import xarray as xr
 from xfme._errors import XfmeError, check_choice, listed
 from xfme._kernels import Array
 from xfme._kernels.inference.contrasts import Coefficients
-from xfme._labelled.fitting.view import FitView, map_batches
+from xfme._labelled.fits.mapping import map_batches
+from xfme._labelled.fits.view import FitView
 
 Scope: TypeAlias = Literal["process", "recording"]
 

@@ -6,10 +6,10 @@ from typing import NamedTuple
 import numpy as np
 
 from xfme._kernels import Array
-from xfme._kernels.model.gls import Columns
-from xfme._kernels.model.reml import Family, Reml, maximize
-from xfme._kernels.model.serial import Shares
-from xfme._kernels.model.whittle import DriftSpectrum
+from xfme._kernels.correlation.gls import Columns
+from xfme._kernels.correlation.reml import Family, Reml, maximize
+from xfme._kernels.correlation.serial import Shares
+from xfme._kernels.correlation.whittle import DriftSpectrum
 
 # Twice the log-likelihood that serial correlation must gain. Independent replicates exceed it
 # about one time in fifty; a harsher penalty would leave short drifting series with narrow bands.

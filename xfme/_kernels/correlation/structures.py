@@ -7,7 +7,7 @@ from functools import cached_property
 import numpy as np
 
 from xfme._kernels import Array
-from xfme._kernels.model.gls import Columns
+from xfme._kernels.correlation.gls import Columns
 
 
 @dataclass(frozen=True)
@@ -76,8 +76,8 @@ class EachUnit:
     def multiply(self, x: Array, unit: Array, /) -> Array:
         out = np.zeros(x.shape)
         for one in np.unique(unit):
-            cells = (..., *np.ix_(unit == one, self.valid[one]))
-            out[cells] = self.matrices[one].multiply(x[cells])
+            rows, valid = np.ix_(unit == one, self.valid[one])
+            out[..., rows, valid] = self.matrices[one].multiply(x[..., rows, valid])
         return out
 
     def solve(self, columns: Columns, random: Array, /) -> tuple[Array, Array]:

@@ -1,0 +1,1 @@
+"""The correlation between replicates: its forms, solving with them, and their estimation."""

@@ -1,0 +1,62 @@
+"""Positive definite tridiagonal systems, by LAPACK and without the GIL.
+
+SciPy's Python wrappers of these two routines hold the GIL, so that a second thread would wait
+for them. The same routines, as `scipy.linalg.cython_lapack` exports them, are called through
+ctypes, which releases it.
+"""
+
+import ctypes
+import sys
+from collections.abc import Callable
+from functools import cache
+
+import numpy as np
+
+from xfme._kernels import Array
+
+
+def factorize(diagonal: Array, off: Array) -> tuple[Array, Array]:
+    """The diagonal of D and the subdiagonal of L in L D L'. The arguments are used up."""
+    pivots, lower = _writable(diagonal), _writable(off)
+    if len(lower) != len(pivots) - 1:
+        raise ValueError(f"A diagonal of {len(pivots)} cannot have {len(lower)} beside it.")
+    _routine("dpttrf")(len(pivots), pivots, lower)
+    return pivots, lower
+
+
+def substitute(pivots: Array, lower: Array, z: Array) -> Array:
+    """Solve L D L' s = z, where z holds one right-hand side after another and is used up."""
+    n, solved = len(pivots), _writable(z)
+    if len(lower) != n - 1 or solved.size % n:
+        raise ValueError(f"A system of size {n} cannot have the shapes {lower.shape}, {z.shape}.")
+    _routine("dpttrs")(n, solved.size // n, _writable(pivots), _writable(lower), solved, n)
+    return solved
+
+
+def _writable(values: Array) -> Array:
+    return np.require(values, np.float64, ["C", "A", "W"])
+
+
+@cache
+def _routine(name: str) -> Callable[..., None]:
+    """Fortran takes every argument by its address, and a place for its status last."""
+    from scipy.linalg import cython_lapack
+
+    capsule, python = cython_lapack.__pyx_capi__[name], ctypes.py_object
+    get_name = ctypes.PYFUNCTYPE(ctypes.c_char_p, python)(("PyCapsule_GetName", ctypes.pythonapi))
+    get_pointer = ctypes.PYFUNCTYPE(ctypes.c_void_p, python, ctypes.c_char_p)(
+        ("PyCapsule_GetPointer", ctypes.pythonapi)
+    )
+    signature = get_name(capsule)
+    # SciPy is built for integers of 32 or of 64 bits. With the low bytes first, one serves both.
+    integer = ctypes.c_int64 if sys.byteorder == "little" else ctypes.c_int
+    addresses = [ctypes.c_void_p] * signature.count(b"*")
+    function = ctypes.CFUNCTYPE(None, *addresses)(get_pointer(capsule, signature))
+
+    def call(*arguments: int | Array) -> None:
+        function(
+            *(ctypes.byref(integer(a)) if isinstance(a, int) else a.ctypes.data for a in arguments),
+            ctypes.byref(integer()),
+        )
+
+    return call
