@@ -111,12 +111,20 @@ def _beside_peers(x: xr.DataArray, options: dict[str, Any]) -> list[str]:
     return [f"{value:.2f}" for value in (own, *(own / peer for peer in peers), asking / own)]
 
 
-def two_threads(x: xr.DataArray) -> None:
-    """A lazy fit under Dask's own threads, with no limit set on BLAS."""
-    for name, lazy in (("one chunk", x.chunk()), ("chunks of 32", x.chunk(channel=32))):
-        fit = lazy.fme.fit()
+def two_threads(small: xr.DataArray, large: xr.DataArray) -> None:
+    """Lazy fits under Dask's own threads, with no limit set on BLAS."""
+    study = recording("eeg_arithmetic").chunk(subject=1)
+    fits = {
+        "256 x 80 x 384": small.chunk(channel=32).fme.fit(),
+        "1024 x 80 x 384": xr.concat([small.chunk(channel=32)] * 4, "session").fme.fit(),
+        "64 x 590 x 2048": xr.concat([large.chunk(channel=4)] * 4, "session").fme.fit(),
+        "eeg_arithmetic, with a formula": study.fme.fit(formula="condition"),
+    }
+    rows = []
+    for name, fit in fits.items():
         times = best_times({str(n): partial(fit.compute, num_workers=n) for n in (1, 2)})
-        print(f"\nTwo threads, {name}: {times['1'] / times['2']:.2f} times as fast as one")
+        rows.append((name, f"{times['1']:.2f}", f"{times['1'] / times['2']:.2f}"))
+    print_table("Two threads", ("", "seconds on one", "times as fast on two"), rows)
 
 
 def stage_shares(x: xr.DataArray) -> list[str]:
@@ -165,4 +173,4 @@ if __name__ == "__main__":
         )
         scaling()
         paper_method()
-    two_threads(small)
+    two_threads(small, main)

@@ -1,4 +1,7 @@
-"""Time beside MNE's cluster test, and the peak memory of a large study."""
+"""Time beside MNE's cluster test, and the peak memory of a large study.
+
+The first table reads eeg_arithmetic.nc from the folder XFME_DATA.
+"""
 
 import argparse
 import resource
@@ -11,7 +14,7 @@ from pathlib import Path
 
 import numpy as np
 import xarray as xr
-from harness import print_table
+from harness import print_table, recording
 
 import xfme
 
@@ -28,12 +31,11 @@ def cpu_seconds(function: Callable[[], object], repeats: int) -> float:
     return min(times)
 
 
-def speed(data: Path) -> None:
+def speed() -> None:
     import mne
     from study_signals import cluster_p
 
-    x = xr.load_dataset(data / "eeg_arithmetic.nc").signal
-    fit = x.fme.fit(formula="condition", predict=False)
+    fit = recording("eeg_arithmetic").fme.fit(formula="condition", predict=False)
     study = fit.fme.pool("subject")
     neighbours = study.fme.clusters("condition").neighbours.values
     curves = fit.gls_estimate.sel(parameter="condition").fme.idwt().values.swapaxes(1, 2)
@@ -97,12 +99,10 @@ def memory() -> None:
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--data", type=Path, help="the folder of recordings, to measure speed")
     parser.add_argument("--step", nargs=2, help=argparse.SUPPRESS)
     arguments = parser.parse_args()
     if not arguments.step:
-        if arguments.data:
-            speed(arguments.data)
+        speed()
         memory()
     elif arguments.step[0] == "write":
         write_large(Path(arguments.step[1]))

@@ -1,16 +1,14 @@
-"""Pooled fits of the real studies: what is found, and what is found by chance."""
+"""Pooled fits of the real studies: what is found, and what is found by chance.
 
-import argparse
-from pathlib import Path
+The folder XFME_DATA holds the recordings.
+"""
 
 import numpy as np
 import xarray as xr
-from harness import print_table
+from harness import print_table, recording, runs_from_command_line
 from study_signals import cluster_p, max_t_p
 
 import xfme
-
-TAPERS = {"taper": "dpss", "n_tapers": 3}
 
 
 def effects(fit: xr.Dataset, term: str) -> xr.DataArray:
@@ -76,7 +74,7 @@ def flipped(fit: xr.Dataset, n_runs: int) -> None:
 
 def detection(x: xr.DataArray) -> None:
     rows = []
-    for name, tapers in (("Hann", {}), ("three", TAPERS)):
+    for name, tapers in (("Hann", {}), ("three", {"n_tapers": 3})):
         fit = x.fme.fit(formula="detected", fmax=100, predict=False, **tapers)
         study, curves = fit.fme.pool("subject"), effects(fit, "detected").values
         ours = study.fme.test("detected").p_value, study.fme.clusters("detected").p_value.min()
@@ -85,14 +83,11 @@ def detection(x: xr.DataArray) -> None:
 
 
 if __name__ == "__main__":
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("data", type=Path, help="the folder of recordings")
-    parser.add_argument("--runs", type=int, default=200)
-    arguments = parser.parse_args()
-    detection(xr.load_dataset(arguments.data / "meg_shin.nc").signal)
-    recording = xr.load_dataset(arguments.data / "eeg_arithmetic.nc").signal
-    subjects = recording.fme.fit(formula="condition", fmax=45, predict=False, **TAPERS)
+    runs = runs_from_command_line(__doc__, default=400)
+    detection(recording("meg_shin"))
+    options = {"formula": "condition", "n_tapers": 3, "fmax": 45, "predict": False}
+    subjects = recording("eeg_arithmetic").fme.fit(**options)
     arithmetic(subjects)
-    drawn_again(subjects, arguments.runs)
-    flipped(subjects, arguments.runs)
-    shuffled(subjects, arguments.runs)
+    drawn_again(subjects, runs)
+    flipped(subjects, runs)
+    shuffled(subjects, runs)

@@ -21,7 +21,7 @@ Method: TypeAlias = Callable[
 ]
 
 _BATCH_VALUES = 2**22  # units go through the stages together, up to this many coefficients
-_BATCH_UNITS = 256
+_BATCH_UNITS = 512
 
 
 def fit_unit(

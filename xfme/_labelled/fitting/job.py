@@ -39,7 +39,6 @@ from xfme._labelled.inputs.plans import Plan, block_values
 from xfme._labelled.recordings.cutting import ONSET
 from xfme._labelled.transforms.wavelets import coefficient_coords
 
-_LEAST_ROOM = 2**20  # values; an array that would fit in one task is shared out down to this
 _Q = {"reml": 0.05, "paper": 0.001, "ols": 0.001}
 
 
@@ -72,11 +71,10 @@ class Job:
         room = max(int(self.room / growth), n_samples)
         # With few replicates, a unit's other results outgrow its samples.
         results = sum(math.prod(layout.shape(name)) for name in layout.names(predicted=True))
-        shared_out = max(self.x.size // (os.cpu_count() or 1), _LEAST_ROOM)
-        room = min(room, max(min(self.room * unit // results, shared_out), unit))
+        room = min(room, max(self.room * unit // results, unit))
         if self.method is not run_stages:  # only the default method can take a unit in pieces
             room = max(room, unit)
-        return Plan.of(self.x.shape, chunks, room)
+        return Plan.of(self.x.shape, chunks, room, os.cpu_count() or 1)
 
     def dataset(self, fields: Mapping[str, Any]) -> xr.Dataset:
         """Label the computed fields."""

@@ -9,6 +9,7 @@ from xfme._errors import XfmeError, check_count
 DEFAULT_MEMORY = "256MiB"
 
 _COPIES = 4  # a task holds its samples, their pieces as read, its results and their encoding
+_LEAST_TASK = 2**20  # values; no source is shared out in smaller parts
 _SMALLEST_SHARE = 2  # small chunks are merged until they fill this fraction of a block
 
 
@@ -30,8 +31,16 @@ def block_values(memory: int | str, itemsize: int, n_samples: int) -> int:
     return values
 
 
-def fit_chunks(shape: Sequence[int], chunks: Sequence[int], room: int) -> tuple[int, ...]:
-    """Uniform chunks of at most `room` cells, that cut across as few of `chunks` as possible."""
+def fit_chunks(
+    shape: Sequence[int], chunks: Sequence[int], room: int, wanted: int | None = None
+) -> tuple[int, ...]:
+    """Uniform chunks of at most `room` cells, that cut across as few of `chunks` as possible.
+
+    With `wanted`, they are also cut or merged to about that many, where there is room.
+    """
+    merged = room // _SMALLEST_SHARE
+    if wanted is not None and wanted <= room:
+        room = merged = wanted
     sizes = list(chunks)
     for axis, size in enumerate(sizes):
         allowed = max(1, room // (math.prod(sizes) // size))
@@ -40,7 +49,9 @@ def fit_chunks(shape: Sequence[int], chunks: Sequence[int], room: int) -> tuple[
         elif allowed < size:
             sizes[axis] = next(part for part in range(allowed, 0, -1) if size % part == 0)
     for axis in reversed(range(len(sizes))):
-        factor = max(1, room // _SMALLEST_SHARE // math.prod(sizes))
+        factor = max(1, merged // math.prod(sizes))
+        count = math.ceil(shape[axis] / sizes[axis])
+        factor = math.ceil(count / math.ceil(count / factor))  # as many blocks, but even ones
         sizes[axis] = min(shape[axis], sizes[axis] * factor)
     return tuple(sizes)
 
@@ -59,8 +70,11 @@ class Plan:
     piece: int | None = None  # coefficients
 
     @classmethod
-    def of(cls, shape: Sequence[int], chunks: Sequence[int], room: int) -> "Plan":
-        """Plan for a source with these chunks, and `room` values in a task."""
+    def of(cls, shape: Sequence[int], chunks: Sequence[int], room: int, cores: int = 1) -> "Plan":
+        """Plan for a source with these chunks, and `room` values in a task.
+
+        A source that would fit in fewer tasks than there are `cores` is shared out among them.
+        """
         *batch, n_replicates, n_samples = shape
         units, rows = room // (n_replicates * n_samples), room // n_samples
         if not units:
@@ -69,7 +83,9 @@ class Plan:
             tile = _tile(across, n_replicates, chunks[-2], rows)
             return cls((1,) * len(batch), tile, piece=max(1, room // (2 * n_replicates)))
         if math.prod(chunks[:-2]) <= units or tuple(chunks[-2:]) == (n_replicates, n_samples):
-            return cls(fit_chunks(batch, chunks[:-2], units))
+            least = math.ceil(_LEAST_TASK / (n_replicates * n_samples))
+            share = max(math.ceil(math.prod(batch) / cores), least, 1)
+            return cls(fit_chunks(batch, chunks[:-2], units, share))
         across = tuple(map(min, fit_chunks(batch, chunks[:-2], rows), chunks[:-2]))
         block = fit_chunks(batch, across, units)
         block = tuple(
