@@ -70,17 +70,14 @@ def single_trials(runs: int, n_tapers: int) -> list[str]:
 
 
 def scopes(runs: int, nuisance: str) -> list[str]:
-    """How often each band holds the mean of the trials' true spectra, and its mean width."""
+    """How often each band holds its own mean of true spectra, and its mean width."""
     rng = np.random.default_rng(3)
     shape = shapes(rng, runs, nuisance.removesuffix(" and level"))
     if nuisance.endswith("level"):
         shape = shape.plus(Shape(level=0.5 * drift(rng, (runs, N_TRIALS))))
-    fit, truth = (
-        trials(shape, rng, "run").fme.fit(predict=False),
-        np.log(density(shape)).mean(axis=1),
-    )
-    results = []
-    for scope in ("recording", "process"):
+    fit = trials(shape, rng, "run").fme.fit(predict=False)
+    recorded, results = np.log(density(shape)).mean(axis=1), []
+    for scope, truth in (("recording", recorded), ("process", recorded.mean(axis=0))):
         band = fit.fme.band(scope=scope)
         holds = ((band.lower <= truth) & (truth <= band.upper)).all("frequency")
         results += [percent(holds), f"{float((band.upper - band.lower).mean()):.2f}"]

@@ -34,6 +34,16 @@ def test_power_against_a_shift_and_a_line(effect):
     assert (fit.fme.test("condition").p_value < 0.05).mean() > 0.8
 
 
+def test_a_shift_between_few_runs_is_found_as_often_as_by_their_means():
+    """The mean has a quarter of the level, and here the trials never say less than the runs."""
+    spectra = experiments(100, 1.0, block_length=32).fme.periodogram()
+    found = spectra.fme.fit(formula="condition", predict=False).fme.test("condition").p_value < 0.05
+    means = spectra.values.reshape(100, 2, 2, -1).mean(axis=-1)
+    by_runs = stats.ttest_ind(means[..., 0], means[..., 1], axis=1).pvalue < 0.05 / 4
+    assert 0.2 < by_runs.mean() < 0.8
+    assert np.mean(found == by_runs) > 0.85
+
+
 def test_selected_frequencies_alone_are_tested():
     fit = experiments(20, lambda f: 4.0 * (abs(f - 100) < 3), block_length=2).fme.fit(
         formula="condition"

@@ -68,7 +68,7 @@ class Values(NamedTuple):
     estimate: Array
     variance: Array
     df: Array
-    guard: tuple[Array, Array] | None  # the leading coefficients' part of the variance, and its df
+    guard: tuple[Array, Array] | None  # a second variance that must be passed too, or 0; its df
 
     def half_width(self, alpha: Array | float) -> Array:
         """Of two-sided intervals."""
@@ -81,8 +81,9 @@ class Values(NamedTuple):
         large = ratio > 1
         p_value[large] = scipy.special.fdtrc(n_tested, self.df[large], ratio[large])
         if self.guard:
+            large &= self.guard[0] > 0
             part, df = (values[large] for values in self.guard)
-            alone = ratio[large] * self.variance[large] / np.maximum(part, 1e-300, dtype=float)
+            alone = ratio[large] * self.variance[large] / part
             p_value[large] = np.maximum(p_value[large], scipy.special.fdtrc(n_tested, df, alone))
         return p_value
 
@@ -146,7 +147,10 @@ class Contrasts:
         return np.einsum("uqrf,uqrf->uqf", values, values), units.between_df[..., None]
 
     def pooled(self, values: Values, units: Coefficients, may_pool: Array) -> Values:
-        """Replace the variances within runs by those between them, moderated."""
+        """Replace the variances within runs by those between them, moderated.
+
+        An average that may not pool must pass both t-tests, each on its own degrees of freedom.
+        """
         between = self.between_runs(units)
         if between is None or units.between is None:
             return values
@@ -156,7 +160,10 @@ class Contrasts:
         variance, df = pool_variances(
             *between, values.variance, values.df, may_pool, usual[0] / usual[1]
         )
-        return values._replace(variance=variance, df=df)
+        if may_pool.all():
+            return values._replace(variance=variance, df=df)
+        guard = between[0] * (~may_pool & (between[1] > 0)), df
+        return Values(values.estimate, variance, np.where(may_pool, df, values.df), guard)
 
     def _apply(self, matrices: list[Sparse], coefficients: Array) -> Array:
         values = along_axes(to_grid(self._basis, coefficients), matrices)

@@ -76,9 +76,7 @@ class Scan:
         is_sound, n_parameters = np.isfinite(z.sum(axis=(1, 2))), z.shape[1]
         if n_parameters > 1 and not self._is_pooled:
             ratio = _f_ratio(z, contrasts.uncorrelated(units.covariance.astype(float)), is_sound)
-            fewest = values._replace(df=values.df.min(axis=1, keepdims=True), guard=None)
-            tested = values if values.guard else fewest
-            weighted = tested.p_value(ratio, n_parameters).max(axis=1) / self._weights
+            weighted = values.p_value(ratio, n_parameters).max(axis=1) / self._weights
         else:
             ratio = z**2
             weighted = values.p_value(ratio, 1) * (n_parameters / self._weights)
