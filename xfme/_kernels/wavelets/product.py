@@ -99,7 +99,11 @@ def along_axes(grid: Array, matrices: list[Sparse]) -> Array:
 
 def outer(vectors: list[Array]) -> Array:
     """The flattened outer product of the last axes."""
-    return reduce(lambda a, b: (a[..., None] * b[..., None, :]).reshape(*a.shape[:-1], -1), vectors)
+
+    def of_two(a: Array, b: Array) -> Array:
+        return (a[..., None] * b[..., None, :]).reshape(*a.shape[:-1], a.shape[-1] * b.shape[-1])
+
+    return reduce(of_two, vectors)
 
 
 def combine(
