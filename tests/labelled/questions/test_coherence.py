@@ -116,8 +116,10 @@ def test_dead_and_identical_channels_get_a_status():
     np.testing.assert_allclose(
         result[["estimate", "lower", "upper"]].isel(subject=0).to_array(), 1, atol=1e-4
     )
-    assert result.estimate[1].isnull().all()
-    assert np.isfinite(result.isel(subject=2).to_array()).all()
+    assert (result.estimate[1] == result.lower[1]).all()
+    assert (result.upper[1] - result.lower[1] == 1).all()
+    assert np.isfinite(result.to_array()).all()
+    assert fit.fme.pool("subject").n_replicates == 2
 
 
 @pytest.mark.parametrize(

@@ -146,3 +146,14 @@ def test_movement_lowers_power_at_c3(recording):
     after = fit.sel(time=slice(0.5, 2), frequency=slice(8, 25))
     assert after.fme.test(baseline=(-2, 0)).p_value < 0.01
     assert after.fme.band_power({"mu": (8, 25)}, baseline=(-2, 0)).estimate.mean() < -0.1
+
+
+@pytest.mark.parametrize("baseline", [None, BASELINE])
+def test_the_recordings_own_band_covers_a_surface(baseline):
+    """Without random effects or a change, the recorded trials' mean is the flat truth."""
+    x = events(None, mean=0, random_variance=0, batch={"run": 100})
+    fit = x.fme.fit(window=0.5, predict=False)
+    band = fit.fme.band(scope="recording", baseline=baseline)
+    assert holds(band, 0).all(GRID).mean() >= 0.92
+    single = fit.fme.band(scope="recording", baseline=baseline, simultaneous=False)
+    assert 0.95 <= holds(single, 0).mean() <= 0.97  # the noise is taken a tenth higher

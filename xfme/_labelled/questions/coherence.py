@@ -4,6 +4,7 @@ import numpy as np
 import xarray as xr
 
 from xfme._errors import XfmeError, check_choice, check_number, public
+from xfme._kernels.fitting.status import Status
 from xfme._labelled.fits.grid import with_grid_labels
 from xfme._labelled.fits.view import FitView
 from xfme._labelled.questions.bands import band
@@ -39,6 +40,8 @@ def coherence(
         `estimate`, `lower`, `upper` and `phase` along `frequency`. The phase is in radians, with
         the sign of `scipy.signal.csd(first, second)`: negative where the second channel lags.
         For a term it is the change of phase. It means little where the coherence may be 0.
+        A pair with a dead channel has the status `no_valid_replicates`. Its estimate and phase
+        are 0, and its band is the whole range.
 
     Examples
     --------
@@ -61,12 +64,15 @@ def coherence(
         "bandwidth": taper_bandwidth(fit.attrs),
     }
     result = xr.Dataset(coords={"term": np.array(parameters, object)}, attrs=attrs)
-    for name in ("estimate", "lower", "upper", "phase"):
-        result[name] = (
-            fields[name].dims,
-            fields[name].data,
-            {"units": "rad" if name == "phase" else "1"},
-        )
+    unknown = {"estimate": 0, "lower": 0 if term is None else -1, "upper": 1, "phase": 0}
+    for name, value in unknown.items():
+        field = fields[name].where(has_signal(view), value)
+        result[name] = (field.dims, field.data, {"units": "rad" if name == "phase" else "1"})
     result = result if len(parameters) > 1 else result.isel(term=0, drop=term is None)
     result = with_grid_labels(result, view, view.curve)
     return result.drop_vars("part", errors="ignore")
+
+
+def has_signal(view: FitView) -> xr.Variable:
+    """Mark the pairs that have some valid replicate."""
+    return view.fit["status"].variable != Status.NO_VALID_REPLICATES
