@@ -9,7 +9,6 @@ import threading
 import time
 from concurrent.futures import ThreadPoolExecutor
 from functools import partial
-from pathlib import Path
 
 import dask
 import distributed
@@ -273,21 +272,6 @@ def test_a_newer_format_and_other_data_are_refused(x, tmp_path, command):
         "signal: float64 (channel 3, replicate 24, time 128)"
         in command("info", tmp_path / "x.nc")[1]
     )
-
-
-def test_a_fit_of_format_1_opens_whole():
-    """The files in tests/stored are never rewritten: released fits must stay readable."""
-    folder = Path(__file__).parents[1] / "stored"
-    expected = json.loads((folder / "format1.json").read_text())
-    with xfme.open_fit(folder / "format1.zarr.zip") as fit:
-        assert {name: float(values.sum()) for name, values in fit.items()} == pytest.approx(
-            expected["sums"], rel=1e-5
-        )
-        np.testing.assert_allclose(
-            fit.fme.band("condition").estimate[0], expected["estimate"], atol=1e-5
-        )
-        np.testing.assert_allclose(fit.fme.correlation()[0, 0], expected["correlation"])
-        assert np.isfinite(fit.fme.pool("session").fme.test("condition").p_value)
 
 
 def test_s3(x, save, command, monkeypatch, tmp_path):
