@@ -1,10 +1,8 @@
 """Fits in stores: resuming, refusing, remote stores and clusters."""
 
 import json
-import multiprocessing
 import os
 import signal
-import sys
 import threading
 import time
 from concurrent.futures import ThreadPoolExecutor
@@ -19,6 +17,7 @@ import s3fs
 import xarray as xr
 import zarr
 from checks import assert_same_fit, assert_saves_everywhere, snapshot
+from kills import kill
 from moto.server import ThreadedMotoServer
 
 import xfme
@@ -99,27 +98,6 @@ def contents(store):
     """Every byte of a store, but for writes that never took their name."""
     files = snapshot(store).items()
     return {path.relative_to(store): data for path, (data, _) in files if path.suffix != ".partial"}
-
-
-def killed_run(source, target, memory, fatal_write, among="", **options):
-    """Die in the middle of a write: the file is there, but has not yet taken its name."""
-    count = iter(range(10**6))
-
-    def audit(event, arguments):
-        if event == "os.rename" and among in str(arguments[1]) and next(count) == fatal_write:
-            os.kill(os.getpid(), signal.SIGKILL)
-
-    sys.addaudithook(audit)
-    run(source, target, memory=memory, **options)
-
-
-def kill(*arguments, **options):
-    context = multiprocessing.get_context("forkserver")
-    context.set_forkserver_preload(["xfme._stores.writing", "test_stores"])
-    process = context.Process(target=killed_run, args=arguments, kwargs=options)
-    process.start()
-    process.join()
-    assert process.exitcode == -signal.SIGKILL
 
 
 @pytest.mark.parametrize("plan", PLANS)
