@@ -6,8 +6,9 @@ import mne
 import numpy as np
 import xarray as xr
 from harness import print_table
+from permutations import peers
 from signals import Shape
-from study_signals import CAP, N_RESAMPLES, Case, cluster_p, max_t_p, peers, study
+from study_signals import CAP, Case, study
 
 import xfme
 
@@ -59,15 +60,9 @@ def of_peers(case: Case, spectra: xr.DataArray, check: bool) -> np.ndarray:
     weight = 1 if case.n_patients else 4 * spectra.condition - 2
     curves = (spectra * weight).mean("replicate").transpose("run", "subject", "frequency", ...)
     patient = spectra.group.values == 1 if case.n_patients else None
-    adjacency = mne.channels.find_ch_adjacency(CAP, "eeg")[0] if case.cap else None
-    links = np.argwhere(np.triu(adjacency.toarray(), 1)).tolist() if case.cap else []
-    p_values = np.array([peers(values, patient, links) for values in curves.values])
-    for values, ours in zip(curves.values[: 2 * check].astype(float), p_values, strict=False):
-        theirs = [cluster_p(values, patient, adjacency=adjacency)]
-        theirs += [] if case.n_patients else [max_t_p(values)]
-        for one, other in zip(ours, theirs, strict=False):
-            assert abs(one - other) < 0.005 + 4 * np.sqrt(one / N_RESAMPLES), (one, other)
-    return p_values
+    adjacency = mne.channels.find_ch_adjacency(CAP, "eeg")[0].toarray() if case.cap else None
+    runs = enumerate(curves.values)
+    return np.array([peers(values, patient, adjacency, check and n < 2) for n, values in runs])
 
 
 def row(case: Case, n_runs: int) -> list[str]:

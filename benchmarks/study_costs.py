@@ -33,8 +33,9 @@ def cpu_seconds(function: Callable[[], object], repeats: int) -> float:
 
 def speed() -> None:
     import mne
-    from study_signals import cluster_p
+    from permutations import cluster_p
 
+    mne.set_log_level("error")
     fit = recording("eeg_arithmetic").fme.fit(formula="condition", predict=False)
     study = fit.fme.pool("subject")
     neighbours = study.fme.clusters("condition").neighbours.values

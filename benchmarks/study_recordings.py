@@ -3,10 +3,11 @@
 The folder XFME_DATA holds the recordings.
 """
 
+import mne
 import numpy as np
 import xarray as xr
 from harness import print_table, recording, runs_from_command_line
-from study_signals import cluster_p, max_t_p
+from permutations import cluster_p, max_t_p
 
 import xfme
 
@@ -83,6 +84,7 @@ def detection(x: xr.DataArray) -> None:
 
 
 if __name__ == "__main__":
+    mne.set_log_level("error")
     runs = runs_from_command_line(__doc__, default=400)
     detection(recording("meg_shin"))
     options = {"formula": "condition", "n_tapers": 3, "fmax": 45, "predict": False}

@@ -1,4 +1,4 @@
-"""Whole studies of the test signals, and the tests that users would otherwise run on them."""
+"""Whole studies of the test signals."""
 
 from typing import NamedTuple
 
@@ -8,11 +8,8 @@ import scipy
 import xarray as xr
 from signals import FS, N_SAMPLES, SUBJECT_SPREAD, TRIAL_SPREAD, USUAL, Shape, density, trials
 
-from xfme._kernels.pooling.runs import Lattice, largest
-
 mne.set_log_level("error")
 
-N_RESAMPLES = 1024
 CAP = mne.create_info(mne.channels.make_standard_montage("biosemi32").ch_names, FS, "eeg")
 CAP.set_montage("biosemi32")
 POSTERIOR = ["Oz", "O1", "O2", "PO3", "PO4", "Pz"]
@@ -80,48 +77,3 @@ def _cap(shape: Shape, effect: Shape, rng: np.random.Generator) -> xr.DataArray:
     gain = np.sqrt(density(shape.plus(effect), frequency) / density(shape, frequency))
     x.loc[POSTERIOR] = np.fft.irfft(gain * np.fft.rfft(x.loc[POSTERIOR].values))
     return x.transpose("run", "subject", ...)
-
-
-def cluster_p(curves: np.ndarray, patient: np.ndarray | None = None, **options: object) -> float:
-    """MNE's smallest cluster p-value, for curves (subject, frequency[, channel])."""
-    options |= {"n_permutations": N_RESAMPLES, "seed": 0}
-    if patient is None:
-        result = mne.stats.permutation_cluster_1samp_test(curves, **options)
-    else:
-        result = mne.stats.permutation_cluster_test([curves[patient], curves[~patient]], **options)
-    return float(result[2].min(initial=1))
-
-
-def max_t_p(curves: np.ndarray) -> float:
-    """MNE's smallest p-value of max-t, which it has for one sample only."""
-    flat = curves.reshape(len(curves), -1)
-    return float(mne.stats.permutation_t_test(flat, N_RESAMPLES, seed=0)[1].min())
-
-
-def peers(
-    curves: np.ndarray, patient: np.ndarray | None, links: list[list[int]]
-) -> tuple[float, float]:
-    """The same two tests with all permutations at once, which is twenty times as fast.
-
-    One sample's signs are flipped. Two groups' labels are permuted, and their clusters are of F.
-    """
-    n, rng = len(curves), np.random.default_rng(0)
-    flat, df = curves.reshape(n, -1).astype("float32"), n - 1 - (patient is not None)
-    if patient is None:
-        weights = np.vstack([np.ones(n), rng.choice([-1, 1], (N_RESAMPLES - 1, n))])
-    else:
-        flat, weights = (
-            flat - flat.mean(axis=0),
-            np.tile(patient - patient.mean(), (N_RESAMPLES, 1)),
-        )
-        weights[1:] = rng.permuted(weights[1:], axis=1)
-    weights = (weights / np.linalg.norm(weights[0])).astype("float32")
-    r = (flat / np.linalg.norm(flat, axis=0)).T @ weights.T
-    t = r * np.sqrt(df / (1 - r**2))
-    # F over the critical t passes that same threshold where F passes its own.
-    summed = t if patient is None else t**2 / np.float32(scipy.stats.t.isf(0.025, df))
-    by_channel = summed.reshape(curves.shape[1], -1, N_RESAMPLES).swapaxes(0, 1)
-    lattice = Lattice((curves.shape[1],))
-    found = lattice.components([lattice.runs(one, df, whole=True) for one in by_channel], links)
-    mass, peak = largest(found.mass, found.resample, N_RESAMPLES), np.abs(t).max(axis=0)
-    return np.mean(mass >= mass[0] * (1 - 1e-5)), np.mean(peak >= peak[0] * (1 - 1e-5))

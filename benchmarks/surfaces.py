@@ -8,6 +8,7 @@ import numpy as np
 import xarray as xr
 from designs import N_TRIALS, labels, shapes
 from harness import best_times, print_table, recording, runs_from_command_line
+from permutations import peers
 from signals import FS, N_SAMPLES, trials
 
 import xfme
@@ -33,12 +34,12 @@ def experiment(seed: int, nuisance: str, n_blocks: int | None, event: str) -> xr
     return x.assign_coords(condition=("replicate", condition))
 
 
-def cluster_p(samples: list[np.ndarray], seed: int) -> float:
-    """MNE's test with its default threshold, of one sample against zero or of two."""
-    options = {"n_permutations": 256, "seed": seed, "out_type": "indices"}
-    if len(samples) == 1:
-        return np.min(mne.stats.permutation_cluster_1samp_test(*samples, **options)[2], initial=1)
-    return np.min(mne.stats.permutation_cluster_test(samples, **options)[2], initial=1)
+def by_clusters(surfaces: np.ndarray, second: np.ndarray | None = None) -> np.ndarray:
+    """Each run's p-value by MNE's test, of its trials against zero or of two conditions."""
+    chain = np.eye(surfaces.shape[-1], k=1) + np.eye(surfaces.shape[-1], k=-1)
+    labels = [None] * len(surfaces) if second is None else second
+    runs = enumerate(zip(surfaces, labels, strict=True))
+    return np.array([peers(values, own, chain, check=n < 2)[0] for n, (values, own) in runs])
 
 
 def verdicts(count: int, nuisance: str, n_blocks: int | None, event: str) -> list[str]:
@@ -55,20 +56,15 @@ def verdicts(count: int, nuisance: str, n_blocks: int | None, event: str) -> lis
     own = alone.fme.fit(predict=False)
     changes = alone - alone.sel(time=slice(*BASELINE)).mean("time")
     found = []
-    for result, term, baseline, samples in (
-        (
-            fit,
-            "condition",
-            None,
-            [[v[~s], v[s]] for v, s in zip(surfaces.values, second, strict=True)],
-        ),
-        (own, None, BASELINE, [[values] for values in changes.values]),
+    for result, term, baseline, theirs in (
+        (fit, "condition", None, by_clusters(surfaces.values, second)),
+        (own, None, BASELINE, by_clusters(changes.values)),
     ):
         band = result.fme.band(term, baseline=baseline)
         found += [
             result.fme.test(term, baseline=baseline).p_value < LEVEL,
             ((band.lower > 0) | (band.upper < 0)).any(["time", "frequency"]),
-            np.array([cluster_p(one, seed) for seed, one in enumerate(samples)]) < LEVEL,
+            theirs < LEVEL,
         ]
     return [f"{100 * float(values.mean()):.1f}" for values in found]
 
