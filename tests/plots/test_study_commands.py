@@ -79,3 +79,9 @@ def test_labels_stay_text_in_a_spreadsheet(command, tmp_path):
         rows = list(csv.DictReader(file))
     assert [row["channel"] for row in rows] == [f"'{label}" for label in LABELS[:-2]] + LABELS[-2:]
     assert all(0 <= float(row["p_value"]) <= 1 for row in rows)
+
+
+def test_a_study_without_any_term_is_pooled(stored, command):
+    code, output, _ = command("pool", stored, "study.nc", "--groups=subject")
+    assert code == 0
+    assert "Terms: none" in output

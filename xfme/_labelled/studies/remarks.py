@@ -32,7 +32,7 @@ def study_remarks(view: FitView) -> xr.Variable:
         raise XfmeError(f"This fit has lost {listed(lacking)}; select without dropping them.")
     outlying = fit["outlying"] if dim in fit.dims else fit["outlying"].expand_dims(dim)
     terms = np.atleast_1d(fit["term"].values).tolist() if "outlier_imbalance" in fit else []
-    scores = fit["outlier_imbalance"] if terms else xr.DataArray(np.empty(0), dims="term")
+    scores = fit["outlier_imbalance"] if terms else xr.DataArray(0.0)  # Dask takes no empty axis
     inputs: list[tuple[xr.DataArray, Sequence[str]]] = [
         (outlying, [dim]),
         (scores if "term" in scores.dims else scores.expand_dims("term"), ["term"]),
@@ -58,7 +58,7 @@ class _Remarks:
         notes = list(self.common)
         if far := pd.unique(self.names[outlying == 1]).tolist():
             notes.append(f"{self.kind} far from the others: {listed(far, _MOST_NAMED)}")
-        for term, score in zip(self.terms, imbalance, strict=True):
+        for term, score in zip(self.terms, imbalance, strict=False):
             if abs(score) > _IMBALANCE_SCORE:
                 notes.append(f"outlying replicates are uneven in {term} (z = {score:.1f})")
         is_there, aside = np.isfinite(status), aside == 1  # an outer join pads with NaN
