@@ -3,6 +3,7 @@
 import matplotlib.pyplot as plt
 import numpy as np
 import pytest
+import xarray as xr
 
 import xfme
 
@@ -112,3 +113,17 @@ def test_figures_refuse_the_wrong_kind_of_fit(surface, pairs):
         with pytest.raises(xfme.XfmeError, match=words):
             draw()
     plt.close("all")
+
+
+def test_a_pooled_coherence_gives_nothing_that_it_does_not_hold(pairs, ax):
+    subjects = pairs.isel(pair=0).drop_vars(["first", "second", "pair"])
+    subjects = xr.concat([subjects] * 4, "subject", data_vars="all")
+    with pytest.raises(xfme.XfmeError, match="both parts"):
+        subjects.sel(part="imag").fme.pool("subject")
+    study = subjects.assign_coords(group=("subject", list("abab"))).fme.pool(
+        "subject", formula="group"
+    )
+    assert len(study.fme.plot.conditions("group", ax=ax).lines) == 2
+    for term in ("condition", "condition:group"):
+        with pytest.raises(xfme.XfmeError, match="not each level's own curve"):
+            study.fme.plot.conditions(term)

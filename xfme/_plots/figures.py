@@ -102,7 +102,8 @@ class Plots:
         """Draw each condition's or group's own spectrum, on one axis.
 
         An interaction such as `"condition:group"` gives every combination. Other terms are held
-        at their average. The curves have no bands; `effect` shows whether they differ.
+        at their average. The curves have no bands; `effect` shows whether they differ. A pooled
+        coherence has such curves only for the terms of `pool`'s formula.
         """
         view, layout = self._prepare(ax, row, col, col_wrap)
         return drawing.conditions(view, layout, _named(view, term), baseline, log_frequency)

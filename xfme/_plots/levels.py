@@ -50,8 +50,23 @@ def designs(view: FitView) -> tuple[list[str], list[str]]:
     return names[1:n_first], names[n_first::n_first]
 
 
+def is_additive(view: FitView, term: str) -> bool:
+    """Whether the population is the mean of a term's levels.
+
+    A session's squared coherence is that of its trials' mean coherency, which is less.
+    """
+    within = {view.families[name] for name in designs(view)[0]}
+    parts = factors(view.families[view.terms(term)[0]])
+    return view.fit.attrs["quantity"] != "coherence" or within.isdisjoint(parts)
+
+
 def level_curves(view: FitView, term: str, baseline: Baseline | None) -> xr.DataArray:
     """Along `LEVEL`. An interaction gives every combination of its factors' levels."""
+    if not is_additive(view, term):
+        raise XfmeError(
+            f"A pooled coherence holds the change with {term!r}, but not each level's own curve; "
+            "draw plot.effect(), or fit and pool each level's replicates by themselves."
+        )
     each = [_levels(view, name).items() for name in factors(view.families[view.terms(term)[0]])]
     names, stages, means = list(view.families), designs(view), _means(view)
     population, curves = estimates(view, None, baseline), {}

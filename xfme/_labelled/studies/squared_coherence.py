@@ -62,6 +62,11 @@ def as_squared_coherence(view: FitView) -> FitView:
     fit, basis = view.fit, view.basis.axes[-1]
     if fit.attrs["quantity"] != COHERENCY:
         return view
+    if view.shape[0] == 1:
+        raise XfmeError(
+            "pool() combines squared coherences, which takes both parts of the coherency; do not "
+            "select along 'part'. band_power() gives each subject's mean of one part."
+        )
     noise = replace(view.noise, autocovariance=tuple(np.ravel(view.noise.autocovariance).tolist()))
     shape, parameters = (
         coefficient_noise(noise, basis)[0] / noise.variance,

@@ -7,7 +7,7 @@ import numpy as np
 
 from xfme._kernels import Array
 from xfme._plots.figures import Plots
-from xfme._plots.levels import factors
+from xfme._plots.levels import factors, is_additive
 from xfme._plots.limits import Question, is_complex, stretch
 from xfme._plots.report import markup, wording
 from xfme._plots.report.findings import Finding
@@ -138,7 +138,7 @@ def _resolution(units: Units, found: Finding) -> float | None:
 
 def _has_levels(units: Units, term: str) -> bool:
     view = units.view
-    return all(
+    return is_additive(view, term) and all(
         any(name in view.contrasts for name, own in view.families.items() if own == factor)
         for factor in factors(term)
     )
