@@ -269,6 +269,10 @@ def test_neighbours_from_names_positions_and_matrices(study):
     xr.testing.assert_equal(
         neighbours(study[{"channel": [2, 0, 1]}], chain), chain[[2, 0, 1], [2, 0, 1]]
     )
+    mixed = chain[[2, 0, 3, 1], [2, 0, 3, 1]]
+    table = mixed.to_pandas()
+    for given in (table, table.reset_index(drop=True), mixed.drop_vars("channel_other")):
+        xr.testing.assert_equal(neighbours(study, given), chain)
     apart = study.rename(channel="pair").fme.clusters("condition").label.sel(frequency=10)
     assert sorted(apart.values[:3]) == [1, 2, 3]
 
@@ -339,3 +343,9 @@ def test_a_burst_is_located_in_time_and_frequency(nothing_computed):
         xr.testing.assert_allclose(one.population, study.population.isel(point))
         assert (one.fme.band(baseline=baseline, across="channel").lower > 0).any()
         assert one.fme.clusters(baseline=baseline).label.dims == one.population.dims
+
+
+def test_clusters_do_not_depend_on_the_order_of_a_selection(study):
+    order = {"frequency": np.random.default_rng(0).permutation(study.sizes["frequency"])}
+    found = study.fme.clusters("condition")
+    xr.testing.assert_equal(study[order].fme.clusters("condition"), found[order])

@@ -53,7 +53,8 @@ def clusters(
     fit
         A pooled fit of at least seven subjects. Clusters extend along `channel`, `pair` or else
         the only batch dimension, without bad and trigger channels. Each position along further
-        dimensions is a family of its own.
+        dimensions is a family of its own. Channels with too few subjects join no cluster, and
+        frequencies on either side of a gap in the selection are neighbours.
     term
         A term of the pooled fit. The levels of a factor get clusters of their own along `term`,
         and form one family. With `baseline`, None asks whether anything changes.
@@ -89,7 +90,7 @@ def clusters(
     if term is None and baseline is None:
         raise XfmeError("clusters() needs a term of the formula, or a baseline.")
     names, along = view.terms(term), _channel_dims(view, neighbours)
-    linear = partial(apply_all, selected_points(view, baseline))
+    linear = partial(apply_all, selected_points(view, baseline, ordered=True))
     matrix = neighbour_matrix(view.fit, along[0], neighbours) if along else np.zeros((1, 1), bool)
     kernel = partial(_runs, view.shape)
     (runs,) = map_effects(kernel, view, names, linear, [({"term": len(names)}, object)])
@@ -104,6 +105,7 @@ def clusters(
         )
     links = np.argwhere(np.triu(np.kron(np.eye(len(names), dtype=bool), matrix))).tolist()
     label, p_value, mass = _each_family(units, len(others), links, view.shape)
+    label = label[..., *np.ix_(*(np.argsort(np.argsort(places)) for places in view.selected))]
     arrays = {
         "label": xr.Variable([*runs.dims, *view.dims], label).transpose(*view.batch, ...),
         "p_value": xr.Variable([*others, "cluster"], p_value),

@@ -4,6 +4,7 @@ from functools import cache
 from typing import TypeAlias
 
 import numpy as np
+import pandas as pd
 import xarray as xr
 from numpy.typing import ArrayLike
 
@@ -75,14 +76,26 @@ def _montage() -> dict[str, Array]:
 
 
 def _by_label(given: Neighbours, fit: xr.Dataset, dim: str) -> Neighbours:
-    """A labelled matrix may be in another order, and have more channels."""
-    if not isinstance(given, xr.DataArray) or not set(given.dims) <= set(given.indexes):
+    """A labelled matrix may be in another order, and have more channels.
+
+    Labels on one side alone serve for both.
+    """
+    if isinstance(given, pd.DataFrame):
+        sides = [side for side in given.axes if not isinstance(side, pd.RangeIndex)]
+    elif isinstance(given, xr.DataArray) and given.ndim == 2:
+        sides = [given.indexes[name] for name in given.dims if name in given.indexes]
+    else:
+        return given
+    if not sides or given.shape != (len(sides[0]), len(sides[-1])):
         return given
     labels = fit[dim].values
-    for index in (given.indexes[name] for name in given.dims):
-        if lacking := [label for label in labels.tolist() if label not in index]:
+    for side in sides:
+        if lacking := [label for label in labels.tolist() if label not in side]:
             raise XfmeError(f"neighbours= has no row or column for {listed(lacking)}.")
-    return given.sel(dict.fromkeys(given.dims, labels))
+        if not side.is_unique:
+            raise XfmeError(f"neighbours= repeats {listed(side[side.duplicated()])}.")
+    rows, columns = sides[0].get_indexer(labels), sides[-1].get_indexer(labels)
+    return np.asarray(given)[np.ix_(rows, columns)]
 
 
 def _checked(given: Neighbours, size: int, dim: str) -> Array:
