@@ -128,13 +128,16 @@ def pool(
     storage_options: StorageOptions = None,
 ) -> None:
     """Combine the sessions of a fit into a fit of the study."""
+    from xfme._plots.tables import shared_remarks
     from xfme._sources.location import Location
     from xfme._stores.studies import pool_store
 
-    source, place = (
-        Location.of(given, read_storage_options(storage_options)) for given in (path, target)
-    )
+    options = read_storage_options(storage_options)
+    source, place = (Location.of(given, options) for given in (path, target))
     print(*pool_store(source, place, dim, formula, groups), sep="\n")
+    with xfme.open_fit(target, storage_options=options) as study:
+        for remark in shared_remarks(study):
+            _say("warning", f"{remark}.")
 
 
 @app.command("test")

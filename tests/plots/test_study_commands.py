@@ -85,3 +85,20 @@ def test_a_study_without_any_term_is_pooled(stored, command):
     code, output, _ = command("pool", stored, "study.nc", "--groups=subject")
     assert code == 0
     assert "Terms: none" in output
+
+
+def test_pooling_warns_of_subjects_who_repeat(stored, command):
+    assert "warning: subjects repeat" in command("pool", stored, "study.nc")[2]
+
+
+def test_a_term_that_barely_varies_within_subjects_gets_a_remark(fit):
+    def checks(formula, **coords):
+        labelled = fit.assign_coords({name: ("session", own) for name, own in coords.items()})
+        study = labelled.fme.pool("session", formula=formula, groups="subject")
+        return study.fme.summary()["checks"].iloc[0]
+
+    group, age = np.where(fit.subject < 3, "patient", "control"), 20.0 + 5 * fit.subject.values
+    assert "judged" not in checks("task * group + age", group=group, age=age)
+    assert "age hardly varies" in checks("age", age=age + np.arange(14) % 2 / 365)
+    group[0] = "control"
+    assert "group varies within only 1 of 7 subjects" in checks("task + group", group=group)

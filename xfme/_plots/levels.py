@@ -7,7 +7,6 @@ designs, of the trials and of the sessions, and its parameters are their product
 
 import itertools
 import math
-import re
 from collections.abc import Mapping
 from typing import TypeAlias
 
@@ -21,9 +20,9 @@ from xfme._labelled.fits.grid import Baseline
 from xfme._labelled.fits.mapping import map_units
 from xfme._labelled.fits.view import FitView
 from xfme._labelled.inputs.labels import label_series
-from xfme._labelled.studies.design import COLUMN
+from xfme._labelled.studies.design import COLUMN, factors
 from xfme._labelled.studies.members import MEMBER, PARAMETER
-from xfme._labelled.studies.sample import keeps_sessions
+from xfme._labelled.studies.sample import designs, keeps_sessions
 from xfme._plots.limits import estimates
 
 Setting: TypeAlias = dict[str, float]  # the value of some columns of the design
@@ -32,22 +31,10 @@ LEVEL = "level"
 _MOST_VALUES = 6  # of a number that is drawn like a factor
 
 
-def factors(name: str) -> list[str]:
-    """The parts of an interaction. A level's label may hold a colon."""
-    return re.split(r":(?![^\[]*\])", name)
-
-
 def compared(contrast: str) -> tuple[str, str]:
     """The level and the reference in "b - a". Labels that hold a dash are taken to be alike."""
     parts = contrast.split(" - ")
     return " - ".join(parts[: len(parts) // 2]), " - ".join(parts[len(parts) // 2 :])
-
-
-def designs(view: FitView) -> tuple[list[str], list[str]]:
-    """The terms of the trials' formula, and those of the sessions'."""
-    names = ["population", *view.families]
-    n_first = view.fit.sizes.get(PARAMETER, len(names))
-    return names[1:n_first], names[n_first::n_first]
 
 
 def is_additive(view: FitView, term: str) -> bool:

@@ -7,6 +7,7 @@ import pandas as pd
 import xarray as xr
 
 from xfme._errors import XfmeError
+from xfme._labelled.questions.summary import summary
 from xfme._sources.location import Location
 
 ALPHA = 0.05
@@ -56,6 +57,17 @@ def show_test(result: xr.Dataset, output: Path | None) -> list[str]:
     content = text.encode("utf-8" if text.isascii() else "utf-8-sig")
     Location.of(output.absolute(), None).write(content)
     return [f"{verdict}.", f"Wrote {output}"]
+
+
+def shared_remarks(fit: xr.Dataset) -> list[str]:
+    """The remarks that every unit has, such as those on the design."""
+    first, *others = map(split_remarks, summary(fit)["checks"])
+    return [remark for remark in first if all(remark in own for own in others)]
+
+
+def split_remarks(checks: str) -> list[str]:
+    """Part one unit's entry in the summary."""
+    return re.split(r"; (?![^(]*\))", checks) if checks else []
 
 
 def _as_text(cell: object) -> object:

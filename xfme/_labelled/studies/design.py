@@ -76,6 +76,11 @@ def study_design(view: FitView, dim: str, formula: str | None, groups: str | Non
     return StudyDesign(variable, terms, xr.Variable("parameter", np.array(marks, np.int64)))
 
 
+def factors(name: str) -> list[str]:
+    """The parts of an interaction. A level's label may hold a colon."""
+    return re.split(r":(?![^\[]*\])", name)
+
+
 def _crossed(within: Term, between: Term) -> Term:
     return Term(f"{within.name}:{between.name}", f"{within.family}:{between.family}", "")
 

@@ -1,7 +1,7 @@
 """What a pooled fit's summary says of the sessions behind each unit."""
 
 from collections import Counter
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -14,11 +14,13 @@ from xfme._kernels.fitting.status import Status
 from xfme._labelled.fits.mapping import map_units
 from xfme._labelled.fits.view import FitView
 from xfme._labelled.inputs.labels import label_series
-from xfme._labelled.studies.design import COLUMN
+from xfme._labelled.studies.design import COLUMN, factors
 from xfme._labelled.studies.members import MEMBER
+from xfme._labelled.studies.sample import designs
 
 _IMBALANCE_SCORE = 3.0
 _MOST_NAMED = 5
+_LEAST_WITHIN = 0.05  # of a column's sum of squares
 _NEEDED = ("pooled_status", "pooled_set_aside", "outlying")
 
 
@@ -40,7 +42,8 @@ def study_remarks(view: FitView) -> xr.Variable:
         (fit["pooled_set_aside"], [MEMBER]),
         (fit["pooled_design"], [MEMBER, COLUMN]),
     ]
-    kernel = _Remarks(fit.attrs.get("pooled_groups", dim), _names(view), terms, _common(view))
+    kind = fit.attrs.get("pooled_groups", dim)
+    kernel = _Remarks(kind, _names(view), terms, designs(view)[1], _common(view))
     (text,) = map_units(kernel, inputs, [({}, object)])
     return text
 
@@ -50,12 +53,13 @@ class _Remarks:
     kind: str  # what the names are of
     names: Array
     terms: list[str]
+    columns: list[str]  # of the design, after the subject's number
     common: list[str]
 
     def __call__(
         self, outlying: Array, imbalance: Array, status: Array, aside: Array, design: Array
     ) -> tuple[str]:
-        notes = list(self.common)
+        notes = [*self.common, *self._barely_within(design)]
         if far := pd.unique(self.names[outlying == 1]).tolist():
             notes.append(f"{self.kind} far from the others: {listed(far, _MOST_NAMED)}")
         for term, score in zip(self.terms, imbalance, strict=False):
@@ -70,6 +74,23 @@ class _Remarks:
         for code, count in sorted(codes.items()):
             notes.append(f"{_sessions(count)} with status {Status(code).name.lower()}")
         return ("; ".join(notes),)
+
+    def _barely_within(self, design: Array) -> Iterator[str]:
+        """What varies within subjects at all is judged there, even by one mislabelled session."""
+        rows = design[np.isfinite(design).all(axis=1)]
+        _, first, owner = np.unique(rows[:, 0], return_index=True, return_inverse=True)
+        for name, values in zip(self.columns, rows.T[1:], strict=False):
+            count = len(set(owner[values != values[first][owner]]))
+            if not count or len(factors(name)) > 1:  # an interaction may be 0 in a whole group
+                continue
+            within = values - (np.bincount(owner, values) / np.bincount(owner))[owner]
+            if 2 * count < len(first):
+                how = f"varies within only {count} of {len(first)} subjects"
+            elif within.var() < _LEAST_WITHIN * values.var():
+                how = "hardly varies within subjects"
+            else:
+                continue
+            yield f"{name} {how}, but is judged by that alone"
 
 
 def _sessions(count: int) -> str:

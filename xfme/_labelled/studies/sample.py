@@ -35,6 +35,13 @@ def is_resampled(view: FitView) -> bool:
     return keeps_sessions(view) and int(view.fit.attrs.get("pooled_subjects", 0)) >= LEAST_SUBJECTS
 
 
+def designs(view: FitView) -> tuple[list[str], list[str]]:
+    """The terms of the trials' formula, and those of the sessions'."""
+    names = ["population", *view.families]
+    n_first = view.fit.sizes.get(PARAMETER, len(names))
+    return names[1:n_first], names[n_first::n_first]
+
+
 def check_pooled(view: FitView, what: str) -> None:
     """Refuse a question that needs subjects, of a fit that has only trials."""
     if "pooled_over" not in view.fit.attrs:

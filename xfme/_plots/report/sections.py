@@ -6,8 +6,9 @@ from functools import partial
 import numpy as np
 
 from xfme._kernels import Array
+from xfme._labelled.studies.design import factors
 from xfme._plots.figures import Plots
-from xfme._plots.levels import factors, is_additive
+from xfme._plots.levels import is_additive
 from xfme._plots.limits import Question, is_complex, stretch
 from xfme._plots.report import markup, wording
 from xfme._plots.report.findings import Finding

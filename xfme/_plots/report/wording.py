@@ -10,13 +10,15 @@ from xfme._kernels import Array
 from xfme._labelled.fits.grid import Baseline, baseline_windows
 from xfme._labelled.fits.view import FitView
 from xfme._labelled.questions.significance import single_runs
+from xfme._labelled.studies.design import factors
 from xfme._labelled.studies.members import MEMBER
-from xfme._plots.levels import compared, designs, factors
+from xfme._labelled.studies.sample import designs
+from xfme._plots.levels import compared
 from xfme._plots.limits import Question, curve_limits, is_complex, stretch
 from xfme._plots.report.findings import Finding, Region
 from xfme._plots.report.units import RHYTHMS, Units, counted, some
 from xfme._plots.scale import Quantity, curve_axes
-from xfme._plots.tables import ADJUSTMENTS
+from xfme._plots.tables import ADJUSTMENTS, split_remarks
 
 _MOST_REGIONS = 3
 _MOST_REMARKS = 5
@@ -206,7 +208,7 @@ def checks(units: Units) -> list[str]:
     """One line for each kind of remark, the commonest first, with its first example."""
     kinds: dict[str, list[tuple[int, str]]] = {}
     for row, (status, remarks) in enumerate(units.table[["status", "checks"]].to_numpy()):
-        own = re.split(r"; (?![^(]*\))", remarks) if remarks else []
+        own = split_remarks(remarks)
         for remark in [f"status {status.replace('_', ' ')}"] * (status != "ok") + own:
             kind = re.sub(r"-?[\d.]+|s\b", "", remark.partition(": ")[0])
             kinds.setdefault(kind, []).append((row, remark))
