@@ -20,10 +20,10 @@ from xfme._plots.limits import (
     Bands,
     Question,
     band_means,
-    band_places,
     curve_limits,
     estimates,
     is_complex,
+    named_places,
 )
 from xfme._plots.scale import Quantity, curve_axes, text
 from xfme._plots.scalp import placed_channels, scalp_map
@@ -86,7 +86,7 @@ def power(view: FitView, layout: Layout, bands: Bands, question: Question) -> Dr
             "Band averages of coherence have intervals once subjects are pooled; plot.pairs() "
             "draws them without, and fit.sel(part='imag') gives those of the imaginary part."
         )
-    names, quantity = list(band_places(view, bands)), Quantity.of(view)
+    names, quantity = list(named_places(view, bands)), Quantity.of(view)
     is_course = "window" in view.fit.attrs and view.shape[0] > 1
     units = _units(view, question) | ({"band": np.array(names, object)} if is_course else {})
     grid = Grid(units, layout, lines=True)
@@ -220,7 +220,7 @@ def _band_maps(
     view: FitView, layout: Layout, bands: Bands, question: Question, dim: str
 ) -> tuple[Grid, xr.Dataset]:
     """A panel for each band, in which `dim` is drawn."""
-    places, units = band_places(view, bands), _units(view, question)
+    places, units = named_places(view, bands), _units(view, question)
     del units[dim]
     grid = Grid(units | {"band": np.array(list(places), object)}, layout, lines=False, square=True)
     return grid, band_means(view, places, question, dim).compute()

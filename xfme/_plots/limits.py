@@ -7,15 +7,14 @@ import numpy as np
 import scipy
 import xarray as xr
 
-from xfme._errors import XfmeError, listed, located
+from xfme._errors import XfmeError, listed
 from xfme._kernels import Array, Sparse
 from xfme._labelled.fits.grid import Baseline, selected_points
 from xfme._labelled.fits.view import FitView
-from xfme._labelled.questions.bands import band
+from xfme._labelled.questions.bands import band, band_places
 from xfme._labelled.questions.coherence import coherence
 from xfme._labelled.questions.intervals import intervals
 from xfme._labelled.questions.significance import test
-from xfme._labelled.transforms.spectra import in_range
 
 Bands: TypeAlias = Mapping[str, tuple[float, float]]
 
@@ -73,14 +72,11 @@ def estimates(view: FitView, term: str | None, baseline: Baseline | None) -> xr.
     return curves.sel(term=terms if len(terms) > 1 else terms[0])
 
 
-def band_places(view: FitView, bands: Bands) -> dict[str, Array]:
+def named_places(view: FitView, bands: Bands) -> dict[str, Array]:
     """Each band's places in the selection, under a name that states its range."""
-    if not isinstance(bands, Mapping) or {np.shape(edges) for edges in bands.values()} != {(2,)}:
-        raise XfmeError(f"bands must be like {{'alpha': (8, 13)}}, not {bands!r}.")
     places, units = {}, view.fit[view.curve].attrs.get("units", "")
-    for name, edges in bands.items():
-        with located(f"The band {name!r} is unusable"):
-            inside = in_range(view.axis, *edges, least=1)
+    each = band_places(view, bands)
+    for name, inside in zip(bands, each, strict=True):
         span = stretch(view.axis[inside], units)
         places[f"{name} ({span})" if name != "" else span] = inside
     return places

@@ -8,6 +8,7 @@ import xarray as xr
 
 from xfme._errors import XfmeError
 from xfme._labelled.questions.summary import summary
+from xfme._labelled.studies.neighbours import POSITIONS
 from xfme._sources.location import Location
 
 ALPHA = 0.05
@@ -17,7 +18,6 @@ ADJUSTMENTS = {
     "fdr": "the false discovery rate",
     "resample": "resampling the subjects",
 }
-_POSITIONS = ("channel_x", "channel_y", "channel_z")
 # Spreadsheets take for text what begins with a letter, unless it is a truth value or a date.
 _PLAIN = re.compile(
     r"(?!(true|false)\s*$|(jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)[a-z]*[\s./-]*\d)"
@@ -29,7 +29,7 @@ _PLAIN = re.compile(
 def unit_table(result: xr.Dataset) -> pd.DataFrame:
     """One row for each unit: its labels, then the result's variables."""
     dims = list(result["p_value"].dims)
-    result = result.drop_vars(_POSITIONS, errors="ignore").compute()
+    result = result.drop_vars(POSITIONS, errors="ignore").compute()
     if not dims:
         return result.expand_dims("row").to_dataframe().reset_index(drop=True)
     labels = [*dims, *(name for name in result.coords if name not in dims)]

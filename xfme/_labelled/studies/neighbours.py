@@ -15,7 +15,7 @@ from xfme._labelled.inputs.labels import read_labels
 
 Neighbours: TypeAlias = "ArrayLike | xr.DataArray | Sparse"
 
-_POSITIONS = ("channel_x", "channel_y", "channel_z")
+POSITIONS = ("channel_x", "channel_y", "channel_z")
 _MONTAGES = ("colin27_1005", "standard_1005")  # one montage, under its newer and its older name
 
 
@@ -30,7 +30,7 @@ def neighbour_matrix(fit: xr.Dataset, dim: str, given: "Neighbours | None") -> A
     if not _are_mostly_known(positions):
         raise XfmeError(
             f"Cannot tell the neighbours along {dim!r}: most have neither a position (the "
-            f"coordinates {listed(_POSITIONS)}) nor a name of the 10-05 system. Give neighbours= "
+            f"coordinates {listed(POSITIONS)}) nor a name of the 10-05 system. Give neighbours= "
             f"a {size} x {size} matrix; np.eye({size}) makes each stand alone."
         )
     return adjacency(positions)
@@ -48,9 +48,9 @@ def _are_mostly_known(positions: Array) -> bool:
 
 def _carried_positions(fit: xr.Dataset, dim: str) -> Array:
     """Averaged over the sessions that have one."""
-    positions = np.full((fit.sizes[dim], len(_POSITIONS)), np.nan)
-    if all(name in fit.coords and dim in fit[name].dims for name in _POSITIONS):
-        for column, name in zip(positions.T, _POSITIONS, strict=True):
+    positions = np.full((fit.sizes[dim], len(POSITIONS)), np.nan)
+    if all(name in fit.coords and dim in fit[name].dims for name in POSITIONS):
+        for column, name in zip(positions.T, POSITIONS, strict=True):
             values = read_labels(fit[name].variable.transpose(..., dim)).reshape(-1, len(column))
             column[:] = np.ma.masked_invalid(values.astype(float)).mean(axis=0).filled(np.nan)
     return positions
@@ -58,7 +58,7 @@ def _carried_positions(fit: xr.Dataset, dim: str) -> Array:
 
 def _standard_positions(fit: xr.Dataset, dim: str) -> Array:
     """Names may be spelt as in EDF files: 'EEG FP1-REF' and 'Fp1.' are both Fp1."""
-    labels, unknown = fit[dim].values, np.full(len(_POSITIONS), np.nan)
+    labels, unknown = fit[dim].values, np.full(len(POSITIONS), np.nan)
     if labels.dtype.kind not in "OUST":
         return np.tile(unknown, (len(labels), 1))
     names = [str(label).lower().removeprefix("eeg").split("-")[0].strip(" ._") for label in labels]
