@@ -102,3 +102,8 @@ def test_a_term_that_barely_varies_within_subjects_gets_a_remark(fit):
     assert "age hardly varies" in checks("age", age=age + np.arange(14) % 2 / 365)
     group[0] = "control"
     assert "group varies within only 1 of 7 subjects" in checks("task + group", group=group)
+
+
+def test_a_table_does_not_pass_for_a_workbook(stored, command):
+    command("pool", stored, "study.nc", "--formula=task", "--groups=subject")
+    assert "name it task.csv" in command("test", "study.nc", "task", "--output=task.xlsx")[2]

@@ -76,7 +76,8 @@ def conditions(
         return grid.images(data.compute(), draw, label, centered=baseline is not None)
     grid = Grid(units, layout, lines=True, together=name)
     data["status"] = view.fit["status"].variable
-    return grid.lines(data, partial(lines.plain, axis=axes[0], quantity=quantity), label, False)
+    draw_line = partial(lines.plain, axis=axes[0], quantity=quantity)
+    return grid.lines(data, draw_line, label, share_y=not quantity.units)
 
 
 def power(view: FitView, layout: Layout, bands: Bands, question: Question) -> Drawn:

@@ -90,9 +90,9 @@ def pair_matrix(ax: "Axes", unit: xr.Dataset, *, channels: Array) -> "ScalarMapp
     values[second, first] = unit.attrs["mirror"] * unit["estimate"].values
     values[first, second] = unit["estimate"].values
     image = ax.imshow(np.ma.masked_invalid(values))
-    marked, size = unit["marked"].values, min(3, 70 / len(channels))
+    marked, size = unit["marked"].values, min(6, 75 / len(channels))
     for x, y in ((first, second), (second, first)):
-        ax.plot(x[marked], y[marked], "o", color="k", markersize=size)
+        ax.plot(x[marked], y[marked], "o", color="w", mec="k", mew=size / 7, markersize=size)
     shown = np.arange(0, len(channels), -(-len(channels) // _MOST_TICKS))
     labels = [text(label) for label in channels[shown]]
     ax.set_xticks(shown, labels, rotation=90, fontsize="x-small")

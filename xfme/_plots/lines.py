@@ -92,9 +92,10 @@ def variance(ax: "Axes", unit: xr.Dataset, label: str | None, *, quantity: Quant
     if (noise > 0).any():
         ax.set_yscale("log")
         ax.yaxis.set_minor_formatter("")
-    every = slice(None, None, -(-len(steps) // 16))
+    every = slice(None, None, -(-len(steps) // 12))
     ax.set_xticks(steps[every], ["level", *map(str, scales[1:])][every])
-    ax.set_xlabel("Wavelet scale (coarse to fine)")
+    name = "Pair of wavelet scales" if "outer_dim" in unit.attrs else "Wavelet scale"
+    ax.set_xlabel(f"{name} (coarse to fine)")
 
 
 def variance_label(quantity: Quantity) -> str:

@@ -39,7 +39,7 @@ def unit_table(result: xr.Dataset) -> pd.DataFrame:
 def show_test(result: xr.Dataset, output: Path | None) -> list[str]:
     """The lines to print: the table, unless it goes to a CSV file, and what it comes to."""
     if output is not None:
-        _check_replaceable(output)
+        _check_output(output)
     table = unit_table(result)
     tested, found = table["p_value"].count(), (table["p_value"] < ALPHA).sum()
     term = result.attrs["term"]
@@ -75,7 +75,9 @@ def _as_text(cell: object) -> object:
     return f"'{cell}" if isinstance(cell, str) and not _PLAIN.match(cell) else cell
 
 
-def _check_replaceable(path: Path) -> None:
+def _check_output(path: Path) -> None:
+    if path.suffix.lower() in (".xlsx", ".xls", ".ods"):
+        raise XfmeError(f"The table is written as CSV; name it {path.with_suffix('.csv')}.")
     if path.is_file():
         with path.open("rb") as file:
             header = file.readline(2**16)

@@ -25,6 +25,7 @@ _CORRELATION = {
     "unstructured": "as having an unstructured correlation",
     "known": "as having a given correlation",
 }
+_TAPERS = {"hann": "Hann", "dpss": "DPSS"}
 _REMOVED = {"constant": ", after removing the mean", "linear": ", after removing a linear trend"}
 _ESTIMATION = {
     "reml": "Variances were estimated by restricted maximum likelihood, and the mean by "
@@ -47,7 +48,8 @@ def _curves(view: FitView) -> Iterator[str]:
     if attrs["quantity"] == "curve":
         return
     count, unit = int(attrs["n_tapers"]), view.fit[view.curve].attrs.get("units", "")
-    tapers = f"{count} {attrs['taper']} tapers" if count > 1 else f"a {attrs['taper']} taper"
+    name = _TAPERS.get(attrs["taper"], attrs["taper"])
+    tapers = f"{count} {name} tapers" if count > 1 else f"a {name} taper"
     if width := taper_bandwidth(attrs):
         tapers += f" (full bandwidth {width:.3g} {unit})"
     pieces = f"replicates of {attrs['n_samples']} samples"
@@ -102,9 +104,10 @@ def _pooling(view: FitView) -> Iterator[str]:
 def _inference(units: Units, findings: list[Finding]) -> Iterator[str]:
     view = units.view
     if is_resampled(view):
+        flips = min(N_RESAMPLES, 2 ** (int(view.fit.attrs["pooled_subjects"]) - 1))
         yield (
             f"Tests and simultaneous 95% bands rest on the unthresholded estimates, and on "
-            f"{N_RESAMPLES} sign flips of the subjects' residuals. Where too few subjects inform a "
+            f"{flips} sign flips of the subjects' residuals. Where too few subjects inform a "
             "term, and for p-values below the reach of the flips, parametric ones stand in."
         )
         how = "by its largest t statistics at several smoothings and its largest cluster masses"

@@ -36,9 +36,8 @@ def drift(units: Units) -> str:
     correlated = fitted & (worth < used - 0.5)
     if not correlated.any():
         is_assumed = fit.attrs["correlation"] == "independent" and "groups" not in fit.attrs
-        return f"Replicates were {'taken' if is_assumed else 'found'} to be independent." * bool(
-            fitted.any()
-        )
+        words = "taken to be independent" if is_assumed else "not found to drift or cluster"
+        return f"Replicates were {words}." * bool(fitted.any())
     share = f" in {correlated.sum()} of {fitted.sum()} {where}" * bool(fitted.sum() > 1)
     return (
         f"Replicates drift or cluster{share}. {'There, ' * bool(share)}"

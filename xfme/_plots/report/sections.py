@@ -54,7 +54,7 @@ def finding(units: Units, found: Finding) -> Iterator[str]:
         own = question._replace(term=term, resolution=_resolution(units, found))
         if len(found.found):
             yield from _all_units(units, own, int(rows[0]), found)
-        yield from _some_units(units, own, rows, len(found.found) > 0)
+        yield from _some_units(units, own, rows, len(found.found) >= len(rows))
     if question.term is not None and len(found.found) and _has_levels(units, question.term):
         few = rows[:1] if len(curve_axes(view)) == 2 else rows
         yield markup.figure_if_possible(
@@ -118,7 +118,7 @@ def _maps(units: Units, question: Question, dim: str, row: int, found: Finding |
         caption = f"The mean over each band and over {span}"
         caption += "." if times == slice(None) else ", a span that was chosen from these data."
     if question.is_difference:
-        caption += f" Large dots mark significant {dim}s, allowing for all those of one panel."
+        caption += f" White dots mark significant {dim}s, allowing for all those of one panel."
     if dim == "pair":
         draw = partial(Plots(fit, units.figure).pairs, units.bands, term=question.term)
     else:

@@ -191,10 +191,10 @@ def strongest_coherence(units: Units) -> tuple[Array, str]:
     means, (axis,) = values.mean(axis=1), curve_axes(view)
     order = np.argsort(-means, kind="stable")
     best = values[order[0]]
-    words = f"Its mean over frequency is {means.max():.2f}"
+    words = f"Its mean over frequency is {means.max():z.2f}"
     if len(means) > 1:
         words += (
-            f" in {units.names[units.usable[order[0]]]}, the highest, and {means.min():.2f} in "
+            f" in {units.names[units.usable[order[0]]]}, the highest, and {means.min():z.2f} in "
         )
         words += f"{units.names[units.usable[order[-1]]]}, the lowest"
     point = stretch(axis.values[best.argmax()], axis.units)
