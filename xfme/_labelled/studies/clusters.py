@@ -105,7 +105,8 @@ def clusters(
         )
     links = np.argwhere(np.triu(np.kron(np.eye(len(names), dtype=bool), matrix))).tolist()
     label, p_value, mass = _each_family(units, len(others), links, view.shape)
-    label = label[..., *np.ix_(*(np.argsort(np.argsort(places)) for places in view.selected))]
+    for axis, places in enumerate(view.selected, units.ndim):  # back to the selection's order
+        label = label.take(np.argsort(np.argsort(places)), axis)
     arrays = {
         "label": xr.Variable([*runs.dims, *view.dims], label).transpose(*view.batch, ...),
         "p_value": xr.Variable([*others, "cluster"], p_value),
