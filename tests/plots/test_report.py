@@ -8,7 +8,9 @@ import numpy as np
 import pytest
 
 import xfme
-from xfme._plots.report import markup
+from xfme._plots.report import markup, wording
+from xfme._plots.report.findings import find
+from xfme._plots.report.units import Units
 
 HOSTILE = ["<script>alert(1)</script>", r"$\frac{$", "_脳"]
 
@@ -63,7 +65,7 @@ def test_a_finding_has_its_place_and_its_size(read):
 def test_doubts_stand_beside_the_finding(x, read):
     x = x[0].assign_coords(half=("replicate", [0] * 12 + [1] * 12))
     text = read(x.fme.fit(formula="half * condition")).partition("Checks that")[0]
-    assert "at the first level, or at zero, of half" in text
+    assert "the effect where half is coded as 0" in text
     assert "cannot be told from a change over time" in read(x.fme.fit(formula="half"))
     assert "Nothing was tested" in read(x.fme.fit())
 
@@ -117,3 +119,18 @@ def test_a_real_study_opens_with_the_fall_of_posterior_alpha(recording, read):
     )
     first = read(fit.fme.pool("subject")).partition("Power is")[2].partition("It is")[0]
     assert re.match(r" lower in task than in rest at .* \(alpha\), .* posterior ones", first)
+
+
+def test_the_words_follow_the_coding_and_the_selection():
+    x = xfme.simulate(n_replicates=8, n_samples=64, coherence=0.6, delay=0.004, batch={"s": 8})
+    fit = x.signal.fme.fit(pairs="all", correlation="independent").isel(pair=0)
+    words = wording.strongest_coherence(Units(fit.sel(part="imag")))[1]
+    assert "peaks at -" in words
+    assert "volume conduction" not in words
+    with pytest.raises(xfme.XfmeError, match="is empty"):
+        Units(fit.isel(s=[]))
+    fit = fit.assign_coords(group=("s", list("abababab")), age=("s", [1, 2, 4, 3, 7, 5, 9, np.nan]))
+    for coding, where in [("treatment('b')", "group is b."), ("sum", "group is coded as 0.")]:
+        units = Units(fit.fme.pool("s", formula=f"age * C(group, contr.{coding})"))
+        assert wording.verdict(units, find(units, "age", None)).endswith(where)
+    assert "(1 s left out)" in wording.about(units)

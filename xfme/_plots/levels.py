@@ -51,8 +51,8 @@ def level_curves(view: FitView, term: str, baseline: Baseline | None) -> xr.Data
     """Along `LEVEL`. An interaction gives every combination of its factors' levels."""
     if not is_additive(view, term):
         raise XfmeError(
-            f"A pooled coherence holds the change with {term!r}, but not each level's own curve; "
-            "draw plot.effect(), or fit and pool each level's replicates by themselves."
+            f"A pooled coherence holds the change with {str(term)!r}, but not each level's own "
+            "curve; draw plot.effect(), or fit and pool each level's replicates by themselves."
         )
     each = [_levels(view, name).items() for name in factors(view.families[view.terms(term)[0]])]
     names, stages, means = list(view.families), designs(view), _means(view)

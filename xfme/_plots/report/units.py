@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from xfme._errors import XfmeError, import_extra
+from xfme._errors import XfmeError, import_extra, listed
 from xfme._kernels import Array
 from xfme._labelled.fits.view import FitView
 from xfme._labelled.questions.summary import summary
@@ -46,6 +46,8 @@ class Units:
     def __init__(self, fit: xr.Dataset) -> None:
         self.figure = import_extra("matplotlib.figure", extra="plot").Figure
         self.view = view = FitView(_loaded(squeezed(fit).fit))
+        if not view.fit["status"].size:
+            raise XfmeError(f"The selection along {listed(view.batch)} is empty.")
         self.table = pd.DataFrame(summary(view.fit))
         self.names = ["/".join(map(str, row)) for row in self.table.index.to_frame().values]
         if len(view.batch) == 1 and self.table.index.dtype.kind in "iuf":

@@ -36,6 +36,11 @@ def about(units: Units) -> str:
         sample = f"pooled over {counted(view.fit.sizes.get(MEMBER, used.max()), view.replicate)}"
     if "pooled_groups" in attrs:
         sample += f" of {counted(attrs['pooled_subjects'], attrs['pooled_groups'])}"
+    if units.is_pooled and (lost := view.fit.sizes.get(MEMBER, 0) - int(used.max())) > 0:
+        sample += f" ({counted(lost, view.replicate)} left out)"
+    for dim in view.dims:
+        if dim not in view.fit.dims and dim in view.fit.coords and "window" in attrs:
+            ranges += f" at {stretch(view.fit[dim].values, view.fit[dim].attrs.get('units', ''))}"
     words = f"{Quantity.of(view).name} over {ranges}" + f", in {sizes}" * bool(sizes)
     return f"{words}; {sample}."
 
@@ -95,7 +100,15 @@ def _cautions(units: Units, finding: Finding) -> Iterator[str]:
     stage = next((s for s in designs(view) if view.terms(term)[0] in s), [])
     crossed = [set(factors(view.families[name])) for name in stage]
     if others := sorted({part for parts in crossed if own < parts for part in parts - own}):
-        yield f"This is the effect at the first level, or at zero, of {' and '.join(others)}."
+        yield f"This is the effect where {' and '.join(_at_zero(view, name) for name in others)}."
+
+
+def _at_zero(view: FitView, family: str) -> str:
+    """What it means that all the columns of a term are 0."""
+    for name, own in view.families.items():
+        if own == family and name in view.contrasts:
+            return f"{family} is {compared(view.contrasts[name])[1]}"
+    return f"{family} is coded as 0"
 
 
 def regions(units: Units, finding: Finding) -> list[str]:
@@ -184,24 +197,23 @@ def _place(units: Units, rows: Array) -> str:
 
 
 def strongest_coherence(units: Units) -> tuple[Array, str]:
-    """The rows by their mean coherence, and a sentence on the first."""
+    """The rows by their mean coherence, or the size of its one part, and words on the first."""
     view = FitView(units.pick(units.usable))
     estimate = curve_limits(view, Question(simultaneous=False))["estimate"]
     values = np.nan_to_num(estimate.transpose(..., view.curve).values.reshape(-1, len(view.bins)))
-    means, (axis,) = values.mean(axis=1), curve_axes(view)
+    part = view.fit[view.outer].item() if view.outer and not is_complex(view) else None
+    sizes, (axis,) = np.abs(values) if part else values, curve_axes(view)
+    means = sizes.mean(axis=1)
     order = np.argsort(-means, kind="stable")
-    best = values[order[0]]
-    words = f"Its mean over frequency is {means.max():z.2f}"
+    rows, peak = units.usable[order], sizes[order[0]].argmax()
+    words = f"Its mean {'size ' * bool(part)}over frequency is {means.max():z.2f}"
     if len(means) > 1:
-        words += (
-            f" in {units.names[units.usable[order[0]]]}, the highest, and {means.min():z.2f} in "
-        )
-        words += f"{units.names[units.usable[order[-1]]]}, the lowest"
-    point = stretch(axis.values[best.argmax()], axis.units)
-    return units.usable[order], (
-        f"{words}. {'The first' if len(means) > 1 else 'It'} peaks at {best.max():.2f}, at "
-        f"{point}. A common reference or volume conduction also gives coherence."
-    )
+        words += f" in {units.names[rows[0]]}, the highest, and {means.min():z.2f}"
+        words += f" in {units.names[rows[-1]]}, the lowest"
+    words += f". {'The first' if len(means) > 1 else 'It'} peaks at {values[order[0], peak]:.2f}"
+    words += f", at {stretch(axis.values[peak], axis.units)}."
+    caution = " A common reference or volume conduction also gives coherence."
+    return rows, words + caution * (part != "imag")
 
 
 def checks(units: Units) -> list[str]:
