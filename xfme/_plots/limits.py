@@ -12,7 +12,7 @@ from xfme._kernels import Array, Sparse
 from xfme._labelled.fits.grid import Baseline, selected_points
 from xfme._labelled.fits.view import FitView
 from xfme._labelled.questions.bands import band, band_places
-from xfme._labelled.questions.coherence import coherence
+from xfme._labelled.questions.coherence import coherence, has_signal
 from xfme._labelled.questions.intervals import intervals
 from xfme._labelled.questions.significance import test
 
@@ -56,7 +56,8 @@ def curve_limits(view: FitView, question: Question) -> xr.Dataset:
         return band(view.fit, **question._asdict())
     if resolution is not None:
         raise XfmeError("Coherence takes no resolution=; more tapers make it smoother.")
-    return coherence(view.fit, term, level=level, simultaneous=simultaneous)
+    limits = coherence(view.fit, term, level=level, simultaneous=simultaneous)
+    return limits.where(has_signal(view))
 
 
 def estimates(view: FitView, term: str | None, baseline: Baseline | None) -> xr.DataArray:
@@ -98,7 +99,7 @@ def band_means(
     """
     mean = _mean_coherence if is_complex(view) else _linear_mean
     each = [mean(view, inside, question, dim) for inside in places.values()]
-    return xr.concat(each, "band").assign_coords(view.coords()).assign_coords(band=list(places))
+    return view.labelled(xr.concat(each, "band")).assign_coords(band=list(places))
 
 
 def averaged_limits(

@@ -154,3 +154,12 @@ def test_arithmetic_lowers_frontal_coherence(recording):
     study = fit.fme.pool("subject")
     assert study.fme.band_power({"alpha": (8, 13)}).estimate.item() == pytest.approx(0.68, abs=0.03)
     assert study.fme.band_power({"alpha": (8, 13)}, term="condition").upper < 0
+
+
+def test_no_coordinate_takes_the_place_of_a_result():
+    fit = channels(batch={"session": 2}).fme.fit(pairs="all", formula="condition")
+    labelled = fit.assign_coords(
+        dict.fromkeys(["phase", "statistic"], ("session", ["pre", "post"]))
+    )
+    np.testing.assert_array_equal(labelled.fme.coherence().phase, fit.fme.coherence().phase)
+    assert labelled.fme.test("condition").statistic.dtype == float

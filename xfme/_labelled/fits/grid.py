@@ -52,4 +52,4 @@ def baseline_windows(view: FitView, baseline: Baseline) -> Array:
 def with_grid_labels(result: xr.Dataset, view: FitView, *dims: str) -> xr.Dataset:
     """Label some of the grid's dimensions, and drop those that a scalar selection has removed."""
     gone = {dim: 0 for dim in dims if dim not in view.fit.dims}
-    return result.isel(gone).assign_coords(view.coords(*dims))
+    return view.labelled(result.isel(gone), *dims)

@@ -179,6 +179,11 @@ class FitView:
             and name not in ("bin_index", "outer_index", "partner_index", "term")
         }
 
+    def labelled(self, result: xr.Dataset, *dims: str) -> xr.Dataset:
+        """Add those coordinates to a result, but for any that has the name of a variable there."""
+        coords = self.coords(*dims)
+        return result.assign_coords({k: v for k, v in coords.items() if k not in result.data_vars})
+
 
 def _check_intact(fit: xr.Dataset, parameters: list[str]) -> None:
     """Refuse a fit whose parts no longer belong together, as far as its labels show."""

@@ -125,7 +125,7 @@ def confidence_region(
         {"long_name": "root mean square radius"},
     )
     attrs = {"level": level, "kind": kind, "seed": seed}
-    return xr.Dataset({"center": center, "radius": radius}, view.coords(view.curve), attrs)
+    return view.labelled(xr.Dataset({"center": center, "radius": radius}, attrs=attrs), view.curve)
 
 
 def _job(x: xr.DataArray | xr.Dataset, view: FitView) -> Job:

@@ -89,7 +89,7 @@ def test(
     kernel = Scan(selected, view.basis, view.noise, is_pooled="pooled_over" in fit.attrs)
     statistic, p_value = map_coefficients(kernel, view, parameters, [({}, float)] * 2)
     attrs = {"term": term or "population"}
-    result = xr.Dataset({"statistic": statistic, "p_value": p_value}, view.coords(), attrs)
+    result = view.labelled(xr.Dataset({"statistic": statistic, "p_value": p_value}, attrs=attrs))
     if is_resampled(view):
         linear = None if baseline is None else partial(apply_all, selected)
         result = resampled_test(

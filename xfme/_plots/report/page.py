@@ -57,6 +57,8 @@ def report(
     'report.html'
     """
     path = Path(path)
+    if path.suffix.lower() in (".pdf", ".png", ".svg", ".docx"):
+        raise XfmeError(f"A report is HTML; name it {path.stem}.html, and print it from a browser.")
     if path.is_dir() or (path.exists() and path.suffix.lower() not in (".html", ".htm")):
         raise XfmeError(f"{path} exists and is no HTML file; choose another name for the report.")
     with warnings.catch_warnings():
