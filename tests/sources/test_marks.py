@@ -146,6 +146,8 @@ def test_events_are_chosen_by_name_tag_or_code(tmp_path, command):
         ({"events": "go"}, "needs epoch="),
         ({"epoch": (1, 0)}, "above 1"),
         ({"epoch": 2}, r"\(start, stop\)"),
+        ({"epoch": (0, (1, 2))}, "finite number"),
+        ({"epoch": (-1e30, 1e30)}, "in seconds"),
         ({"epoch": (-200, 800)}, "in seconds"),
         ({"task": "rest"}, "BIDS"),
         ({"segmnt": 2}, "'segment'"),
@@ -240,3 +242,32 @@ def test_sessions_whose_trials_start_apart_share_no_windows(tmp_path):
         assert (x.time[0], x.fme.fit().fs) == (0, 100)
     with pytest.raises(xfme.XfmeError, match=r"'b' start at -0\.2"):
         run(tmp_path / "?.nc", tmp_path / "fit.zarr", window=0.3)
+
+
+def test_a_join_outlives_its_annotations():
+    joined = mne.concatenate_raws([labs.raw(7), labs.raw(13)], verbose="error")
+    for raw in (joined.copy().resample(64, verbose="error"), joined.set_annotations(None)):
+        x = xfme.open_recording(raw, segment=3)
+        assert x.start.values.tolist() == [0, 3, 7, 10, 13, 16]
+        assert x.recording_part.values.tolist() == [0, 0, 1, 1, 1, 1]
+
+
+def test_brainvisions_first_marker_may_be_a_break(tmp_path):
+    path = labs.save(labs.raw(), tmp_path / "a.vhdr")
+    with path.with_suffix(".vmrk").open("a") as markers:
+        markers.write("Mk1=New Segment,,701,1,0\n")
+    assert xfme.open_recording(path, segment=6).start.values.tolist() == [0, 7, 13]
+    cropped = mne.io.read_raw(path, verbose="error").crop(2)
+    assert xfme.open_recording(cropped, segment=6).start.values.tolist() == [5, 11]
+
+
+def test_unloaded_epochs_of_several_rates_are_read_as_if_whole(tmp_path):
+    path = labs.mixed_edf(tmp_path / "a.edf", 20)
+    epochs = mne.make_fixed_length_epochs(
+        mne.io.read_raw(path, verbose="error"), 2, verbose="error"
+    )
+    x, whole = xfme.from_mne(epochs), xfme.open_recording(path, segment=2)
+    np.testing.assert_array_equal(x, whole)
+    assert (x.channel_units[2], x.channel_rate[1]) == ("%", 40)
+    remarks = x.fme.fit(pairs=[("Cz", "slow")]).fme.summary().checks
+    assert "Nyquist frequency of 20 Hz" in remarks.item()

@@ -42,7 +42,7 @@ class Cut:
             raise XfmeError("Give either segment=, or epoch= and events=.")
         if self.epoch is None:
             return
-        if np.shape(self.epoch) != (2,):
+        if np.asarray(self.epoch, object).shape != (2,):
             raise XfmeError(f"epoch must be (start, stop) in seconds, not {self.epoch!r}.")
         check_number("The stop of epoch", self.epoch[1], check_number("epoch", self.epoch[0]))
 

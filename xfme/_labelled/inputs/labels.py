@@ -13,6 +13,8 @@ from xfme._errors import XfmeError, listed
 from xfme._kernels import Array
 from xfme._labelled.inputs.names import ORIGINAL_NAME, file_names
 
+CHANNEL_RATE = "channel_rate"
+
 _MISSING_TEXT = ["", "nan", "NaN", "n/a", "<NA>"]
 _ORDER = "ordered_levels"
 
@@ -115,8 +117,12 @@ def _plain(values: Array) -> Array:
         return pd.to_datetime(flat, utc=True).tz_localize(None).to_numpy().reshape(values.shape)
     if len(flat) and not missing.any() and hasattr(flat[0], "calendar"):  # cftime
         return values
-    text = [
-        "" if gone else label.decode(errors="replace") if isinstance(label, bytes) else str(label)
-        for label, gone in zip(flat, missing, strict=True)
-    ]
+    text = ["" if gone else _text(label) for label, gone in zip(flat, missing, strict=True)]
     return np.array(text, object).reshape(values.shape)
+
+
+def _text(label: object) -> str:
+    """Padding makes a float of a whole number, which must still match that number as text."""
+    if isinstance(label, float) and label.is_integer():
+        return str(int(label))
+    return label.decode(errors="replace") if isinstance(label, bytes) else str(label)

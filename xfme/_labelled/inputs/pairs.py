@@ -8,7 +8,7 @@ import xarray as xr
 
 from xfme._errors import XfmeError, listed
 from xfme._kernels import Array
-from xfme._labelled.inputs.labels import read_labels, storable
+from xfme._labelled.inputs.labels import CHANNEL_RATE, read_labels, storable
 
 PairRequest: TypeAlias = Literal["all"] | Iterable[Iterable[Hashable]]
 
@@ -47,9 +47,12 @@ def find_pairs(
         for name, mark in (("bad", 1), ("channel_type", "stim"))
         if name in x.coords and dim in x[name].dims
     ]
-    if marks:  # a pair is as bad as its worse channel
-        either = (marks[0] | marks[-1]).isel({dim: xr.Variable(("pair", "_side"), index)})
-        coords["bad"] = either.any("_side")
+    sides = {dim: xr.Variable(("pair", "_side"), index)}
+    if marks:  # a pair is as bad as its worse channel, and as slow as its slower one
+        coords["bad"] = (marks[0] | marks[-1]).isel(sides).any("_side")
+    if CHANNEL_RATE in x.coords and dim in x[CHANNEL_RATE].dims:
+        rates = xr.Variable(x[CHANNEL_RATE].dims, read_labels(x[CHANNEL_RATE].variable))
+        coords[CHANNEL_RATE] = rates.isel(sides).reduce(np.fmin.reduce, "_side")
     return Pairs(dim, index, coords)
 
 

@@ -1,4 +1,4 @@
-"""What MNE leaves out of BrainVision's markers: the channel that a bad interval is about."""
+"""What MNE leaves out of BrainVision's markers: a bad interval's channel, and a first break."""
 
 import re
 from pathlib import Path
@@ -8,12 +8,24 @@ from xfme._labelled.recordings.marks import Note
 
 _MARKER_FILE = re.compile(r"^MarkerFile\s*=\s*(.+?)\s*$", re.MULTILINE)
 _BAD_INTERVAL = re.compile(r"^Mk\d+=Bad Interval,[^,\n]*,(\d+),(\d+),(\d+)", re.MULTILINE)
+_NEW_SEGMENT = re.compile(r"^Mk\d+=New Segment,[^,\n]*,(\d+)", re.MULTILINE)
+_MICROSECONDS = re.compile(r"^SamplingInterval\s*=\s*(\d+\.?\d*)\s*$", re.MULTILINE)
+
+
+def first_segment(raw: Any) -> list[Note]:
+    """MNE drops a first marker that is a New Segment, even if it is not at the start."""
+    if (header := _header(raw)) is None or not header.is_file():
+        return []
+    step = _MICROSECONDS.search(header.read_text("latin-1"))
+    first = _NEW_SEGMENT.search(_marker_text(header))
+    if not (step and first) or int(first[1]) <= 1:
+        return []
+    return [Note((int(first[1]) - 1) * float(step[1]) / 1e6 - raw.first_time, 0, "boundary")]
 
 
 def with_channels(raw: Any, notes: list[Note]) -> list[Note]:
     """Limit each bad interval to the channels that its markers name. Channel 0 is all."""
-    header = (getattr(raw, "_init_kwargs", None) or {}).get("vhdr_fname")
-    if header is None or len(raw.filenames) > 1 or not (markers := _marker_text(Path(header))):
+    if (header := _header(raw)) is None or not (markers := _marker_text(header)):
         return notes
     fs, numbers = raw.info["sfreq"], dict[tuple[int, ...], set[int]]()
     for position, length, number in _BAD_INTERVAL.findall(markers):
@@ -27,6 +39,12 @@ def with_channels(raw: Any, notes: list[Note]) -> list[Note]:
         elif names := tuple(labels[number] for number in sorted(own) if number in labels):
             limited.append(note._replace(channels=names))
     return limited
+
+
+def _header(raw: Any) -> Path | None:
+    """Of a Raw that is one BrainVision file."""
+    path = (getattr(raw, "_init_kwargs", None) or {}).get("vhdr_fname")
+    return None if path is None or len(raw.filenames) > 1 else Path(path)
 
 
 def _marker_text(header: Path) -> str:

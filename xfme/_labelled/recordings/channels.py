@@ -7,9 +7,8 @@ import numpy as np
 import xarray as xr
 
 from xfme._kernels import Array
-from xfme._labelled.inputs.labels import storable
+from xfme._labelled.inputs.labels import CHANNEL_RATE, storable
 from xfme._labelled.recordings import edf
-from xfme._labelled.recordings.continuous import CHANNEL_RATE
 
 _UNITS = {107: "V", 112: "T", 201: "T/m", 6: "mol", 110: "S", 114: "degC"}  # by FIFF code
 _DEVICE_FRAME = 1
@@ -30,12 +29,19 @@ def signal_attrs(fs: float, units: Sequence[str]) -> dict[str, Any]:
     return {"sampling_rate": float(fs)} | ({"units": distinct.pop()} if len(distinct) == 1 else {})
 
 
-def mne_channels(instance: Any) -> tuple[dict[str, xr.Variable], dict[str, Any]]:
-    """The coordinates along the channels of Epochs or a Raw, and the signal's attributes."""
-    info, types, written = instance.info, instance.get_channel_types(), edf.own_units(instance)
+def mne_channels(instance: Any, raw: Any = None) -> tuple[dict[str, xr.Variable], dict[str, Any]]:
+    """The coordinates along the channels of Epochs or a Raw, and the signal's attributes.
+
+    Until Epochs are loaded they have a `raw`, which knows each channel's own unit and rate.
+    """
+    info, types = instance.info, instance.get_channel_types()
+    origin = raw if hasattr(raw, "n_times") else instance
+    written = {origin.ch_names[number]: unit for number, unit in edf.own_units(origin).items()}
+    recorded = dict(zip(origin.ch_names, edf.own_rates(origin), strict=True))
+    rates = np.minimum([recorded.get(name, np.inf) for name in instance.ch_names], info["sfreq"])
     units = [
-        "" if kind == "stim" else written.get(number, _UNITS.get(int(channel["unit"]), ""))
-        for number, (channel, kind) in enumerate(zip(info["chs"], types, strict=True))
+        "" if kind == "stim" else written.get(own["ch_name"], _UNITS.get(int(own["unit"]), ""))
+        for own, kind in zip(info["chs"], types, strict=True)
     ]
     columns = {
         "channel": instance.ch_names,
@@ -43,7 +49,7 @@ def mne_channels(instance: Any) -> tuple[dict[str, xr.Variable], dict[str, Any]]
         "channel_units": units,
         "bad": [name in info["bads"] for name in instance.ch_names],
     }
-    if np.any((rates := edf.own_rates(instance)) < info["sfreq"]):
+    if np.any(rates < info["sfreq"]):
         columns[CHANNEL_RATE] = rates
     return channel_coords(columns, mne_positions(info)), signal_attrs(info["sfreq"], units)
 

@@ -13,9 +13,9 @@ from xarray.core import indexing
 
 from xfme._errors import XfmeError
 from xfme._kernels import Array
+from xfme._labelled.inputs.labels import CHANNEL_RATE as CHANNEL_RATE
 
 PART = "recording_part"  # along time: it counts the breaks so far
-CHANNEL_RATE = "channel_rate"
 
 
 class Samples(Protocol):
@@ -130,11 +130,11 @@ class _Whole(_Unread):
 
     def __init__(self, samples: Samples, bad: Sequence[Span]) -> None:
         self.samples, self.bad, self.shape = samples, list(bad), samples.shape
-        self.limits = np.array([span[:2] for span in bad], int).reshape(-1, 2)
+        self.limits = np.array([span[:2] for span in bad], float).reshape(-1, 2)
 
     def read(self, channels: Array, start: int, stop: int) -> Array:
         values = self.samples.read(channels, start, stop)
-        limits = np.clip(self.limits - start, 0, stop - start)
+        limits = np.clip(self.limits - start, 0, stop - start).astype(int)
         for number in np.flatnonzero(limits[:, 0] < limits[:, 1]):
             only = self.bad[number].channels
             rows = np.isin(channels, only) if only else slice(None)

@@ -53,13 +53,14 @@ def cut_epochs(
     """Trials around the named events, or around all. Without `epoch`, the recording's own."""
     events = _chosen(recording, names).sort_values("sample", kind="stable")
     if epoch is None:
-        first, length = 0, _common_length(events["n_samples"].to_numpy(), recording.fs)
+        first, length = 0, _common_length(events, recording)
     else:
         first, length = round(epoch[0] * recording.fs), round((epoch[1] - epoch[0]) * recording.fs)
     length = check_count("The number of samples in an epoch", length, least=2)
-    starts, edges = events["sample"].to_numpy() + first, recording.edges
-    part, last_part = (np.searchsorted(edges, starts + n, "right") for n in (0, length - 1))
-    is_whole = (part == last_part) & (part > 0) & (part < len(edges))
+    starts = events["sample"].to_numpy(float) + float(first)
+    is_whole = _is_whole(starts, length, recording.edges)
+    if epoch is None:
+        is_whole &= events["n_samples"].to_numpy() >= length
     if not is_whole.any():
         raise XfmeError(
             f"None of the {len(events)} epochs lies within the {recording.n_times / recording.fs:g}"
@@ -68,7 +69,7 @@ def cut_epochs(
     if not is_whole.all():
         warnings.warn(
             f"{np.sum(~is_whole)} of {len(events)} epochs reach past an end of the recording or "
-            "across a break, and are left out.",
+            f"across a break{', or are empty' * (epoch is None)}, and are left out.",
             stacklevel=2,
         )
     events, numbers = events[is_whole], np.flatnonzero(is_whole)
@@ -76,7 +77,7 @@ def cut_epochs(
     table = events.drop(columns=["sample", "event", "n_samples"], errors="ignore")
     coords = trial_coords(own, events["event"].to_numpy(object), table, recording.coords)
     coords["time"] = _time(first, length, recording.fs)
-    return recording.pieces(starts[is_whole], length, coords)
+    return recording.pieces(starts[is_whole].astype(int), length, coords)
 
 
 def trial_coords(
@@ -117,8 +118,17 @@ def _chosen(recording: Continuous, names: Sequence[str]) -> pd.DataFrame:
     raise XfmeError("The recording has no events; cut it with segment=SECONDS (--segment).")
 
 
-def _common_length(lengths: Array, fs: float) -> int:
-    """Replicates must be equally long, so all are cut to the shortest."""
+def _is_whole(starts: Array, length: int, edges: Array) -> Array:
+    """Whether each piece lies within one unbroken part."""
+    part, last_part = (np.searchsorted(edges, starts + n, "right") for n in (0, length - 1.0))
+    return np.asarray((part == last_part) & (part > 0) & (part < len(edges)))
+
+
+def _common_length(trials: pd.DataFrame, recording: Continuous) -> int:
+    """Replicates must be equally long, so all are cut to the shortest that was recorded."""
+    lengths, fs = trials["n_samples"].to_numpy(), recording.fs
+    counts = (lengths >= 2) & _is_whole(trials["sample"].to_numpy(), 2, recording.edges)
+    lengths = lengths[counts] if counts.any() else lengths
     shortest, longest = int(lengths.min()), int(lengths.max())
     if longest - shortest > 1:
         warnings.warn(

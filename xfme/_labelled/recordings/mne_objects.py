@@ -1,5 +1,6 @@
 """Convert MNE-Python's Epochs and Raw objects."""
 
+import os
 import warnings
 from typing import Any
 
@@ -20,6 +21,7 @@ from xfme._labelled.recordings.mne_raw import RawSamples
 READ_PREFIX = "xfme-read-"  # of a Dask array whose name changes with its files, and only then
 
 _CHUNK_VALUES = 2**22
+_SLACK = 2  # the samples by which resampling may seem to move a join
 
 
 @public
@@ -73,12 +75,30 @@ def from_raw(raw: Any) -> Continuous:
         raise XfmeError("The values must be real numbers, not complex; convert them first.")
     _warn_of_projectors(raw.info)
     notes = edf.close_gaps(raw, read_notes(raw.annotations, raw.first_time))
-    notes = brainvision.with_channels(raw, notes)
+    notes = brainvision.with_channels(raw, notes) + brainvision.first_segment(raw)
     fs, samples = float(raw.info["sfreq"]), RawSamples(raw if raw.preload else raw.copy())
     (coords, attrs), marks = mne_channels(raw), sort_notes(notes, fs, raw.ch_names)
-    return Continuous(
-        samples, fs, coords, attrs, marks.breaks, marks.bad, marks.events, samples.triggers
-    )
+    unmarked = [n for n in _joins(raw) if all(abs(n - own) > _SLACK for own in marks.breaks)]
+    breaks = [*marks.breaks, *unmarked]
+    return Continuous(samples, fs, coords, attrs, breaks, marks.bad, marks.events, samples.triggers)
+
+
+def _joins(raw: Any) -> list[int]:
+    """Where Raws were joined, even if their annotations were replaced. A split file goes on."""
+    skips = np.subtract(raw._first_samps[1:], raw._last_samps[:-1]) - 1
+    places = zip(np.cumsum(raw._raw_lengths), skips, raw.filenames[1:], strict=False)
+    return [
+        int(sample)
+        for sample, skip, path in places
+        if abs(skip) > _SLACK and not str(path).endswith("_meg4")  # CTF counts anew
+    ]
+
+
+def mne_paths(instance: Any) -> list[str]:
+    """The files that a Raw or Epochs came from, loaded or not."""
+    raw = instance if hasattr(instance, "n_times") else getattr(instance, "_raw", None)
+    paths = [getattr(instance, "filename", None), *getattr(raw, "filenames", ())]
+    return [os.fspath(path) for path in paths if isinstance(path, str | os.PathLike)]
 
 
 def raw_token(recording: Continuous) -> str:
@@ -92,6 +112,9 @@ def raw_token(recording: Continuous) -> str:
 def from_epochs(instance: Any) -> xr.DataArray:
     """Load Epochs as (channel, replicate, time)."""
     epochs = instance if instance.preload else instance.copy()  # reading drops bad epochs
+    raw: Any = None if epochs.preload else getattr(epochs, "_raw", None)
+    if hasattr(raw, "n_times") and not raw.preload and edf.resampled_channels(raw):
+        raw = epochs._raw = raw.copy().load_data(verbose="error")
     values = epochs.get_data(copy=True, verbose="error").transpose(1, 0, 2)
     _warn_of_projectors(epochs.info)
     fs, names = epochs.info["sfreq"], {code: name for name, code in epochs.event_id.items()}
@@ -103,7 +126,7 @@ def from_epochs(instance: Any) -> xr.DataArray:
     if _share_samples(values, onsets * fs):
         own[ONSET] = onsets
     _blank_marked(values, epochs, onsets, notes or [])
-    coords, attrs = mne_channels(epochs)
+    coords, attrs = mne_channels(epochs, raw)
     table = pd.DataFrame() if epochs.metadata is None else epochs.metadata
     coords = trial_coords(own, np.array(events, object), table, coords) | coords
     coords["time"] = xr.Variable("time", epochs.times, {"units": "s"})
