@@ -150,3 +150,12 @@ def test_zarr_without_dimensions_is_not_called_damaged(name, tmp_path):
 def test_info_describes_a_recording(tmp_path, command):
     path = labs.save(labs.raw(), tmp_path / "a.edf")
     assert "/signal: float64 (channel 2, time 2000)" in command("info", path)[1]
+
+
+def test_an_archive_of_several_stores_is_refused(x, tmp_path):
+    for name in ("s1", "s1b"):
+        x.reset_coords(drop=True).to_zarr(tmp_path / "all" / name, zarr_format=2)
+    archive = shutil.make_archive(tmp_path / "all", "zip", tmp_path / "all")
+    with pytest.raises(xfme.XfmeError, match=r"several Zarr stores.*'zip://s1::"):
+        xfme.open_recording(archive)
+    np.testing.assert_array_equal(xfme.open_recording(f"zip://s1::{archive}"), x)

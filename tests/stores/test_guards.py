@@ -324,3 +324,51 @@ def test_a_trial_past_the_limit_is_refused_before_any_fingerprint(tmp_path, noth
     x = xr.DataArray(da.zeros((4, 10**9), chunks=(1, 2**24)), dims=("trial", "time"))
     with nothing_computed(), pytest.raises(xfme.XfmeError, match="larger than a block"):
         run(x, tmp_path / "fit.zarr")
+
+
+def test_another_file_of_the_same_size_and_date_is_another_source(tmp_path):
+    for seed, name in enumerate(["a.edf", "b.edf"]):
+        os.utime(labs.save(labs.raw(seed=seed), tmp_path / name), (1e9, 1e9))
+    run(tmp_path / "a.edf", tmp_path / "fit.zarr", segment=2, predict=False)
+    with pytest.raises(xfme.XfmeError, match="'source content'"):
+        run(tmp_path / "b.edf", tmp_path / "fit.zarr", segment=2, predict=False)
+    moved = (tmp_path / "a.edf").rename(tmp_path / "c.edf")
+    run(moved, tmp_path / "fit.zarr", segment=2, predict=False)
+
+
+def test_a_cached_or_loaded_source_inside_the_target_is_refused(tmp_path):
+    path = labs.save(labs.raw(), tmp_path / "fit.zarr/population/a_raw.fif")
+    lazy, loaded = (mne.io.read_raw(path, preload=p, verbose="error") for p in (False, True))
+    epochs = mne.make_fixed_length_epochs(lazy, 2, verbose="error")
+    for source in (f"simplecache::file://{path}", loaded, epochs):
+        with pytest.raises(xfme.XfmeError, match="holds or lies in the source"):
+            run(source, tmp_path / "fit.zarr", overwrite=True)
+
+
+def test_a_store_that_has_gone_is_not_read_as_its_fill_value(x, tmp_path):
+    opened = xfme.open_recording(save(x, tmp_path / "x.zarr"))
+    shutil.rmtree(tmp_path / "x.zarr")
+    with pytest.raises(xfme.XfmeError, match="gone since it was opened"):
+        opened.load()
+
+
+def test_damage_is_found_in_an_archive_and_without_the_promise(x, tmp_path):
+    target = tmp_path / "fit.zarr"
+    sound = run(x, target, predict=False).load()
+    shutil.rmtree(target / "population/c")
+    archive = shutil.make_archive(tmp_path / "fit", "zip", tmp_path, "fit.zarr")
+    for name in ("status", "valid"):
+        shutil.rmtree(target / name)
+    for place in (archive, target):
+        with pytest.raises(xfme.XfmeError, match=r"damaged.*missing"):
+            xfme.open_fit(place).population.load()
+    xr.testing.assert_identical(run(x, target, predict=False).load(), sound)
+    (target / "zarr.json").unlink()
+    with pytest.raises(xfme.XfmeError, match="overwrite=True"):
+        xfme.open_fit(target)
+
+
+def test_a_netcdf_target_that_cannot_be_read_is_left_alone(x, tmp_path):
+    (tmp_path / "fit.nc").write_bytes(b"\x89HDF")
+    with pytest.raises(xfme.XfmeError, match="cut short, delete it"):
+        run(x, tmp_path / "fit.nc", overwrite=True)

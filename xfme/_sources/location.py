@@ -105,12 +105,13 @@ class Location:
 
     def contains(self, other: "Location") -> bool:
         """Whether `other` is this or lies within it, links resolved."""
-        if other.chain and other.chain[1]:  # it lies in an archive
-            archive = Location.of(other.chain[1].rpartition("::")[2], other.options)
-            if self.contains(archive):
-                return True
-        outer, inner = (os.path.realpath(p.path) if p.is_local else str(p) for p in (self, other))
-        return inner == outer or inner.startswith(outer + (os.sep if self.is_local else "/"))
+        own, theirs = self._stored(), other._stored()
+        outer, inner = (os.path.realpath(p.path) if p.is_local else str(p) for p in (own, theirs))
+        return inner == outer or inner.startswith(outer + (os.sep if own.is_local else "/"))
+
+    def _stored(self) -> "Location":
+        """Where the bytes lie: behind a cache, or in an archive."""
+        return Location.of(str(self).rpartition("::")[2], self.options) if self.chain else self
 
     def write(self, data: bytes) -> None:
         """Write a file whole or not at all."""

@@ -16,7 +16,7 @@ from xfme._labelled.fitting.options import Options
 from xfme._labelled.fitting.sessions import tree_sessions
 from xfme._labelled.inputs.dimensions import pick_variable
 from xfme._labelled.recordings.continuous import Continuous
-from xfme._labelled.recordings.mne_objects import from_epochs, from_raw, raw_token
+from xfme._labelled.recordings.mne_objects import from_epochs, from_raw, mne_paths, raw_token
 from xfme._sources import assembly
 from xfme._sources.assembly import Cut, Session
 from xfme._sources.bids import layout
@@ -27,6 +27,7 @@ from xfme._sources.readers.files import fetching_once, local_copy
 from xfme._sources.readers.formats import Format, open_tree
 from xfme._sources.readers.mne_files import open_mne
 from xfme._sources.readers.nwb import open_nwb
+from xfme._sources.readers.present import PresentStore
 from xfme._sources.tracing import trace
 from xfme._sources.witness import Witness, recipe
 
@@ -90,6 +91,8 @@ class Opener:
             self.witness.recipes.append(lambda: (name, recipe(x)))
 
     def _from_mne(self, instance: Any) -> dict[str, Session]:
+        paths = [path for path in mne_paths(instance) if os.path.exists(path)]
+        check_apart([Location.of(path, None) for path in paths], self.targets)
         if not hasattr(instance, "n_times"):
             return self._from_xarray(from_epochs(instance))
         recording = from_raw(instance)
@@ -122,7 +125,9 @@ class Opener:
         token = self._watch(found.files)
         if found.format in (Format.MNE, Format.NWB):
             return {SINGLE: self._from_reader(found, token)}
-        tree = self.files.enter_context(open_tree(place, found.format))
+        is_folder = found.format is Format.ZARR and place.is_local
+        store = PresentStore(place.zarr_store()) if is_folder else None
+        tree = self.files.enter_context(open_tree(place, found.format, store))
         if "nwb_version" in tree.attrs:
             raise XfmeError(f"{place} is NWB, which is read from HDF5 files that end in .nwb.")
         with located(str(place)):

@@ -1,5 +1,6 @@
 """Fingerprint a source, and notice when it changes under a run."""
 
+import contextlib
 import hashlib
 import os
 import random
@@ -17,6 +18,7 @@ from xfme._sources.location import Location
 Signature = list[tuple[str, int, str]]
 
 _READ_VALUES = 2**22
+_EXCERPT_FILES, _EXCERPT_BYTES = 16, 2**14
 
 
 class SourceChangedError(XfmeError):
@@ -82,6 +84,16 @@ class Witness:
             return self._content
         return digest([recipe() for recipe in self.recipes] + signatures)
 
+    def excerpts(self) -> str:
+        """Tell apart local files of one size and date, as those from one archive often are."""
+        running = hashlib.sha256()
+        for location, signature in self.signed:
+            if location.is_local and not self.is_blind:
+                for name, size, _ in signature[:: -(-len(signature) // _EXCERPT_FILES)]:
+                    with contextlib.suppress(FileNotFoundError):  # `check_files` will say so
+                        running.update(_excerpt(location.path + name, size))
+        return running.hexdigest()[:32]
+
     def probe(self) -> Probe:
         stores = [(place, own) for place, own in self.signed if own[0][0]]
         return Probe([place / own[-1][0].lstrip("/") for place, own in stores])
@@ -100,6 +112,16 @@ class Witness:
         self.check_files()
         if self._content is not None and _content(samples) != self._content:
             raise SourceChangedError
+
+
+def _excerpt(path: str, size: int) -> bytes:
+    """The start, the middle and the end of a file."""
+    parts, last = [], max(size - _EXCERPT_BYTES, 0)
+    with open(path, "rb") as file:
+        for start in sorted({0, last // 2, last}):
+            file.seek(start)
+            parts.append(file.read(_EXCERPT_BYTES))
+    return b"".join(parts)
 
 
 def _times(location: Location, signature: Signature) -> dict[str, tuple[int, int]]:

@@ -44,7 +44,20 @@ def codecs(compress: bool = True) -> list[Any]:
 
 
 def is_promised(place: Location) -> bool:
-    return not place.is_file() and any((place / name).exists() for name in PROMISES)
+    if place.is_file():
+        return False
+    return any((place / name).exists() for name in PROMISES) or _has_lost_status(place)
+
+
+def _has_lost_status(place: Location) -> bool:
+    """Whether the promise is gone with the array that held it. No copy lists what it lacks."""
+    try:
+        root = json.loads((place / "zarr.json").read())
+        own = root["consolidated_metadata"]["metadata"]["status"]["codecs"]
+        is_ours = "run" in root["attributes"] and _CRC in own
+    except (OSError, ValueError, KeyError, TypeError):
+        return False
+    return is_ours and not (place / "status" / "zarr.json").exists()
 
 
 def damage(place: object, what: object) -> XfmeError:
@@ -93,7 +106,7 @@ def _has_metadata(array: Location, expected: Mapping[str, Any]) -> bool:
     try:
         own = json.loads((array / "zarr.json").read())
         return all(own[key] == expected[key] for key in ("shape", "chunk_grid", "codecs"))
-    except (FileNotFoundError, ValueError, KeyError):
+    except (FileNotFoundError, ValueError, KeyError, TypeError):
         return False
 
 

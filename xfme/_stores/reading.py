@@ -7,6 +7,7 @@ from collections.abc import Iterator
 from dataclasses import replace
 from functools import partial
 from typing import Any
+from zipfile import is_zipfile
 
 import numpy as np
 import xarray as xr
@@ -20,7 +21,7 @@ from xfme._labelled.inputs.labels import storable
 from xfme._labelled.questions.summary import overview
 from xfme._sources.api import open_recording
 from xfme._sources.location import Location
-from xfme._sources.readers.formats import Format, find_format, open_tree
+from xfme._sources.readers.formats import Format, find_format, open_tree, zipped_store
 from xfme._stores import checksums
 from xfme._stores.identity import advice
 from xfme._stores.target import LAYOUT_MARK, Target
@@ -33,6 +34,7 @@ def read_fit(place: Location) -> xr.Dataset:
     """Open a complete fit lazily. Reading a damaged part of it raises."""
     if unfinished := _unfinished(place):
         raise XfmeError(f"{place} is {unfinished}")
+    place = _unzipped(place)
     tree = _open_whole(place) if checksums.is_promised(place) else open_tree(place)
     try:
         check_format(tree.attrs, str(place))
@@ -57,11 +59,21 @@ def read_fit(place: Location) -> xr.Dataset:
     return fit
 
 
+def _unzipped(place: Location) -> Location:
+    """The store within an archive, if that promises all its chunks."""
+    if not (place.is_local and place.name.lower().endswith(".zip") and is_zipfile(place.path)):
+        return place
+    within = Location.of(f"zip://{zipped_store(place.path)}::{place.path}", None)
+    return within if checksums.is_promised(within) else place
+
+
 def _open_whole(place: Location) -> xr.DataTree:
+    if not Target(place).attrs():
+        raise checksums.lost_record(place)
     try:
         return open_tree(place, Format.ZARR, checksums.WholeStore(place.zarr_store()))
     except XfmeError as error:
-        raise checksums.damage(place, first_line(error.__cause__ or error)) from error
+        raise checksums.damage(place, _cause(error.__cause__ or error)) from error
 
 
 def _read_part(array: Any, key: Any, place: str) -> Array:
@@ -74,13 +86,17 @@ def _refusing_damage(place: str) -> Iterator[None]:
     try:
         yield
     except (ValueError, RuntimeError) as error:  # as Zarr's codecs and netCDF complain
-        cause = first_line(error).partition(". Stored:")[0]  # without the checksums' bytes
-        raise checksums.damage(place, cause) from error
+        raise checksums.damage(place, _cause(error)) from error
+
+
+def _cause(error: BaseException) -> str:
+    """Without the bytes of the checksums."""
+    return first_line(error).partition(". Stored:")[0]
 
 
 def find_damage(place: Location) -> str | None:
     """Read all of a complete fit, and say what is wrong with it."""
-    if checksums.is_promised(place):
+    if checksums.is_promised(place := _unzipped(place)):
         files = checksums.damaged_files(place)
         return f"missing or corrupt: {listed(list(map(str, files)), most=3)}" if files else None
     try:

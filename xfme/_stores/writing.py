@@ -54,9 +54,10 @@ class Writing:
 
     def complete(self, place: Location) -> str:
         """Bring the fit at `place` to completion, and say how much that took."""
-        fingerprint = self.witness.fingerprint(self.samples)
+        source = {"source": self.witness.fingerprint(self.samples)}
+        source["source content"] = self.witness.excerpts()
         self.witness.check_files()
-        identity = identify(self.job, {"source": fingerprint, **self.settings})
+        identity = identify(self.job, {**source, **self.settings})
         *file, store = map(Target, places_written(place))
         if file and place.exists() and self._keeps_netcdf(place, identity):
             return _NOTHING_LEFT
@@ -135,8 +136,11 @@ def _netcdf_attrs(place: Location) -> dict[str, Any]:
             own = {*FIELDS, tasks.PADDED}
             is_pure = place.is_file() and not tree.children and set(tree.data_vars) <= own
             return {str(name): value for name, value in tree.attrs.items()} if is_pure else {}
-    except XfmeError:
-        return {}
+    except XfmeError as error:
+        raise XfmeError(
+            f"{place} cannot be read, so it is not replaced. If it is a fit that was cut short, "
+            "delete it and run again; else choose another target."
+        ) from error
 
 
 def _convert(store: Target, place: Location) -> None:

@@ -167,13 +167,23 @@ def _open_zarr(store: Any, **arguments: Any) -> xr.DataTree:
 
 
 def _open_zip(path: str) -> xr.DataTree:
-    """The store may be the archive itself, or one folder within it."""
+    return _open_zarr(zarr.storage.ZipStore(path, mode="r"), group=zipped_store(path) or None)
+
+
+def zipped_store(path: str) -> str:
+    """The folder of the one Zarr store in an archive; empty if that is the archive itself."""
     with zipfile.ZipFile(path) as archive:
-        marks = [name for name in archive.namelist() if name.endswith(("zarr.json", ".zgroup"))]
-    if not marks:
+        parted = [name.rpartition("/") for name in archive.namelist()]
+    folders = {folder for folder, _, name in parted if name in ("zarr.json", ".zgroup")}
+    if not folders:
         raise XfmeError(f"{path} is an archive that holds no Zarr store; unpack it first.")
-    folder = min(marks, key=len).rpartition("/")[0]
-    return _open_zarr(zarr.storage.ZipStore(path, mode="r"), group=folder or None)
+    first = min(folders, key=len)
+    if first and (others := {f for f in folders if not f"{f}/".startswith(f"{first}/")}):
+        raise XfmeError(
+            f"{path} holds several Zarr stores, such as {first!r} and {min(others)!r}; unpack it, "
+            f"or name one as 'zip://{first}::{path}'."
+        )
+    return first
 
 
 def _open_netcdf(path: str) -> xr.DataTree:
