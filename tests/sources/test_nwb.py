@@ -60,3 +60,18 @@ def test_other_hdf5_is_not_taken_for_nwb_nor_nwb_for_netcdf(tmp_path):
         xfme.open_recording(tmp_path / "a.nwb", segment=1)
     labs.nwb(tmp_path / "b.nwb", COUNTS).rename(tmp_path / "b.h5")
     np.testing.assert_allclose(xfme.open_recording(tmp_path / "b.h5"), VOLTS)
+
+
+def test_trials_without_samples_do_not_shorten_the_others(tmp_path):
+    trials = [(1, 1.1, "left"), *TRIALS, (23, 23, "left")]
+    path = labs.nwb(tmp_path / "a.nwb", COUNTS, trials, invalid=[(8.5, 8.5), (19.0, np.nan)])
+    with pytest.warns(UserWarning, match="2 of 10 epochs"):
+        x = xfme.open_recording(path)
+    assert x.shape == (3, 8, 100)
+    assert np.flatnonzero(x.isnull().any(["channel", "time"])).tolist() == [1, 7]
+
+
+def test_a_rate_that_changes_is_refused(tmp_path):
+    stamps = np.cumsum(np.repeat([0.01, 0.0125], [1200, 800]))
+    with pytest.raises(xfme.XfmeError, match="varies from 80 to 100 Hz"):
+        xfme.open_recording(labs.nwb(tmp_path / "a.nwb", COUNTS, timestamps=stamps))

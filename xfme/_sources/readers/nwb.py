@@ -18,6 +18,8 @@ from xfme._sources.servers import is_remote_failure
 
 _STAMPS_AT_ONCE = 2**20
 _MOST_GAPS = 0.05  # of the steps between stamps; with more, the series has no rate
+_PACE = 256  # the steps that give a local rate
+_MOST_DRIFT = 0.02  # between such rates
 _NOWHERE = -(2**40)  # the sample of a time that was not recorded
 _OWN_NAMES = ("sample", "event", "n_samples", "channel", "channel_units", "time", "start")
 
@@ -107,7 +109,7 @@ def _describe(session: Any, series: Any, holder: Location) -> Continuous:
     )
     clock = _clock(series)
     invalid = [] if session.invalid_times is None else _table(session.invalid_times).itertuples()
-    bad = [Span(clock.after(row.start_time), clock.after(row.stop_time)) for row in invalid]
+    bad = [clock.span(row.start_time, row.stop_time, len(data)) for row in invalid]
     trials = no_events() if not session.trials else _trials(_table(session.trials), clock)
     attrs = signal_attrs(clock.fs, ["V"])
     return Continuous(samples, clock.fs, _channels(electrodes), attrs, clock.breaks, bad, trials)
@@ -147,6 +149,12 @@ class _Clock(NamedTuple):
         sample = self.after(time) if np.isfinite(time) else _NOWHERE
         return sample if abs(self.stamp(sample) - time) < 1 / self.fs else _NOWHERE
 
+    def span(self, start: float, stop: float, n_times: int) -> Span:
+        """An end that is not known is the recording's. An instant spoils one sample."""
+        first = self.after(start) if np.isfinite(start) else 0
+        last = self.after(stop) if np.isfinite(stop) else n_times
+        return Span(first, max(last, first + (self.at(start) != _NOWHERE)))
+
 
 def _clock(series: Any) -> _Clock:
     if series.timestamps is None:
@@ -156,14 +164,21 @@ def _clock(series: Any) -> _Clock:
     if len(stamps) != len(series.data):
         raise XfmeError(f"{series.name!r} has {len(series.data)} samples but {len(stamps)} stamps.")
     usual = float(np.median(np.diff(stamps[:_STAMPS_AT_ONCE])))
-    breaks, elapsed = list[int](), 0.0
+    breaks, elapsed, paces = list[int](), 0.0, list[float]()
     for start in range(0, len(stamps) - 1, _STAMPS_AT_ONCE):
         steps = np.diff(stamps[start : start + _STAMPS_AT_ONCE + 1])
         is_even = np.abs(steps - usual) < 0.7 * usual
         breaks += (start + 1 + np.flatnonzero(~is_even)).tolist()
-        elapsed += steps[is_even].sum()
+        even = steps[is_even]
+        elapsed += even.sum()
+        paces += even[: len(even) // _PACE * _PACE].reshape(-1, _PACE).mean(axis=1).tolist()
         if len(breaks) > _MOST_GAPS * len(stamps) or np.any(steps < 0):
             raise XfmeError(f"The stamps of {series.name!r} are uneven or go back; resample it.")
+    if paces and max(paces) > (1 + _MOST_DRIFT) * min(paces):
+        raise XfmeError(
+            f"The rate of {series.name!r} varies from {1 / max(paces):.4g} to "
+            f"{1 / min(paces):.4g} Hz; resample it."
+        )
     fs = float(f"{(len(stamps) - 1 - len(breaks)) / elapsed:.9g}")
     return _Clock(
         fs,
