@@ -1,6 +1,7 @@
 """BIDS folders, and their tables as people save them."""
 
 import json
+import shutil
 
 import labs
 import mne
@@ -137,6 +138,7 @@ def test_a_table_is_read_however_it_was_saved(one, content):
     [
         ("events.tsv", EVENTS.encode("cp1252"), "line 2: this is not UTF-8"),
         ("events.tsv", EVENTS.replace("4.5", "4,500").encode(), "line 3: onset is '4,500'"),
+        ("events.tsv", EVENTS.replace("4.5", "1e999").encode(), "line 3: onset is '1e999'"),
         ("events.tsv", EVENTS.replace("\t", ";").encode(), "parted by tabs"),
         ("events.tsv", EVENTS.replace("\tstop", "").encode(), "line 3: the cells"),
         ("channels.tsv", b"name\tstatus\nC3\tnoisy\n", "line 2: status is 'noisy'"),
@@ -174,3 +176,47 @@ def test_the_command_fits_surfaces_and_coherency(study, flags, options, tmp_path
     x = xfme.open_recording(study, epoch=(-0.5, 1), task="rest", subject=["01", "02"]).load()
     assert_same_fit(xfme.open_fit(tmp_path / "fit.zarr"), x.fme.fit(**options))
     assert command("info", tmp_path / "fit.zarr")[0] == 0
+
+
+def test_copies_of_tables_and_of_folders_are_not_read(one):
+    root, stem = one
+    labs.table(beside(stem, "events.tsv"), onset=[1, 3], duration=0, trial_type="new")
+    copy = stem.with_name(f"Copy of {stem.name}_events.tsv")
+    labs.table(copy, onset=[1, 3], duration=0, trial_type="old")
+    labs.table(root / "old_participants.tsv", participant_id=["sub-01"], age=[99])
+    shutil.copytree(root / "sub-01", root / "sub-01 copy")
+    labs.save(labs.raw(), beside(stem, "2_eeg.edf"))
+    with pytest.warns(UserWarning, match="BIDS") as heard:
+        x = xfme.open_recording(root, epoch=(0, 1))
+    assert (x.sizes["session"], x.condition[0], "age" in x.coords) == (1, "new", False)
+    said = " ".join(str(warning.message) for warning in heard)
+    assert all(name in said for name in ("sub-01 copy/", "2_eeg.edf", "old_participants.tsv"))
+
+
+def test_null_is_a_label_among_words_and_missing_among_numbers(one):
+    root, stem = one
+    columns = {"trial_type": ["go", "null"], "rt": [0.5, "NA"]}
+    labs.table(beside(stem, "events.tsv"), onset=[1, 3], duration=[0, "NA"], **columns)
+    with pytest.warns(UserWarning, match="'null' is kept as a label of 'trial_type'"):
+        x = xfme.open_recording(root, epoch=(0, 1))
+    assert x.condition.values.tolist() == ["go", "null"]
+    np.testing.assert_array_equal(x.rt, [0.5, np.nan])
+
+
+def test_marks_as_eeglab_and_mne_bids_export_them(tmp_path):
+    raw = labs.raw(marks=[(1, 0.5, "BAD_pop", "C4")])
+    labs.save(raw, tmp_path / "sub-01/eeg/sub-01_task-go_eeg.edf")
+    marks = {"trial_type": ["BAD_pop", None, "BAD_end"], "value": ["pop", "boundary", "end"]}
+    labs.table(tmp_path / "task-go_events.tsv", onset=[1, 7, 17], duration=[0.5, 0, 1e30], **marks)
+    x = xfme.open_recording(tmp_path, segment=3).squeeze()
+    assert x.start.values.tolist() == [0, 3, 7, 10, 13, 16]
+    assert [np.flatnonzero(row).tolist() for row in x.isnull().any("time")] == [[5], [0, 5]]
+
+
+def test_numbers_in_one_session_match_their_text_in_another(tmp_path):
+    for subject, levels in (("01", [1, 2]), ("02", [1, "catch", "none"])):
+        stem = tmp_path / f"sub-{subject}/eeg/sub-{subject}_task-go"
+        labs.save(labs.raw(), beside(stem, "eeg.vhdr"))
+        labs.table(beside(stem, "events.tsv"), onset=range(len(levels)), duration=0, level=levels)
+    x = xfme.open_recording(tmp_path, epoch=(0, 1))
+    assert x.level[:, 0].values.tolist() == ["1", "1"]

@@ -14,6 +14,8 @@ from xfme._sources.bids.tables import read_table, typed
 from xfme._sources.location import Location
 
 _NAME = re.compile(r"sub-[^_]+(_[a-z]+-[^_]+)*_(eeg|meg|ieeg|emg|nirs)\.\w+")
+_NO_RECORDING = re.compile(r"_acq-(calibration|crosstalk)_|_(markers|headshape)\.")
+_PAIRS = r"([a-z]+-[^_.]+_)*"
 _COORDINATES = {"sub": "subject", "task": "task", "run": "run"}
 
 
@@ -30,23 +32,36 @@ def entities(name: str) -> dict[str, Any]:
 def find_recordings(folder: Location) -> list[Location]:
     """The raw recordings of a data set or of one subject. Derivatives are none of them."""
     extensions = import_extra("mne_bids.config", extra="bids").ALLOWED_DATATYPE_EXTENSIONS
-    below = [folder] if folder.name.startswith("sub-") else _within(folder, "sub-")
+    below = [folder] * folder.name.startswith("sub-") + _within(folder, "sub-")
     below += [visit for subject in below for visit in _within(subject, "ses-")]
-    found = [
-        file
+    files = {
+        (place / kind / name).path.removeprefix(folder.path).lstrip("/"): place / kind / name
         for place in below
         for kind in set(place.entries()) & set(extensions)
-        for file in _within(place / kind, "sub-")
-        if is_bids_file(file)
-        and file.name.lower().endswith(tuple(extensions[kind]))
-        and entities(file.name).get("acq") not in ("calibration", "crosstalk")
-    ]
+        for name in (place / kind).entries()
+        if name.lower().endswith(tuple(extensions[kind]))
+        and not (name.startswith(".") or _NO_RECORDING.search(name))
+    }
+    found = [file for path, file in files.items() if is_bids_file(file) and _is_at_home(path)]
+    if found and (others := sorted(path for path, file in files.items() if file not in found)):
+        warnings.warn(
+            f"{listed(others, most=3)}: passed over, since BIDS names or places a recording "
+            "otherwise, as in sub-01/eeg/sub-01_task-rest_eeg.edf.",
+            stacklevel=2,
+        )
     if not found:
         raise XfmeError(
             f"{folder} holds no recording as BIDS lays them out, such as "
             "sub-01/eeg/sub-01_task-rest_eeg.edf; give other files by a pattern."
         )
     return sorted(found, key=lambda file: file.path)
+
+
+def _is_at_home(path: str) -> bool:
+    """Whether a file's folders are those of its subject and session, and so no copy of them."""
+    *folders, name = path.split("/")
+    pairs = [folder.split("-", 1) for folder in folders if "-" in folder]
+    return all(entities(name).get(key, value) == value for key, value in pairs)
 
 
 def _within(folder: Location, prefix: str) -> list[Location]:
@@ -81,7 +96,7 @@ def session_name(file: Location) -> str:
 
 def sidecar(file: Location, ending: str) -> Location | None:
     """The nearest and most specific file that applies to a recording, as BIDS inherits them."""
-    own = entities(file.name)
+    own, pattern = entities(file.name), re.compile(_PAIRS + re.escape(ending))
     for folder in _folders(file):
         names = [name for name in folder.entries() if f"_{name}".endswith(f"_{ending}")]
         pairs = {name: entities(name) for name in names if not name.startswith(".")}
@@ -90,8 +105,10 @@ def sidecar(file: Location, ending: str) -> Location | None:
             for name, theirs in pairs.items()
             if all(key == "space" or own.get(key) == value for key, value in theirs.items())
         ]
+        if proper := list(filter(pattern.fullmatch, fitting)):
+            return folder / max(proper, key=lambda name: len(pairs[name]))
         if fitting:
-            return folder / max(fitting, key=lambda name: len(pairs[name]))
+            warnings.warn(f"{listed(fitting)}: not used, since it is no BIDS name.", stacklevel=2)
     return None
 
 

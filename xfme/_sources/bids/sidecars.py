@@ -16,7 +16,7 @@ from xfme._labelled.recordings.channels import channel_coords, mne_positions, si
 from xfme._labelled.recordings.continuous import Continuous, no_events
 from xfme._labelled.recordings.marks import Note, sort_notes
 from xfme._sources.bids.layout import sidecar
-from xfme._sources.bids.tables import numbers, read_table, typed
+from xfme._sources.bids.tables import MAYBE_MISSING, numbers, read_table, typed
 from xfme._sources.location import Location
 from xfme._sources.readers.files import local_copy
 
@@ -53,12 +53,13 @@ def _channels(place: Location, coords: dict[str, xr.Variable]) -> dict[str, xr.V
     table = read_table(place, "name", ("type", "units", "status"))
     table = table.reindex(columns=["name", "type", "units", "status"]).astype(object)
     labels = [str(label) for label in coords["channel"].values]
-    columns = {
+    columns: dict[str, list[Any]] = {
         name: coords[name].values.tolist() if name in coords else [""] * len(labels)
         for name in ("channel_type", "channel_units", "bad")
     }
     unknown, seen = [], set()
-    for line, name, kind, units, status in table.fillna("").itertuples():
+    for line, name, *cells in table.fillna("").itertuples():
+        kind, units, status = ("" if cell.lower() in MAYBE_MISSING else cell for cell in cells)
         kind, status, number = kind.lower(), status.lower(), _find(name, labels)
         if status not in ("good", "bad", ""):
             raise XfmeError(f"{place}, line {line}: status is {status!r}, not good, bad or n/a.")
@@ -119,6 +120,8 @@ def _with_events(recording: Continuous, place: Location) -> Continuous:
     cells = table.get(next((name for name in _EVENT_CHANNELS if name in table), ""), {})
     columns = typed(table.drop(columns="sample", errors="ignore"), place).to_dict("index")
     notes = []
+    values = table.get("value", names)
+    names = names.mask(values == "boundary", values)  # as EEGLAB exports its breaks
     for line in table.index[onsets.notna() & names.notna()]:
         note = Note(
             onsets[line], np.nan_to_num(durations[line]), names[line], (), columns.get(line)
@@ -126,8 +129,15 @@ def _with_events(recording: Continuous, place: Location) -> Continuous:
         marked = _marked(cells.get(line), labels, place, line) if note.is_bad else ()
         notes.append(note._replace(channels=marked))
     breaks, bad, events = sort_notes(notes, recording.fs, labels)
+    if not len(cells):  # mne-bids copies the file's spans without their channels
+        limited = [span[:2] for span in recording.bad if span.channels]
+        bad = [span for span in bad if not any(_coincide(span[:2], own) for own in limited)]
     breaks, bad = [*recording.breaks, *breaks], [*recording.bad, *bad]
     return replace(recording, breaks=breaks, bad=bad, events=events, more_events=no_events)
+
+
+def _coincide(one: tuple[int, int], other: tuple[int, int]) -> bool:
+    return abs(one[0] - other[0]) <= 1 and abs(one[1] - other[1]) <= 1
 
 
 def _warn_of_times(

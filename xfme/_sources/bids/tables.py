@@ -20,8 +20,9 @@ _MARKED_ENCODINGS = (
     (codecs.BOM_UTF16_LE, "utf-16"),
     (codecs.BOM_UTF16_BE, "utf-16"),
 )
-_MISSING = {"", "n/a", "na", "nan", "#n/a", "null"}
-_NUMBER = re.compile(r"[+-]?(\d+\.?\d*|\.\d+)(e[+-]?\d+)?", re.IGNORECASE | re.ASCII)
+_MISSING = {"", "n/a", "nan", "#n/a"}
+MAYBE_MISSING = {"na", "null"}  # among numbers they are; among words they may be labels
+_NUMBER = re.compile(r"[+-]?(\d+\.?\d*|\.\d+)(e[+-]?0*\d{1,2})?", re.IGNORECASE | re.ASCII)
 _NEARLY = re.compile(r"[-+<>$€£]?\d[\d.,' ]*[%+]?")
 _INVISIBLE = dict.fromkeys(map(ord, "\u200b\u200e\u200f\ufeff\x1a"))
 
@@ -52,7 +53,16 @@ def read_table(location: Location, required: str, known: Sequence[str] = ()) -> 
     cells = [
         [None if row[n].lower() in _MISSING else row[n] for n in named] for row in rows.values()
     ]
-    return pd.DataFrame(cells, list(rows), [header[number] for number in named], dtype=object)
+    table = pd.DataFrame(cells, list(rows), [header[number] for number in named], dtype=object)
+    for name, column in table.items():
+        is_doubtful = _is_doubtful(column)
+        if is_doubtful.any() and not _no_numbers(_plain_numbers(column[~is_doubtful])):
+            table.loc[is_doubtful, name] = None
+    return table
+
+
+def _is_doubtful(column: "pd.Series[Any]") -> "pd.Series[bool]":
+    return column.map(lambda cell: str(cell).lower() in MAYBE_MISSING).astype(bool)
 
 
 def _decode(location: Location) -> str:
@@ -93,7 +103,7 @@ def _check_header(location: Location, header: list[str], required: str) -> None:
 def numbers(column: "pd.Series[Any]", location: Location) -> "pd.Series[float]":
     """A column that must hold numbers."""
     plain = _plain_numbers(column)
-    if len(odd := _no_numbers(plain)):
+    if len(odd := _no_numbers(plain[~_is_doubtful(column)])):
         raise XfmeError(
             f"{location}, line {odd[0]}: {column.name} is {column[odd[0]]!r}; write a plain number "
             "with a decimal point, or n/a."
@@ -114,6 +124,12 @@ def typed(table: pd.DataFrame, location: Location) -> pd.DataFrame:
             warnings.warn(
                 f"{location.name}, line {odd[0]}: {column[odd[0]]!r} is no plain number, so the "
                 f"column {name!r} is kept as text.",
+                stacklevel=2,
+            )
+        if len(doubtful := column[_is_doubtful(column)]):
+            warnings.warn(
+                f"{location.name}, line {doubtful.index[0]}: {doubtful.iloc[0]!r} is kept as a "
+                f"label of {name!r}; write n/a if it is missing.",
                 stacklevel=2,
             )
         columns[name] = column
