@@ -159,3 +159,9 @@ def test_an_archive_of_several_stores_is_refused(x, tmp_path):
     with pytest.raises(xfme.XfmeError, match=r"several Zarr stores.*'zip://s1::"):
         xfme.open_recording(archive)
     np.testing.assert_array_equal(xfme.open_recording(f"zip://s1::{archive}"), x)
+
+
+def test_a_query_is_no_part_of_a_files_name(served, tmp_path):
+    path = labs.save(labs.raw(), tmp_path / "a.edf")
+    remote = xfme.open_recording(f"{served}/a.edf?signature=a/b", segment=2)
+    xr.testing.assert_equal(remote, xfme.open_recording(path, segment=2))

@@ -271,3 +271,12 @@ def test_unloaded_epochs_of_several_rates_are_read_as_if_whole(tmp_path):
     assert (x.channel_units[2], x.channel_rate[1]) == ("%", 40)
     remarks = x.fme.fit(pairs=[("Cz", "slow")]).fme.summary().checks
     assert "Nyquist frequency of 20 Hz" in remarks.item()
+
+
+def test_events_that_are_nearly_those_asked_for_are_named():
+    names = ["cue/go", "cue/Go", "11.0"] * 3
+    raw = labs.raw(marks=[(1 + second, 0, name) for second, name in enumerate(names)])
+    for source, epoch in ((raw, (0, 1)), (xfme.open_recording(raw, epoch=(0, 1)), None)):
+        with pytest.warns(UserWarning, match="'cue/Go' differ from those asked for"):
+            x = xfme.open_recording(source, epoch=epoch, events=["go", 11])
+        assert x.condition.values.tolist() == ["cue/go", "11.0"] * 3

@@ -20,7 +20,14 @@ from xfme._labelled.inputs.flaws import warn_of_overlap
 from xfme._labelled.inputs.labels import storable
 from xfme._labelled.inputs.plans import Plan, block_values
 from xfme._labelled.recordings.continuous import Continuous
-from xfme._labelled.recordings.cutting import LEFT_OVER, ONSET, cut_epochs, cut_segments, is_named
+from xfme._labelled.recordings.cutting import (
+    LEFT_OVER,
+    ONSET,
+    cut_epochs,
+    cut_segments,
+    is_named,
+    named_events,
+)
 from xfme._labelled.recordings.mne_objects import READ_PREFIX
 from xfme._labelled.transforms.segment import segment
 from xfme._sources.finding import SINGLE
@@ -84,8 +91,10 @@ def cut_array(session: Session, cut: Cut, options: Options) -> xr.DataArray:
             "reads, NWB or BIDS. Select from other data with .sel()."
         )
     if cut.events:
-        names = [part for name in cut.events for part in name.split(",")]
-        is_chosen = [any(is_named(str(e), name) for name in names) for e in x["event"].values]
+        if x["event"].ndim != 1:
+            raise XfmeError("events= needs `event` along one dimension; select with .where().")
+        events = [str(event) for event in x["event"].values]
+        is_chosen = np.isin(events, named_events(events, cut.events))
         x = x.isel({x["event"].dims[0]: np.flatnonzero(is_chosen)})
     return x
 

@@ -64,11 +64,15 @@ class Location:
 
     @property
     def name(self) -> str:
-        return self.path.rpartition("/")[2]
+        return self._parted()[2]
 
     @property
     def parent(self) -> "Location":
-        return replace(self, path=self.path.rpartition("/")[0])
+        return replace(self, path=self._parted()[0])
+
+    def _parted(self) -> tuple[str, str, str]:
+        """A URL's query, such as its signature, is no part of its name."""
+        return (self.path.partition("?")[0] if self.is_web else self.path).rpartition("/")
 
     @property
     def is_web(self) -> bool:

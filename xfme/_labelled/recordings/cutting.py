@@ -1,7 +1,8 @@
 """Cut a continuous recording into segments, epochs or its own trials. None spans a break."""
 
+import re
 import warnings
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 
 import numpy as np
 import pandas as pd
@@ -97,14 +98,36 @@ def trial_coords(
 
 def is_named(event: str, name: str) -> bool:
     """Whether the name is the event's, or some of its tags, as "cue" is of "cue/left"."""
-    return set(name.split("/")) <= set(event.split("/"))
+    return _tags(name) <= _tags(event)
+
+
+def _tags(name: str) -> set[str]:
+    """EEGLAB and spreadsheets write the code 11 as 11.0."""
+    return {re.sub(r"^(-?\d+)\.0+$", r"\1", tag) for tag in name.split("/")}
+
+
+def named_events(events: Iterable[str], names: Sequence[str]) -> list[str]:
+    """The distinct events that the names take. Commas part a name that is no event's."""
+
+    def plain(text: str) -> str:
+        return "".join(text.casefold().split())
+
+    labels = list(dict.fromkeys(events))
+    parts = [part for name in names for part in ([name] if name in labels else name.split(","))]
+    found = [label for label in labels if any(is_named(label, part) for part in parts)]
+    alike = [label for label in labels if any(is_named(plain(label), plain(p)) for p in parts)]
+    if found and (missed := [label for label in alike if label not in found]):
+        warnings.warn(
+            f"The events {listed(missed)} differ from those asked for only in case or spaces, and "
+            "are left out; name them too if they are the same.",
+            stacklevel=2,
+        )
+    return found
 
 
 def _chosen(recording: Continuous, names: Sequence[str]) -> pd.DataFrame:
     def named(events: pd.DataFrame) -> pd.DataFrame:
-        labels = set(events["event"])
-        parts = [part for n in names for part in ([n] if n in labels else n.split(","))]
-        found = [label for label in labels if any(is_named(label, part) for part in parts)]
+        found = named_events(events["event"], names)
         return events[events["event"].isin(found)] if names else events
 
     events = named(recording.events)

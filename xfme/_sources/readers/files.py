@@ -95,6 +95,7 @@ def local_copy(files: Sequence[Location]) -> str:
     for file in files:
         for remote in [file.path] if file.is_file() else file.fs.find(file.path):
             relative = remote.removeprefix(first.parent.path).lstrip("/")
+            relative = relative.partition("?")[0] if file.is_web else relative
             path = os.path.normpath(os.path.join(folder, relative))
             if path.startswith(folder + os.sep) and not os.path.exists(path):
                 os.makedirs(os.path.dirname(path), exist_ok=True)
