@@ -3,6 +3,8 @@
 The last tables read eeg_motor.nc from the folder XFME_DATA.
 """
 
+import warnings
+
 import mne
 import numpy as np
 import xarray as xr
@@ -95,6 +97,7 @@ def motor(count: int) -> None:
     print(
         f"Held-out error: {float((ours / raw).mean()):.2f} (worst {float((ours / raw).max()):.2f})"
     )
+    warnings.filterwarnings("ignore", "Each level of")  # a third of the orders of 4 blocks
     rows, n = [], x.sizes["replicate"]
     for n_blocks in (n, 16, 8, 4):
         found = []

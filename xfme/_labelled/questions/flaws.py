@@ -11,7 +11,7 @@ from xfme._kernels import Array
 from xfme._labelled.fits.mapping import map_units
 from xfme._labelled.fits.view import FitView
 from xfme._labelled.inputs.flaws import PADDED
-from xfme._labelled.recordings.continuous import CHANNEL_RATE
+from xfme._labelled.inputs.labels import CHANNEL_RATE
 from xfme._labelled.recordings.cutting import ONSET
 
 

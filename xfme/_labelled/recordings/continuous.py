@@ -13,7 +13,6 @@ from xarray.core import indexing
 
 from xfme._errors import XfmeError
 from xfme._kernels import Array
-from xfme._labelled.inputs.labels import CHANNEL_RATE as CHANNEL_RATE
 
 PART = "recording_part"  # along time: it counts the breaks so far
 
