@@ -6,6 +6,7 @@ import mne
 import numpy as np
 import xarray as xr
 from harness import in_processes, print_table, runs_from_command_line
+from permutations import peers
 from scipy import stats
 
 import xfme
@@ -60,10 +61,9 @@ def rejections(correlation: str, effect: str, seed: int) -> list[bool]:
     ours = spectra.fme.fit(formula="condition", predict=False).fme.test("condition").p_value
     both = [spectra.values[truth.condition == level] for level in "ab"]
     by_bin = stats.ttest_ind(*both).pvalue.min() * spectra.sizes["frequency"]
-    threshold = stats.f.isf(ALPHA, 1, 126)
     with mne.use_log_level("error"):
-        clusters = mne.stats.permutation_cluster_test(both, threshold, 500, tail=1, seed=seed)[2]
-    return [bool(p < ALPHA) for p in (ours, by_bin, np.min(clusters, initial=1))]
+        clusters = peers(spectra.values, truth.condition.values == "b", None, check=seed < 2)[0]
+    return [bool(p < ALPHA) for p in (ours, by_bin, clusters)]
 
 
 def coverage(correlation: str, decay: float, n_replicates: int, seed: int) -> list[float]:
@@ -114,7 +114,7 @@ def means(function: Any, case: tuple[Any, ...], count: int) -> np.ndarray:
 
 
 if __name__ == "__main__":
-    count = runs_from_command_line(__doc__, default=500)
+    count = runs_from_command_line(__doc__, default=400)
     structures = ("independent", "serial")
     rows = [
         (name, effect, *(f"{rate:.1%}" for rate in means(rejections, (name, effect), count)))

@@ -32,7 +32,7 @@ def in_processes(function: Callable[..., Any], cases: Iterable[Sequence[Any]]) -
     """Call the function on each case's arguments, one BLAS thread to a process."""
     os.environ["OPENBLAS_NUM_THREADS"] = os.environ["OMP_NUM_THREADS"] = "1"
     with ProcessPoolExecutor(mp_context=get_context("spawn")) as pool:
-        return list(pool.map(function, *zip(*cases, strict=True)))
+        return list(pool.map(function, *zip(*cases, strict=True), chunksize=5))
 
 
 def runs_from_command_line(description: str | None, default: int) -> int:

@@ -157,3 +157,12 @@ def test_the_recordings_own_band_covers_a_surface(baseline):
     assert holds(band, 0).all(GRID).mean() >= 0.92
     single = fit.fme.band(scope="recording", baseline=baseline, simultaneous=False)
     assert 0.95 <= holds(single, 0).mean() <= 0.97  # the noise is taken a tenth higher
+
+
+def test_a_level_that_four_runs_leave_uncertain_is_no_cluster():
+    """The runs' means give t = 5 on two degrees of freedom, but half the points pass z = 2."""
+    run = xr.DataArray(np.arange(64) // 16, dims="replicate")
+    x = events(None, 64, random_variance=0).assign_coords(condition=run % 2)
+    surfaces = x.fme.spectrogram(window=0.5)
+    surfaces += xr.DataArray([-0.1, 0.6, 0.1, 0.8])[run] - surfaces.mean(GRID)
+    assert surfaces.fme.fit(formula="condition").fme.test("condition").p_value > 0.05

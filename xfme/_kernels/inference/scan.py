@@ -15,6 +15,7 @@ from xfme._kernels.wavelets.basis import NO_WAVELET, Basis
 from xfme._kernels.wavelets.product import GridBasis, outer
 
 _CLUSTERS = 0.75  # their share of the level
+_LEAST_CLUSTER_DF = 5.0  # between runs; the clusters' null takes the variances for known
 
 
 class Scan:
@@ -29,7 +30,8 @@ class Scan:
     In one recording, several parameters share an F test for each feature. Sessions may differ in
     one level more than in another, so in a pooled fit that rule joins the parameters too.
     On a surface of one recording, the features get a quarter of the level, and the largest
-    cluster the rest.
+    cluster the rest. The features keep it all among very few runs, unless a baseline takes off
+    what a run has in common.
     """
 
     def __init__(
@@ -45,6 +47,7 @@ class Scan:
         self._clusters = (
             ClusterMass(selected, basis, noise) if is_surface and not is_pooled else None
         )
+        self._has_baseline = bool(selected[0].amount.any())
         # Runs differ in level in nearly every recording, so the mean rests on them alone.
         self._may_pool = np.arange(len(self._weights)) % len(self._features[-1]) > 0
 
@@ -57,10 +60,13 @@ class Scan:
         for share, some in ((1.0, whole), (0.5, ~whole)):
             if some.any():
                 statistic[some], p_value[some] = self._test(self._less(share), units.take(some))
-        if self._clusters:
-            by_cluster = _simes(self._clusters(units) * units.estimate.shape[1])
-            both = _simes(np.column_stack([p_value / (1 - _CLUSTERS), by_cluster / _CLUSTERS]))
-            p_value = np.where(np.isnan(p_value), np.nan, both)
+        some = ~np.isnan(p_value)
+        if units.between_df is not None and not self._has_baseline:
+            some &= np.all((units.between_df == 0) | (units.between_df > _LEAST_CLUSTER_DF), axis=1)
+        if self._clusters and some.any():
+            by_cluster = _simes(self._clusters(units.take(some)) * units.estimate.shape[1])
+            both = [p_value[some] / (1 - _CLUSTERS), by_cluster / _CLUSTERS]
+            p_value[some] = _simes(np.column_stack(both))
         return statistic, p_value
 
     def _less(self, share: float) -> Contrasts:
