@@ -6,6 +6,7 @@ nav:
   - index.md
   - Questions:
       - tutorial.md
+      - studies.md
       - worked-study.md
       - time.md
       - coherence.md
@@ -18,9 +19,13 @@ nav:
       - limits.md
   - How it works:
       - model.md
+      - estimator.md
+      - pooling.md
       - paper.md
   - Measurements:
       - calibration.md
+      - calibration-studies.md
+      - calibration-surfaces.md
       - speed.md
   - Reference:
       - api.md
