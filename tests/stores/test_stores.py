@@ -72,6 +72,14 @@ def test_every_plan_gives_the_fit_in_memory(x, save, plan, tmp_path, counted):
     assert_saves_everywhere(stored.isel(replicate=slice(20)), tmp_path)
 
 
+def test_a_unit_whose_few_bins_fit_in_a_block_is_fitted_whole(tmp_path):
+    x = xfme.simulate(n_replicates=64, n_samples=1024, batch={"channel": 2}).signal
+    options = {"fmax": 8, "correlation": "independent"}
+    stored = run(x.chunk(replicate=8), tmp_path / "fit.zarr", memory=x[0].nbytes * 2, **options)
+    assert stored.predicted.chunksizes["replicate"] == (64,)
+    assert_same_fit(stored, x.fme.fit(**options))
+
+
 @pytest.mark.parametrize("name", ["fit.zarr", "fit.nc", "odd [1].zarr"])
 @pytest.mark.parametrize("form", ["memory", "dask", "tree"])
 def test_objects_as_sources(x, tmp_path, form, name):

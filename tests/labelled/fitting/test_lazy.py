@@ -107,9 +107,10 @@ def test_plans_keep_to_the_budget_and_never_share_a_chunk(data):
     shape = data.draw(st.lists(st.integers(1, 60), min_size=2, max_size=4))
     chunks = [data.draw(st.integers(1, size)) for size in shape]
     room = shape[-1] * data.draw(st.integers(1, 2 ** data.draw(st.integers(1, 12))))
-    plan = Plan.of(shape, chunks, room)
+    cores, width = data.draw(st.integers(1, 4)), data.draw(st.integers(1, shape[-1]))
+    plan = Plan.of(shape, chunks, room, cores, width)
     read = [whole if size == -1 else size for size, whole in zip(plan.reading, shape, strict=True)]
     assert np.prod(read) <= room
-    assert plan.piece or np.prod([*plan.block, *shape[-2:]]) <= room
+    assert plan.piece or np.prod([*plan.block, shape[-2], width]) <= room
     for block, tile, whole in zip(plan.block, plan.tile or plan.block, shape, strict=False):
         assert tile % block == 0 or tile == whole

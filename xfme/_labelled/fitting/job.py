@@ -74,7 +74,8 @@ class Job:
         room = min(room, max(self.room * unit // results, unit))
         if self.method is not run_stages:  # only the default method can take a unit in pieces
             room = max(room, unit)
-        return Plan.of(self.x.shape, chunks, room, os.cpu_count() or 1)
+        width = max(2 * self.estimator.basis.n, results // self.x.shape[-2])
+        return Plan.of(self.x.shape, chunks, room, os.cpu_count() or 1, width)
 
     def dataset(self, fields: Mapping[str, Any]) -> xr.Dataset:
         """Label the computed fields."""

@@ -61,8 +61,8 @@ class Plan:
     """The chunks of each step of a fit.
 
     Usually one task takes a block of whole units from samples to results. Where the source's
-    chunks cut across blocks, tiles are transformed first. Where a unit is larger than a block,
-    its coefficients are then estimated piece by piece.
+    chunks cut across blocks, tiles are transformed first. Where a unit's coefficients are
+    larger than a block, they are then estimated piece by piece.
     """
 
     block: tuple[int, ...]  # along the batch dimensions
@@ -70,24 +70,34 @@ class Plan:
     piece: int | None = None  # coefficients
 
     @classmethod
-    def of(cls, shape: Sequence[int], chunks: Sequence[int], room: int, cores: int = 1) -> "Plan":
+    def of(
+        cls,
+        shape: Sequence[int],
+        chunks: Sequence[int],
+        room: int,
+        cores: int = 1,
+        width: int | None = None,
+    ) -> "Plan":
         """Plan for a source with these chunks, and `room` values in a task.
 
         A source that would fit in fewer tasks than there are `cores` is shared out among them.
+        Once transformed, a replicate may need the room of only `width` samples.
         """
         *batch, n_replicates, n_samples = shape
         units, rows = room // (n_replicates * n_samples), room // n_samples
-        if not units:
+        staged = room // (n_replicates * min(width or n_samples, n_samples))
+        if not staged:
             across = fit_chunks(batch, chunks[:-2], 1 if chunks[-2] >= rows else rows // chunks[-2])
             across = tuple(map(min, across, chunks[:-2]))
             tile = _tile(across, n_replicates, chunks[-2], rows)
             return cls((1,) * len(batch), tile, piece=max(1, room // (2 * n_replicates)))
-        if math.prod(chunks[:-2]) <= units or tuple(chunks[-2:]) == (n_replicates, n_samples):
+        is_whole = tuple(chunks[-2:]) == (n_replicates, n_samples)
+        if math.prod(chunks[:-2]) <= units or (units and is_whole):
             least = math.ceil(_LEAST_TASK / (n_replicates * n_samples))
             share = max(math.ceil(math.prod(batch) / cores), least, 1)
             return cls(fit_chunks(batch, chunks[:-2], units, share))
         across = tuple(map(min, fit_chunks(batch, chunks[:-2], rows), chunks[:-2]))
-        block = fit_chunks(batch, across, units)
+        block = fit_chunks(batch, across, staged)
         block = tuple(
             size if wide == whole else math.gcd(size, wide)
             for size, wide, whole in zip(block, across, batch, strict=True)
