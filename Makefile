@@ -32,7 +32,9 @@ test-install:
 $(BIN)/python:
 	$(PYTHON) -m venv $(VENV)
 
-# One stamp for each extra that is installed.
+# One stamp for each extra that is installed. Compiling every module would double the time, so
+# Python compiles those that it imports.
+unexport PYTHONDONTWRITEBYTECODE
 $(VENV)/.plot $(VENV)/.mne $(VENV)/.test $(VENV)/.dev: $(VENV)/.%: pyproject.toml | $(BIN)/python
-	$(BIN)/python -m pip install --quiet -e ".[$*]"
-	touch $@
+	$(BIN)/python -m pip install --quiet --no-compile -e ".[$*]"
+	touch $@ $(if $(filter dev,$*),$(VENV)/.test)

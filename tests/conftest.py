@@ -1,3 +1,4 @@
+import gc
 import os
 from pathlib import Path
 
@@ -14,9 +15,16 @@ from xfme._cli import main
 matplotlib.use("Agg")
 # Before Python 3.11.9, a worker's profiler can deadlock. Examples inherit this setting too.
 os.environ["DASK_DISTRIBUTED__WORKER__PROFILE__ENABLED"] = "False"
+os.environ["OPENBLAS_NUM_THREADS"] = "1"  # for the processes that tests start
 dask.config.refresh()
 settings.register_profile("quick", derandomize=True, deadline=None, max_examples=60, database=None)
 settings.load_profile("quick")
+
+
+def pytest_collection_finish():
+    """Spare the garbage collector the many libraries that are loaded by now."""
+    gc.freeze()
+    gc.set_threshold(20_000)
 
 
 @pytest.fixture(scope="session", autouse=True)
