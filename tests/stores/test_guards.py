@@ -292,8 +292,8 @@ def test_a_full_disk_under_netcdf_takes_one_line_and_loses_nothing(x, tmp_path, 
         "import resource, sys; from xfme._cli import main; "
         "resource.setrlimit(resource.RLIMIT_FSIZE, (150_000, 150_000)); sys.exit(main())"
     )
-    done = subprocess.run(
-        [sys.executable, "-c", limited, *arguments], capture_output=True, text=True
+    done = subprocess.run(  # -B, since the limit would cut Python's own cached bytecode short
+        [sys.executable, "-B", "-c", limited, *arguments], capture_output=True, text=True
     )
     assert (done.returncode, done.stderr.count("\n"), "disk" in done.stderr) == (1, 1, True)
     assert "nothing was left" in command(*arguments)[1]
