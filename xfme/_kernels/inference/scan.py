@@ -60,10 +60,12 @@ class Scan:
         for share, some in ((1.0, whole), (0.5, ~whole)):
             if some.any():
                 statistic[some], p_value[some] = self._test(self._less(share), units.take(some))
+        if not self._clusters:
+            return statistic, p_value
         some = ~np.isnan(p_value)
         if units.between_df is not None and not self._has_baseline:
             some &= np.all((units.between_df == 0) | (units.between_df > _LEAST_CLUSTER_DF), axis=1)
-        if self._clusters and some.any():
+        if some.any():
             by_cluster = _simes(self._clusters(units.take(some)) * units.estimate.shape[1])
             both = [p_value[some] / (1 - _CLUSTERS), by_cluster / _CLUSTERS]
             p_value[some] = _simes(np.column_stack(both))

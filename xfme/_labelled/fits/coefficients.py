@@ -11,20 +11,12 @@ from xfme._errors import XfmeError, check_choice, listed
 from xfme._kernels import Array
 from xfme._kernels.inference.contrasts import Coefficients
 from xfme._labelled.fits.mapping import map_batches
-from xfme._labelled.fits.view import FitView
+from xfme._labelled.fits.view import INFERENCE, FitView
 
 Scope: TypeAlias = Literal["process", "recording"]
 
 _BATCH_POINTS = 2**13  # of all the curves in a batch; the kernels' arrays then stay in the cache
 
-_COMMON = (
-    "gls_estimate",
-    "gls_covariance",
-    "gls_df",
-    "gls_tail",
-    "leading_index",
-    "leading_correlation",
-)
 _RUNS = ("within_runs", "within_runs_df", "between_runs", "between_runs_df")
 _RECORDED = ("ols_estimate", "ols_variance", "noise_variance", "gls_tail")
 
@@ -64,7 +56,7 @@ def _of_the_process(view: FitView) -> tuple[Sequence[str], Callable[..., Coeffic
         units = Coefficients(estimate, covariance, variance, df, tail, leading, coupling)
         return units.with_runs(*of_runs) if of_runs else units._replace(guarded=guarded)
 
-    return _COMMON + _RUNS * has_runs, build
+    return INFERENCE + _RUNS * has_runs, build
 
 
 def check_scope(view: FitView, scope: Scope) -> None:

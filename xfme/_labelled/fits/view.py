@@ -18,7 +18,8 @@ from xfme._labelled.fitting.sessions import unlike_units
 from xfme._labelled.inputs.labels import read_labels
 from xfme._labelled.transforms.wavelets import grid_basis
 
-_INFERENCE = (
+# What every fit keeps for its bands and tests, in the order of `Coefficients`.
+INFERENCE = (
     "gls_estimate",
     "gls_covariance",
     "gls_df",
@@ -38,7 +39,7 @@ class FitView:
         check_format(fit.attrs, "This Dataset")
         if fit.attrs.get("complete", 1) == 0:
             raise XfmeError("This fit is unfinished; run the same `xfme fit` again to finish it.")
-        needed: tuple[str, ...] = (*_INFERENCE, "status", "valid", "bin_index", "basis_id")
+        needed: tuple[str, ...] = (*INFERENCE, "status", "valid", "bin_index", "basis_id")
         needed += ("outer_index",) * ("outer_dim" in fit.attrs)
         if lacking := [name for name in needed if name not in fit]:
             raise XfmeError(f"This fit has lost {listed(lacking)}; select without dropping them.")
@@ -146,10 +147,6 @@ class FitView:
 
     def units(self, term: str | None) -> str:
         return str(self.fit.attrs["units"]) if term is None else difference_units(self.fit.attrs)
-
-    def coefficients(self, parameters: Sequence[str]) -> list[tuple[xr.DataArray, Sequence[str]]]:
-        """What every fit keeps of some parameters, each with its core dimensions."""
-        return [self.of_parameters(name, parameters) for name in _INFERENCE]
 
     def of_parameters(
         self, name: str, parameters: Sequence[str]

@@ -94,7 +94,7 @@ class Plan:
         is_whole = tuple(chunks[-2:]) == (n_replicates, n_samples)
         if math.prod(chunks[:-2]) <= units or (units and is_whole):
             least = math.ceil(_LEAST_TASK / (n_replicates * n_samples))
-            share = max(math.ceil(math.prod(batch) / cores), least, 1)
+            share = max(math.ceil(math.prod(batch) / cores), least)
             return cls(fit_chunks(batch, chunks[:-2], units, share))
         across = tuple(map(min, fit_chunks(batch, chunks[:-2], rows), chunks[:-2]))
         block = fit_chunks(batch, across, staged)

@@ -65,8 +65,9 @@ def coherence(
     }
     result = xr.Dataset(coords={"term": np.array(parameters, object)}, attrs=attrs)
     unknown = {"estimate": 0, "lower": 0 if term is None else -1, "upper": 1, "phase": 0}
+    is_known = has_signal(view)
     for name, value in unknown.items():
-        field = fields[name].where(has_signal(view), value)
+        field = fields[name].where(is_known, value)
         result[name] = (field.dims, field.data, {"units": "rad" if name == "phase" else "1"})
     result = result if len(parameters) > 1 else result.isel(term=0, drop=term is None)
     result = with_grid_labels(result, view, view.curve)
