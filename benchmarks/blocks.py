@@ -2,8 +2,9 @@
 
 import numpy as np
 import xarray as xr
-from designs import NUISANCES, experiment, grouped
+from designs import N_TRIALS, NUISANCES, experiment, grouped
 from harness import print_table, runs_from_command_line
+from permutations import peers
 from scipy import stats
 from signals import ALPHA, Shape
 
@@ -12,9 +13,23 @@ import xfme
 LEVEL = 0.05
 
 
-def rates(x: xr.DataArray, cell: np.ndarray | None, groups: str | None = None) -> list[str]:
-    """How often xfme's test, its band, its alpha band power, and two t-tests find an effect."""
-    spectra = xfme.periodogram(x)
+def by_clusters(
+    curves: np.ndarray, second: np.ndarray, cell: np.ndarray | None, paired: bool
+) -> float:
+    """MNE's cluster test, which permutes the trials or whole blocks, or flips the groups."""
+    if cell is None:
+        return peers(curves, second, None, check=False)[0]
+    member = cell == np.unique(cell)[:, None]
+    if paired:
+        return peers((member * (second - 0.5)) @ curves, None, None, check=False)[0]
+    return peers(member @ curves, member @ second > 0, None, check=False)[0]
+
+
+def rates(
+    x: xr.DataArray, cell: np.ndarray | None, groups: str | None = None, **options: float
+) -> list[str]:
+    """How often xfme's test, its band, its alpha band power, and three peers find an effect."""
+    spectra = xfme.periodogram(x, **options)
     fit = spectra.fme.fit(formula="condition", groups=groups, predict=False)
     band, power = fit.fme.band("condition"), fit.fme.band_power(ALPHA, term="condition")
     alpha = spectra.sel(frequency=slice(*ALPHA["alpha"])).mean("frequency").values
@@ -30,19 +45,28 @@ def rates(x: xr.DataArray, cell: np.ndarray | None, groups: str | None = None) -
         (power.lower > 0) | (power.upper < 0),
         by_block < LEVEL,
         by_trial < LEVEL,
+        np.array(
+            [
+                by_clusters(*run, cell, bool(groups))
+                for run in zip(spectra.values, second, strict=True)
+            ]
+        )
+        <= LEVEL,
     ]
     return [f"{100 * float(values.mean()):.1f}" for values in found]
 
 
-def in_blocks(runs: int, nuisance: str, n_blocks: int | None, effect: Shape) -> list[str]:
+def in_blocks(
+    runs: int, nuisance: str, n_blocks: int | None, effect: Shape, **options: float
+) -> list[str]:
     x = experiment(1, runs, nuisance, n_blocks, effect)
     trial = np.arange(x.sizes["replicate"])
-    return rates(x, n_blocks and trial * n_blocks // len(trial))
+    return rates(x, n_blocks and trial * n_blocks // len(trial), **options)
 
 
 if __name__ == "__main__":
     count = runs_from_command_line(__doc__, default=400)
-    header = ("test", "band", "alpha power", "t on blocks", "t on trials")
+    header = ("test", "band", "alpha power", "t on blocks", "t on trials", "cluster test")
     for title, effect in (("No effect", Shape()), ("Peak higher by 1", Shape(height=1))):
         rows = (
             (n_blocks, nuisance, *in_blocks(count, nuisance, n_blocks, effect))
@@ -50,6 +74,17 @@ if __name__ == "__main__":
             for nuisance in NUISANCES
         )
         print_table(f"{title}, % of {count} runs", ("blocks", "trials", *header), rows)
+    effects = {
+        "none": Shape(),
+        "peak higher by 0.5": Shape(height=0.5),
+        "level higher by 0.15": Shape(level=0.15),
+    }
+    rows = (
+        (n_blocks, name, *in_blocks(count, "none", n_blocks, effect, n_tapers=3, fmax=45))
+        for n_blocks in (8, 12, 30, N_TRIALS)
+        for name, effect in effects.items()
+    )
+    print_table("Three tapers", ("blocks", "effect", *header), rows)
     effects = {
         "none": Shape(),
         "peak higher by 0.6": Shape(height=0.6),

@@ -4,7 +4,7 @@ import mne
 import numpy as np
 import scipy
 
-from xfme._kernels.pooling.runs import Lattice, largest
+from xfme._kernels.resampling.lattice import Lattice, largest
 
 N_RESAMPLES = 1024
 
@@ -49,7 +49,7 @@ def _at_once(
     summed = t if second is None else t**2 / np.float32(scipy.stats.t.isf(0.025, df))
     by_channel = summed.reshape(curves.shape[1], -1, N_RESAMPLES).swapaxes(0, 1)
     lattice = Lattice((curves.shape[1],))
-    found = lattice.components([lattice.runs(one, df, whole=True) for one in by_channel], links)
+    found = lattice.components([lattice.strips(one, df, whole=True) for one in by_channel], links)
     mass, peak = largest(found.mass, found.resample, N_RESAMPLES), np.abs(t).max(axis=0)
     return np.mean(mass >= mass[0] * (1 - 1e-5)), np.mean(peak >= peak[0] * (1 - 1e-5))
 
@@ -67,3 +67,21 @@ def peers(
         for one, other in zip(ours, theirs, strict=False):
             assert abs(one - other) < 0.005 + 4 * np.sqrt(one / N_RESAMPLES), (one, other)
     return ours
+
+
+def repeated_measures_p(curves: np.ndarray) -> float:
+    """The cluster test of the repeated-measures F, for curves (subject, level, frequency).
+
+    Each subject's levels are permuted among themselves, which keeps the level exactly.
+    """
+    (n, k, _), rng = curves.shape, np.random.default_rng(0)
+    centered = (curves - curves.mean(axis=1, keepdims=True)).astype("float32")
+    order = rng.permuted(np.tile(np.arange(k), (N_RESAMPLES, n, 1)), axis=2)
+    order[0] = np.arange(k)
+    member = (order[:, None] == np.arange(k)[:, None, None]).astype("float32")
+    between = np.sum((member.reshape(N_RESAMPLES, k, -1) @ centered.reshape(n * k, -1)) ** 2, 1) / n
+    f = (n - 1) * between / (np.sum(centered**2, axis=(0, 1)) - between)
+    beyond = f > scipy.stats.f.isf(0.05, k - 1, (k - 1) * (n - 1))
+    label, count = scipy.ndimage.label(beyond, [[0, 0, 0], [1, 1, 1], [0, 0, 0]])
+    mass = np.append(0, scipy.ndimage.sum_labels(f, label, np.arange(1, count + 1)))[label].max(1)
+    return float(np.mean(mass >= mass[0] * (1 - 1e-5)))

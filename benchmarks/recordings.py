@@ -9,8 +9,9 @@ from functools import cache
 
 import numpy as np
 import xarray as xr
-from harness import print_table, recording, runs_from_command_line
+from harness import in_processes, print_table, recording, runs_from_command_line
 from scipy import stats
+from statsmodels.stats.multitest import multipletests
 
 import xfme
 
@@ -107,6 +108,34 @@ def by_animal(n_animals: int, seed: int) -> list[float]:
     )
 
 
+@cache
+def first_seconds() -> xr.DataArray:
+    x = recording("eeg_motor").rename(trial="replicate").isel(time=slice(320))
+    return xfme.periodogram(x, n_tapers=3, fmax=45)
+
+
+def across_channels(n_blocks: int | None, height: float, seed: int) -> list[float]:
+    """Whether resampling and Holm's method find any of eeg_motor's channels, and which share.
+
+    The made-up condition raises 8 to 13 Hz in the 16 channels at the back of the head.
+    """
+    spectra, rng = first_seconds(), np.random.default_rng(seed)
+    n = spectra.sizes["replicate"]
+    labels = (
+        rng.permutation(n) % 2
+        if n_blocks is None
+        else (np.arange(n) + rng.integers(n)) * n_blocks // n % 2
+    )
+    spectra = spectra.assign_coords(made_up=("replicate", labels))
+    back = xr.DataArray(np.arange(64) >= 48, dims="channel")
+    effect = height * spectra.made_up * back * (abs(spectra.frequency - 10.5) <= 2.5)
+    fit = (spectra + effect).assign_attrs(spectra.attrs).fme.fit(formula="made_up", predict=False)
+    tested = fit.fme.test("made_up", adjust="resample")
+    holm = multipletests(tested.p_unadjusted, method="holm")[1]
+    each = [(p <= 0.05)[back.values | (height == 0)] for p in (tested.p_value.values, holm)]
+    return [*map(np.any, each), *map(np.mean, each)]
+
+
 def rates(function: Callable[..., list[float]], case: tuple[object, ...], count: int) -> list[str]:
     each = [function(*case, seed) for seed in range(max(count // BATCH, 1))]
     return [f"{100 * rate:.1f}" for rate in np.mean(each, axis=0)]
@@ -124,3 +153,10 @@ if __name__ == "__main__":
     ]
     rows += [("pig_cvp", f"{n} animals", *rates(by_animal, (n,), draws)) for n in (52, 6)]
     print_table(f"Made-up conditions, % of {draws} draws", header, rows)
+    rows = []
+    for n_blocks, height in ((None, 0), (12, 0), (None, 0.2), (12, 0.3)):
+        cases = [(n_blocks, height, seed) for seed in range(draws)]
+        shares = np.mean(in_processes(across_channels, cases), axis=0)
+        rows.append((n_blocks or "shuffled", height, *(f"{100 * one:.1f}" for one in shares)))
+    header = ("blocks", "effect", "any: resample", "Holm", "share: resample", "Holm")
+    print_table("Across 64 channels", header, rows)

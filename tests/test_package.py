@@ -11,12 +11,12 @@ ROOT = Path(xfme.__file__).parent
 ORDER = {
     "": ["_version", "_errors", "_kernels", "_labelled", "_sources", "_stores", "_plots"],
     "_kernels": [
-        "wavelets", "spectra", "model", "correlation", "inference", "fitting", "pooling", "paper",
-        "simulation",
+        "wavelets", "spectra", "model", "correlation", "inference", "resampling", "fitting",
+        "pooling", "answers", "paper", "simulation",
     ],
     "_labelled": [
         "inputs", "recordings", "transforms", "fitting", "fits", "studies", "questions",
-        "simulation",
+        "checks", "findings", "simulation",
     ],
     "_sources": [
         "servers", "location", "readers", "bids", "finding", "tracing", "witness", "assembly",
@@ -75,7 +75,7 @@ def test_importing_loads_nothing_heavy():
 
 def test_the_public_names():
     assert {name for name in vars(xfme) if not name.startswith("_")} == {
-        "XfmeError", "band", "band_power", "clusters", "coherence", "coherency",
+        "XfmeError", "band", "band_power", "clusters", "coherence", "coherency", "combine",
         "confidence_region", "correlation", "dwt", "fit", "fit_store", "from_mne", "idwt",
         "open_fit", "open_recording", "periodogram", "plot", "pool", "report", "segment",
         "simulate", "spectrogram", "summary", "test",

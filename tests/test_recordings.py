@@ -95,12 +95,12 @@ def test_a_few_animals_differ_by_chance_no_more_than_the_level_says(recording, d
     )
     drawn = np.array([rows[rng.permutation(52)[:6]] for _ in range(100)])
     shape = {"groups": (100, 1, 36), "pool": (100, 3, 12)}[design]
-    index = xr.DataArray(drawn.reshape(shape), dims=("draw", "pair", "trial"))
+    index = xr.DataArray(drawn.reshape(shape), dims=("draw", "couple", "trial"))
     animal = np.arange(shape[-1]) // 6
     some = spectra.isel(replicate=index).assign_coords(
         animal=("trial", animal), treated=("trial", animal % 2)
     )
     groups = "animal" if design == "groups" else None
     fit = some.fme.fit(formula="treated", groups=groups, correlation="independent")
-    fit = fit if groups else fit.fme.pool("pair")
+    fit = fit if groups else fit.fme.pool("couple")
     assert (fit.fme.test("treated").p_value < 0.05).mean() <= 0.1

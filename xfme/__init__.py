@@ -5,16 +5,17 @@ Importing the package adds the `.fme` accessor to xarray's objects.
 
 from xfme import _accessor  # noqa: F401
 from xfme._errors import XfmeError
+from xfme._labelled.checks.summary import summary
 from xfme._labelled.fitting.fit import fit
 from xfme._labelled.questions.bands import band, band_power
+from xfme._labelled.questions.clusters import clusters
 from xfme._labelled.questions.coherence import coherence
 from xfme._labelled.questions.correlation import correlation
 from xfme._labelled.questions.region import confidence_region
 from xfme._labelled.questions.significance import test
-from xfme._labelled.questions.summary import summary
 from xfme._labelled.recordings.mne_objects import from_mne
 from xfme._labelled.simulation import simulate
-from xfme._labelled.studies.clusters import clusters
+from xfme._labelled.studies.combine import combine
 from xfme._labelled.studies.pool import pool
 from xfme._labelled.transforms.coherency import coherency
 from xfme._labelled.transforms.segment import segment
@@ -35,6 +36,7 @@ __all__ = [
     "clusters",
     "coherence",
     "coherency",
+    "combine",
     "confidence_region",
     "correlation",
     "dwt",

@@ -6,9 +6,10 @@ from typing import Any, Concatenate, ParamSpec, TypeVar
 
 import xarray as xr
 
+from xfme._labelled.checks import summary
 from xfme._labelled.fitting import fit as fitting
-from xfme._labelled.questions import bands, coherence, correlation, region, significance, summary
-from xfme._labelled.studies import clusters, pool
+from xfme._labelled.questions import bands, clusters, coherence, correlation, region, significance
+from xfme._labelled.studies import combine, pool
 from xfme._labelled.transforms import coherency, segment, spectra, spectrogram, wavelets
 from xfme._plots import report
 from xfme._plots.figures import Plots, plot
@@ -63,6 +64,7 @@ class DatasetAccessor(_RecordingAccessor):
     test = _method(significance.test)
     coherence = _method(coherence.coherence)
     pool = _method(pool.pool)
+    combine = _method(combine.combine)
     clusters = _method(clusters.clusters)
     summary = _method(summary.summary)
     report = _method(report.report)

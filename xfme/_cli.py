@@ -11,6 +11,7 @@ from typer import Argument, Option
 import xfme
 from xfme._errors import XfmeError
 from xfme._flags import fit_keywords, join_span, read_baseline, read_storage_options
+from xfme._kernels.resampling.flips import N_RESAMPLES
 from xfme._labelled.inputs.plans import DEFAULT_MEMORY
 from xfme._sources.servers import reaching_servers
 
@@ -26,6 +27,8 @@ _INTERRUPTED = 130  # the shell's code for Ctrl-C, and Typer's
 StorageOptions = Annotated[
     str | None, Option(metavar="JSON", help="""For URLs, such as '{"anon": true}'.""")
 ]
+Resamples = Annotated[int, Option(help="The number of sign flips.")]
+Seed = Annotated[int, Option(help="Chooses the sign flips.")]
 Baseline = Annotated[
     str | None,
     Option(metavar="START,STOP", help="For a fit with --window: the seconds to compare with."),
@@ -149,15 +152,31 @@ def _test(
         Option(case_sensitive=False, help="How to allow for testing many units."),
     ] = None,
     baseline: Baseline = None,
+    n_resamples: Resamples = N_RESAMPLES,
+    seed: Seed = 0,
     output: Annotated[Path | None, Option(help="Write the table to this CSV file.")] = None,
     storage_options: StorageOptions = None,
 ) -> None:
     """Test a term in each unit, or a change from a baseline."""
-    from xfme._plots.tables import show_test
+    from xfme._plots.tables import shared_remarks, show_test
 
     with xfme.open_fit(path, storage_options=read_storage_options(storage_options)) as stored:
-        result = xfme.test(stored, term, adjust=adjust, baseline=read_baseline(baseline))
+        result = xfme.test(
+            stored,
+            term,
+            adjust=adjust,
+            baseline=read_baseline(baseline),
+            n_resamples=n_resamples,
+            seed=seed,
+        )
+        result = result.compute()
         print(*show_test(result, output), sep="\n")
+        if result["p_value"].isnull().all():
+            raise XfmeError(
+                " ".join(
+                    ["Nothing could be tested.", *(f"{own}." for own in shared_remarks(stored))]
+                )
+            )
 
 
 @app.command()

@@ -56,7 +56,12 @@ def test_an_effect_names_its_levels_and_follows_a_selection(x):
 
 @pytest.mark.parametrize("kind", ["predicted", "correlation"])
 def test_images_show_the_replicates_labels(x, kind):
-    pooled = x.assign_coords(channel=["Fz", "Cz", "Oz"]).fme.fit().fme.pool("channel")
+    pooled = (
+        x.assign_coords(channel=["Fz", "Cz", "Oz"])
+        .rename(channel="site")
+        .fme.fit()
+        .fme.pool("site")
+    )
     ax = getattr(pooled.fme.plot, kind)()
     assert [tick.get_text() for tick in ax.get_yticklabels() if tick.get_text()] == [
         "Fz",

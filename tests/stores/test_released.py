@@ -27,7 +27,7 @@ def test_a_fit_of_format_1_opens_whole():
         fit.fme.band("condition").estimate[0], expected["estimate"], atol=1e-5
     )
     np.testing.assert_allclose(fit.fme.correlation()[0, 0], expected["correlation"])
-    assert np.isfinite(fit.fme.pool("session").fme.test("condition").p_value)
+    assert 0 < fit.fme.pool("session").fme.test("condition").p_value <= 1
 
 
 @pytest.mark.parametrize("name", ["format2", "format2-study", "format2-windows", "format2-pairs"])
@@ -37,3 +37,36 @@ def test_a_fit_of_format_2_opens_whole(name):
     np.testing.assert_allclose(estimate[:15], expected["estimate"], atol=1e-5)
     adjust = "resample" if name.endswith("study") else "holm"
     assert np.isfinite(fit.fme.test("condition", adjust=adjust).p_value).all()
+
+
+def limits(fit):
+    """Evenly spaced estimates and limits. `limits.json` has those that xfme 0.2.0 gave."""
+    bands = {"all": (float(fit.frequency[1]), float(fit.frequency[-2]))}
+    results = {
+        "population": fit.fme.band(),
+        "effect": fit.fme.band("condition"),
+        "pointwise": fit.fme.band("condition", simultaneous=False, level=0.9),
+        "power": fit.fme.band_power(bands, term="condition"),
+    }
+    if fit.quantity == "coherency":
+        results["coherence"] = fit.fme.coherence("condition")
+    values = {k: r[["estimate", "lower", "upper"]].to_array().values for k, r in results.items()}
+    return {k: v.reshape(3, -1)[:, :: 1 + v[0].size // 6].tolist() for k, v in values.items()}
+
+
+@pytest.mark.parametrize(
+    "name", ["format1", "format2", "format2-study", "format2-windows", "format2-pairs"]
+)
+def test_older_formats_keep_their_estimates_and_limits(name):
+    expected = json.loads((STORED / "limits.json").read_text())[name]
+    for question, values in limits(opened(name)[0]).items():
+        np.testing.assert_allclose(values, expected[question], 1e-4, 1e-5, err_msg=question)
+
+
+def test_an_older_fit_says_what_it_cannot_do():
+    old = opened("format2")[0]
+    with pytest.raises(xfme.XfmeError, match="fit it again"):
+        old.fme.clusters("condition")
+    assert set(old.fme.test("condition").method.values.flat) == {"model"}
+    study = opened("format2-study")[0]
+    assert "resampling" in study.fme.test("condition").method.values.flat[0]

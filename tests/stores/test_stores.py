@@ -248,7 +248,7 @@ def test_without_a_lock_a_run_that_is_overtaken_writes_no_more(x, save, plan, mo
 
 
 def test_a_newer_format_and_other_data_are_refused(x, tmp_path, command):
-    x.fme.fit().assign_attrs(format_version=3).to_netcdf(tmp_path / "new.nc")
+    x.fme.fit().assign_attrs(format_version=4).to_netcdf(tmp_path / "new.nc")
     with pytest.raises(xfme.XfmeError, match="upgrade"):
         xfme.open_fit(tmp_path / "new.nc")
     x.to_netcdf(tmp_path / "x.nc")

@@ -10,13 +10,8 @@ import xarray as xr
 
 from xfme._errors import XfmeError, listed
 from xfme._kernels import Array
-from xfme._labelled.fits.grid import Baseline, baseline_windows
-from xfme._labelled.fits.view import FitView
-from xfme._labelled.questions.bands import band_power
-from xfme._plots import images, lines
-from xfme._plots.grid import Drawn, Grid, Layout
-from xfme._plots.levels import LEVEL, level_curves
-from xfme._plots.limits import (
+from xfme._labelled.findings.levels import LEVEL, level_curves
+from xfme._labelled.findings.limits import (
     Bands,
     Question,
     band_means,
@@ -25,6 +20,11 @@ from xfme._plots.limits import (
     is_complex,
     named_places,
 )
+from xfme._labelled.fits.grid import Baseline, baseline_windows
+from xfme._labelled.fits.view import FitView
+from xfme._labelled.questions.bands import band_power
+from xfme._plots import images, lines
+from xfme._plots.grid import Drawn, Grid, Layout
 from xfme._plots.scale import Quantity, curve_axes, text
 from xfme._plots.scalp import placed_channels, scalp_map
 

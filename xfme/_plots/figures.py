@@ -6,11 +6,11 @@ from typing import TYPE_CHECKING
 import xarray as xr
 
 from xfme._errors import XfmeError, listed
+from xfme._labelled.findings.limits import Bands, Question
 from xfme._labelled.fits.grid import Baseline
 from xfme._labelled.fits.view import FitView
 from xfme._plots import drawing
 from xfme._plots.grid import Drawn, Layout
-from xfme._plots.limits import Bands, Question
 from xfme._plots.scale import squeezed
 
 if TYPE_CHECKING:

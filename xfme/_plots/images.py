@@ -8,9 +8,9 @@ import numpy as np
 import xarray as xr
 
 from xfme._kernels import Array
+from xfme._labelled.findings.limits import sign
 from xfme._labelled.fits.view import FitView
 from xfme._labelled.questions.correlation import correlation
-from xfme._plots.limits import sign
 from xfme._plots.scale import Axis, Quantity, text
 
 if TYPE_CHECKING:

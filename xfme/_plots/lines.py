@@ -6,7 +6,7 @@ import numpy as np
 import xarray as xr
 
 from xfme._kernels.fitting.status import Status
-from xfme._plots.limits import sign
+from xfme._labelled.findings.limits import sign
 from xfme._plots.scale import Axis, Quantity, text, with_units
 
 if TYPE_CHECKING:

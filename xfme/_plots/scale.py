@@ -7,6 +7,7 @@ import xarray as xr
 
 from xfme._errors import XfmeError, check_choice
 from xfme._kernels import Array
+from xfme._labelled.fits.grid import extended_dims
 from xfme._labelled.fits.view import FitView
 
 if TYPE_CHECKING:
@@ -102,7 +103,7 @@ def curve_axes(view: FitView, log_frequency: bool = False) -> list[Axis]:
     axes = [
         Axis.of(view.fit[dim], places)._replace(log=log_frequency and dim == view.curve)
         for dim, places in zip(view.dims, view.selected, strict=True)
-        if len(places) > 1 and (dim == view.curve or "window" in view.fit.attrs)
+        if dim in extended_dims(view)
     ]
     if not axes:
         raise XfmeError(f"A figure needs a range of {view.curve!r}, not a single value.")

@@ -8,7 +8,7 @@ import xarray as xr
 from xfme._errors import XfmeError, import_extra, listed
 from xfme._kernels import Array
 from xfme._labelled.fits.view import FitView
-from xfme._labelled.studies.neighbours import channel_positions
+from xfme._labelled.questions.neighbours import channel_positions
 from xfme._plots.scale import Quantity
 
 if TYPE_CHECKING:

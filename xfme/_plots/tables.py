@@ -7,8 +7,8 @@ import pandas as pd
 import xarray as xr
 
 from xfme._errors import XfmeError
-from xfme._labelled.questions.summary import summary
-from xfme._labelled.studies.neighbours import POSITIONS
+from xfme._labelled.checks.summary import summary
+from xfme._labelled.questions.neighbours import POSITIONS
 from xfme._sources.location import Location
 
 ALPHA = 0.05
@@ -16,7 +16,7 @@ ADJUSTMENTS = {
     "holm": "Holm's method",
     "bonferroni": "Bonferroni's method",
     "fdr": "the false discovery rate",
-    "resample": "resampling the subjects",
+    "resample": "resampling",
 }
 # Spreadsheets take for text what begins with a letter, unless it is a truth value or a date.
 _PLAIN = re.compile(
@@ -32,8 +32,8 @@ def unit_table(result: xr.Dataset) -> pd.DataFrame:
     result = result.drop_vars(POSITIONS, errors="ignore").compute()
     if not dims:
         return result.expand_dims("row").to_dataframe().reset_index(drop=True)
-    labels = [*dims, *(name for name in result.coords if name not in dims)]
-    return result.to_dataframe(dims).reset_index()[[*labels, *result.data_vars]]
+    labels = [*dims, *(name for name in result.coords if name not in (*dims, "method"))]
+    return result.to_dataframe(dims).reset_index()[[*labels, *result.data_vars, "method"]]
 
 
 def show_test(result: xr.Dataset, output: Path | None) -> list[str]:
@@ -50,7 +50,7 @@ def show_test(result: xr.Dataset, output: Path | None) -> list[str]:
     elif tested > 1:
         verdict += ", not adjusted for their number (see --adjust)"
     if output is None:
-        shown = [*result["p_value"].dims, *result.data_vars]
+        shown = [*result["p_value"].dims, *result.data_vars, "method"]
         return [table[shown].to_string(index=False, float_format="{:.3g}".format), f"{verdict}."]
     text = table.map(_as_text).rename(columns=_as_text).to_csv(index=False)
     # Without the mark of UTF-8, Excel reads a file in the system's own encoding.

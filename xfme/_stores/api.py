@@ -5,9 +5,9 @@ from typing import TYPE_CHECKING, Any
 import xarray as xr
 
 from xfme._errors import public
+from xfme._labelled.checks.summary import overview
 from xfme._labelled.fitting.fit import fit_options
 from xfme._labelled.fitting.job import prepare
-from xfme._labelled.questions.summary import overview
 from xfme._labelled.recordings.cutting import LEFT_OVER
 from xfme._sources.api import Names, names, subset
 

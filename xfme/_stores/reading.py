@@ -15,10 +15,10 @@ import xarray as xr
 from xfme._errors import XfmeError, first_line, listed
 from xfme._kernels import Array
 from xfme._kernels.fitting.status import Status
+from xfme._labelled.checks.summary import overview
 from xfme._labelled.fitting.schema import STORE_ATTRS, check_format
 from xfme._labelled.inputs.flaws import PADDED
 from xfme._labelled.inputs.labels import storable
-from xfme._labelled.questions.summary import overview
 from xfme._sources.api import open_recording
 from xfme._sources.location import Location
 from xfme._sources.readers.formats import Format, find_format, open_tree, zipped_store

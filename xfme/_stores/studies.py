@@ -6,8 +6,8 @@ from pathlib import Path
 import xarray as xr
 
 from xfme._errors import XfmeError, listed
+from xfme._labelled.checks.summary import overview
 from xfme._labelled.fits.view import FitView
-from xfme._labelled.questions.summary import overview
 from xfme._labelled.studies.pool import pool
 from xfme._sources.location import Location
 from xfme._stores.reading import read_fit

@@ -156,13 +156,11 @@ def test_groups_give_statsmodels_mixed_model(between, sizes, tolerance):
         )
     # Satterthwaite's rule for the animals' residual contrasts. Unequal animals are worth fewer.
     member = animal[:, None] == np.arange(12)
-    inverse = np.linalg.inv(np.eye(72) + member @ member.T)
-    solved = inverse @ design
-    cells = member * (1.0 if between else design @ np.linalg.inv(design.T @ solved)[:, 1:])
-    cells *= np.sqrt(sizes / np.sum(cells**2, axis=0))
-    contrasts = cells.T @ (inverse - solved @ np.linalg.solve(design.T @ solved, solved.T))
-    variances = [np.linalg.svdvals(part) ** 2 for part in (contrasts, contrasts @ cells)]
-    expected = min(values.sum() ** 2 / np.sum(values**2) for values in variances)
+    solved = np.linalg.solve(np.eye(72) + 1.0 * member @ member.T, design)
+    weights = np.linalg.solve(design.T @ solved, solved.T)
+    contrasts = (member.T * weights[1]) @ (np.eye(72) - design @ weights)
+    variances = np.linalg.svdvals(contrasts) ** 2
+    expected = variances.sum() ** 2 / np.sum(variances**2)
     assert fit.gls_df[1, 0] == pytest.approx(expected, rel=1e-3)
     if len(set(sizes)) == 1:
         assert expected == pytest.approx(10 if between else 11)

@@ -75,7 +75,7 @@ def test_masked_fits_still_answer(x, options):
     fit = x.astype("float32").fme.fit(**options).isel(frequency=slice(3, None, 2))
     for masked in (fit.where(fit.channel > 0), fit.chunk().where(fit.channel > 0)):
         assert_same_fit(masked.fme.band().isel(channel=2), fit.fme.band().isel(channel=2), 1e-5)
-    pooled = x.expand_dims(run=1).fme.fit().fme.pool("channel")
+    pooled = x.expand_dims(run=1).rename(channel="site").fme.fit().fme.pool("site")
     assert_same_fit(pooled.where(pooled.status == 0).fme.band(), pooled.fme.band())
 
 

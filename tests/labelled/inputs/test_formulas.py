@@ -40,7 +40,7 @@ def test_terms_have_plain_names(x, formula, terms):
 
 def test_a_fit_says_which_levels_it_compares(x):
     fit = x.fme.fit(formula="condition * age + C(dose, contr.treatment('mid')) + C(hertz)")
-    assert json.loads(fit.fme.pool("channel").term_contrasts) == {
+    assert json.loads(fit.rename(channel="site").fme.pool("site").term_contrasts) == {
         "condition": "b - a",
         "dose[high]": "high - mid",
         "dose[low]": "low - mid",
@@ -79,7 +79,9 @@ def test_a_missing_level_spoils_only_its_own_terms(x):
         [True, False, True], [False, False, True], [True, True, True],
     ]  # fmt: skip
     assert list(fit.fme.summary().status) == ["effect_not_estimable"] * 2 + ["ok"]
-    assert list(fit.fme.test("dose").p_value.isnull()) == [True, True, False]
+    for channel in (0, 1):  # the two levels that are left can still be compared
+        rest = x[channel].fme.fit(formula="C(dose, contr.treatment('low')) + age").fme.test("dose")
+        assert fit.fme.test("dose").p_value[channel] == pytest.approx(float(rest.p_value))
     assert np.isfinite(fit.population).all()
 
 
@@ -117,7 +119,9 @@ def test_a_stored_formula_is_never_evaluated(x, tmp_path):
     fit.attrs["formula"] = f"I(open({str(tmp_path / 'ran')!r}, 'w'))"
     fit.to_netcdf(tmp_path / "fit.nc")
     with xfme.open_fit(tmp_path / "fit.nc") as stored:
-        assert np.isfinite(stored.fme.pool("channel").fme.test("condition").p_value)
+        assert np.isfinite(
+            stored.rename(channel="site").fme.pool("site").fme.test("condition").p_value
+        )
         stored.isel(channel=0).fme.report(tmp_path / "report.html")
     assert not (tmp_path / "ran").exists()
 

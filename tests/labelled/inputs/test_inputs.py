@@ -551,7 +551,7 @@ def test_anything_gives_a_result_or_a_refusal(data):
         ).all()
         assert len(result.fme.summary()) == shape[0]
         assert not (result.fme.band().upper < result.fme.band().lower).any()
-        assert not (result.fme.pool("channel").fme.test("a").p_value > 1).any()
+        assert not (result.rename(channel="site").fme.pool("site").fme.test("a").p_value > 1).any()
 
 
 def test_nodes_inherit_from_their_nearest_parent(x):

@@ -72,7 +72,9 @@ def test_conditions_between_groups_are_tested_against_the_groups():
     x = experiments(200, n_replicates=48, block_length=6, correlation=matrix).signal
     x = x.assign_coords(animal=("replicate", animal))
     options = {"formula": "condition", "correlation": "independent", "predict": False}
-    assert (x.fme.fit(**options).fme.test("condition").p_value < 0.05).mean() > 0.5
+    level = x.fme.periodogram().mean("frequency")
+    naive = stats.ttest_ind(*(level[:, x.condition == name] for name in "ab"), axis=1)
+    assert np.mean(naive.pvalue < 0.05) > 0.2
     assert (
         x.fme.fit(groups="animal", **options).fme.test("condition").p_value < 0.05
     ).mean() <= 0.1
@@ -118,7 +120,7 @@ def test_everything_works_lazily_from_a_stored_fit(x, tmp_path, nothing_computed
     fit = x.fme.fit(formula="condition")
 
     def results(fit):
-        pooled = fit.fme.pool("channel")
+        pooled = fit.rename(channel="session").fme.pool("session")
         return [
             fit.fme.band("condition"), fit.fme.test("condition", adjust="holm"), pooled,
             fit.fme.band_power({"a": (8, 40)}), pooled.fme.band(), pooled.fme.correlation(),

@@ -47,14 +47,15 @@ def test_band_power_is_the_t_test_on_the_means_of_runs(order):
     means = alpha_power(x).reshape(5, len(order), -1).mean(axis=2)
     expected = stats.ttest_ind(means[:, is_second], means[:, ~is_second], axis=1)
     power = fit.fme.band_power(ALPHA, term="condition").squeeze("band")
+    low, high = expected.confidence_interval()
     if "aa" not in order:
-        np.testing.assert_allclose(
-            [power.lower, power.upper], expected.confidence_interval(), atol=1e-4
-        )
-    else:  # a drift, which the t-test knows nothing of, may widen it
-        low, high = expected.confidence_interval()
+        np.testing.assert_allclose([power.lower, power.upper], [low, high], atol=1e-4)
+    else:  # Welch's variance, with Bell and McCaffrey's df; a drift may widen it
+        variance = means[:, is_second].var(1, ddof=1) / 2 + means[:, ~is_second].var(1, ddof=1) / 3
+        df = (1 / 2 + 1 / 3) ** 2 / (1 / 4 + 1 / 18)
         np.testing.assert_allclose(power.estimate, (low + high) / 2, atol=1e-4)
-        assert np.all(power.upper - power.lower > 0.98 * (high - low))
+        ratio = (power.upper - power.estimate) / (stats.t.isf(0.025, df) * np.sqrt(variance))
+        assert ratio.min() == pytest.approx(1, abs=1e-3)
 
 
 def test_an_effect_that_differs_between_groups_gets_the_paired_t_test():

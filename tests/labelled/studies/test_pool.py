@@ -55,13 +55,13 @@ def test_pooling_allows_for_effects_that_differ_between_sessions():
 
 def test_pooling_leaves_out_failed_units(x):
     x[1] = np.nan
-    fit = x.fme.fit(formula="condition")
-    pooled = fit.fme.pool("channel")
+    fit = x.rename(channel="session").fme.fit(formula="condition")
+    pooled = fit.fme.pool("session")
     assert list(pooled.valid) == [True, False, True]
-    xr.testing.assert_allclose(pooled.effect, fit.isel(channel=[0, 2]).fme.pool("channel").effect)
+    xr.testing.assert_allclose(pooled.effect, fit.isel(session=[0, 2]).fme.pool("session").effect)
     assert (
-        fit.isel(channel=[0, 1]).fme.pool("channel").fme.summary().status.item()
+        fit.isel(session=[0, 1]).fme.pool("session").fme.summary().status.item()
         == "too_few_replicates"
     )
-    part = fit.sel(frequency=slice(50, 90)).fme.pool("channel")
+    part = fit.sel(frequency=slice(50, 90)).fme.pool("session")
     xr.testing.assert_allclose(part.population, pooled.population.sel(frequency=slice(50, 90)))

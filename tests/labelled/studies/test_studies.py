@@ -180,7 +180,9 @@ def test_answers_survive_files_chunks_and_selections(study, fit, tmp_path, nothi
 
 
 def test_a_study_can_be_pooled_again_and_joined_with_another(study, fit):
-    again = study.assign_coords(side=("channel", list("abab"))).fme.pool("channel", formula="side")
+    sides = study.assign_coords(side=("channel", list("abab")))
+    with pytest.warns(UserWarning, match=r"independent subjects.*combine"):
+        again = sides.fme.pool("channel", formula="side")
     assert "condition:group:side" in again.term
     assert (again.pooled_formula, again.pooled_subjects) == ("side", 4)
     assert again.fme.test("group").p_value < 0.05
@@ -287,9 +289,8 @@ def test_neighbours_from_names_positions_and_matrices(study):
             lambda fit, _: fit.isel(subject=[1, 2, 4]).fme.pool("subject", formula="group"),
             "one level",
         ),
-        (lambda fit, _: fit.fme.test("condition", adjust="resample"), "pooled fit"),
-        (lambda fit, _: fit.fme.band(across="channel"), "pooled fit"),
-        (lambda fit, _: fit.fme.clusters("condition"), "pooled fit"),
+        (lambda _, study: study.fme.test("age", n_resamples=5), "at least 20"),
+        (lambda _, study: study.fme.band("age", seed=-1), "seed"),
         (lambda _, study: study.fme.clusters(), "needs a term"),
         (lambda _, study: study.fme.clusters("age", neighbours=np.eye(3)), "4 x 4"),
         (lambda _, study: study.fme.clusters("age", neighbours="near"), "4 x 4"),

@@ -30,57 +30,66 @@ class Parameters:
     shrinking_variance: Array  # the steadier one that thresholds use
     within: Array
     within_df: Array
-    between: Array  # (unit, parameter, run, coefficient)
-    between_df: Array
+    between_df: Array  # 0 where the runs are not used
+    drift_factor: Array
+    run: Array  # (unit, cell, parameter): each cell's run, or -1 where the runs are not used
+    by_cell: Array  # (unit, cell, parameter, coefficient): the contributions of the residuals
 
 
 def estimate_parameters(model: Model, batches: list[Estimates], estimator: Estimator) -> Parameters:
     """Start from the replicates, and then let the runs decide wherever they are used."""
-    sample, selection, design = model.sample, model.selection, model.sample.design
-    by_runs = np.zeros(design.kept.shape, bool)
-    for parameter, runs in sample.runs.items():
-        by_runs[:, parameter] = runs.used
-    if 0 in sample.runs:
+    sample, by_runs = model.sample, np.zeros(model.sample.design.kept.shape, bool)
+    for term, runs in sample.runs.items():
+        by_runs[:, term] = runs.used[:, None]
+    if (0,) in sample.runs:
         by_runs[:, 0] &= (model.kind != Kind.INDEPENDENT) | _some_drift(model)
-    found, scale = _by_replicates(model, batches, by_runs, estimator), estimator.basis.scale
-    for parameter in np.flatnonzero(by_runs.any(axis=0)).tolist():
-        assert isinstance(model.structure, Shares)  # a matrix of free form comes without runs
-        contrasts = selection.moments.of_runs(sample.runs, parameter)
-        scatter = uncertainty.run_scatter(
-            sample.runs[parameter],
-            contrasts,
-            model.structure,
-            model.random * selection.varying,
-            selection,
-            design,
-            scale,
-        )
-        units = by_runs[:, parameter]
-        between, between_df, within, within_df, coupling = (part[units] for part in scatter)
-        squares = np.einsum("urk,urk->uk", between, between).astype(float)
-        may_pool, usual = (
-            estimator.basis.scale >= 0,
-            usual_ratios(squares / within, estimator.basis.scale),
-        )
-        pooled = pool_variances(squares, between_df[:, None], within, within_df, may_pool, usual)
-        cell = units, parameter
-        found.estimate[cell] += contrasts[0][units, 0]
-        found.variance[cell], found.df[cell] = pooled
-        found.within[cell], found.within_df[cell], found.coupling[cell] = (
-            within,
-            within_df,
-            coupling,
-        )
-        found.between[units, parameter, : between.shape[1]] = between
-        found.between_df[cell] = between_df
+    found = _by_replicates(model, batches, by_runs, estimator)
+    for term in sample.runs:
+        if by_runs[:, term[0]].any():
+            _by_runs(found, model, term, by_runs[:, term[0]], estimator.basis.scale)
+    if sample.design.is_grouped.any():  # their weights are not those of least squares
+        shift = found.by_cell.sum(axis=1) * sample.design.is_grouped[:, None, None]
+        found.estimate += shift
+        found.by_cell -= sample.cells.leverage[:, : found.by_cell.shape[1]] @ shift[:, None]
+    both = by_runs[:, None] & by_runs[..., None]
+    found.correlation[both] = correlation_of(sample.cells.covariance.sum(axis=1))[both, None]
     return found
+
+
+def _by_runs(
+    found: Parameters, model: Model, term: tuple[int, ...], units: Array, scale: Array
+) -> None:
+    """Replace one term's variances, in some units, by those that its runs give."""
+    sample, selection, runs = model.sample, model.selection, model.sample.runs[term]
+    assert isinstance(model.structure, Shares)  # a matrix of free form comes without runs
+    scatter = uncertainty.run_scatter(
+        runs,
+        selection.moments.of_runs(sample.runs, term),
+        model.structure,
+        model.random * selection.varying,
+        selection,
+        sample.design,
+        scale,
+    )
+    between, between_df, factor, within, within_df, coupling = (part[units] for part in scatter)
+    usual = usual_ratios(between / within, scale)
+    variance, df = pool_variances(
+        between, between_df[:, None], within, within_df, scale >= 0, usual
+    )
+    for parameter in term:
+        at, weights = (units, parameter), sample.cells.weights[units, parameter]
+        size = np.vecdot(weights, weights)[:, None]
+        found.variance[at], found.df[at] = size * variance, df
+        found.within[at], found.within_df[at] = size * within, within_df
+        found.between_df[at], found.drift_factor[at] = between_df, factor
+        found.coupling[at], found.run[units, :, parameter] = coupling, runs.of_cells[units]
 
 
 def _some_drift(model: Model) -> Array:
     """Whether a coefficient differs between stretches, though too few do for the model to tell."""
     runs, selection = model.sample.runs, model.selection
-    between, df = selection.moments.of_runs(runs, 0)[1], runs[0].between_df
-    expected = selection.moments.squares / (model.sample.design.df * model.sample.design.n)[:, None]
+    between, df = selection.moments.of_runs(runs, (0,))[0], runs[0,].between_df
+    expected = selection.moments.squares / model.sample.design.df[:, None]
     ratio = np.einsum("urk,urk->uk", between, between) / expected
     largest = np.max(ratio, axis=1, where=selection.own, initial=0)
     return scipy.special.chdtrc(df, df * largest) * selection.own.sum(axis=1) < _DRIFT_LEVEL
@@ -103,10 +112,15 @@ def _by_replicates(
     variance, df = factor * squares[:, None], np.repeat(df[:, None], factor.shape[1], axis=1)
     correlation = np.repeat(correlation_of(inverse)[..., None], len(scale), axis=-1)
     residual = model.leading.astype(estimator.representation.dtype)
+    by_cell = selection.moments.by_cell.copy()
     for batch in batches if not by_runs.all() else []:
         unit, coefficient, free = batch.unit, batch.coefficient, ~by_runs[batch.unit]
         own = to_parameters[unit]
         estimate[unit, :, coefficient] += np.vecdot(own, batch.shift[:, None]) * free
+        scores = batch.scores[:, : by_cell.shape[1]] @ (own @ batch.covariance).swapaxes(1, 2)
+        by_cell[unit, ..., coefficient] = np.where(
+            free[:, None], scores, by_cell[unit, ..., coefficient]
+        )
         covariance = own @ batch.covariance @ own.swapaxes(1, 2)
         general = np.einsum("rii->ri", covariance) * batch.ratio[:, None]
         # A free-form correlation fitted to the same residuals overstates what GLS gains.
@@ -125,8 +139,6 @@ def _by_replicates(
     variance[cells] *= inflation[unit, :, place]
     df[cells] = 1 / np.maximum(1 / df[cells], least_inverse_df[unit, :, place])
     coupling = np.repeat(correlation_of(uncertainty.products(residual))[:, None], df.shape[1], 1)
-    n_runs = estimator.runs.n_stored if estimator.runs else 0
-    between = np.zeros((*by_runs.shape, n_runs, len(scale)), residual.dtype)
     within = variance.copy(), df.copy()
     return Parameters(
         ordinary,
@@ -137,6 +149,8 @@ def _by_replicates(
         coupling,
         shrinking,
         *within,
-        between,
         0.0 * by_runs,
+        np.ones(variance.shape, residual.dtype),
+        np.full(model.sample.cells.leverage.shape[:3], -1),
+        by_cell,
     )

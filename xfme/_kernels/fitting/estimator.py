@@ -24,7 +24,7 @@ class Estimator:
     q: float
     predict: bool
     exclude_outliers: bool
-    runs: RunPlan | None  # None where the correlation alone is to set the variances
+    runs: RunPlan
 
     @property
     def basis(self) -> GridBasis:

@@ -9,8 +9,12 @@ from xfme._kernels.correlation.factors import MOST_FACTORS
 from xfme._kernels.fitting.estimator import Estimator
 from xfme._kernels.fitting.status import Kind, Status
 from xfme._kernels.inference.uncertainty import Uncertainty
+from xfme._kernels.model.cells import N_CELLS
 from xfme._kernels.model.selection import N_LEADING
 from xfme._kernels.wavelets.product import GridBasis
+
+CELL = "sample_cell"
+_OF_CELLS = (CELL, "parameter", "parameter_other")
 
 
 class Field(NamedTuple):
@@ -58,14 +62,26 @@ _OF_TRIALS = {  # a pooled fit has none of these
     "term_mean": Field(("term",), "mean of the term's column among the replicates used"),
     "ols_estimate": Field(("parameter", "coefficient"), "least-squares estimate"),
     "ols_variance": Field(("parameter",), "its variance, for noise of unit variance"),
-    "between_runs": Field(
-        ("parameter", "run_contrast", "coefficient"), "contrasts whose squares sum to a variance"
+    "cell_contribution": Field(
+        (CELL, "parameter", "coefficient"), "contribution of the cell to the estimate"
     ),
-    "between_runs_df": Field(("parameter",), "their degrees of freedom; 0 if runs are not used"),
+    "cell_leverage": Field(_OF_CELLS, "weight of each parameter in that contribution", "float64"),
+    "cell_covariance": Field(_OF_CELLS, "its covariance, for noise of unit variance", "float64"),
+    "cell_length": Field((), "largest number of positions in a cell", "int32", 0),
+}
+_OF_RUNS = {  # a fit has these if runs or groups may set its variances
+    "cell_run": Field((CELL, "parameter"), "run of the cell; -1 if runs are not used", "int8", -1),
+    "drift_factor": Field(("parameter", "coefficient"), "factor on the variance between runs"),
+    "between_runs_df": Field(("parameter",), "its degrees of freedom; 0 if runs are not used"),
     "within_runs": Field(("parameter", "coefficient"), "variance from the scatter within runs"),
     "within_runs_df": Field(("parameter", "coefficient"), "its degrees of freedom"),
 }
-FIELDS |= _OF_TRIALS
+_OF_FORMAT_2 = {  # these are read, but no longer written
+    "between_runs": Field(
+        ("parameter", "run_contrast", "coefficient"), "contrasts whose squares sum to a variance"
+    ),
+}
+FIELDS |= _OF_TRIALS | _OF_RUNS | _OF_FORMAT_2
 
 
 class Layout(NamedTuple):
@@ -74,6 +90,7 @@ class Layout(NamedTuple):
     sizes: dict[str, int]
     dtype: np.dtype[Any]
     of_trials: bool = False
+    has_runs: bool = False
     grid: tuple[int, ...] = ()  # the axes that "frequency" stands for, if they are to be told apart
 
     @classmethod
@@ -81,9 +98,8 @@ class Layout(NamedTuple):
         sizes = {"frequency": n, "coefficient": n, "replicate": n_replicates}
         sizes |= dict.fromkeys(["parameter", "parameter_other"], n_parameters)
         sizes |= dict.fromkeys(["leading", "leading_other"], min(N_LEADING, n))
-        return cls(
-            sizes | {"term": n_parameters - 1, "factor": 0, "partner": 0, "run_contrast": 0}, dtype
-        )
+        sizes |= {"term": n_parameters - 1, "factor": 0, "partner": 0, CELL: N_CELLS}
+        return cls(sizes, dtype)
 
     @classmethod
     def of(cls, estimator: Estimator) -> "Layout":
@@ -93,9 +109,8 @@ class Layout(NamedTuple):
             layout.sizes["factor"] = estimator.rank or MOST_FACTORS
         if estimator.correlation == "unstructured":
             layout.sizes["partner"] = n_replicates
-        if estimator.runs:
-            layout.sizes["run_contrast"] = estimator.runs.n_stored
-        return layout._replace(of_trials=True, grid=estimator.representation.grid)
+        has_runs, grid = bool(estimator.runs.families), estimator.representation.grid
+        return layout._replace(of_trials=True, has_runs=has_runs, grid=grid)
 
     def shape(self, name: str) -> tuple[int, ...]:
         dims = FIELDS[name].dims
@@ -106,10 +121,10 @@ class Layout(NamedTuple):
         return np.dtype(FIELDS[name].dtype or self.dtype)
 
     def names(self, predicted: bool) -> list[str]:
-        lacking = set() if self.of_trials else set(_OF_TRIALS)
+        lacking = set(_OF_FORMAT_2)
+        lacking |= set() if self.of_trials else set(_OF_TRIALS)
+        lacking |= set() if self.has_runs else set(_OF_RUNS)
         lacking |= set() if predicted else {"predicted"}
-        if not self.sizes["run_contrast"]:
-            lacking |= {name for name in _OF_TRIALS if "_runs" in name}
         return [name for name in FIELDS if name not in lacking and all(self.shape(name))]
 
     def blank(self, batch: tuple[int, ...] = ()) -> dict[str, Array]:

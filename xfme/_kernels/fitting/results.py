@@ -10,7 +10,7 @@ from xfme._kernels.correlation.structures import Dense, EachUnit
 from xfme._kernels.fitting.estimates import Parameters, estimate_parameters
 from xfme._kernels.fitting.estimator import Estimator
 from xfme._kernels.fitting.fields import FIELDS, Layout, record_outcome, record_variances
-from xfme._kernels.fitting.stages import Effects, Estimates, Model
+from xfme._kernels.fitting.stages import Effects, Estimates, Model, Sample
 from xfme._kernels.fitting.status import Status, UnitError
 from xfme._kernels.inference.uncertainty import tails
 from xfme._kernels.model.design import Replicates
@@ -59,9 +59,11 @@ def assemble_fit(
     fields["population"][...] = on_grid[:, 0]
     if "effect" in fields:
         fields["effect"][...], fields["outlier_imbalance"][...] = on_grid[:, 1:], sample.imbalance
+    complete = _record_parameters(fields, found, model, estimator)
+    _record_cells(fields, found, sample)
+    if "term_mean" in fields:
         sums = np.sum(replicates.covariates, axis=2, where=design.valid[:, None])
         fields["term_mean"][...] = sums / design.n[:, None]
-    complete = _record_parameters(fields, found, model, estimator)
     record_variances(fields, model.random, selection.noise, basis)
     _record_structure(fields, model)
     finest = basis.scale == basis.scale[-1]
@@ -122,10 +124,7 @@ def _record_parameters(
 ) -> Array:
     """Write what bands and tests need, and say which units have it for every parameter."""
     design, leading = model.sample.design, model.selection.leading
-    testable = design.estimable.copy()
-    for parameter, runs in model.sample.runs.items():
-        if parameter:  # groups may leave nothing to judge a difference between them by
-            testable[:, parameter] &= runs.replicated | ~design.is_grouped
+    testable = design.estimable & _is_replicated(model.sample)
     error, size = np.sqrt(np.where(testable[..., None], found.variance, np.nan)), leading.shape[1]
     fields["leading_index"][:, :size] = leading
     fields["leading_correlation"][...] = np.eye(fields["leading_index"].shape[1])
@@ -137,8 +136,6 @@ def _record_parameters(
         "gls_tail": tails(design, estimator.representation.noise),
         "ols_estimate": found.ordinary,
         "ols_variance": np.vecdot(design.weights, design.weights),
-        "between_runs": found.between,
-        "between_runs_df": found.between_df,
         "within_runs": np.where(testable[..., None], found.within, np.nan),
         "within_runs_df": found.within_df,
     }
@@ -148,6 +145,28 @@ def _record_parameters(
         if FIELDS[name].dims[:1] in (("parameter",), ("term",)):
             field[~design.estimable[:, -field.shape[1] :]] = np.nan
     return np.asarray(testable.all(axis=1))
+
+
+def _is_replicated(sample: Sample) -> Array:
+    """Groups may leave nothing to judge a difference between them by."""
+    replicated = np.ones(sample.design.kept.shape, bool)
+    for term, runs in sample.runs.items():
+        replicated[:, term] = (runs.replicated | ~sample.design.is_grouped)[:, None]
+    return replicated
+
+
+def _record_cells(fields: dict[str, Array], found: Parameters, sample: Sample) -> None:
+    """These hold for every parameter: a contrast may be estimable where its parts are not."""
+    cells, contribution, count = sample.cells, fields["cell_contribution"], found.by_cell.shape[1]
+    contribution[:, :count], contribution[:, count:] = found.by_cell, 0
+    if found.estimate.shape[1] > 1:
+        effects = found.estimate[:, None, 1:].astype(contribution.dtype)
+        contribution += cells.leverage[..., 1:].astype(contribution.dtype) @ effects
+    fields["cell_leverage"][...], fields["cell_covariance"][...] = cells.leverage, cells.covariance
+    fields["cell_length"][...] = cells.length
+    if "cell_run" in fields:
+        fields["cell_run"][...], fields["drift_factor"][...] = found.run, found.drift_factor
+        fields["between_runs_df"][...] = np.where(_is_replicated(sample), found.between_df, np.nan)
 
 
 def _record_structure(fields: dict[str, Array], model: Model) -> None:

@@ -11,7 +11,8 @@ from xfme._kernels.fitting.estimator import Estimator
 from xfme._kernels.fitting.status import Status, UnitError
 from xfme._kernels.inference.uncertainty import take_leading
 from xfme._kernels.model import outliers
-from xfme._kernels.model.design import LEAST_REPLICATES, Design, Replicates
+from xfme._kernels.model.cells import N_CELLS, CellLayout, recorded
+from xfme._kernels.model.design import LEAST_REPLICATES, Design, Replicates, label_sums
 from xfme._kernels.model.runs import Runs
 from xfme._kernels.model.selection import N_COARSE, Moments, Selection, fitted, moments, select
 
@@ -36,10 +37,11 @@ class Piece(NamedTuple):
 
 @dataclass(frozen=True)
 class Sample:
-    """The replicates that are fitted, their design and their runs."""
+    """The replicates that are fitted, their design, their cells and their runs."""
 
     design: Design
-    runs: dict[int, Runs]  # by parameter
+    cells: CellLayout
+    runs: dict[tuple[int, ...], Runs]  # by the parameters of a term
     outlying: Array
     imbalance: Array
 
@@ -66,6 +68,7 @@ class Estimates(NamedTuple):
     shift: Array  # (row, column): generalized less ordinary least squares
     covariance: Array  # (row, column, column)
     ratio: Array  # |P y|² over its expectation tr P; 1 where that is not needed
+    scores: Array  # x P y summed over each cell, as (row, cell, column)
     solved_leading: Array  # P y times the noise, for the rows that are leading
 
 
@@ -100,8 +103,12 @@ def prepare(
         # Too few would be left only if most were marked; they are then no outliers.
         can_spare = design.df > outlying.sum(axis=1)
         design = _design(replicates, valid & ~(outlying & can_spare[:, None]))
-    runs = estimator.runs.lay_out(replicates, design) if estimator.runs else {}
-    return Sample(design, runs, outlying, imbalance)
+    return Sample(
+        design,
+        *estimator.runs.lay_out(replicates, design, recorded(replicates.complete, valid)),
+        outlying,
+        imbalance,
+    )
 
 
 def _design(replicates: Replicates, valid: Array) -> Design:
@@ -115,7 +122,7 @@ def _design(replicates: Replicates, valid: Array) -> Design:
 
 def summarize(piece: Piece, sample: Sample) -> Moments:
     """The least-squares fit of this piece's coefficients."""
-    return moments(piece.by_unit, sample.design, sample.runs)
+    return moments(piece.by_unit, sample.design, sample.cells, sample.runs)
 
 
 def choose(parts: list[Moments], sample: Sample, estimator: Estimator) -> Selection:
@@ -173,7 +180,7 @@ def _refit(columns: Columns, coefficient: Array, model: Model) -> tuple[Estimate
     unit, sample = columns.unit, model.sample
     random = model.random[unit, coefficient]
     fit, ratio = gls(model.structure, columns, random), np.ones(len(unit))
-    by_runs = [runs.used.all() for runs in sample.runs.values()]
+    by_runs = [len(term) * runs.used.all() for term, runs in sample.runs.items()]
     if by_runs and sum(by_runs) < sample.design.x.shape[1]:
         # tr P is the derivative of the log-determinants by the noise.
         step = _DIFFERENCE * columns.noise
@@ -182,5 +189,9 @@ def _refit(columns: Columns, coefficient: Array, model: Model) -> tuple[Estimate
         ratio = np.vecdot(fit.solved_residual, moved.solved_residual) / trace
     leads = model.selection.rank[unit, coefficient] < model.selection.leading.shape[1]
     solved = fit.solved_residual[leads] * columns.noise[leads, None]
-    batch = Estimates(unit, coefficient, fit.estimate, fit.covariance, ratio, solved)
+    scores = label_sums(
+        columns.stacked[:-1] * fit.solved_residual, sample.cells.label[unit], N_CELLS
+    )
+    scores = np.moveaxis(scores, 0, -1)
+    batch = Estimates(unit, coefficient, fit.estimate, fit.covariance, ratio, scores, solved)
     return batch, columns.y - columns.noise[:, None] * fit.solved_residual

@@ -32,6 +32,17 @@ class Averages:
     def __len__(self) -> int:
         return len(self.amount)
 
+    def __hash__(self) -> int:
+        """By content, so that what is built for some averages also serves their copies."""
+        return hash(self._content())
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, Averages) and self._content() == other._content()
+
+    def _content(self) -> tuple[bytes, ...]:
+        parts = self.rows.data, self.rows.indices, self.rows.indptr, self.amount, self.reference
+        return tuple(part.tobytes() for part in parts)
+
     def less(self, reference: Array, where: Array | bool = True) -> "Averages":
         """Take a reference from every row, or from some."""
         return replace(self, amount=np.ones(len(self)) * where, reference=reference)

@@ -8,7 +8,7 @@ import scipy
 
 from xfme._kernels import Array
 from xfme._kernels.inference.averages import Averages
-from xfme._kernels.inference.contrasts import Coefficients, Contrasts, Values
+from xfme._kernels.inference.features import Coefficients, Features, Values
 from xfme._kernels.spectra.noise import Noise
 from xfme._kernels.wavelets.product import GridBasis
 
@@ -21,25 +21,17 @@ _LEAST_HEIGHT = 2.5  # in standard errors; lower excursions are counted as at th
 class Band:
     """A t interval for each average. With runs, it rests on their scatter alone."""
 
-    def __init__(
-        self, averages: Sequence[Averages], basis: GridBasis, noise: Noise, level: float
-    ) -> None:
-        self._contrasts, self._alpha = Contrasts(averages, basis, noise), 1 - level
+    def __init__(self, averages: Sequence[Averages], basis: GridBasis, noise: Noise) -> None:
+        self._features = Features(averages, basis, noise)
 
-    def __call__(self, units: Coefficients) -> tuple[Array, Array, Array]:
-        """The estimate, and the lower and upper limits, each as (unit, parameter, average)."""
-        values, alpha = self.evaluate(units)
-        half_width = values.half_width(alpha)
-        return values.estimate, values.estimate - half_width, values.estimate + half_width
-
-    def evaluate(self, units: Coefficients) -> tuple[Values, Array]:
-        """The values, and the error rate (unit, parameter, 1) that each may have."""
-        values = self._contrasts.within_runs(units)
-        if between := self._contrasts.between_runs(units):
-            variance, df = between
+    def evaluate(self, units: Coefficients, alpha: float) -> tuple[Values, Array]:
+        """The values, and the error rate (row, 1) that each may have."""
+        values = self._features.within_runs(units)
+        if units.between_df.any():
+            variance, df = self._features.between_runs(units)
             variance = np.where((df > 0) & np.isfinite(values.variance), variance, values.variance)
             values = values._replace(variance=variance, df=np.where(df > 0, df, values.df))
-        return values, np.full((*values.df.shape[:2], 1), self._alpha)
+        return values, np.full((len(values.df), 1), alpha)
 
 
 class SimultaneousBand(Band):
@@ -53,36 +45,35 @@ class SimultaneousBand(Band):
         averages: Sequence[Averages],
         basis: GridBasis,
         noise: Noise,
-        level: float,
         last_axis_only: bool = False,
     ) -> None:
-        super().__init__(averages, basis, noise, level)
+        super().__init__(averages, basis, noise)
         means = [scipy.sparse.csr_array(np.full((1, len(a)), 1 / len(a))) for a in averages]
         if last_axis_only:
             means[:-1] = [scipy.sparse.eye_array(1, len(a), format="csr") for a in averages[:-1]]
-        self._mean = Contrasts(list(map(Averages.combined, averages, means)), basis, noise)
+        self._mean = Features(list(map(Averages.combined, averages, means)), basis, noise)
         self._steps = {}
         for axis, part in list(enumerate(averages))[-1 if last_axis_only else 0 :]:
             if (n := len(part)) > 1:
                 step = scipy.sparse.eye_array(n - 1, n, k=1) - scipy.sparse.eye_array(n - 1, n)
                 changed = [*averages[:axis], part.combined(step.tocsr()), *averages[axis + 1 :]]
-                self._steps[axis] = Contrasts(changed, basis, noise)
+                self._steps[axis] = Features(changed, basis, noise)
         self._most = math.prod(len(averages[axis]) for axis in self._steps)
 
-    def evaluate(self, units: Coefficients) -> tuple[Values, Array]:
+    def evaluate(self, units: Coefficients, alpha: float) -> tuple[Values, Array]:
         if not self._steps:
-            return super().evaluate(units)
-        within = self._contrasts.within_runs(units)
-        values = self._contrasts.pooled(within, units, may_pool=np.array(True))
-        count, height, own = self._effective_count(within, values, units)
+            return super().evaluate(units, alpha)
+        within = self._features.within_runs(units)
+        values = self._features.pooled(within, units)
+        count, height, own = self._effective_count(within, values, units, alpha)
         # Further out, exceedances come singly: the count grows as the quantile does. Few degrees
         # of freedom take a band there, as far as each average has a variance estimate of its own.
         typical_df = 1 / np.mean(1 / values.df, axis=-1, keepdims=True)
-        growth = -scipy.special.stdtrit(typical_df, self._alpha / count / 2) / height
-        return values, self._alpha / np.clip(1 + (count - 1) * growth**own, 1, self._most)
+        growth = -scipy.special.stdtrit(typical_df, alpha / count / 2) / height
+        return values, alpha / np.clip(1 + (count - 1) * growth**own, 1, self._most)
 
     def _effective_count(
-        self, within: Values, values: Values, units: Coefficients
+        self, within: Values, values: Values, units: Coefficients, alpha: float
     ) -> tuple[Array, Array, Array]:
         """P(max |Z| > u) / P(|Z| > u) for Gaussian errors, the u that gives the level, and b².
 
@@ -90,30 +81,30 @@ class SimultaneousBand(Band):
         neighbours in R correlate as cos(t), excursions above h number 1 + sum erf(h tan(t / 2) /
         sqrt 2) times those of one point (Hunter 1976), and the axes multiply.
         """
-        variance = within.variance.reshape(*within.variance.shape[:2], *self._contrasts.shape)
+        variance = within.variance.reshape(-1, *self._features.shape)
         common = self._mean.within_runs(units)
         own = _own_share(within.variance, common.variance)
         slopes = [self._half_angles(axis, variance, own, units) for axis in self._steps]
-        own = _own_share(values.variance, self._mean.pooled(common, units, np.array(True)).variance)
+        own = _own_share(values.variance, self._mean.pooled(common, units).variance)
         count = np.full(own.shape, float(self._most))
         density = np.exp(-(_SHIFTS**2) / 2) * np.where(_SHIFTS > 0, 1, 0.5)
         for _ in range(_N_ROUNDS):
-            height = -scipy.special.ndtri(self._alpha / count / 2)
+            height = -scipy.special.ndtri(alpha / count / 2)
             reach, n = np.maximum(height * np.sqrt(own), _LEAST_HEIGHT) / np.sqrt(2), 1
             for axis, slope in zip(self._steps, slopes, strict=True):
                 singly = scipy.special.erf(reach * slope).mean(axis=-1, keepdims=True)
-                n = n * (1 + (self._contrasts.shape[axis] - 1) * singly)
+                n = n * (1 + (self._features.shape[axis] - 1) * singly)
             shifts = np.sqrt(1 - own) * _SHIFTS
             one = sum(scipy.special.ndtr((s * shifts - height) / np.sqrt(own)) for s in (1, -1))
             some = -np.expm1(n * np.log1p(-np.minimum(one, 1 - 1e-12)))
             count = np.maximum((some @ density) / (one @ density), 1)[..., None]
-        return count, -scipy.special.ndtri(self._alpha / count / 2), own
+        return count, -scipy.special.ndtri(alpha / count / 2), own
 
     def _half_angles(self, axis: int, variance: Array, own: Array, units: Coefficients) -> Array:
         """tan(t / 2) for each pair of neighbours along an axis."""
-        error, size = np.sqrt(variance), self._contrasts.shape[axis]
+        error, size = np.sqrt(variance), self._features.shape[axis]
         before, after = (
-            error.take(np.arange(size - 1) + shift, 2 + axis).reshape(*error.shape[:2], -1)
+            error.take(np.arange(size - 1) + shift, 1 + axis).reshape(len(error), -1)
             for shift in (0, 1)
         )
         of_step = self._steps[axis].within_runs(units).variance - (before - after) ** 2

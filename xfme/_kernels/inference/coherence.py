@@ -8,7 +8,7 @@ import scipy
 from xfme._kernels import Array
 from xfme._kernels.inference.averages import Averages
 from xfme._kernels.inference.bands import Band, SimultaneousBand
-from xfme._kernels.inference.contrasts import Coefficients
+from xfme._kernels.inference.features import Coefficients
 from xfme._kernels.spectra.coherency import relative_variances
 from xfme._kernels.spectra.noise import Noise
 from xfme._kernels.wavelets.product import GridBasis
@@ -60,15 +60,16 @@ class CoherencyMeans:
         level: float,
         simultaneous: bool,
     ) -> None:
-        self._noise, self._n_tapers = noise, n_tapers
-        arguments = [Averages.of(_PARTS), bins], basis, noise, level
+        self._noise, self._n_tapers, self._alpha = noise, n_tapers, 1 - level
+        arguments = [Averages.of(_PARTS), bins], basis, noise
         self._band = SimultaneousBand(*arguments, True) if simultaneous else Band(*arguments)
 
     def __call__(self, units: Coefficients, factor: Array) -> list[ComplexMean]:
         """`factor` (unit, parameter) is each estimate's variance for noise of unit variance."""
-        values, alpha = self._band.evaluate(units)
+        values, alpha = self._band.evaluate(units, self._alpha)
+        alpha = alpha.reshape(*factor.shape, 1)
         estimate, variance, df = (
-            np.moveaxis(part.reshape(*part.shape[:2], len(_PARTS), -1), (2, 1), (0, 1))
+            np.moveaxis(part.reshape(*factor.shape, len(_PARTS), -1), (2, 1), (0, 1))
             for part in values[:3]
         )
         value, total = estimate[0] + 1j * estimate[1], variance[0] + variance[1]

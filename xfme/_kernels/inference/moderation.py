@@ -48,12 +48,13 @@ def moderate_by_scale(
     return (prior_df * mean + df * ratio) / (prior_df + df), prior_df + df
 
 
-def reduce_prior_df(df: Array, own_df: float, between: Array, within: Array, scale: Array) -> Array:
-    """Reduce moderated degrees of freedom at the scales where groups or sessions differ.
+def reduce_prior_df(df: Array, own_df: float, ratio: Array, scale: Array) -> Array:
+    """Reduce moderated degrees of freedom at the scales where the cells differ.
 
-    1 / df = max(1 / df, w² / own_df), where w is the share of the scale's variance that lies
-    between groups, over 1/3, and at most 1. Such differences sit in a few coefficients, as with
-    each animal's own harmonics, so the scale's average is no prior for them.
+    `ratio` is their variance over that of their noise. 1 / df = max(1 / df, w² / own_df), where w
+    is the share of the scale's variance that is no noise, over 1/3, and at most 1. Such differences
+    sit in a few coefficients, as with each animal's own harmonics, so the scale's average is no
+    prior for them.
     """
-    share = 1 - scale_means(within, scale) / np.maximum(scale_means(between, scale), 1e-300)
+    share = 1 - 1 / np.maximum(scale_means(ratio, scale), 1e-300)
     return 1 / np.maximum(1 / df, np.clip(share / _CLEAR_SHARE, 0, 1) ** 2 / own_df)

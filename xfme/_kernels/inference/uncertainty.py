@@ -20,7 +20,7 @@ from xfme._kernels.model.selection import Selection, heavy_tailed_df
 from xfme._kernels.spectra.noise import Noise
 
 _RANDOM_WALK_DF = 2.5  # what the squares of a random walk are worth, however long it is
-_BALANCE = 1.25  # levels whose sizes differ by less than this factor count as equal
+BALANCE = 1.25  # levels whose sizes differ by less than this factor count as equal
 
 
 @dataclass(frozen=True)
@@ -35,11 +35,12 @@ class Uncertainty:
 
 
 class RunScatter(NamedTuple):
-    """What the runs say of one parameter's estimates."""
+    """What the runs say of one term's estimates. The variances are for weights of length 1."""
 
-    between: Array  # (unit, run, coefficient); the squares add up to a variance
+    between: Array  # (unit, coefficient)
     between_df: Array
-    within: Array  # (unit, coefficient): a variance
+    drift_factor: Array  # that is part of `between`
+    within: Array
     within_df: Array
     coupling: Array  # within runs
 
@@ -63,43 +64,37 @@ def run_scatter(
     design: Design,
     scale: Array,
 ) -> RunScatter:
-    """Scale up the runs' contrasts where the fitted correlation says that they miss variance.
+    """Scale up the runs' variances where the fitted drift says that they miss some.
 
     For contrasts C of the estimate w'y, the factor is w'Vw / tr(C V C'), if that exceeds 1. It
     matters where neighbouring runs drift together, and for the contrasts within runs.
     """
-    units = np.arange(len(random))
-
-    def times_g(rows: Array, matrix: Shares = structure) -> Array:
-        return matrix.multiply(rows.swapaxes(0, 1), units).swapaxes(0, 1)
-
-    def expected(rows: Array, multiplied: Array) -> Array:
-        white, drifting = (np.vecdot(rows, r).sum(axis=1)[:, None] for r in (rows, multiplied))
-        return selection.noise * white + random * drifting + 1e-300
-
-    weights, (_, between, within) = runs.weights[:, None], contrasts
-    of_weights, of_between = times_g(weights), times_g(runs.between)
-    target = expected(weights, of_weights)
-    factor = np.maximum(target / expected(runs.between, of_between), 1)
-    between = between * np.sqrt(factor).astype(between.dtype)[:, None]
+    units, (between, within) = np.arange(len(random)), contrasts
+    structure = replace(structure, group_share=0 * structure.group_share)
+    each = (runs.weights, runs.between, runs.within)
+    multiplied = [structure.multiply(rows.swapaxes(0, 1), units).swapaxes(0, 1) for rows in each]
+    drifting = [np.vecdot(*pair).sum(axis=1) for pair in zip(each, multiplied, strict=True)]
+    target, *expected = (selection.noise + random * share[:, None] for share in drifting)
+    between_factor, within_factor = np.maximum(target / expected, 1)
     # As far as a variance rests on that factor, it has the degrees of freedom of drifting runs.
-    gram = of_between @ runs.between.swapaxes(1, 2)
-    rests = np.clip(1 - np.einsum("uii->u", gram) / np.vecdot(weights, of_weights)[:, 0], 0, 1)
+    gram = multiplied[1] @ runs.between.swapaxes(1, 2)
+    rests = np.clip(1 - drifting[1] / drifting[0], 0, 1)
     drifting_df = np.maximum(effective_df(gram), np.minimum(runs.between_df, _RANDOM_WALK_DF))
     between_df = 1 / ((1 - rests) / runs.between_df + rests / drifting_df)
 
     has_within = runs.within_df[:, None] > 0
     df = np.where(has_within, runs.within_df[:, None], design.df[:, None])
-    white = np.vecdot(runs.weights, runs.weights)[:, None]
-    observed = np.einsum("urk,urk->uk", within, within) / white
-    squares, df = mean_squares(observed, df, selection, design, scale)
-    if design.is_grouped.any():  # a few groups tell too little of their share to vouch for it
-        structure = replace(structure, group_share=0 * structure.group_share)
-        target = expected(weights, times_g(weights, structure))
-    factor = np.maximum(target / expected(runs.within, times_g(runs.within, structure)), 1)
-    variance = white * np.where(has_within, squares * factor, selection.noise)
-    leading = take_leading(within, selection.leading)
-    return RunScatter(between, between_df, variance, df, correlation_of(products(leading)))
+    squares, df = mean_squares(
+        np.einsum("urk,urk->uk", within, within), df, selection, design, scale
+    )
+    return RunScatter(
+        np.einsum("urk,urk->uk", between, between) * between_factor,
+        between_df,
+        between_factor,
+        np.where(has_within, squares * within_factor, selection.noise),
+        df,
+        correlation_of(products(take_leading(within, selection.leading))),
+    )
 
 
 def take_leading(values: Array, leading: Array) -> Array:
@@ -129,7 +124,7 @@ def welch(residual: Array, design: Design) -> tuple[Array, Array]:
     """
     leverage, weights, squares = design.leverage, design.weights**2, residual**2
     least = np.min(leverage, axis=1, where=design.valid, initial=1)
-    unbalanced = (leverage.max(axis=1) >= _BALANCE * least)[:, None, None]
+    unbalanced = (leverage.max(axis=1) >= BALANCE * least)[:, None, None]
     total = weights.sum(axis=2, keepdims=True) + 1e-300
     left = np.maximum(weights @ (1 - leverage)[..., None], 1e-9 * total)
     ordinary = squares.sum(axis=2, dtype=float) / design.df[:, None]

@@ -66,7 +66,7 @@ class Design:
     @classmethod
     def of(cls, replicates: Replicates, valid: Array) -> "Design":
         rows = centered_rows(replicates.covariates, valid)
-        x, inverse, kept, estimable = _orthonormalize(rows)
+        x, inverse, kept, estimable = orthonormalize(rows)
         group = renumber(replicates.group, valid)
         group *= group.max(axis=1, keepdims=True) + 1 < valid.sum(axis=1, keepdims=True)
         return cls(valid, x, inverse, rows, kept, estimable, replicates.position, group)
@@ -124,11 +124,11 @@ def independent_columns(columns: Array) -> tuple[Array, Array]:
     The columns, of one unit, are taken beside a constant.
     """
     rows = centered_rows(columns.T[None], np.ones((1, len(columns)), bool))
-    _, _, kept, estimable = _orthonormalize(rows)
+    _, _, kept, estimable = orthonormalize(rows)
     return kept[0, 1:], estimable[0, 1:]
 
 
-def _orthonormalize(rows: Array) -> tuple[Array, Array, Array, Array]:
+def orthonormalize(rows: Array) -> tuple[Array, Array, Array, Array]:
     """Gram and Schmidt's method, twice over. Returns x, r^-1, `kept` and `estimable`."""
     n_units, n_rows, _ = rows.shape
     size = np.sqrt(np.vecdot(rows, rows))
@@ -147,5 +147,5 @@ def _orthonormalize(rows: Array) -> tuple[Array, Array, Array, Array]:
     inverse = np.linalg.inv(r)
     # A dropped column of the inverse holds the weights of the dependency.
     confounded = np.any((np.abs(inverse) > _RANK_TOLERANCE) & ~kept[:, None], axis=2)
-    confounded[:, 0] = False
+    confounded[:, :1] = False
     return x, inverse * kept[:, None] / size[..., None], kept, kept & ~confounded

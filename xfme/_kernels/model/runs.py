@@ -1,99 +1,113 @@
 """The runs that a condition comes in, and the contrasts that measure their scatter.
 
-A parameter's estimate is w'y. If its condition comes in long runs, or its replicates in groups,
-whatever is common to a run enters that estimate once for each run, not once for each replicate.
-So its variance is estimated as |B y|², where B has one row for each run. |W y|², from two
-cosines within each run, is a second estimate that has more degrees of freedom, but misses
+If a condition comes in long runs, or its replicates in groups, whatever is common to a run enters
+the estimate w'y once for each run, not once for each replicate. The sample size is then the number
+of runs, and the variance is estimated as |B y|², where B has one row for each run. |W y|², from
+two cosines within each run, is a second estimate that has more degrees of freedom, but misses
 what a run has in common. Both are scaled to be unbiased for independent replicates.
 """
 
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
 
 from xfme._kernels import Array
-from xfme._kernels.model.design import Design, Replicates, centered_rows, label_sums, renumber
+from xfme._kernels.model.cells import CellLayout, divide
+from xfme._kernels.model.design import (
+    Design,
+    Replicates,
+    centered_rows,
+    label_sums,
+    orthonormalize,
+    renumber,
+)
 
-N_STRETCHES = 8  # stand in for runs where there are none to compare
-
+_N_STRETCHES = 8  # stand in for runs where there are none to compare
 _BLOCKED = 0.3  # lag-one autocorrelation; alternating runs of three exceed it, a shuffle does not
 _N_COSINES = 2
-_MOST_RUNS = 32
-_MOST_VALUES = 2**22  # in a parameter's contrasts; neighbouring runs are merged to keep within it
 _NOTHING = 1e-9  # a share of a sum of squares that is rounding error
 
 
 class Runs(NamedTuple):
-    """The estimate and the contrasts of one parameter. Each has the units first."""
+    """The runs of one term of the formula. Each array has the units first.
 
-    used: Array  # whether this unit's parameter is judged by its runs
+    The contrasts are scaled for weights of length 1, and do not depend on how the term is coded.
+    """
+
+    used: Array  # whether this unit's term is judged by its runs
     replicated: Array  # false where stretches stand in for the runs
-    weights: Array  # w, as (unit, replicate)
+    of_cells: Array  # (unit, cell): the run that each cell belongs to
+    weights: Array  # (unit, row, replicate): orthogonal rows that span the term's weights
     between: Array  # B, as (unit, run, replicate)
     within: Array  # W, as (unit, cosine and run, replicate)
     between_df: Array
     within_df: Array  # 0 where the runs are too short
 
-    def repeated(self, n_units: int) -> "Runs":
-        """The same for many units."""
-        return Runs(*(np.broadcast_to(part, (n_units, *part.shape[1:])) for part in self))
-
 
 @dataclass(frozen=True)
 class RunPlan:
-    """Finds the runs of each term of a formula."""
+    """Finds the cells of a recording, and the runs of each term of a formula."""
 
-    families: tuple[int, ...]  # each parameter's term of the formula; 0 is the population
-    n_stored: int  # rows of B in a fit; the same for any labels, so that fits can be joined
-
-    @classmethod
-    def of(cls, families: tuple[int, ...], has_groups: bool) -> "RunPlan":
-        return cls(families, _MOST_RUNS if has_groups or families[1:] else N_STRETCHES)
+    families: tuple[int, ...]  # each parameter's term; none if the correlation sets the variances
 
     def unreplicated(self, replicates: Replicates) -> list[int]:
         """The parameters whose conditions have a single run each, in some unit."""
-        found = [(columns, *_find_runs(replicates, columns)) for columns in _columns(self.families)]
+        found = [(term, *_find_runs(replicates, term)) for term in list(self._terms())[1:]]
         steps = sum(np.diff(run) * blocked[:, None] for _, blocked, run in found)
-        n_columns = sum(len(columns) * blocked for columns, blocked, _ in found)
+        n_columns = sum(len(term) * blocked for term, blocked, _ in found)
         saturated = np.count_nonzero(steps, axis=-1) <= n_columns if found else False
         return [
-            1 + column
-            for columns, blocked, run in found
-            if np.any(blocked & (saturated | (run[:, -1] <= len(columns))))
-            for column in columns
+            parameter
+            for term, blocked, run in found
+            if np.any(blocked & (saturated | (run[:, -1] <= len(term))))
+            for parameter in term
         ]
 
-    def lay_out(self, replicates: Replicates, design: Design) -> dict[int, Runs]:
-        """The `Runs` of the population, and of each parameter that some unit has in runs."""
+    def lay_out(
+        self, replicates: Replicates, design: Design, present: Array
+    ) -> tuple[CellLayout, dict[tuple[int, ...], Runs]]:
+        """The cells, and by their parameters the terms that some unit has in runs.
+
+        `present` marks the replicates that were `recorded`, whether they are used or not.
+        """
         table, n_units = replicates.by_unit, len(design.valid)
-        if n_units > 1 and np.all(design.valid == design.valid[0]) and np.all(table == table[0]):
+        if n_units > 1 and all(np.all(own == own[0]) for own in (design.valid, present, table)):
             first = Replicates(table[:1])
-            alike = self.lay_out(first, Design.of(first, design.valid[:1]))
-            return {parameter: runs.repeated(n_units) for parameter, runs in alike.items()}
-        stretch = _stretches(design)
+            cells, alike = self.lay_out(first, Design.of(first, design.valid[:1]), present[:1])
+            alike = {term: Runs(*_repeated(own, n_units)) for term, own in alike.items()}
+            return CellLayout(*_repeated(cells, n_units)), alike
+        is_grouped, found = design.is_grouped, {}
+        for term in self._terms():
+            blocked, run = _find_runs(replicates, term)
+            blocked &= design.n >= 2 * (1 + _N_COSINES)
+            run = renumber(run, present)
+            is_long = blocked & (run.max(axis=1) + 1 <= present.sum(axis=1) / 2) & (term != (0,))
+            found[term] = is_grouped | blocked, is_long, run * is_long[:, None]
+        part = np.zeros(present.shape, int) + sum(run for *_, run in found.values())
+        part = np.where(is_grouped[:, None], replicates.group, part)
         model = _WorkingModel(design)
-        enough = design.n >= 2 * (1 + _N_COSINES)
-        room = _MOST_VALUES // ((1 + _N_COSINES) * design.valid.shape[1])
-        most, runs = np.clip(room, N_STRETCHES, _MOST_RUNS), {}
-        for columns in _columns(self.families, population=True):
-            blocked, run = _find_runs(replicates, columns)
-            used = design.is_grouped | (blocked & enough)
+        cells = CellLayout.of(*divide(part, present, design), model.weights, design)
+        n_stretches = np.clip(design.n // (1 + _N_COSINES), 1, _N_STRETCHES)[:, None]
+        stretch, runs = cells.stretches(design.valid, n_stretches), {}
+        for term, (used, is_long, run) in found.items():
             if not used.any():
                 continue
-            run = renumber(run, design.valid)
-            is_long = (run.max(axis=1) + 1 <= design.n / 2) & bool(columns)
-            cell = np.where(is_long[:, None], run, stretch)
-            cell = np.where(design.is_grouped[:, None], design.group, cell)
-            cell //= -(-(cell.max(axis=1, keepdims=True) + 1) // most)
-            for parameter in [1 + column for column in columns] or [0]:
-                made = model.contrasts(parameter, columns, cell)
-                if not (replicated := made.between_df > 0)[used & design.kept[:, parameter]].all():
-                    other = np.where(replicated[:, None], cell, stretch)
-                    made = model.contrasts(parameter, columns, other)
-                runs[parameter] = made._replace(used=used & made.used, replicated=replicated)
-        return runs
+            run = np.where(is_grouped[:, None], cells.label, run)
+            run = np.where((is_long | is_grouped)[:, None], cells.of_cells(run, present), stretch)
+            made = model.contrasts(term, cells, run)
+            if not (replicated := made.between_df > 0)[used & made.used].all():
+                made = model.contrasts(term, cells, np.where(replicated[:, None], run, stretch))
+            runs[term] = made._replace(
+                used=used & made.used & (made.between_df > 0), replicated=replicated
+            )
+        return cells, runs
+
+    def _terms(self) -> Iterator[tuple[int, ...]]:
+        """The parameters of each term, beginning with the population."""
+        for family in sorted(set(self.families)):
+            yield tuple(number for number, own in enumerate(self.families) if own == family)
 
 
 def effective_df(gram: Array) -> Array:
@@ -109,94 +123,88 @@ class _WorkingModel:
     """
 
     def __init__(self, design: Design) -> None:
-        self._design, solved = design, self._solve(design, design.x)
-        information = solved @ design.x.swapaxes(1, 2)
-        information += np.eye(design.x.shape[1]) * ~design.kept[:, None]
-        inverse = np.linalg.inv(information)
-        self._projection = inverse @ solved
-        self._unweighted = design.to_parameters @ inverse @ design.x
+        self._design, self._projection = design, design.x
+        if design.is_grouped.any():  # multiply by (I + Z Z')^-1, for the group indicators Z
+            label, count = design.group, design.group.max() + 1
+            sums = label_sums(design.x.swapaxes(0, 1), label, count)
+            sums *= design.is_grouped[:, None] / (1 + label_sums(design.valid, label, count))
+            shared = np.take_along_axis(sums, label[None], axis=2) * design.valid
+            solved = design.x - shared.swapaxes(0, 1)
+            information = solved @ design.x.swapaxes(1, 2)
+            information += np.eye(design.x.shape[1]) * ~design.kept[:, None]
+            self._projection = np.linalg.solve(information, solved)
+        self.weights = design.to_parameters @ self._projection
 
-    @staticmethod
-    def _solve(design: Design, rows: Array) -> Array:
-        """Multiply rows (unit, row, replicate) by (I + Z Z')^-1, for the group indicators Z."""
-        if not design.is_grouped.any():
-            return rows
-        label, count = design.group, design.group.max() + 1
-        sums = label_sums(rows.swapaxes(0, 1), label, count)
-        sums *= design.is_grouped[:, None] / (1 + label_sums(design.valid, label, count))
-        shared = np.take_along_axis(sums, label[None], axis=2) * design.valid
-        return rows - shared.swapaxes(0, 1)
+    def contrasts(self, term: tuple[int, ...], cells: CellLayout, of_cells: Array) -> Runs:
+        """B and W for a term, given the run of each cell."""
+        valid = self._design.valid
+        weights, _, kept, _ = orthonormalize(self.weights[:, term])
+        weights /= np.sqrt(np.maximum(kept.sum(axis=1), 1))[:, None, None]
+        of_cells = renumber(of_cells, np.arange(of_cells.shape[1]) <= cells.label.max(1)[:, None])
+        run = np.take_along_axis(of_cells, cells.label, axis=1)
+        member = (run[:, None] == np.arange(run.max() + 1)[:, None]) & valid[:, None]
+        pattern = member * _pattern(weights, self._design.rows[:, term], run, valid)[:, None]
+        between, between_df = self._scaled(pattern)
+        within, within_df = self._scaled(_cosines(pattern, member, run))
+        used = np.asarray(kept.any(axis=1))
+        return Runs(used, used, of_cells, weights, between, within, between_df, within_df)
 
-    def contrasts(self, parameter: int, columns: list[int], cell: Array) -> Runs:
-        """Scale B for white noise or for effects of whole cells, whichever gives more."""
-        design = self._design
-        weights = (design.to_parameters[:, parameter, None] @ self._projection)[:, 0]
-        member = (cell[:, None] == np.arange(cell.max() + 1)[:, None]) & design.valid[:, None]
-        pattern = member * self._pattern(parameter, columns, cell)[:, None]
-        solved = self._solve(design, pattern)
-        between, within = self._residual(solved), self._residual(_cosines(pattern, member, cell))
-        white, by_cell = between @ between.swapaxes(1, 2), between @ pattern.swapaxes(1, 2)
-        left, variance = np.einsum("uii->u", white), np.vecdot(weights, weights)
-        exists = left > _NOTHING * np.sum(solved**2, axis=(1, 2))
-        of_cells = np.sum(np.vecdot(pattern, weights[:, None]) ** 2, axis=1)
-        factor = np.maximum(variance / left, of_cells / np.sum(by_cell**2, axis=(1, 2)))
-        between *= np.sqrt(np.where(exists, factor, 0))[:, None, None]
-        df = np.minimum(effective_df(white), effective_df(by_cell @ by_cell.swapaxes(1, 2)))
-
-        gram = within @ within.swapaxes(1, 2)
+    def _scaled(self, rows: Array) -> tuple[Array, Array]:
+        """Contrasts of the residuals as contrasts of the data, and their degrees of freedom."""
+        rows = rows - rows @ self._design.x.swapaxes(1, 2) @ self._projection
+        gram = rows @ rows.swapaxes(1, 2)
         total = np.einsum("uii->u", gram)
-        varies = total > _NOTHING * design.n
-        within *= np.sqrt(np.where(varies, variance / total, 0))[:, None, None]
-        used = exists & design.kept[:, parameter]
-        return Runs(used, used, weights, between, within, df * exists, effective_df(gram) * varies)
-
-    def _pattern(self, parameter: int, columns: list[int], cell: Array) -> Array:
-        """How a cell's own effect shows: as a shift, or as a slope if the term varies within it."""
-        design, count = self._design, cell.max() + 1
-        size = np.maximum(label_sums(design.valid, cell, count), 1)
-        term = design.rows[:, [1 + column for column in columns]].swapaxes(0, 1)
-        squares = label_sums(term**2, cell, count) if columns else np.zeros((1, *size.shape))
-        constant = label_sums(term, cell, count) ** 2 / size if columns else squares
-        varies = np.any(squares - constant > _NOTHING * squares, axis=0)
-        slope = self._unweighted[:, parameter]
-        spread = np.sqrt(label_sums(slope**2, cell, count) / size) + 1e-300
-        varies, spread = (np.take_along_axis(part, cell, axis=1) for part in (varies, spread))
-        return np.where(varies, slope / spread, 1)
-
-    def _residual(self, rows: Array) -> Array:
-        """The contrasts of the data that equal these contrasts of the residuals."""
-        return rows - rows @ self._design.x.swapaxes(1, 2) @ self._projection
+        exists = total > _NOTHING
+        rows *= np.sqrt(np.where(exists, 1 / total, 0))[:, None, None]
+        return rows, effective_df(gram) * exists
 
 
-def _cosines(pattern: Array, member: Array, cell: Array) -> Array:
-    """Each cell's pattern times the slowest cosines over its members, less the cell's mean."""
+def _pattern(weights: Array, columns: Array, run: Array, valid: Array) -> Array:
+    """How a run's own effect shows: as a shift, or as a slope if the term varies within it.
+
+    In each run it has the size of the term's weights. The slope is an arbitrary fixed vector,
+    projected on those weights, which is the same for any coding of the term.
+    """
+    arbitrary = np.cos(np.cumsum(valid, axis=1) ** 2.0)
+    slope = np.einsum("uq,uqn->un", np.vecdot(weights, arbitrary[:, None]), weights)
+
+    def by_run(values: Array) -> Array:
+        sums = label_sums(values, run, run.max() + 1)
+        return np.take_along_axis(sums, np.broadcast_to(run, values.shape), axis=-1)
+
+    columns = columns.swapaxes(0, 1)
+    squares, constant = by_run(columns**2), by_run(columns) ** 2 / by_run(valid).clip(1)
+    row = np.where(np.any(squares - constant > _NOTHING * squares, axis=0), slope, valid)
+    return np.asarray(row * np.sqrt(by_run(np.sum(weights**2, 1)) / (by_run(row**2) + 1e-300)))
+
+
+def _cosines(pattern: Array, member: Array, run: Array) -> Array:
+    """Each run's pattern times the slowest cosines over its members, less the run's mean."""
     counts = np.cumsum(member, axis=2, dtype=np.int32)
-    rank = np.take_along_axis(counts, cell[:, None], axis=1) - 0.5
+    rank = np.take_along_axis(counts, run[:, None], axis=1) - 0.5
     size = np.maximum(counts[..., -1:], 1)
-    angle = np.pi * rank / np.take_along_axis(size[..., 0], cell, axis=1)[:, None]
+    angle = np.pi * rank / np.take_along_axis(size[..., 0], run, axis=1)[:, None]
     rows = [pattern * np.cos(k * angle) * (k < size) for k in range(1, _N_COSINES + 1)]
     return np.concatenate([r - member * (r.sum(axis=2, keepdims=True) / size) for r in rows], 1)
 
 
-def _stretches(design: Design) -> Array:
-    """Cut each unit's valid replicates into equal stretches, long enough for the cosines."""
-    count = np.clip(design.n // (1 + _N_COSINES), 1, N_STRETCHES)[:, None]
-    return (np.cumsum(design.valid, axis=1) - 1) * count // design.n[:, None] * design.valid
+def _repeated(first: Iterable[Array], n_units: int) -> list[Array]:
+    return [np.broadcast_to(part, (n_units, *part.shape[1:])) for part in first]
 
 
-def _columns(families: tuple[int, ...], population: bool = False) -> Iterator[list[int]]:
-    """The covariates of each term. The population has none."""
-    for family in sorted(set(families))[not population :]:
-        yield [number - 1 for number, own in enumerate(families) if own == family and number]
-
-
-def _find_runs(replicates: Replicates, columns: list[int]) -> tuple[Array, Array]:
+def _find_runs(replicates: Replicates, term: tuple[int, ...]) -> tuple[Array, Array]:
     """Whether a term changes slowly, and the number of the run that each replicate is in."""
-    complete = replicates.complete
+    complete, columns = replicates.complete, [parameter - 1 for parameter in term if parameter]
     rows = centered_rows(replicates.covariates[:, columns], complete)[:, 1:]
     latest = np.maximum.accumulate(np.arange(complete.shape[1]) * complete, axis=1)
     before = np.take_along_axis(rows, latest[:, None, :-1], axis=2)
     follows = complete[:, 1:] & np.logical_or.accumulate(complete, axis=1)[:, :-1]
     changes = np.any(rows[..., 1:] != before, axis=1) & follows
-    blocked = np.any(np.vecdot(rows[..., 1:], before) > _BLOCKED * np.vecdot(rows, rows), axis=1)
+    rows, _, kept, _ = orthonormalize(rows)
+    lagged = rows[..., 1:] @ np.take_along_axis(rows, latest[:, None, :-1], axis=2).swapaxes(1, 2)
+    # The autocorrelations of a term's contrasts, whatever its coding. The largest one counts too,
+    # less what chance adds to it, since only one of many levels may come in blocks.
+    each, count = np.linalg.eigvalsh(lagged + lagged.swapaxes(1, 2)) / 2, kept.sum(axis=1).clip(1)
+    largest = each.max(axis=1, initial=0) - np.sqrt(2 * (count - 1) / complete.sum(axis=1))
+    blocked = np.maximum(each.sum(axis=1) / count, largest) > _BLOCKED
     return blocked | (not columns), np.cumsum(np.pad(changes, [(0, 0), (1, 0)]), axis=1)

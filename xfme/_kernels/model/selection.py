@@ -7,6 +7,7 @@ import numpy as np
 import scipy
 
 from xfme._kernels import Array
+from xfme._kernels.model.cells import CellLayout
 from xfme._kernels.model.design import Design
 from xfme._kernels.model.runs import Runs
 from xfme._kernels.spectra.noise import NOISE_TOLERANCE
@@ -25,20 +26,21 @@ class Moments(NamedTuple):
 
     estimate: Array  # by column of the design
     squares: Array  # of the residuals
-    contrasts: Array  # for each parameter with `Runs` in turn: w'r, B r and W r
+    contrasts: Array  # for each term with `Runs` in turn: B r and W r, for the residuals r
+    by_cell: Array  # L r, as (unit, cell, parameter, coefficient)
     replicate_squares: Array  # (unit, replicate), summed over these coefficients
 
     @classmethod
     def join(cls, parts: list["Moments"]) -> "Moments":
         *by_coefficient, by_replicate = zip(*parts, strict=True)
-        estimate, squares, contrasts = (np.concatenate(part, axis=-1) for part in by_coefficient)
-        return cls(estimate, squares, contrasts, np.sum(by_replicate, axis=0, dtype=float))
+        joined = [np.concatenate(part, axis=-1) if part[1:] else part[0] for part in by_coefficient]
+        return cls._make([*joined, np.sum(by_replicate, axis=0, dtype=float)])
 
-    def of_runs(self, runs: Mapping[int, Runs], parameter: int) -> list[Array]:
-        """One parameter's three kinds of contrast."""
-        sizes = [n for r in runs.values() for n in (1, r.between.shape[1], r.within.shape[1])]
-        first = 3 * list(runs).index(parameter)
-        return np.split(self.contrasts, np.cumsum(sizes), axis=1)[first : first + 3]
+    def of_runs(self, runs: Mapping[tuple[int, ...], Runs], term: tuple[int, ...]) -> list[Array]:
+        """One term's contrasts between runs and within them."""
+        sizes = [n for r in runs.values() for n in (r.between.shape[1], r.within.shape[1])]
+        first = 2 * list(runs).index(term)
+        return np.split(self.contrasts, np.cumsum(sizes), axis=1)[first : first + 2]
 
 
 class Selection(NamedTuple):
@@ -76,10 +78,12 @@ def held_rows(n_replicates: int) -> int:
     return max(_MOST_HELD_VALUES // n_replicates, 2)
 
 
-def moments(y: Array, design: Design, runs: Mapping[int, Runs]) -> Moments:
+def moments(
+    y: Array, design: Design, cells: CellLayout, runs: Mapping[tuple[int, ...], Runs]
+) -> Moments:
     """Summarize coefficients y (unit, replicate, coefficient), a few units at a time."""
     n_units, n, n_coefficients = y.shape
-    parts = [part for r in runs.values() for part in (r.weights[:, None], r.between, r.within)]
+    parts = [part for r in runs.values() for part in (r.between, r.within)]
     rows = np.concatenate([design.x[:, :0], *parts], axis=1, dtype=y.dtype)
     x, ones = design.x.astype(y.dtype), np.ones(max(n, n_coefficients), y.dtype)
     first = y[np.arange(n_units), design.valid.argmax(axis=1)][:, None]
@@ -87,6 +91,7 @@ def moments(y: Array, design: Design, runs: Mapping[int, Runs]) -> Moments:
         np.empty((n_units, x.shape[1], n_coefficients)),
         np.zeros((n_units, n_coefficients)),
         np.empty((n_units, rows.shape[1], n_coefficients), y.dtype),
+        np.empty((n_units, cells.label.max() + 1, x.shape[1], n_coefficients), y.dtype),
         np.empty((n_units, n), y.dtype),
     )
     step, span = max(1, _CACHED_VALUES // y[0].size), max(1, _CACHED_VALUES // n_coefficients)
@@ -97,6 +102,7 @@ def moments(y: Array, design: Design, runs: Mapping[int, Runs]) -> Moments:
         for some in (slice(start, start + span) for start in range(0, n, span)):
             residual[:, some] -= fitted(x[units, :, some], estimate)
         np.matmul(rows[units], residual, out=out.contrasts[units])
+        out.by_cell[units] = cells.contributions(residual, units)
         np.square(residual, out=residual)
         out.replicate_squares[units] = residual @ ones[:n_coefficients]
         for part in np.split(residual, range(1024, n, 1024), axis=1):  # short sums round little
@@ -113,7 +119,7 @@ def fitted(x: Array, estimate: Array) -> Array:
 def select(
     whole: Moments,
     design: Design,
-    runs: Mapping[int, Runs],
+    runs: Mapping[tuple[int, ...], Runs],
     noise: Array,
     kurtosis: Array,
     n_coarse: int,
@@ -122,14 +128,13 @@ def select(
     bound, n = NOISE_TOLERANCE * noise, design.n[:, None]
     df = design.df[:, None]
     p_value = _exceeds(whole.squares / df / bound, heavy_tailed_df(df, kurtosis, n))
-    if population := runs.get(0):
-        _, between, within = whole.of_runs(runs, 0)
+    if population := runs.get((0,)):
+        between, within = whole.of_runs(runs, (0,))
         between_df = population.between_df[:, None]
         within_df = (population.within_df * ~design.is_grouped)[:, None]
         squares = between_df * np.sum(between**2, axis=1) + within_df * np.sum(within**2, axis=1)
         df = np.maximum(between_df + within_df, 1)
-        squares /= df * np.vecdot(population.weights, population.weights)[:, None]
-        slow = _exceeds(squares / bound, heavy_tailed_df(df, kurtosis, n))
+        slow = _exceeds(squares / df / bound, heavy_tailed_df(df, kurtosis, n))
         p_value = np.where(population.used[:, None], 2 * np.minimum(p_value, slow), p_value)
     varying = false_discovery(p_value, _Q)
     return Selection.of(whole, noise, kurtosis, varying, n_coarse)

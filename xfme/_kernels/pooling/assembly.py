@@ -9,10 +9,11 @@ from xfme._kernels.fitting.fields import Layout, record_curves, record_outcome, 
 from xfme._kernels.fitting.status import Kind, Status
 from xfme._kernels.inference.uncertainty import Uncertainty, correlation_of
 from xfme._kernels.model.selection import strongest
-from xfme._kernels.pooling.flips import LEAST_SUBJECTS
 from xfme._kernels.pooling.meta_analysis import Measured, Pooled, by_precision, by_regression
 from xfme._kernels.pooling.outliers import far_subjects, imbalance_between, joined_imbalance
-from xfme._kernels.pooling.regression import Regression, regression, usable
+from xfme._kernels.pooling.regression import Regression, regression
+from xfme._kernels.pooling.sessions import at_common_row, is_estimable
+from xfme._kernels.resampling.flips import LEAST_CELLS
 from xfme._kernels.wavelets.product import GridBasis
 from xfme._kernels.wavelets.thresholds import threshold
 
@@ -29,6 +30,8 @@ class Sessions(NamedTuple):
     df: Array  # (session, parameter, coefficient)
     tail: Array  # (session, parameter)
     design: Array  # (session, column): the subject's number, then the covariates
+    projection: Array  # (session, parameter, parameter): A, where the estimate is of A θ
+    term_mean: Array  # (session, parameter): its average design row; NaN for the population
     imbalance: Array  # (session, parameter): z scores of outliers; 0 has the share of outliers
 
     def measured(self, parameter: int) -> Measured:
@@ -38,7 +41,8 @@ class Sessions(NamedTuple):
         return Measured(self.estimate[:, parameter].astype(float), variance, self.df[:, parameter])
 
     def regression(self, parameter: int) -> Regression | None:
-        return regression(self.design, self.estimate[:, parameter])
+        estimable = is_estimable(np.eye(self.estimate.shape[1])[parameter], self.projection)
+        return regression(self.design, estimable & np.isfinite(self.estimate[:, parameter, 0]))
 
 
 def pool_sessions(
@@ -48,7 +52,10 @@ def pool_sessions(
     fields, n_first = layout.blank(), sessions.estimate.shape[1]
     fields["predicted"] = np.full(layout.shape("predicted"), np.nan, layout.dtype)
     fields["outlier_imbalance"] = np.full(layout.sizes["term"], np.nan)
-    valid = usable(sessions.design, sessions.estimate[:, 0])
+    moved = at_common_row(*sessions[:2], sessions.projection, sessions.term_mean)
+    sessions = sessions._replace(estimate=moved[0], covariance=moved[1], projection=moved[2])
+    fields["pooled_estimate"], fields["pooled_projection"] = sessions.estimate, sessions.projection
+    valid = np.isfinite(sessions.design).all(axis=1) & np.isfinite(sessions.estimate[:, 0, 0])
     models = [sessions.regression(parameter) for parameter in range(n_first)]
     parts = _pool_parameters(sessions, models, basis.scale)
     if not (models[0] and 0 in parts):
@@ -74,13 +81,14 @@ def _pool_parameters(
     for first, model in enumerate(models):
         if model is None:
             continue
-        measured, used = sessions.measured(first), model.to_cells.sum(axis=0) > 0
-        if model.x.shape[1] == 1 and len(model.subjects) == used.sum() < LEAST_SUBJECTS:
+        measured, used = sessions.measured(first), model.to_rows.sum(axis=0) > 0
+        if model.x.shape[1] == 1 and len(model.subjects) == used.sum() < LEAST_CELLS:
             parts[first] = by_precision(measured, used, scale)
             continue
-        for column, contrast in enumerate(model.contrasts):
-            if contrast:
-                parts[column * len(models) + first] = by_regression(measured, contrast, scale)
+        for column, weights in enumerate(np.eye(len(model.solve))):
+            if cells := model.contributions(weights[:, None], measured.estimate[:, None]):
+                own = model.solve[column] @ model.to_rows
+                parts[column * len(models) + first] = by_regression(measured, cells, own, scale)
     return {index: parts[index] for index in sorted(parts)}
 
 
@@ -116,7 +124,7 @@ def _record_sessions(
     """Write the variance components, and each session's prediction and residual."""
     valid, measured = fields["valid"], sessions.measured(0)
     subject, covariates = sessions.design[valid, 0], sessions.design[valid, 1:] - model.center
-    fixed = covariates @ (model.solve[1:] @ (model.to_cells @ measured.estimate))
+    fixed = covariates @ (model.solve[1:] @ (model.to_rows @ measured.estimate))
     residual, noise = (
         measured.estimate[valid] - population.estimate - fixed,
         measured.variance[valid],
@@ -154,13 +162,13 @@ def _record_remarks(
     for index, part in parts.items():
         column, first = divmod(index, len(models))
         model, scores = models[first], sessions.imbalance[:, first]
-        if not model or not (contrast := model.contrasts[column]):
+        assert model is not None
+        weights = np.eye(len(model.solve))[:, [column]]
+        if not (shares := model.contributions(weights, np.nan_to_num(scores)[:, None, None])):
             continue
-        far = far_subjects(contrast, part.residual)
+        far = far_subjects(shares.contrast, part.residual)
         fields["outlying"] |= np.isin(sessions.design[:, 0], far) & fields["valid"]
         if index:
             fields["outlier_imbalance"][index - 1] = (
-                joined_imbalance(part.weights, scores)
-                if first
-                else imbalance_between(contrast, np.nan_to_num(scores))
+                joined_imbalance(part.weights, scores) if first else imbalance_between(shares)
             )

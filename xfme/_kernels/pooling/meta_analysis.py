@@ -6,15 +6,15 @@ import numpy as np
 import scipy
 
 from xfme._kernels import Array
-from xfme._kernels.inference.moderation import moderate_by_scale, reduce_prior_df
-from xfme._kernels.pooling.flips import LEAST_SUBJECTS
-from xfme._kernels.pooling.regression import Contrast
+from xfme._kernels.inference.contributions import Contributions
+from xfme._kernels.inference.features import Coefficients
+from xfme._kernels.inference.moderation import class_starts, moderate_by_scale, reduce_prior_df
+from xfme._kernels.inference.uncertainty import correlation_of
+from xfme._kernels.model.selection import strongest
 from xfme._kernels.wavelets.thresholds import false_discovery
 
 _Q = 0.05
-# Sessions differ in their coarsest coefficients even where no test shows it. Few sessions cannot
-# afford to estimate many variances, though.
-_N_OWN_IF_FEW, _N_OWN_IF_MANY = 8, 32
+_N_COARSEST = 8  # sessions differ in so many coefficients even where no test shows it
 
 
 class Measured(NamedTuple):
@@ -44,7 +44,7 @@ def by_precision(sessions: Measured, used: Array, scale: Array) -> Pooled:
     weight = 1 / variance
     total = weight.sum(axis=0)
     scatter = np.sum(weight * (estimate - np.sum(weight * estimate, axis=0) / total) ** 2, axis=0)
-    own = _heterogeneous(scatter / between_df, between_df, df.sum(axis=0), _N_OWN_IF_FEW)
+    own = _heterogeneous(scatter / between_df, between_df, df.sum(axis=0))
     between = (
         own * np.maximum(scatter - between_df, 0) / (total - np.sum(weight**2, axis=0) / total)
     )
@@ -54,46 +54,55 @@ def by_precision(sessions: Measured, used: Array, scale: Array) -> Pooled:
     mean = np.sum(weight * estimate, axis=0) / total
     residual = (estimate - mean) * np.sqrt(weight)
     ratio = np.sum(residual**2, axis=0) / between_df
-    ratio, total_df = _moderated(ratio, scatter / between_df, between_df, own, scale)
+    ratio, total_df = _moderated(ratio, between_df, own, scale)
     # Sessions that happen to agree cannot make the result more certain than their errors allow.
     error = np.maximum(ratio / total, 1 / np.sum(1 / variance, axis=0))
     heterogeneity = own * (scatter / between_df + 1e-9)
     return Pooled(mean, error, total_df, between, heterogeneity, residual, used / used.sum())
 
 
-def by_regression(sessions: Measured, contrast: Contrast, scale: Array) -> Pooled:
-    """Least squares with a sandwich variance.
-
-    With few subjects, the variance is never less than the sessions' own errors imply. With more,
-    it does not rest on those errors.
-    """
-    to_cells = contrast.model.to_cells
-    cells, weights = to_cells @ sessions.estimate, contrast.weights @ to_cells
-    residual, used = contrast.contributions(cells), weights != 0
-    observed = np.sum(residual**2, axis=0)
+def by_regression(sessions: Measured, cells: Contributions, weights: Array, scale: Array) -> Pooled:
+    """Least squares, with these `weights` on the sessions, and a sandwich variance."""
+    used, df = weights != 0, cells.common_df()
+    observed = np.sum(cells.terms**2, axis=0)
     expected = weights[used] ** 2 @ sessions.variance[used]
-    shares = np.mean(residual**2 / np.maximum(observed, 1e-300), axis=1, keepdims=True)
-    df, scatter = min(contrast.df, contrast.welch_df(shares)[0]), observed / expected
-    is_few = contrast.informative.sum() < LEAST_SUBJECTS
-    count = _N_OWN_IF_FEW if is_few else _N_OWN_IF_MANY
-    own = _heterogeneous(scatter, df, np.nansum(sessions.df[used], axis=0), count)
-    ratio, total_df = _moderated(scatter, scatter, df, own, scale)
-    error = np.maximum(ratio, 1 if is_few else 1e-12) * expected
+    scatter = observed / expected
+    own = _heterogeneous(scatter, df, np.nansum(sessions.df[used], axis=0))
+    ratio, total_df = _moderated(scatter, df, own, scale)
     between = own * np.maximum(observed - expected, 0) / np.sum(weights**2)
-    estimate, heterogeneity = contrast.weights @ cells, own * (scatter + 1e-9)
-    return Pooled(estimate, error, total_df, between, heterogeneity, residual, weights)
+    error, heterogeneity = np.maximum(ratio, 1e-12) * expected, own * (scatter + 1e-9)
+    return Pooled(cells.estimate, error, total_df, between, heterogeneity, cells.terms, weights)
 
 
-def _heterogeneous(scatter: Array, df: float, own_df: Array, n_coarse: int) -> Array:
+def from_cells(cells: Contributions, noise: Array, scale: Array) -> Coefficients:
+    """One row of variances from the cells alone, moderated as those of `by_regression` are.
+
+    Their own errors are unknown, and taken as the noise at the size that the quietest scale shows.
+    """
+    observed, df, starts = np.sum(cells.terms**2, axis=0), cells.common_df(), class_starts(scale)
+    sizes = np.diff(starts, append=len(scale))
+    by_scale, scale_df = np.add.reduceat(observed / noise, starts) / sizes, df * sizes / 4
+    upper = np.maximum(by_scale * (1 + np.sqrt(2 / scale_df)), 1e-30)  # the least is low by chance
+    quietest = upper.argmin()
+    expected = max(by_scale[quietest], 1e-30) * noise
+    own = _heterogeneous(observed / expected, df, 4 * scale_df[quietest])
+    ratio, total_df = _moderated(observed / expected, df, own, scale)
+    total_df = reduce_prior_df(total_df, df, observed / noise / upper[quietest], scale)
+    row, leading = Coefficients.blank(1, len(scale)), strongest(own, observed / expected)
+    row.estimate[0], row.variance[0], row.df[0] = cells.estimate, expected * ratio.clip(1), total_df
+    size, terms = len(leading), cells.terms[:, leading]
+    row.leading[0, :size], row.coupling[0, :size, :size] = leading, correlation_of(terms.T @ terms)
+    return row._replace(guarded=np.ones(1, bool))
+
+
+def _heterogeneous(scatter: Array, df: float, own_df: Array) -> Array:
     """Mark the coarsest coefficients, and those whose F ratio shows that sessions differ."""
     found = false_discovery(scipy.special.fdtrc(df, np.maximum(own_df, 1), scatter), _Q)
-    return found | (np.arange(len(scatter)) < n_coarse)
+    return found | (np.arange(len(scatter)) < _N_COARSEST)
 
 
-def _moderated(
-    ratio: Array, scatter: Array, df: float, own: Array, scale: Array
-) -> tuple[Array, Array]:
+def _moderated(ratio: Array, df: float, own: Array, scale: Array) -> tuple[Array, Array]:
     """The `own` coefficients keep their variance ratio. The others share theirs within scales."""
     ratio, total_df = ratio.copy(), np.full(len(ratio), float(df))
     ratio[~own], total_df[~own] = moderate_by_scale(ratio[~own], total_df[~own], scale[~own])
-    return ratio, reduce_prior_df(total_df, df, scatter, np.ones(len(scale)), scale)
+    return ratio, total_df

@@ -4,8 +4,8 @@ import numpy as np
 import scipy
 
 from xfme._kernels import Array
-from xfme._kernels.pooling.flips import LEAST_SUBJECTS
-from xfme._kernels.pooling.regression import Contrast
+from xfme._kernels.inference.contributions import Contrast, Contributions
+from xfme._kernels.resampling.flips import LEAST_CELLS
 
 _N_COARSE = 4
 _ALPHA = 0.002  # that any subject stands out by chance, for each measure of each parameter
@@ -19,12 +19,12 @@ def far_subjects(contrast: Contrast, contributions: Array) -> Array:
     The measures are the four coarsest coefficients, and the log of the size of the others.
     """
     residual = contrast.standardized(contributions)
-    if len(residual) < LEAST_SUBJECTS:
+    if len(residual) < LEAST_CELLS:
         return np.empty(0, int)
     size = np.log(np.sum(residual[:, _N_COARSE:] ** 2, axis=1) + 1e-300)
     far = _extreme_deviates(np.column_stack([residual[:, :_N_COARSE], size]))
     far[:, -1] &= size > np.median(size)
-    return contrast.model.subjects[contrast.informative][far.any(axis=1)]
+    return contrast.design.number[contrast.informative][far.any(axis=1)]
 
 
 def _extreme_deviates(values: Array) -> Array:
@@ -53,9 +53,8 @@ def joined_imbalance(weights: Array, scores: Array) -> float:
     return float(weights[has] @ scores[has] / np.linalg.norm(weights[has])) if has.any() else 0.0
 
 
-def imbalance_between(contrast: Contrast, shares: Array) -> float:
+def imbalance_between(shares: Contributions) -> float:
     """The score statistic for an effect on the sessions' shares of outlying trials."""
-    model = contrast.model
-    residuals = contrast.null_residuals(model.to_cells @ shares[:, None])[:, 0]
-    scores = model.by_subject @ (contrast.weights * residuals)
-    return float(scores.sum() / (np.linalg.norm(scores) + 1e-9 * np.abs(contrast.weights).max()))
+    scores = shares.null_residuals[0, :, 0]
+    size = np.sqrt(shares.contrast.rows[0] ** 2 @ np.diag(shares.contrast.design.covariance.sum(0)))
+    return float(scores.sum() / (np.linalg.norm(scores) + 1e-9 * size))

@@ -49,6 +49,15 @@ def baseline_windows(view: FitView, baseline: Baseline) -> Array:
     return inside
 
 
+def extended_dims(view: FitView) -> list[str]:
+    """The dimensions that the curves still extend along: one for a line, and two for a map."""
+    return [
+        dim
+        for dim, size in zip(view.dims, view.shape, strict=True)
+        if size > 1 and (dim == view.curve or "window" in view.fit.attrs)
+    ]
+
+
 def with_grid_labels(result: xr.Dataset, view: FitView, *dims: str) -> xr.Dataset:
     """Label some of the grid's dimensions, and drop those that a scalar selection has removed."""
     gone = {dim: 0 for dim in dims if dim not in view.fit.dims}

@@ -2,6 +2,7 @@
 
 import json
 from collections.abc import Iterable, Sequence
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -13,12 +14,13 @@ from xfme._kernels.fitting.fields import FIELDS
 from xfme._kernels.spectra.noise import Noise
 from xfme._kernels.wavelets.product import grid_shape
 from xfme._labelled.fits.averages import ARITHMETIC, refuse_averages
-from xfme._labelled.fitting.schema import check_format, difference_units
+from xfme._labelled.fits.coding import Coding
+from xfme._labelled.fitting.schema import PARAMETER, check_format, difference_units
 from xfme._labelled.fitting.sessions import unlike_units
 from xfme._labelled.inputs.labels import read_labels
 from xfme._labelled.transforms.wavelets import grid_basis
 
-# What every fit keeps for its bands and tests, in the order of `Coefficients`.
+# What every fit keeps for its bands and tests.
 INFERENCE = (
     "gls_estimate",
     "gls_covariance",
@@ -45,7 +47,8 @@ class FitView:
             raise XfmeError(f"This fit has lost {listed(lacking)}; select without dropping them.")
         self.families: dict[str, str] = json.loads(fit.attrs.get("term_families", "{}"))
         self.contrasts: dict[str, str] = json.loads(fit.attrs.get("term_contrasts", "{}"))
-        _check_intact(fit, ["population", *self.families])
+        self.parameters = ["population", *self.families]
+        _check_intact(fit, self.parameters)
         if is_widened := fit["valid"].dtype != bool:  # an outer join or a mask has filled in NaN
             filled = {
                 name: fit[name].fillna(FIELDS[name].missing) for name in _COUNTS if name in fit
@@ -64,6 +67,31 @@ class FitView:
         self.noise = Noise.from_json(fit.attrs["noise"])
         if is_widened:
             self.fit = refuse_averages(fit, self.basis, self.points)
+
+    @cached_property
+    def coding(self) -> Coding:
+        return Coding.of(self.fit.attrs, self.families, self.contrasts)
+
+    @property
+    def is_pooled(self) -> bool:
+        return "pooled_over" in self.fit.attrs
+
+    @property
+    def keeps_sessions(self) -> bool:
+        """Whether this is a pooled fit that has its sessions' estimates. Format 1 has none."""
+        return "pooled_estimate" in self.fit and "pooled_design" in self.fit
+
+    @property
+    def stages(self) -> tuple[list[str], list[str]]:
+        """The terms of the trials' formula, and those of the sessions'."""
+        n_first = self.fit.sizes.get(PARAMETER, len(self.parameters))
+        return self.parameters[1:n_first], self.parameters[n_first::n_first]
+
+    @property
+    def single_runs(self) -> set[str]:
+        """The terms of one recording whose levels have a single run each."""
+        terms = json.loads(self.fit.attrs.get("unreplicated_terms", "[]"))
+        return set() if self.is_pooled else set(terms)
 
     @property
     def bins(self) -> Array:
@@ -152,12 +180,14 @@ class FitView:
         self, name: str, parameters: Sequence[str]
     ) -> tuple[xr.DataArray, Sequence[str]]:
         """A variable for some parameters alone, with its core dimensions."""
-        index: Any = [["population", *self.families].index(own) for own in parameters]
+        index: Any = [self.parameters.index(own) for own in parameters]
         if index == list(range(index[0], index[-1] + 1)):
             index = slice(index[0], index[-1] + 1)  # a view, not a copy
         places = dict.fromkeys(["parameter", "parameter_other"], index)
         picked = self.fit[name].variable.isel(places, missing_dims="ignore")
-        return xr.DataArray(picked), FIELDS[name].dims
+        names = {dim: f"_chosen_{dim}" for dim in places}  # other inputs may have all of them
+        dims = [names.get(str(dim), dim) for dim in picked.dims]
+        return xr.DataArray(picked.data, dims=dims), [names.get(d, d) for d in FIELDS[name].dims]
 
     def field(self, name: str) -> tuple[xr.DataArray, Sequence[str]]:
         """A variable with its core dimensions, where a single selected replicate is one again."""
@@ -178,8 +208,8 @@ class FitView:
 
     def labelled(self, result: xr.Dataset, *dims: str) -> xr.Dataset:
         """Add those coordinates to a result, but for any that has the name of a variable there."""
-        coords = self.coords(*dims)
-        return result.assign_coords({k: v for k, v in coords.items() if k not in result.data_vars})
+        taken = {*result.data_vars, *{"method"}.intersection(result.coords)}
+        return result.assign_coords({k: v for k, v in self.coords(*dims).items() if k not in taken})
 
 
 def _check_intact(fit: xr.Dataset, parameters: list[str]) -> None:

@@ -162,20 +162,22 @@ def _term_attrs(table: Table, estimator: Estimator, options: Options) -> dict[st
     values: dict[str, object] = {
         "term_families": {term.name: term.family for term in terms},
         "term_contrasts": {term.name: term.contrast for term in terms if term.contrast},
+        "term_factors": {term.name: term.factors for term in terms},
+        "factor_levels": table.levels,
         "indicator_terms": [terms[column].name for column in np.flatnonzero(is_binary)],
     }
-    if estimator.runs and options.groups is None:
+    if estimator.runs.families and options.groups is None:
         single = estimator.runs.unreplicated(replicates)
         values["unreplicated_terms"] = [terms[parameter - 1].name for parameter in single]
     return {name: json.dumps(value, ensure_ascii=False) for name, value in values.items()}
 
 
-def _run_plan(table: Table, options: Options) -> RunPlan | None:
+def _run_plan(table: Table, options: Options) -> RunPlan:
     """Runs set the variances, unless the user has said how the replicates are correlated."""
     if options.groups is None and options.correlation_name not in ("auto", "serial"):
-        return None
+        return RunPlan(())
     families = [term.family for term in table.terms]
-    return RunPlan.of((0, *(1 + families.index(f) for f in families)), options.groups is not None)
+    return RunPlan((0, *(1 + families.index(f) for f in families)))
 
 
 def _coords(
@@ -200,8 +202,6 @@ def _coords(
     contrasts = ["", *(term.contrast for term in table.terms)]
     marks = [zlib.crc32((shared + contrast).encode()) for contrast in contrasts]
     coords["basis_id"] = xr.Variable("parameter", np.array(marks, np.int64))
-    if estimator.runs:
-        coords["run_contrast"] = xr.Variable("run_contrast", np.arange(estimator.runs.n_stored))
     if terms:
         coords["term"] = xr.Variable("term", np.array(terms, object))
     if estimator.correlation in ("known", "unstructured"):

@@ -12,7 +12,9 @@ from xfme._kernels.fitting.fields import FIELDS
 from xfme._kernels.fitting.status import Kind, Status
 from xfme._version import __version__
 
-FORMAT_VERSION = 2
+FORMAT_VERSION = 3
+# A pooled fit keeps its sessions' estimates and design along these dimensions.
+MEMBER, PARAMETER, COLUMN = "pooled_member", "pooled_parameter", "pooled_column"
 STORE_ATTRS = ("complete", "run")  # describe how a store was written, not the fit in it
 FLAGS: dict[str, type[IntEnum]] = {"status": Status, "structure": Kind}
 

@@ -22,6 +22,7 @@ class Table(NamedTuple):
 
     values: Array  # (..., replicate, column); of size 1 along batch dimensions where constant
     terms: list[Term]
+    levels: dict[str, list[str]]  # of the factors
 
 
 def replicate_table(x: xr.DataArray, formula: str | None, groups: str | None) -> Table:
@@ -58,15 +59,16 @@ def replicate_table(x: xr.DataArray, formula: str | None, groups: str | None) ->
         group = _group_numbers(labels.iloc[:, 0], shape)
     columns = [position, group]
     terms: list[Term] = []
+    levels: dict[str, list[str]] = {}
     if formula is not None:
         parsed = Formula.parse(formula, aliases(available))
         _check_known("formula", parsed.unknown, available, dims[-1])
         labels, shape = frame(parsed.coordinates)
-        matrix, terms = model_matrix(parsed, labels, available)
+        matrix, terms, levels = model_matrix(parsed, labels, available)
         _check_rank(matrix.reshape(-1, shape[-1], len(terms)), [term.name for term in terms])
         columns += list(matrix.T.reshape(-1, *shape))
     values = np.stack(np.broadcast_arrays(*columns), axis=-1)
-    return Table(values.reshape((1,) * (x.ndim - values.ndim) + values.shape), terms)
+    return Table(values.reshape((1,) * (x.ndim - values.ndim) + values.shape), terms, levels)
 
 
 def _check_known(option: str, names: list[str], available: dict[str, Any], dim: str) -> None:

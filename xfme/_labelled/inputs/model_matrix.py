@@ -3,8 +3,8 @@
 import math
 import re
 import warnings
-from collections.abc import Mapping
-from typing import Any, NamedTuple
+from collections.abc import Callable, Mapping
+from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
 import pandas as pd
@@ -17,6 +17,9 @@ from xfme._labelled.inputs.labels import ordered_levels, warn_of_variants
 
 MOST_TERMS = 256
 
+# For each factor of a column, the levels at which it is not 0, with its values; None for a number.
+Factors: TypeAlias = dict[str, dict[str, float] | None]
+
 
 class Term(NamedTuple):
     """One column of the design."""
@@ -24,12 +27,13 @@ class Term(NamedTuple):
     name: str
     family: str  # the formula's term that it belongs to
     contrast: str  # such as "b - a", where it compares two levels; else empty
+    factors: Factors
 
 
 def model_matrix(
     formula: Formula, labels: pd.DataFrame, coords: Mapping[str, xr.Variable]
-) -> tuple[Array, list[Term]]:
-    """The columns but for the intercept, NaN in rows with a missing label, and their names."""
+) -> tuple[Array, list[Term], dict[str, list[str]]]:
+    """The columns but for the intercept, NaN where a label is missing; their terms; the levels."""
     import formulaic
 
     if labels.empty:
@@ -58,7 +62,9 @@ def model_matrix(
         _warn_of_levels(formula, symbol, data[symbol], orders[mention.coordinate])
     matrix = np.full((len(labels), len(terms)), np.nan)
     matrix[complete.index] = np.asarray(built, float)[:, 1:]
-    return matrix, terms
+    codings = built.model_spec.factor_contrasts.items()
+    levels = {_plain_name(f.expr, formula): list(map(str, own.levels)) for f, own in codings}
+    return matrix, terms, levels
 
 
 def _evaluate(parsed: Any, data: pd.DataFrame) -> Any:
@@ -149,11 +155,13 @@ def _terms(spec: Any, formula: Formula) -> list[Term]:
         coding = None if others else spec.factor_contrasts.get(factor)
         levels = {f"{factor.expr}[T.{level}]": level for level in coding.levels} if coding else {}
         reference = [level for column, level in levels.items() if column not in columns]
+        read_factors = _factor_reader(term.factors, spec, formula)
         terms += [
             Term(
                 family if len(columns) == 1 else _plain_name(column, formula),
                 family,
                 f"{levels[column]} - {reference[0]}" if column in levels and reference else "",
+                read_factors(column),
             )
             for column in columns
         ]
@@ -161,6 +169,32 @@ def _terms(spec: Any, formula: Formula) -> list[Term]:
     if len(set(names)) < len(names) or "population" in names:
         raise XfmeError(f"The terms {listed(names)} must differ, and none may be 'population'.")
     return terms
+
+
+def _factor_reader(factors: Any, spec: Any, formula: Formula) -> Callable[[str], Factors]:
+    """A function that finds a term's factors in the name of one of its columns."""
+    known: dict[str, Factors] = {}
+    numbers = []
+    for factor in factors:
+        if not (coding := spec.factor_contrasts.get(factor)):
+            numbers.append(re.escape(factor.expr) + r"(?:\[[^\]]*\])?")
+            continue
+        for is_reduced in (False, True):
+            spelling = coding.contrasts.get_factor_format(coding.levels, is_reduced)
+            for field, values in coding.get_coding_matrix(is_reduced).items():
+                nonzero = {str(level): float(value) for level, value in values.items() if value}
+                part = spelling.format(name=factor.expr, field=field)
+                known[part] = {_plain_name(factor.expr, formula): nonzero}
+    choices = [*map(re.escape, sorted(known, key=len, reverse=True)), *numbers]
+    pattern = re.compile(f"(?:^|:)({'|'.join(choices)})(?=:|$)")
+
+    def read(column: str) -> Factors:
+        parts = [
+            known.get(part, {_plain_name(part, formula): None}) for part in pattern.findall(column)
+        ]
+        return {name: values for part in parts for name, values in part.items()}
+
+    return read
 
 
 def _plain_name(name: str, formula: Formula) -> str:

@@ -9,11 +9,12 @@ import xarray as xr
 from xfme._errors import XfmeError, check_choice, check_number, located, public
 from xfme._kernels import Array, Sparse
 from xfme._kernels.inference.averages import Averages, windows
-from xfme._labelled.fits.coefficients import Scope
+from xfme._kernels.resampling.flips import DEFAULT_FLIPS, N_RESAMPLES, Flips
+from xfme._labelled.fits.contrasts import Contrasts
+from xfme._labelled.fits.estimates import Scope
 from xfme._labelled.fits.grid import Baseline, selected_points, with_grid_labels
 from xfme._labelled.fits.view import FitView
-from xfme._labelled.questions.intervals import intervals
-from xfme._labelled.studies.sample import check_pooled
+from xfme._labelled.questions.inference import Inference, by_term, read_flips
 from xfme._labelled.transforms.spectra import in_range, taper_bandwidth
 
 
@@ -28,6 +29,8 @@ def band(
     scope: Scope = "process",
     across: str | Sequence[str] | None = None,
     baseline: Baseline | None = None,
+    n_resamples: int = N_RESAMPLES,
+    seed: int = 0,
 ) -> xr.Dataset:
     """Give a confidence band for the population's curve or for an effect.
 
@@ -56,16 +59,20 @@ def band(
         show. `"recording"` is about the mean of the trials that were recorded. It leaves only
         their noise as error, and is much narrower where they drift.
     across
-        For a pooled fit: dimensions, such as `"channel"`, over which the band is simultaneous
-        too. Bad and trigger channels then get no limits.
+        Dimensions, such as `"channel"`, over which the band is simultaneous too.
+        Bad and trigger channels then get no limits.
     baseline
         For a fit with `window=`: a start and a stop in seconds. Each frequency is taken less its
         mean over the windows centred there, which need not be among those selected.
+    n_resamples, seed
+        As for `test`. They matter where the band comes from resampling, as in a study.
 
     Returns
     -------
     xarray.Dataset
-        `estimate`, `lower` and `upper` along `frequency`, and `time` if the fit has it.
+        `estimate`, `lower` and `upper` along `frequency`, and `time` if the fit has it. The
+        coordinate `method` says for each unit whether they come from `"resampling"`, from the
+        variances of the `"model"`, or from the `"t distribution"` of the subjects' own values.
 
     Examples
     --------
@@ -78,7 +85,6 @@ def band(
     view = FitView(fit)
     family: list[str] | None = [] if simultaneous else None
     if across is not None:
-        check_pooled(view, "across=")
         if not simultaneous:
             raise XfmeError("across= makes a band simultaneous; leave out simultaneous=False.")
         family = view.family(across)
@@ -90,7 +96,7 @@ def band(
         attrs["resolution"] = check_number("resolution", resolution, low=0)
         averages[-1] = Averages.of(_moving_average(view, attrs["resolution"]))
     by_axis = dict(zip(view.dims, averages, strict=True))
-    result = intervals(view, term, by_axis, level, family, scope)
+    result = intervals(view, term, by_axis, level, family, scope, read_flips(n_resamples, seed))
     if baseline is not None:
         result = _as_differences(result, view)
     return with_grid_labels(result, view, *view.dims).assign_attrs(attrs)
@@ -146,7 +152,12 @@ def band_power(
     outer = dict(zip(view.dims[:-1], selected_points(view, baseline), strict=False))
     if "window" in fit.attrs and view.shape[0] > 1:
         each = [outer | {"band": Averages.of(row)} for row in rows]
-        result = xr.concat([intervals(view, term, part, level, [], scope) for part in each], "band")
+        result = xr.concat(
+            [intervals(view, term, part, level, [], scope) for part in each],
+            "band",
+            coords="minimal",
+            compat="override",
+        )
     else:
         result = intervals(
             view, term, outer | {"band": Averages.of(np.vstack(rows))}, level, None, scope
@@ -160,6 +171,23 @@ def band_power(
         "fmax": ("band", highest),
     }
     return with_grid_labels(result, view, *view.dims[:-1]).assign_coords(own)
+
+
+def intervals(
+    view: FitView,
+    term: str | None,
+    averages: Mapping[str, Averages],
+    level: float,
+    family: list[str] | None,
+    scope: Scope = "process",
+    flips: Flips = DEFAULT_FLIPS,
+) -> xr.Dataset:
+    """`Inference.intervals` for each column of a term, with its label and its units."""
+    inference = Inference(view, Contrasts.of(view, view.terms(term)), flips, scope)
+    result = by_term(inference.intervals(averages, level, family), view, term)
+    return result.assign(
+        {name: own.assign_attrs(units=view.units(term)) for name, own in result.items()}
+    )
 
 
 def band_places(view: FitView, bands: Mapping[str, tuple[float, float]]) -> list[Array]:

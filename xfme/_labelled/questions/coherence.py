@@ -4,10 +4,14 @@ import numpy as np
 import xarray as xr
 
 from xfme._errors import XfmeError, check_choice, check_number, public
+from xfme._kernels.answers.methods import Method
 from xfme._kernels.fitting.status import Status
+from xfme._kernels.resampling.flips import N_RESAMPLES
+from xfme._labelled.fits.contrasts import CONTRAST
 from xfme._labelled.fits.grid import with_grid_labels
 from xfme._labelled.fits.view import FitView
 from xfme._labelled.questions.bands import band
+from xfme._labelled.questions.inference import by_term, method_names
 from xfme._labelled.studies.squared_coherence import COHERENCE, coherence_of
 from xfme._labelled.transforms.coherency import COHERENCY
 from xfme._labelled.transforms.spectra import taper_bandwidth
@@ -15,7 +19,13 @@ from xfme._labelled.transforms.spectra import taper_bandwidth
 
 @public
 def coherence(
-    fit: xr.Dataset, term: str | None = None, *, level: float = 0.95, simultaneous: bool = True
+    fit: xr.Dataset,
+    term: str | None = None,
+    *,
+    level: float = 0.95,
+    simultaneous: bool = True,
+    n_resamples: int = N_RESAMPLES,
+    seed: int = 0,
 ) -> xr.Dataset:
     """Give the squared coherence of each pair with its band, or how a term changes it.
 
@@ -31,7 +41,7 @@ def coherence(
     term
         A term of the formula, or the population if None. For a factor, the change is from the
         reference level to each other one. For a number, it is over one unit about its mean.
-    level, simultaneous
+    level, simultaneous, n_resamples, seed
         As for `band`.
 
     Returns
@@ -53,7 +63,9 @@ def coherence(
     check_choice("simultaneous", simultaneous, (True, False))
     view, level = FitView(fit), check_number("level", level, 0, 1)
     if fit.attrs["quantity"] == COHERENCE:
-        return band(fit, term, level=level, simultaneous=simultaneous)
+        return band(
+            fit, term, level=level, simultaneous=simultaneous, n_resamples=n_resamples, seed=seed
+        )
     if fit.attrs["quantity"] != COHERENCY:
         raise XfmeError("coherence() needs a fit of pairs of channels; fit with pairs=.")
     parameters = view.terms(term)
@@ -63,13 +75,16 @@ def coherence(
         "simultaneous": int(simultaneous),
         "bandwidth": taper_bandwidth(fit.attrs),
     }
-    result = xr.Dataset(coords={"term": np.array(parameters, object)}, attrs=attrs)
+    result = xr.Dataset(attrs=attrs)
     unknown = {"estimate": 0, "lower": 0 if term is None else -1, "upper": 1, "phase": 0}
     is_known = has_signal(view)
     for name, value in unknown.items():
         field = fields[name].where(is_known, value)
         result[name] = (field.dims, field.data, {"units": "rad" if name == "phase" else "1"})
-    result = result if len(parameters) > 1 else result.isel(term=0, drop=term is None)
+    codes = (fields["variance"].isel({view.curve: 0}).notnull() * Method.MODEL).astype(np.int8)
+    result = by_term(
+        result.assign_coords(method=method_names(codes)).rename(term=CONTRAST), view, term
+    )
     result = with_grid_labels(result, view, view.curve)
     return result.drop_vars("part", errors="ignore")
 

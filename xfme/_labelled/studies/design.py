@@ -11,10 +11,9 @@ import xarray as xr
 
 from xfme._errors import XfmeError, listed, located
 from xfme._labelled.fits.view import FitView
+from xfme._labelled.fitting.schema import COLUMN
 from xfme._labelled.inputs.covariates import Term, replicate_table
 from xfme._labelled.inputs.labels import read_labels
-
-COLUMN = "pooled_column"
 
 
 class StudyDesign(NamedTuple):
@@ -22,6 +21,7 @@ class StudyDesign(NamedTuple):
 
     table: xr.Variable  # (..., session, column): the subject's number, then the covariates
     terms: list[Term]  # of the pooled fit: each first-level term under each column
+    levels: dict[str, list[str]]
     basis_id: xr.Variable
 
     @property
@@ -44,6 +44,8 @@ class StudyDesign(NamedTuple):
         texts = {
             "term_families": json.dumps(families),
             "term_contrasts": json.dumps(contrasts, ensure_ascii=False),
+            "term_factors": json.dumps({t.name: t.factors for t in self.terms}, ensure_ascii=False),
+            "factor_levels": json.dumps(self.levels, ensure_ascii=False),
         }
         return texts if self.terms else {}
 
@@ -61,7 +63,10 @@ def study_design(view: FitView, dim: str, formula: str | None, groups: str | Non
     values = table.values[..., 1:].copy()
     if groups is None:
         values[..., 0] = np.arange(units.sizes[dim])
-    first = [Term(n, family, view.contrasts.get(n, "")) for n, family in view.families.items()]
+    first = [
+        Term(n, family, view.contrasts.get(n, ""), view.coding.factors[n])
+        for n, family in view.families.items()
+    ]
     terms, marks = list(first), read_labels(view.fit["basis_id"].variable).tolist()
     for column in table.terms:
         terms += [column, *(_crossed(term, column) for term in first)]
@@ -73,16 +78,21 @@ def study_design(view: FitView, dim: str, formula: str | None, groups: str | Non
     sizes = dict(zip((*units.dims, COLUMN), values.shape, strict=True))
     constant = [name for name in units.dims[:-1] if sizes[name] == 1]
     variable = xr.Variable(list(sizes), values).squeeze(constant)
-    return StudyDesign(variable, terms, xr.Variable("parameter", np.array(marks, np.int64)))
-
-
-def factors(name: str) -> list[str]:
-    """The parts of an interaction. A level's label may hold a colon."""
-    return re.split(r":(?![^\[]*\])", name)
+    return StudyDesign(
+        variable,
+        terms,
+        view.coding.levels | table.levels,
+        xr.Variable("parameter", np.array(marks, np.int64)),
+    )
 
 
 def _crossed(within: Term, between: Term) -> Term:
-    return Term(f"{within.name}:{between.name}", f"{within.family}:{between.family}", "")
+    return Term(
+        f"{within.name}:{between.name}",
+        f"{within.family}:{between.family}",
+        "",
+        within.factors | between.factors,
+    )
 
 
 def _fitted_already(names: list[str]) -> XfmeError:

@@ -7,12 +7,14 @@ changes no band or test, just as a selection of trials does not.
 import numpy as np
 import xarray as xr
 
+from xfme._kernels.fitting.fields import CELL
 from xfme._labelled.fits.view import FitView
-from xfme._labelled.studies.design import COLUMN
+from xfme._labelled.fitting.schema import COLUMN, MEMBER, PARAMETER
 
-MEMBER, PARAMETER = "pooled_member", "pooled_parameter"
+OTHER = f"{PARAMETER}_other"
 LONG_NAMES = {
-    "pooled_estimate": "unthresholded estimate of each session",
+    "pooled_estimate": "unthresholded estimate of each session, at the common design row",
+    "pooled_projection": "matrix that takes the parameters to what the session estimates",
     "pooled_design": "number of the session's subject, and its covariates",
     "pooled_status": "outcome of the session's own fit",
     "pooled_replicates": "number of replicates in the session",
@@ -23,7 +25,7 @@ LONG_NAMES = {
     "pooled_outliers": "share of the session's replicates that were outlying",
     "pooled_imbalance": "z score of the session's outliers against each term",
 }
-NAMES = (*LONG_NAMES, MEMBER, PARAMETER, COLUMN)
+NAMES = (*LONG_NAMES, MEMBER, PARAMETER, OTHER, COLUMN)
 
 
 def members(view: FitView, dim: str, design: xr.Variable) -> dict[str, xr.Variable]:
@@ -31,8 +33,16 @@ def members(view: FitView, dim: str, design: xr.Variable) -> dict[str, xr.Variab
     fit, aside = view.fit, view.set_aside.variable
     variance = fit["gls_covariance"].variable.isel(parameter=0, parameter_other=0)
     usable = variance.notnull().all("coefficient") & ~aside
+    estimate = fit["gls_estimate"].variable
+    one = xr.Variable(("parameter", "parameter_other"), np.eye(len(view.parameters)))
+    projection = one * estimate.isel(coefficient=0).notnull()
+    if CELL in fit.dims:  # a session without the reference level may still compare the others
+        projection = fit["cell_leverage"].variable.sum(CELL, skipna=False).fillna(projection)
+    if "cell_contribution" in fit:
+        estimate = estimate.fillna(fit["cell_contribution"].variable.sum(CELL))
     variables = {
-        "pooled_estimate": fit["gls_estimate"].variable.where(usable),
+        "pooled_estimate": estimate.where(usable),
+        "pooled_projection": projection,
         "pooled_design": design,
         "pooled_status": fit["status"].variable.astype(np.int8),
         "pooled_replicates": fit["n_replicates"].variable,
@@ -52,7 +62,7 @@ def members(view: FitView, dim: str, design: xr.Variable) -> dict[str, xr.Variab
 
 def with_members(fit: xr.Dataset, variables: dict[str, xr.Variable], dim: str) -> xr.Dataset:
     """Add the variables to a pooled fit, chunked as it is."""
-    renamed = {dim: MEMBER, "parameter": PARAMETER}
+    renamed = {dim: MEMBER, "parameter": PARAMETER, "parameter_other": OTHER}
     chunks = fit["status"].chunksizes
     for name, variable in variables.items():
         dims = [renamed.get(str(own), own) for own in variable.dims]
@@ -72,7 +82,7 @@ def _outlier_share(view: FitView) -> xr.Variable:
 
 def _by_parameter(view: FitView, name: str) -> xr.Variable:
     """A variable of the terms, with NaN for the population and for what the fit lacks."""
-    names = ["population", *view.families]
+    names = view.parameters
     if name not in view.fit or "term" not in view.fit.coords:
         return xr.Variable("parameter", np.full(len(names), np.nan))
     values = view.fit[name] if "term" in view.fit.dims else view.fit[name].expand_dims("term")

@@ -1,5 +1,6 @@
 """Pool sessions or subjects as a second random level."""
 
+import warnings
 from collections.abc import Hashable, Mapping
 
 import numpy as np
@@ -12,12 +13,21 @@ from xfme._kernels.model.design import LEAST_REPLICATES
 from xfme._kernels.pooling.assembly import Sessions, pool_sessions
 from xfme._labelled.fits.mapping import map_units
 from xfme._labelled.fits.view import FitView
-from xfme._labelled.fitting.schema import STORE_ATTRS, Frame, version_attrs
+from xfme._labelled.fitting.schema import (
+    COLUMN,
+    MEMBER,
+    PARAMETER,
+    STORE_ATTRS,
+    Frame,
+    version_attrs,
+)
 from xfme._labelled.inputs.labels import plain_attrs, storable
-from xfme._labelled.studies.design import COLUMN, StudyDesign, study_design
-from xfme._labelled.studies.members import NAMES, PARAMETER, members, with_members
+from xfme._labelled.studies.design import study_design
+from xfme._labelled.studies.members import NAMES, OTHER, members, with_members
 from xfme._labelled.studies.squared_coherence import as_squared_coherence
 
+_MANY_DF = 100.0
+_OF_SENSORS = ("channel_type", "channel_x")
 _BLOCK_BYTES = 2**24  # of the covariances that one task gathers from the sessions
 
 
@@ -27,8 +37,9 @@ def pool(
 ) -> xr.Dataset:
     """Combine the units along `dim`, taking them as a random sample of sessions or subjects.
 
-    Bands and tests then speak of the population of subjects. From seven subjects on they come
-    from resampling the subjects, and below that from a random-effects meta-analysis.
+    Bands and tests then speak of the population of subjects, and from seven subjects on they
+    come from resampling them. Each session's population is first moved to the same average of the
+    fit's terms, so that subjects do not differ merely by having more trials of one condition.
     Subjects differ in phase, so a fit of coherency is pooled as its squared `coherence`.
 
     Parameters
@@ -38,7 +49,7 @@ def pool(
         or are marked as a bad or trigger channel are left out. Those without an effect are left
         out of that effect.
     dim
-        A batch dimension.
+        A batch dimension of sessions or subjects. For regions of channels, see `combine`.
     formula
         Effects of the coordinates along `dim`, such as `"group + age"`. Each acts on the
         population, as the term `group`, and on each term of the fit, as in `condition:group`.
@@ -82,8 +93,44 @@ def pool(
     attrs |= version_attrs() | design.attrs() | plain_attrs(settings)
     batch = tuple(name for name in view.batch if name != dim)
     frame = Frame(batch, dim, view.curve, _coords(view) | design.coords(), attrs, view.outer)
-    pooled = _labelled(view, frame, _fields(view, frame, design, kept))
-    return with_members(pooled, kept, dim)
+    fields = _fields(view, frame, _inputs(view, dim, kept), 1 + len(design.terms))
+    moved = {name: fields.pop(name) for name in kept if name in fields}
+    return with_members(_labelled(view, frame, fields), kept | moved, dim)
+
+
+def pool_again(view: FitView) -> xr.Dataset:
+    """Renew a pooled fit's fields from the sessions' estimates that it holds.
+
+    Their own variances are gone, so each gets the mean that `noise_variance` records.
+    """
+    fit, dim, size = view.fit, view.replicate, view.fit.sizes[PARAMETER]
+    estimate, one = fit["pooled_estimate"], xr.DataArray(np.eye(size), dims=(PARAMETER, OTHER))
+    is_first, ones = one.isel({OTHER: 0}) == 1, xr.ones_like(fit["pooled_imbalance"])
+    arrays = [
+        (estimate, [PARAMETER, "coefficient"]),
+        (ones * one * fit["noise_variance"], [PARAMETER, OTHER, "coefficient"]),
+        (xr.full_like(estimate, _MANY_DF), [PARAMETER, "coefficient"]),
+        (0 * ones, [PARAMETER]),
+        (fit["pooled_design"], [COLUMN]),
+        (
+            fit.get("pooled_projection", one * estimate.isel(coefficient=0, drop=True).notnull()),
+            [PARAMETER, OTHER],
+        ),
+        (np.nan * ones, [PARAMETER]),  # the populations are at one design row already
+        (fit["pooled_outliers"].where(is_first, fit["pooled_imbalance"]), [PARAMETER]),
+    ]
+    inputs = [
+        (own.drop_vars(list(own.coords)).rename({MEMBER: dim}), [dim, *core])
+        for own, core in arrays
+    ]
+    coords = dict(fit.coords.variables)
+    if view.families:  # some may have been left out by a selection
+        coords["term"] = xr.Variable("term", np.array(list(view.families), object))
+    frame = Frame(view.batch, dim, view.curve, coords, fit.attrs, view.outer)
+    fields = _fields(view, frame, inputs, len(view.parameters))
+    moved = {name: fields.pop(name) for name in ("pooled_estimate", "pooled_projection")}
+    rest = {name: own.variable for name, own in fit.items() if name in NAMES}
+    return with_members(_labelled(view, frame, fields), rest | moved, dim)
 
 
 def _check(view: FitView, dim: str) -> None:
@@ -93,6 +140,15 @@ def _check(view: FitView, dim: str) -> None:
         raise XfmeError(f"Pooling needs at least {LEAST_REPLICATES} units along {dim!r}.")
     if clash := [name for name in (*view.batch, *view.dims) if name in NAMES]:
         raise XfmeError(f"The result needs the name {listed(clash)}; rename that dimension.")
+    if dim in ("channel", "pair") or any(
+        view.fit[name].dims == (dim,) for name in _OF_SENSORS if name in view.fit.coords
+    ):
+        warnings.warn(
+            f"Pooling {dim!r} takes its members for independent subjects. Channels and pairs of "
+            "the same recordings are not, so the intervals will be far too narrow. For the mean "
+            "of a region, use .fme.combine() instead.",
+            stacklevel=4,
+        )
 
 
 def _coords(view: FitView) -> dict[Hashable, xr.Variable]:
@@ -105,12 +161,12 @@ def _coords(view: FitView) -> dict[Hashable, xr.Variable]:
 
 
 def _fields(
-    view: FitView, frame: Frame, design: StudyDesign, kept: Mapping[str, xr.Variable]
+    view: FitView, frame: Frame, inputs: list[tuple[xr.DataArray, list[str]]], n_parameters: int
 ) -> dict[str, xr.Variable]:
     """The pooled fit's arrays, at the selected points of the curve."""
     dim, points, basis, q = frame.replicate, view.points, view.basis, float(view.fit.attrs["q"])
     dtype = view.fit["gls_estimate"].dtype
-    whole = Layout.basic(basis.n, view.fit.sizes[dim], 1 + len(design.terms), dtype)
+    whole = Layout.basic(basis.n, view.fit.sizes[dim], n_parameters, dtype)
     selected = whole._replace(grid=view.shape)
     outputs = {
         name: (
@@ -119,8 +175,11 @@ def _fields(
         )
         for name in whole.names(predicted=True)
     }
-    if design.terms:
-        outputs["outlier_imbalance"] = {"term": len(design.terms)}, dtype
+    if n_parameters > 1:
+        outputs["outlier_imbalance"] = {"term": n_parameters - 1}, dtype
+    first = {dim: view.fit.sizes[dim], PARAMETER: inputs[0][0].sizes[PARAMETER]}
+    outputs["pooled_estimate"] = first | {"coefficient": basis.n}, dtype
+    outputs["pooled_projection"] = first | {OTHER: first[PARAMETER]}, np.dtype(float)
     shapes = {name: selected.shape(name) for name, (own, _) in outputs.items() if view.curve in own}
 
     def kernel(*parts: Array) -> list[Array]:
@@ -128,7 +187,7 @@ def _fields(
         fields |= {name: fields[name][..., points].reshape(shape) for name, shape in shapes.items()}
         return [fields[name] for name in outputs]
 
-    results = map_units(kernel, _inputs(view, dim, kept), list(outputs.values()))
+    results = map_units(kernel, inputs, list(outputs.values()))
     return {n: r.transpose(*frame.batch, ...) for n, r in zip(outputs, results, strict=True)}
 
 
@@ -144,6 +203,8 @@ def _inputs(
         (view.fit["gls_df"].variable, ["parameter", "coefficient"]),
         (view.fit["gls_tail"].variable, ["parameter"]),
         (kept["pooled_design"], [COLUMN]),
+        (kept["pooled_projection"], square[:2]),
+        (kept["pooled_term_mean"], ["parameter"]),
         (xr.where(is_first, kept["pooled_outliers"], kept["pooled_imbalance"]), ["parameter"]),
     ]
     if (covariance := inputs[1][0]).chunks:
@@ -154,7 +215,7 @@ def _inputs(
             room //= chunks[name]
         inputs = [(array.chunk(chunks), core) for array, core in inputs]
     # The pooled fit has more parameters, so these need other names.
-    names = {"parameter": PARAMETER, "parameter_other": f"{PARAMETER}_other"}
+    names = {"parameter": PARAMETER, "parameter_other": OTHER}
     return [
         (
             xr.DataArray(array.data, dims=[names.get(str(d), d) for d in array.dims]),

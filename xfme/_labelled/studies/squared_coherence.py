@@ -10,6 +10,8 @@ import xarray as xr
 
 from xfme._errors import XfmeError
 from xfme._kernels import Array
+from xfme._kernels.answers.estimates import Estimates, RecordingEstimates
+from xfme._kernels.fitting.fields import CELL
 from xfme._kernels.inference.averages import points
 from xfme._kernels.inference.coherence import (
     Coherence,
@@ -17,9 +19,9 @@ from xfme._kernels.inference.coherence import (
     coherence_change,
     squared_coherence,
 )
-from xfme._kernels.inference.contrasts import Coefficients
 from xfme._kernels.spectra.noise import coefficient_noise
-from xfme._labelled.fits.coefficients import map_coefficients
+from xfme._labelled.fits.contrasts import Contrasts
+from xfme._labelled.fits.estimates import DEPENDENT, map_estimates
 from xfme._labelled.fits.mapping import map_batches
 from xfme._labelled.fits.view import FitView
 from xfme._labelled.transforms.coherency import COHERENCY
@@ -52,8 +54,8 @@ def coherence_of(
     kernel = partial(_evaluate, means, [needed.index(p) for p in parameters], factors)
     sizes = {"term": len(parameters), view.curve: len(bins)}
     outputs = [(sizes, view.fit["gls_estimate"].dtype)] * len(Coherence._fields)
-    more = [view.of_parameters("ols_variance", needed), *shares]
-    results = map_coefficients(kernel, view, needed, outputs, more=more)
+    more = [view.of_parameters(name, needed) for name in ("ols_variance", "gls_covariance")]
+    results = map_estimates(kernel, view, Contrasts.of(view, needed), outputs, more=more + shares)
     return dict(zip(Coherence._fields, results, strict=True))
 
 
@@ -73,6 +75,8 @@ def as_squared_coherence(view: FitView) -> FitView:
         ["population", *view.families],
     )
     curves = coherence_of(view, parameters, np.arange(basis.n), 0.95, simultaneous=False)
+    if CELL in fit.dims and fit.attrs["correlation"] not in DEPENDENT:
+        curves["estimate"] = _from_halves(view).fillna(curves["estimate"])
 
     def transform(estimate: Array, variance: Array, df: Array) -> list[Array]:
         flat = variance.reshape(-1, basis.n) @ basis.squared * shape
@@ -98,6 +102,39 @@ def as_squared_coherence(view: FitView) -> FitView:
     return FitView(kept.assign_attrs(quantity=COHERENCE, noise=json.dumps(asdict(noise))))
 
 
+def _from_halves(view: FitView) -> xr.Variable:
+    """Each parameter as a product of two independent halves of the recording.
+
+    Where there is no coherence, |m|² less its variance is unbiased but skewed, and flipping signs
+    needs symmetry. Re(conj(m + d) (m - d)) has both, where d is half the halves' difference.
+    """
+    shares = _shares(view) if view.families else []
+    families = [view.terms(view.families[name]) for name in view.families]
+    same = np.array([np.isin(list(view.families), family) for family in families])
+    sizes = {"term": len(view.parameters), view.curve: view.basis.axes[-1].n}
+    outputs = [(sizes, view.fit["gls_estimate"].dtype)]
+    contrasts = Contrasts.of(view, view.parameters)
+    return map_estimates(partial(_products, same), view, contrasts, outputs, more=shares)[0]
+
+
+def _products(same: Array, estimates: RecordingEstimates, *shares: Array) -> list[Array]:
+    """A term's change is from where it is 0 to where it is 1, as in `coherence_change`."""
+    n_units, count = estimates.weights.shape[:2]
+    rows = np.tile(np.eye(1, count), (n_units, 2, count, 1))
+    for share in shares:
+        one = np.eye(count - 1)
+        middle = np.nan_to_num(one / 2 - share[:, None]) * same
+        rows[:, :, 1:, 1:] = np.stack([middle - one / 2, middle + one / 2], axis=1)
+    halves = [
+        estimates.halves(unit, row)
+        for unit, own in enumerate(rows)
+        for row in own.reshape(-1, count)
+    ]
+    first, second = estimates.basis.inverse(np.array(halves).swapaxes(0, 1))
+    before, after = (first * second).reshape(n_units, 2, count, 2, -1).sum(axis=3).swapaxes(0, 1)
+    return [after - before * (np.arange(count) > 0)[:, None]]
+
+
 def _shares(view: FitView) -> list[tuple[xr.DataArray, list[str]]]:
     """How often each term is 1, if it takes only 0 and 1."""
     fit, terms = view.fit, list(view.families)
@@ -114,11 +151,13 @@ def _evaluate(
     means: CoherencyMeans,
     wanted: list[int],
     factors: list[list[int]],
-    units: Coefficients,
+    estimates: Estimates,
     factor: Array,
+    covariance: Array,
     *shares: Array,
 ) -> list[Array]:
-    each, covariance, results = means(units, factor), units.covariance.sum(axis=-1), []
+    units = estimates.coefficients(np.ones(factor.shape, bool))
+    each, covariance, results = means(units, factor), covariance.sum(axis=-1), []
     for parameter, levels in zip(wanted, factors, strict=True):
         if not parameter:
             results.append(squared_coherence(each[0]))

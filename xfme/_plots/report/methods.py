@@ -2,15 +2,13 @@
 
 from collections.abc import Iterator
 
-from xfme._kernels.pooling.flips import N_RESAMPLES
+from xfme._kernels.resampling.flips import N_RESAMPLES
+from xfme._labelled.findings.limits import is_complex, stretch
 from xfme._labelled.fits.view import FitView
-from xfme._labelled.studies.sample import is_resampled
 from xfme._labelled.transforms.spectra import taper_bandwidth
-from xfme._plots.limits import is_complex, stretch
 from xfme._plots.report.findings import Finding
 from xfme._plots.report.units import Units
 from xfme._plots.report.wording import baseline_words
-from xfme._plots.tables import ADJUSTMENTS
 
 CITATION = (
     "Chau, J. and von Sachs, R. (2016). Functional mixed effects wavelet estimation for spectra "
@@ -86,7 +84,9 @@ def _model(view: FitView) -> Iterator[str]:
         runs = f"the levels of {attrs['groups']}" if "groups" in attrs else "runs of a condition"
         yield f"Effects were also judged against the scatter between {runs}."
     if attrs["quantity"] == "coherence" or is_complex(view):
-        yield "Squared coherence is the squared modulus of the mean coherency, less its variance."
+        yield "Squared coherence is the squared modulus of the mean coherency, less its bias."
+    if "regions" in attrs:
+        yield "Each region is a weighted sum of its members' curves."
 
 
 def _pooling(view: FitView) -> Iterator[str]:
@@ -103,26 +103,34 @@ def _pooling(view: FitView) -> Iterator[str]:
 
 def _inference(units: Units, findings: list[Finding]) -> Iterator[str]:
     view = units.view
-    if is_resampled(view):
-        flips = min(N_RESAMPLES, 2 ** (int(view.fit.attrs["pooled_subjects"]) - 1))
-        yield (
-            f"Tests and simultaneous 95% bands rest on the unthresholded estimates, and on "
-            f"{flips} sign flips of the subjects' residuals. Where too few subjects inform a "
-            "term, and for p-values below the reach of the flips, parametric ones stand in."
-        )
-        how = "by its largest t statistics at several smoothings and its largest cluster masses"
-    else:
-        source = "a random-effects meta-analysis of " * units.is_pooled
-        yield f"Tests and simultaneous 95% bands rest on {source}the unthresholded estimates."
-        how = "by joining tests of bins, windows and wavelet coefficients with Simes' rule"
+    tested = {method for finding in findings for method in finding.tests["method"]}
+    yield "Tests and simultaneous 95% bands rest on the unthresholded estimates."
     if not findings:
         return
     if (baseline := findings[0].question.baseline) is not None:
         which = "For the population" if findings[-1].question.baseline is None else "Throughout"
         span = baseline_words(view, baseline)
         yield f"{which}, each frequency was taken less its mean at {span}."
-    adjusted = f", and adjusted across {units.noun}s by {ADJUSTMENTS[findings[0].adjust]}"
-    yield f"Each whole curve was tested {how}{adjusted * (len(units) > 1)}."
+    if is_resampled := any("resampling" in method for method in tested):
+        yield (
+            "Each whole curve was tested by its largest t statistics at several smoothings and by "
+            f"cluster masses, against up to {N_RESAMPLES} sign flips of the residuals of "
+            f"{'subjects' if units.is_pooled else 'groups, runs or stretches of replicates'}."
+        )
+    if any("model" in method for method in tested):
+        where = (
+            "Where these were too few, and below the reach of the flips, a"
+            if is_resampled
+            else "Each"
+        )
+        source = "a random-effects meta-analysis" if units.is_pooled else "the model"
+        yield (
+            f"{where} curve was tested by joining t-tests of bins, windows and wavelet "
+            f"coefficients with Simes' rule, on the variances of {source}."
+        )
+    if len(units) > 1:
+        method = "Westfall and Young's step-down method" if is_resampled else "Holm's method"
+        yield f"The p-values were adjusted across {units.noun}s by {method}."
     if any(finding.regions for finding in findings):
         allowed = [f"all {units.noun}s"] * (len(units) > 1)
         allowed += ["the choice among up to three smoothings"] * (not is_complex(view))

@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from xfme._kernels import Array
-from xfme._labelled.studies.members import MEMBER
+from xfme._labelled.fitting.schema import MEMBER
 from xfme._plots.report import markup
 from xfme._plots.report.units import MOST_DETAILED, Units, counted
 from xfme._plots.scale import text

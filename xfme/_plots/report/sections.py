@@ -6,10 +6,10 @@ from functools import partial
 import numpy as np
 
 from xfme._kernels import Array
-from xfme._labelled.studies.design import factors
+from xfme._labelled.findings.levels import is_additive
+from xfme._labelled.findings.limits import Question, is_complex, stretch
+from xfme._labelled.fits.coding import split_interaction
 from xfme._plots.figures import Plots
-from xfme._plots.levels import is_additive
-from xfme._plots.limits import Question, is_complex, stretch
 from xfme._plots.report import markup, wording
 from xfme._plots.report.findings import Finding
 from xfme._plots.report.units import MOST_DETAILED, Units
@@ -141,7 +141,7 @@ def _has_levels(units: Units, term: str) -> bool:
     view = units.view
     return is_additive(view, term) and all(
         any(name in view.contrasts for name, own in view.families.items() if own == factor)
-        for factor in factors(term)
+        for factor in split_interaction(term)
     )
 
 

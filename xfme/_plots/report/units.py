@@ -10,11 +10,11 @@ import xarray as xr
 
 from xfme._errors import XfmeError, import_extra, listed
 from xfme._kernels import Array
+from xfme._labelled.checks.summary import summary
+from xfme._labelled.findings.limits import Bands
 from xfme._labelled.fits.view import FitView
-from xfme._labelled.questions.summary import summary
-from xfme._labelled.studies.neighbours import channel_positions
+from xfme._labelled.questions.neighbours import channel_positions
 from xfme._plots.figures import Plots
-from xfme._plots.limits import Bands
 from xfme._plots.scale import squeezed
 
 MOST_DETAILED = 6

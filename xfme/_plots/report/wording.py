@@ -7,18 +7,23 @@ from collections.abc import Iterator, Sequence
 import numpy as np
 
 from xfme._kernels import Array
+from xfme._labelled.findings.limits import Question, curve_limits, is_complex, stretch
+from xfme._labelled.findings.location import Region
+from xfme._labelled.fits.coding import compared, split_interaction
 from xfme._labelled.fits.grid import Baseline, baseline_windows
 from xfme._labelled.fits.view import FitView
-from xfme._labelled.questions.significance import single_runs
-from xfme._labelled.studies.design import factors
-from xfme._labelled.studies.members import MEMBER
-from xfme._labelled.studies.sample import designs
-from xfme._plots.levels import compared
-from xfme._plots.limits import Question, curve_limits, is_complex, stretch
-from xfme._plots.report.findings import Finding, Region
+from xfme._labelled.fitting.schema import MEMBER
+from xfme._plots.report.findings import Finding
 from xfme._plots.report.units import RHYTHMS, Units, counted, some
 from xfme._plots.scale import Quantity, curve_axes
-from xfme._plots.tables import ADJUSTMENTS, split_remarks
+from xfme._plots.tables import split_remarks
+
+SOURCES = {
+    "resampling": "by resampling",
+    "model": "from the model",
+    "model beyond resampling": "from the model, being beyond the reach of resampling",
+    "t distribution": "from the t distribution",
+}
 
 _MOST_REGIONS = 3
 _MOST_REMARKS = 5
@@ -64,15 +69,15 @@ def verdict(units: Units, finding: Finding) -> str:
     if p_values.empty:
         return "It could not be tested; see the checks."
     what, tested = "a change" if term is None else "an effect", counted(len(p_values), units.noun)
+    source = SOURCES[finding.tests.sort_values(["p_value", "p_unadjusted"])["method"].iloc[0]]
     if len(units) == 1:
         words = f"There is {what}" if len(finding.found) else f"No {what.split()[1]} was found"
-        words += f" (p {_p(p_values.min())})."
+        words += f" (p {_p(p_values.min())}, {source})."
     else:
         words = f"There is {what} in {len(finding.found)} of"
         words = words if len(finding.found) else f"No {what.split()[1]} was found in any of"
         words += (
-            f" {tested} (smallest p {_p(p_values.min())}, adjusted for their number by "
-            f"{ADJUSTMENTS[finding.adjust]})."
+            f" {tested} (smallest p {_p(p_values.min())}, {source}, adjusted for their number)."
         )
     if baseline is not None:
         words += f" The baseline is the windows centred at {baseline_words(units.view, baseline)}."
@@ -94,11 +99,11 @@ def _cautions(units: Units, finding: Finding) -> Iterator[str]:
         )
     if term is None:
         return
-    if single_runs(view) & set(view.terms(term)):
+    if view.single_runs & set(view.terms(term)):
         yield "Each level has a single run, so this cannot be told from a change over time."
-    own = set(factors(term))
-    stage = next((s for s in designs(view) if view.terms(term)[0] in s), [])
-    crossed = [set(factors(view.families[name])) for name in stage]
+    own = set(split_interaction(term))
+    stage = next((s for s in view.stages if view.terms(term)[0] in s), [])
+    crossed = [set(split_interaction(view.families[name])) for name in stage]
     if others := sorted({part for parts in crossed if own < parts for part in parts - own}):
         yield f"This is the effect where {' and '.join(_at_zero(view, name) for name in others)}."
 
@@ -141,11 +146,14 @@ def _size(view: FitView, question: Question, region: Region) -> str:
     estimate, lower, upper = (_number(value * quantity.factor) for value in region.limits)
     size = f"{estimate} {quantity.change}".strip()
     if question.term is not None:
-        slopes = [p for p in factors(region.term) if not _levels(view, p) and "[" not in p]
+        slopes = [
+            p for p in split_interaction(region.term) if not _levels(view, p) and "[" not in p
+        ]
         size += f" for each unit of {' and '.join(slopes)}" * bool(slopes)
     smoothed = [(a, n) for a, n in zip(curve_axes(view), region.widths, strict=True) if n > 1]
     mean = " and ".join(stretch(a.span(n), a.units) for a, n in smoothed)
-    return f"{size} (95% band {lower} to {upper}{f', averaged over {mean}' * bool(mean)})"
+    averaged = f", averaged over {mean}" if mean else ""
+    return f"{size} (95% band {lower} to {upper}{averaged}), {SOURCES[region.method]}"
 
 
 def _number(value: float) -> str:
@@ -165,7 +173,7 @@ def _direction(view: FitView, question: Question, region: Region) -> str:
     if question.term is None:
         return f"{subject} is {side} than in the baseline"
     subject += ", less its baseline," * (question.baseline is not None)
-    *first, last = factors(region.term)
+    *first, last = split_interaction(region.term)
     if first:
         subject = f"The effect of {':'.join(first)}"
         side = "more positive" if region.sign > 0 else "more negative"

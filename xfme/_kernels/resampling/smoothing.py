@@ -2,24 +2,32 @@
 
 from functools import lru_cache, reduce
 from itertools import product
-from typing import NamedTuple
+from typing import Literal, NamedTuple, TypeAlias
 
 import numpy as np
 import scipy
 
 from xfme._kernels import Array, Sparse, canonical
 
+# A half-width of 1 leaves the points as they are, and the axis' length gives their mean. A pair is
+# the first average less the second, which is a band-pass filter.
+Width: TypeAlias = int | tuple[int, int] | Literal["trend"]
+
 _VARIANCE_REACH = 16  # points; or twice the half-width of the averages, if that is more
 _OWN_VARIANCE = 0.2  # the rest of an average's variance is taken from its neighbours
 
 
-class Averages(NamedTuple):
+class Smoothing(NamedTuple):
     """Moving averages of several widths, stacked as rows."""
 
     weights: Sparse  # (average, point)
     edges: Array  # where the rows of each width begin, and the last end
     gather: Sparse  # (knot, average)
     spread: Sparse  # (average, knot)
+
+    def apply(self, curves: Array) -> Array:
+        """From (curve, point) to (curve, average)."""
+        return np.asarray(self.weights @ curves.T).T
 
     def pseudo_t(self, estimate: Array, variance: Array) -> Array:
         """A t whose variance is mixed with those around it (Nichols and Holmes 2002).
@@ -44,17 +52,14 @@ def light_smoothing(shape: tuple[int, ...]) -> tuple[int, ...]:
 
 
 @lru_cache(maxsize=8)
-def averages(shape: tuple[int, ...], widths: tuple[tuple[int, ...], ...]) -> Averages:
-    """Averages with these half-widths, centred half that far apart.
-
-    A half-width of 1 leaves the points as they are, and the axis' length gives their mean.
-    """
+def smoothing(shape: tuple[int, ...], widths: tuple[tuple[Width, ...], ...]) -> Smoothing:
+    """Averages with these half-widths along each axis, centred half that far apart."""
     parts = []
     for along_axes in widths:
         axes = [_along_axis(n, w) for n, w in zip(shape, along_axes, strict=True)]
         parts.append([reduce(scipy.sparse.kron, each) for each in zip(*axes, strict=True)])
     weights, gather, spread = zip(*parts, strict=True)
-    return Averages(
+    return Smoothing(
         canonical(scipy.sparse.vstack(weights, "csr")),
         np.cumsum([0, *(part.shape[0] for part in weights)]),
         canonical(scipy.sparse.block_diag(gather, "csr").astype(np.float32)),
@@ -62,19 +67,19 @@ def averages(shape: tuple[int, ...], widths: tuple[tuple[int, ...], ...]) -> Ave
     )
 
 
-def _along_axis(n: int, width: int) -> tuple[Sparse, Sparse, Sparse]:
-    points = np.arange(n, dtype=float)
+def _along_axis(n: int, given: Width) -> tuple[Sparse, Sparse, Sparse]:
+    points, one = np.arange(n, dtype=float), scipy.sparse.csr_array(np.ones((1, 1)))
+    if given == "trend":
+        return scipy.sparse.csr_array((points - points.mean())[None] / n**2), one, one
+    width, background = given if isinstance(given, tuple) else (given, 0)
     if width >= n:
-        one = scipy.sparse.csr_array(np.ones((1, 1)))
         return scipy.sparse.csr_array(np.full((1, n), 1 / n)), one, one
     centers = _spaced(n, max(width / 2, 1))
     reach = max(_VARIANCE_REACH, 2 * width)
-    knots = _spaced(n, reach)
-    return (
-        _triangles(centers, points, width),
-        _triangles(knots, centers, reach),
-        _triangles(centers, knots, reach),
-    )
+    knots, weights = _spaced(n, reach), _triangles(centers, points, width)
+    if background:
+        weights = weights - _triangles(centers, points, background)
+    return weights, _triangles(knots, centers, reach), _triangles(centers, knots, reach)
 
 
 def _spaced(n: int, step: float) -> Array:

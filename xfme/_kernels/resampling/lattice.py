@@ -1,7 +1,7 @@
-"""Connected sets of points with a large t statistic, kept as runs along the grid's last axis.
+"""Connected sets of points with a large t statistic, kept as strips along the grid's last axis.
 
 A position is a flat index into (resample, sign, *grid), where each axis of the grid has one empty
-place added. Runs are few beside the points, so all resamples of all channels fit in memory.
+place added. Strips are few beside the points, so all resamples of all channels fit in memory.
 """
 
 from collections.abc import Sequence
@@ -19,8 +19,8 @@ _FORMING_ALPHA = 0.05
 
 
 @dataclass(frozen=True)
-class Runs:
-    """One unit's runs, in the order of their positions."""
+class Strips:
+    """One unit's strips, in the order of their positions."""
 
     start: Array
     stop: Array  # the first position after it
@@ -30,9 +30,9 @@ class Runs:
 
 
 class Components(NamedTuple):
-    """The connected sets of some units' runs."""
+    """The connected sets of some units' strips."""
 
-    member: Array  # (run,): the set that it belongs to
+    member: Array  # (strip,): the set that it belongs to
     resample: Array
     sign: Array
     mass: Array
@@ -40,14 +40,14 @@ class Components(NamedTuple):
 
 
 class Lattice:
-    """Finds and joins runs on a grid of this shape."""
+    """Finds and joins strips on a grid of this shape."""
 
     def __init__(self, shape: tuple[int, ...]) -> None:
         padded = np.pad(np.ones(shape, bool), (0, 1))
         self._size, self._places = padded.size, np.flatnonzero(padded)
         self._steps = padded.strides[:-1]
 
-    def runs(self, t: Array, df: float, whole: bool = False) -> Runs:
+    def strips(self, t: Array, df: float, whole: bool = False) -> Strips:
         """Where statistics (point, resample) are beyond the two-sided 5% point of Student's t.
 
         The mass adds up |t| less that threshold, or the `whole` of it as the usual test does.
@@ -62,27 +62,25 @@ class Lattice:
         first = np.flatnonzero(np.diff(position, prepend=-2) > 1)
         stop = position[first] + np.diff(first, append=len(position))
         sums = np.add.reduceat(size, first), np.maximum.reduceat(size, first)
-        return Runs(position[first], stop, *sums, t.shape[1])
+        return Strips(position[first], stop, *sums, t.shape[1])
 
-    def joined(self, parts: Sequence[Runs]) -> Runs:
+    def joined(self, parts: Sequence[Strips]) -> Strips:
         """Put resamples one after another."""
         counts = np.cumsum([0, *(part.n_resamples for part in parts)])
         shift = np.repeat(2 * self._size * counts[:-1], [len(part.start) for part in parts])
         rows = ((part.start, part.stop, part.mass, part.peak) for part in parts)
         start, stop, mass, peak = map(np.concatenate, zip(*rows, strict=True))
-        return Runs(start + shift, stop + shift, mass, peak, int(counts[-1]))
+        return Strips(start + shift, stop + shift, mass, peak, int(counts[-1]))
 
-    def some(self, runs: Runs, first: int, count: int) -> Runs:
-        """So many resamples from the first on. A unit that has fewer flips repeats them."""
-        if count > runs.n_resamples and len(runs.start):
-            return self.joined([runs] * (count // runs.n_resamples))
-        shift = 2 * self._size * (first % runs.n_resamples)
-        part = slice(*np.searchsorted(runs.start, [shift, shift + 2 * self._size * count]))
-        sums = runs.mass[part], runs.peak[part]
-        return Runs(runs.start[part] - shift, runs.stop[part] - shift, *sums, count)
+    def some(self, strips: Strips, first: int, count: int) -> Strips:
+        """So many resamples from the first on."""
+        shift = 2 * self._size * first
+        part = slice(*np.searchsorted(strips.start, [shift, shift + 2 * self._size * count]))
+        sums = strips.mass[part], strips.peak[part]
+        return Strips(strips.start[part] - shift, strips.stop[part] - shift, *sums, count)
 
-    def components(self, units: Sequence[Runs], links: Links = ()) -> Components:
-        """Join runs that touch along another axis, or coincide in two linked units."""
+    def components(self, units: Sequence[Strips], links: Links = ()) -> Components:
+        """Join strips that touch along another axis, or coincide in two linked units."""
         offsets = np.cumsum([0, *(len(unit.start) for unit in units)])
         pairs = [(a, b, 0) for a, b in links]
         pairs += [(a, a, step) for a in range(len(units)) for step in self._steps]
@@ -98,8 +96,8 @@ class Lattice:
         mass = np.bincount(member, np.concatenate([unit.mass for unit in units]), count)
         return Components(member, layer // 2, 2 * (layer % 2) - 1, mass, peak)
 
-    def painted(self, units: Sequence[Runs], numbers: Array) -> Array:
-        """Give each point of (unit, point) the number of the run that covers it, or 0."""
+    def painted(self, units: Sequence[Strips], numbers: Array) -> Array:
+        """Give each point of (unit, point) the number of the strip that covers it, or 0."""
         row = np.repeat(np.arange(len(units)), [len(unit.start) for unit in units])
         steps = np.zeros((len(units), self._size), np.int32)
         steps[row, np.concatenate([unit.start for unit in units]) % self._size] += numbers
@@ -114,8 +112,8 @@ def largest(values: Array, resample: Array, count: int) -> Array:
     return result
 
 
-def _overlaps(ours: Runs, theirs: Runs, shift: int) -> Array:
-    """The index pairs (2, pair) of runs that share a position, once ours are shifted."""
+def _overlaps(ours: Strips, theirs: Strips, shift: int) -> Array:
+    """The index pairs (2, pair) of strips that share a position, once ours are shifted."""
     low = np.searchsorted(theirs.stop, ours.start + shift, side="right")
     counts = np.searchsorted(theirs.start, ours.stop + shift) - low
     other = np.arange(counts.sum()) + np.repeat(low + counts - np.cumsum(counts), counts)

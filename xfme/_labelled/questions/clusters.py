@@ -1,4 +1,4 @@
-"""Cluster tests of a pooled fit, over channels and the curve together."""
+"""Cluster tests over channels and the curve together."""
 
 from collections.abc import Sequence
 from functools import partial
@@ -8,27 +8,24 @@ import xarray as xr
 
 from xfme._errors import XfmeError, listed, public
 from xfme._kernels import Array
-from xfme._kernels.inference.averages import apply_all
-from xfme._kernels.pooling.clusters import Thresholded, find_clusters, find_runs
-from xfme._kernels.pooling.flips import LEAST_SUBJECTS, N_RESAMPLES, has_enough_flips
-from xfme._kernels.pooling.runs import Links
+from xfme._kernels.answers.estimates import Estimates
+from xfme._kernels.answers.methods import Method, Query, choose
+from xfme._kernels.resampling.clusters import find_clusters, find_strips
+from xfme._kernels.resampling.flips import LEAST_CELLS, N_RESAMPLES
+from xfme._kernels.resampling.lattice import Links
+from xfme._labelled.fits.contrasts import Contrasts
+from xfme._labelled.fits.estimates import map_estimates, why_no_resampling
 from xfme._labelled.fits.grid import Baseline, selected_points, with_grid_labels
 from xfme._labelled.fits.view import FitView
-from xfme._labelled.studies.neighbours import Neighbours, neighbour_matrix
-from xfme._labelled.studies.sample import (
-    Effect,
-    check_pooled,
-    is_resampled,
-    keeps_sessions,
-    map_effects,
-)
+from xfme._labelled.questions.inference import method_names, read_flips
+from xfme._labelled.questions.neighbours import Neighbours, neighbour_matrix
 
 _LONG_NAMES = {
     "label": "number of the cluster, or 0",
     "p_value": "family-wise p-value",
     "mass": "sum of the pseudo-t beyond the threshold, with the effect's sign",
 }
-_OWN_NAMES = (*_LONG_NAMES, "cluster", "neighbours")
+_OWN_NAMES = (*_LONG_NAMES, "cluster", "neighbours", "method")
 
 
 @public
@@ -38,12 +35,14 @@ def clusters(
     *,
     neighbours: "Neighbours | None" = None,
     baseline: Baseline | None = None,
+    n_resamples: int = N_RESAMPLES,
+    seed: int = 0,
 ) -> xr.Dataset:
     """Find clusters of neighbouring channels, frequencies and times in which a term acts.
 
     A cluster is a connected set of points whose t statistics pass the 5% threshold with one
-    sign. Its p-value is family-wise, and comes from 1024 resamples of the subjects, the same at
-    every call. It says that there is an effect, but not that every point of the cluster has one.
+    sign. Its p-value is family-wise, and comes from resampling the same cells as `test`
+    does. It says that there is an effect, but not that every point of the cluster has one.
     To say where, use `band(across="channel")`.
 
     The number of clusters depends on the data, so a lazy fit is computed here, block by block.
@@ -51,12 +50,12 @@ def clusters(
     Parameters
     ----------
     fit
-        A pooled fit of at least seven subjects. Clusters extend along `channel`, `pair` or else
-        the only batch dimension, without bad and trigger channels. Each position along further
-        dimensions is a family of its own. Channels with too few subjects join no cluster, and
-        frequencies on either side of a gap in the selection are neighbours.
+        A fit with at least seven cells, such as subjects or runs. Clusters extend along `channel`,
+        `pair` or else the only batch dimension, without bad and trigger channels. Each position
+        along further dimensions is a family of its own. Channels with too few cells join no
+        cluster, and frequencies on either side of a gap in the selection are neighbours.
     term
-        A term of the pooled fit. The levels of a factor get clusters of their own along `term`,
+        A term of the formula. The levels of a factor get clusters of their own along `term`,
         and form one family. With `baseline`, None asks whether anything changes.
     neighbours
         A matrix that marks neighbouring channels: dense, sparse or labelled. Unless given, it
@@ -65,13 +64,15 @@ def clusters(
     baseline
         For a fit with `window=`: a start and a stop. Each frequency is taken less its mean over
         that span.
+    n_resamples, seed
+        As for `test`.
 
     Returns
     -------
     xarray.Dataset
         `label` over channels and the curve, which is a cluster's number or 0. Along `cluster`,
         numbered from 1 with the strongest first, `p_value` and the signed `mass`. The matrix
-        that was used is `neighbours`.
+        that was used is `neighbours`. `method` is `"none"` for the channels that took no part.
 
     Examples
     --------
@@ -90,44 +91,43 @@ def clusters(
     if term is None and baseline is None:
         raise XfmeError("clusters() needs a term of the formula, or a baseline.")
     names, along = view.terms(term), _channel_dims(view, neighbours)
-    linear = partial(apply_all, selected_points(view, baseline, ordered=True))
+    averages = tuple(selected_points(view, baseline, ordered=True))
+    query = Query(averages, view.basis, view.noise, read_flips(n_resamples, seed))
     matrix = neighbour_matrix(view.fit, along[0], neighbours) if along else np.zeros((1, 1), bool)
-    kernel = partial(_runs, view.shape)
-    (runs,) = map_effects(kernel, view, names, linear, [({"term": len(names)}, object)])
+    (strips,) = map_estimates(
+        partial(_threshold, query),
+        view,
+        Contrasts.of(view, names),
+        [({"term": len(names)}, object)],
+    )
     others = [dim for dim in view.batch if dim not in along]
-    runs = runs.transpose(*others, "term", *along)
-    aside = view.set_aside.variable.set_dims(dict(runs.sizes)).transpose(*runs.dims).values
-    units = np.where(aside, np.array(None), runs.values)
+    strips = strips.transpose(*others, "term", *along)
+    aside = view.set_aside.variable.set_dims(dict(strips.sizes)).transpose(*strips.dims).values
+    units = np.where(aside, np.array(None), strips.values)
     if not np.any(units):
         raise XfmeError(
-            f"No unit has enough subjects to resample {term or 'the population'!r}: that takes "
-            f"{LEAST_SUBJECTS}, and three in a group. Use test(adjust='holm') instead."
+            f"No unit has enough cells to resample {term or 'the population'!r}: that takes "
+            f"{LEAST_CELLS} subjects, groups or runs, and three of each kind. "
+            "Use test(adjust='holm') instead."
         )
     links = np.argwhere(np.triu(np.kron(np.eye(len(names), dtype=bool), matrix))).tolist()
     label, p_value, mass = _each_family(units, len(others), links, view.shape)
     for axis, places in enumerate(view.selected, units.ndim):  # back to the selection's order
         label = label.take(np.argsort(np.argsort(places)), axis)
     arrays = {
-        "label": xr.Variable([*runs.dims, *view.dims], label).transpose(*view.batch, ...),
+        "label": xr.Variable([*strips.dims, *view.dims], label).transpose(*view.batch, ...),
         "p_value": xr.Variable([*others, "cluster"], p_value),
         "mass": xr.Variable([*others, "cluster"], mass),
     }
-    attrs = {"term": term or "population", "n_resamples": N_RESAMPLES}
+    attrs = {"term": term or "population", "n_resamples": n_resamples, "seed": seed}
+    codes = xr.Variable(strips.dims, units.astype(bool) * np.int8(Method.RESAMPLING))
+    arrays["method"] = method_names(codes).transpose(*view.batch, ...)
     return _labelled(view, arrays, names, along, matrix).assign_attrs(attrs)
 
 
 def _check(view: FitView) -> None:
-    check_pooled(view, "clusters()")
-    if not keeps_sessions(view):
-        raise XfmeError(
-            "This pooled fit does not hold its sessions' estimates, which clusters() resamples; "
-            "pool the sessions' fit again."
-        )
-    if not is_resampled(view):
-        raise XfmeError(
-            f"clusters() needs at least {LEAST_SUBJECTS} subjects to resample, not "
-            f"{view.fit.attrs.get('pooled_subjects')}; use test(adjust='holm') instead."
-        )
+    if reason := why_no_resampling(view):
+        raise XfmeError(f"clusters() cannot be used: {reason}. Use test(adjust='holm') instead.")
     if clash := [dim for dim in (*view.batch, *view.dims) if dim in _OWN_NAMES]:
         raise XfmeError(f"The result needs the name {listed(clash)}; rename that dimension.")
 
@@ -144,8 +144,12 @@ def _channel_dims(view: FitView, neighbours: "Neighbours | None") -> list[str]:
     return along
 
 
-def _runs(shape: tuple[int, ...], effects: list[Effect]) -> tuple[list[Thresholded | None]]:
-    return ([find_runs(*e, shape) if e and has_enough_flips(e[0]) else None for e in effects],)
+def _threshold(query: Query, estimates: Estimates) -> tuple[Array]:
+    strips = np.full(estimates.weights.shape[:2], None)
+    for at in np.argwhere(choose(estimates, is_test=True) == Method.RESAMPLING):
+        if cells := estimates.cells(*at):
+            strips[*at] = find_strips(cells.map(query.values), query.shape, query.flips)
+    return (strips,)
 
 
 def _each_family(
@@ -169,10 +173,12 @@ def _labelled(
     along: Sequence[str],
     matrix: Array,
 ) -> xr.Dataset:
-    for name, array in arrays.items():
-        array.attrs["long_name"] = _LONG_NAMES[name]
+    for name, long_name in _LONG_NAMES.items():
+        arrays[name].attrs["long_name"] = long_name
     numbers = np.arange(1, arrays["mass"].sizes["cluster"] + 1)
-    result = xr.Dataset(arrays, {"cluster": numbers, "term": np.array(names, object)})
+    result = xr.Dataset(arrays, {"cluster": numbers, "term": np.array(names, object)}).set_coords(
+        "method"
+    )
     for dim in along:
         result["neighbours"] = (dim, f"{dim}_other"), matrix
         if dim in view.fit.coords:

@@ -7,10 +7,9 @@ import xarray as xr
 
 from xfme._errors import public
 from xfme._kernels.fitting.status import Kind, Status
+from xfme._labelled.checks.recordings import count_outliers, remarks
+from xfme._labelled.checks.studies import study_remarks
 from xfme._labelled.fits.view import FitView
-from xfme._labelled.questions.checks import count_outliers, remarks
-from xfme._labelled.studies.remarks import study_remarks
-from xfme._labelled.studies.sample import keeps_sessions
 
 _COPIED = ("n_replicates", "effective_replicates", "noise_ratio")
 _SHARES = ("serial_share", "serial_decay", "group_share")
@@ -69,7 +68,7 @@ def summary(fit: xr.Dataset) -> pd.DataFrame:
     view = FitView(fit)
     units = view.fit[[*_COPIED, *_SHARES, "structure", "status"]].reset_coords(drop=True)
     units = units.assign(count_outliers(view))
-    if keeps_sessions(view):
+    if view.keeps_sessions:
         units = units.assign(checks=study_remarks(view))
     units = units.compute()
     table = (units if view.batch else units.expand_dims("unit")).to_dataframe(view.batch or None)

@@ -11,9 +11,8 @@ from xfme._errors import XfmeError, listed
 from xfme._kernels import Array, Sparse
 from xfme._labelled.fits.grid import Baseline, selected_points
 from xfme._labelled.fits.view import FitView
-from xfme._labelled.questions.bands import band, band_places
+from xfme._labelled.questions.bands import band, band_places, intervals
 from xfme._labelled.questions.coherence import coherence, has_signal
-from xfme._labelled.questions.intervals import intervals
 from xfme._labelled.questions.significance import test
 
 Bands: TypeAlias = Mapping[str, tuple[float, float]]
@@ -108,7 +107,7 @@ def averaged_limits(
     """Limits for weighted sums (sum, selected point) along each dimension of the grid."""
     points = zip(view.dims, selected_points(view, question.baseline), weights, strict=True)
     averages = {dim: own.combined(scipy.sparse.csr_array(mixing)) for dim, own, mixing in points}
-    return intervals(view, question.term, averages, question.level, family, "process")
+    return intervals(view, question.term, averages, question.level, family)
 
 
 def _linear_mean(view: FitView, inside: Array, question: Question, dim: str) -> xr.Dataset:

@@ -1,20 +1,19 @@
 """Clusters over neighbouring units and their curves, with family-wise p-values."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
 
 from xfme._kernels import Array
-from xfme._kernels.pooling.curve_test import common_scale
-from xfme._kernels.pooling.flips import TIE, null_models, resampled
-from xfme._kernels.pooling.regression import Contrast
-from xfme._kernels.pooling.runs import Components, Lattice, Links, Runs, largest
-from xfme._kernels.pooling.smoothing import averages, light_smoothing
+from xfme._kernels.inference.contributions import Contributions
+from xfme._kernels.resampling.curve_test import common_scale
+from xfme._kernels.resampling.flips import TIE, Flips, null_models, resampled
+from xfme._kernels.resampling.lattice import Components, Lattice, Links, Strips, largest
+from xfme._kernels.resampling.smoothing import light_smoothing, smoothing
 
 _WEIGHTS = np.array([1.0, 0.3])  # of a cluster's mass and of its peak
-_RUNS_AT_ONCE = 2**18
+_STRIPS_AT_ONCE = 2**18
 
 
 class Clusters(NamedTuple):
@@ -25,40 +24,41 @@ class Clusters(NamedTuple):
     mass: Array  # with the sign of the effect
 
 
-@dataclass(frozen=True)
-class Thresholded:
-    """One unit's runs under the two `null_models`, which may be the same."""
+class Thresholded(NamedTuple):
+    """One unit's strips: of the data, and of the resamples under one or two `null_models`."""
 
-    imposed: Runs
-    free: Runs
+    observed: Strips
+    resampled: list[Strips]
 
 
-def find_runs(contrast: Contrast, cells: Array, shape: tuple[int, ...]) -> Thresholded:
+def find_strips(cells: Contributions, shape: tuple[int, ...], flips: Flips) -> Thresholded:
     """Threshold the pseudo-t of one unit and of its resamples."""
-    smoothing, lattice, each = averages(shape, (light_smoothing(shape),)), Lattice(shape), []
-    for residuals in null_models(contrast, cells):
-        flips = resampled(contrast, (smoothing.weights @ residuals.T).T)
-        parts = [lattice.runs(smoothing.pseudo_t(*block), contrast.df) for block in flips]
-        each.append(lattice.joined(parts))
-    return Thresholded(each[0], each[-1])
+    light, lattice = smoothing(shape, (light_smoothing(shape),)), Lattice(shape)
+    cells, signs = cells.map(light.apply), flips.signs(cells.contrast.design.number)
+
+    def strips(residuals: Array, signs: Array) -> Strips:
+        blocks = resampled(cells.contrast, residuals, signs)
+        return lattice.joined([lattice.strips(light.pseudo_t(*one), cells.df) for one in blocks])
+
+    each = [strips(residuals, signs) for residuals in null_models(cells)]
+    return Thresholded(strips(cells.null_residuals, signs[:, :1]), each)
 
 
 def find_clusters(
     units: Sequence[Thresholded | None], links: Links, shape: tuple[int, ...]
 ) -> Clusters:
-    """Join the runs of the units that `links` pairs, and judge the clusters.
+    """Join the strips of the units that `links` pairs, and judge the clusters.
 
     A cluster's mass and its peak are each held against the largest in every resample, and the
     better of the two against the same in the resamples (Hayasaka and Nichols 2004).
     """
     lattice = Lattice(shape)
-    nothing = lattice.runs(np.empty((0, 1), np.float32), 1)
-    filled = [unit or Thresholded(nothing, nothing) for unit in units]
-    nulls = [_maxima([unit.imposed for unit in filled], links, lattice)]
-    if any(unit.free is not unit.imposed for unit in filled):
-        nulls.append(_maxima([unit.free for unit in filled], links, lattice))
-        nulls[1][:, 0] = nulls[0][:, 0]
-    observed = [lattice.some(unit.imposed, 0, 1) for unit in filled]
+    nothing = lattice.strips(np.empty((0, 1), np.float32), 1)
+    filled = [unit or Thresholded(nothing, [nothing]) for unit in units]
+    observed, n_models = [unit.observed for unit in filled], max(len(u.resampled) for u in filled)
+    nulls = [_maxima([u.resampled[-k] for u in filled], links, lattice) for k in range(n_models)]
+    for null in nulls:
+        null[:, :1] = _maxima(observed, links, lattice)
     found = lattice.components(observed, links)
     p_value = np.max([_p_values(_statistics(found), null) for null in nulls], axis=0)
     order = np.lexsort([-found.mass, p_value])
@@ -66,14 +66,14 @@ def find_clusters(
     return Clusters(label, p_value[order], (found.sign * found.mass)[order])
 
 
-def _maxima(units: Sequence[Runs], links: Links, lattice: Lattice) -> Array:
+def _maxima(units: Sequence[Strips], links: Links, lattice: Lattice) -> Array:
     """The largest of each statistic, as (statistic, resample)."""
-    count, n_runs = max(unit.n_resamples for unit in units), sum(len(u.start) for u in units)
-    step, blocks = max(count >> (n_runs // _RUNS_AT_ONCE).bit_length(), 1), []
+    count, n_strips = max(unit.n_resamples for unit in units), sum(len(u.start) for u in units)
+    step, blocks = max(count >> (n_strips // _STRIPS_AT_ONCE).bit_length(), 1), []
     for first in range(0, count, step):
         found = lattice.components([lattice.some(unit, first, step) for unit in units], links)
         blocks.append([largest(row, found.resample, step) for row in _statistics(found)])
-    return np.hstack(blocks)
+    return np.hstack(blocks)[:, :count]
 
 
 def _p_values(statistics: Array, maxima: Array) -> Array:

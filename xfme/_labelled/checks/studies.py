@@ -11,17 +11,17 @@ import xarray as xr
 from xfme._errors import XfmeError, listed
 from xfme._kernels import Array
 from xfme._kernels.fitting.status import Status
+from xfme._labelled.checks.levels import missing_levels, rare_levels
+from xfme._labelled.fits.coding import Coding, split_interaction
 from xfme._labelled.fits.mapping import map_units
 from xfme._labelled.fits.view import FitView
+from xfme._labelled.fitting.schema import COLUMN, MEMBER, PARAMETER
 from xfme._labelled.inputs.labels import label_series
-from xfme._labelled.studies.design import COLUMN, factors
-from xfme._labelled.studies.members import MEMBER
-from xfme._labelled.studies.sample import designs
 
 _IMBALANCE_SCORE = 3.0
 _MOST_NAMED = 5
 _LEAST_WITHIN = 0.05  # of a column's sum of squares
-_NEEDED = ("pooled_status", "pooled_set_aside", "outlying")
+_NEEDED = ("pooled_status", "pooled_set_aside", "pooled_term_mean", "outlying")
 
 
 def study_remarks(view: FitView) -> xr.Variable:
@@ -41,9 +41,10 @@ def study_remarks(view: FitView) -> xr.Variable:
         (fit["pooled_status"], [MEMBER]),
         (fit["pooled_set_aside"], [MEMBER]),
         (fit["pooled_design"], [MEMBER, COLUMN]),
+        (fit["pooled_term_mean"], [MEMBER, PARAMETER]),
     ]
     kind = fit.attrs.get("pooled_groups", dim)
-    kernel = _Remarks(kind, _names(view), terms, designs(view)[1], _common(view))
+    kernel = _Remarks(kind, _names(view), terms, view.coding, *view.stages, _common(view))
     (text,) = map_units(kernel, inputs, [({}, object)])
     return text
 
@@ -53,13 +54,21 @@ class _Remarks:
     kind: str  # what the names are of
     names: Array
     terms: list[str]
+    coding: Coding
+    within: list[str]  # the terms of the trials
     columns: list[str]  # of the design, after the subject's number
     common: list[str]
 
     def __call__(
-        self, outlying: Array, imbalance: Array, status: Array, aside: Array, design: Array
+        self,
+        outlying: Array,
+        imbalance: Array,
+        status: Array,
+        aside: Array,
+        design: Array,
+        term_mean: Array,
     ) -> tuple[str]:
-        notes = [*self.common, *self._barely_within(design)]
+        notes = [*self.common, *self._barely_within(design), *self._levels(design, term_mean)]
         if far := pd.unique(self.names[outlying == 1]).tolist():
             notes.append(f"{self.kind} far from the others: {listed(far, _MOST_NAMED)}")
         for term, score in zip(self.terms, imbalance, strict=False):
@@ -75,13 +84,22 @@ class _Remarks:
             notes.append(f"{_sessions(count)} with status {Status(code).name.lower()}")
         return ("; ".join(notes),)
 
+    def _levels(self, design: Array, term_mean: Array) -> Iterator[str]:
+        yield from missing_levels(self.coding, dict(zip(self.within, term_mean.T[1:], strict=True)))
+        rows = np.unique(design[np.isfinite(design).all(axis=1)], axis=0)
+        if len(rows):
+            means = dict(zip(self.columns, rows.mean(axis=0)[1:], strict=True))
+            yield from rare_levels(self.coding, means, len(rows), "subject")
+
     def _barely_within(self, design: Array) -> Iterator[str]:
         """What varies within subjects at all is judged there, even by one mislabelled session."""
         rows = design[np.isfinite(design).all(axis=1)]
         _, first, owner = np.unique(rows[:, 0], return_index=True, return_inverse=True)
         for name, values in zip(self.columns, rows.T[1:], strict=False):
             count = len(set(owner[values != values[first][owner]]))
-            if not count or len(factors(name)) > 1:  # an interaction may be 0 in a whole group
+            if (
+                not count or len(split_interaction(name)) > 1
+            ):  # an interaction may be 0 in a whole group
                 continue
             within = values - (np.bincount(owner, values) / np.bincount(owner))[owner]
             if 2 * count < len(first):

@@ -1,6 +1,7 @@
 """The remarks on one recording's units, and the counts that they rest on."""
 
 from collections.abc import Hashable, Mapping
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -8,11 +9,12 @@ import pandas as pd
 import xarray as xr
 
 from xfme._kernels import Array
+from xfme._labelled.checks.flaws import reading_remarks
+from xfme._labelled.checks.levels import rare_levels
+from xfme._labelled.fits.coding import Coding
 from xfme._labelled.fits.mapping import map_units
 from xfme._labelled.fits.view import FitView
 from xfme._labelled.inputs.labels import label_series
-from xfme._labelled.questions.flaws import reading_remarks
-from xfme._labelled.questions.significance import single_runs
 
 _NOISE_TOLERANCE = 0.15
 _LEAST_EFFECTIVE = 5
@@ -31,12 +33,17 @@ def count_outliers(view: FitView) -> dict[str, xr.Variable]:
         core, sizes = valid[1], {view.replicate: fit.sizes.get(view.replicate, 1)}
         (marked,) = map_units(_far_by_distance, [view.field("residual_rms")], [(sizes, bool)])
     counts = {"n_outliers": marked.sum(core), "n_left_out": (~valid[0].variable).sum(core)}
-    if "pooled_over" in fit.attrs:
+    if view.is_pooled:
         return counts
     counts["reading"] = reading_remarks(view)
     if factors := _factors(view):
         inputs = [(xr.DataArray(marked), core), *((labels, core) for labels in factors)]
         (counts["outliers_by_condition"],) = map_units(_by_level, inputs, [({}, object)])
+    if "term_mean" in fit and view.coding.levels:
+        means = fit["term_mean"] if "term" in fit.dims else fit["term_mean"].expand_dims("term")
+        kernel = partial(_rare, view.coding, means["term"].values.tolist())
+        inputs = [(means, ["term"]), (fit["n_replicates"], [])]
+        (counts["rare"],) = map_units(kernel, inputs, [({}, object)])
     if "outlier_imbalance" in fit:
         scores = fit["outlier_imbalance"]
         scores = scores if "term" in scores.dims else scores.expand_dims("term")
@@ -54,7 +61,7 @@ def remarks(view: FitView, table: pd.DataFrame) -> list[str]:
     n_finest = int(np.sum(view.basis.scale == view.basis.scale[-1]))
     shared = [
         f"{term} has one run of each level (it cannot be told from a change over time)"
-        for term in sorted(single_runs(view))
+        for term in sorted(view.single_runs)
     ]
     if view.outer == "part":  # the theory of this noise is only approximate
         n_finest = 0
@@ -67,7 +74,7 @@ def remarks(view: FitView, table: pd.DataFrame) -> list[str]:
 
 
 def _of_unit(row: Mapping[Hashable, Any], n_finest: int, excluded: bool) -> list[str]:
-    notes = [row["reading"]] if row.get("reading") else []
+    notes = [row[name] for name in ("reading", "rare") if row.get(name)]
     # Four standard errors of a mean of heavy-tailed squares come on top of the tolerance.
     allowed = _NOISE_TOLERANCE + 4 * np.sqrt(5 / max(n_finest * (row["n_replicates"] - 1), 1e-9))
     if row["noise_ratio"] < 1 - allowed:
@@ -95,6 +102,11 @@ def _factors(view: FitView) -> list[xr.DataArray]:
                 text = labels.astype(str).where(labels.notna(), "").to_numpy(object)
                 found.append(xr.DataArray(text.reshape(coord.shape), dims=coord.dims))
     return found
+
+
+def _rare(coding: Coding, terms: list[str], means: Array, count: Array) -> list[str]:
+    named = dict(zip(terms, means, strict=True))
+    return ["; ".join(rare_levels(coding, named, float(count), "replicate"))]
 
 
 def _by_level(marked: Array, *factors: Array) -> list[str]:

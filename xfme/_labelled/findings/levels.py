@@ -16,14 +16,13 @@ import xarray as xr
 from xfme._errors import XfmeError, listed
 from xfme._kernels import Array
 from xfme._kernels.pooling.regression import regression
+from xfme._labelled.findings.limits import estimates
+from xfme._labelled.fits.coding import compared, split_interaction
 from xfme._labelled.fits.grid import Baseline
 from xfme._labelled.fits.mapping import map_units
 from xfme._labelled.fits.view import FitView
+from xfme._labelled.fitting.schema import COLUMN, MEMBER, PARAMETER
 from xfme._labelled.inputs.labels import label_series
-from xfme._labelled.studies.design import COLUMN, factors
-from xfme._labelled.studies.members import MEMBER, PARAMETER
-from xfme._labelled.studies.sample import designs, keeps_sessions
-from xfme._plots.limits import estimates
 
 Setting: TypeAlias = dict[str, float]  # the value of some columns of the design
 
@@ -31,19 +30,13 @@ LEVEL = "level"
 _MOST_VALUES = 6  # of a number that is drawn like a factor
 
 
-def compared(contrast: str) -> tuple[str, str]:
-    """The level and the reference in "b - a". Labels that hold a dash are taken to be alike."""
-    parts = contrast.split(" - ")
-    return " - ".join(parts[: len(parts) // 2]), " - ".join(parts[len(parts) // 2 :])
-
-
 def is_additive(view: FitView, term: str) -> bool:
     """Whether the population is the mean of a term's levels.
 
     A session's squared coherence is that of its trials' mean coherency, which is less.
     """
-    within = {view.families[name] for name in designs(view)[0]}
-    parts = factors(view.families[view.terms(term)[0]])
+    within = {view.families[name] for name in view.stages[0]}
+    parts = split_interaction(view.families[view.terms(term)[0]])
     return view.fit.attrs["quantity"] != "coherence" or within.isdisjoint(parts)
 
 
@@ -54,8 +47,11 @@ def level_curves(view: FitView, term: str, baseline: Baseline | None) -> xr.Data
             f"A pooled coherence holds the change with {str(term)!r}, but not each level's own "
             "curve; draw plot.effect(), or fit and pool each level's replicates by themselves."
         )
-    each = [_levels(view, name).items() for name in factors(view.families[view.terms(term)[0]])]
-    names, stages, means = list(view.families), designs(view), _means(view)
+    each = [
+        _levels(view, name).items()
+        for name in split_interaction(view.families[view.terms(term)[0]])
+    ]
+    names, stages, means = list(view.families), view.stages, _means(view)
     population, curves = estimates(view, None, baseline), {}
     for cell in itertools.product(*each):
         setting = {column: value for _, own in cell for column, value in own.items()}
@@ -84,7 +80,9 @@ def _levels(view: FitView, family: str) -> dict[str, Setting]:
 
 def _step(column: str, setting: Setting, means: Mapping[str, xr.DataArray]) -> xr.DataArray | None:
     """How far a setting moves a column from its mean; None if it leaves the column alone."""
-    parts = [part if part in means else part.partition("[")[0] for part in factors(column)]
+    parts = [
+        part if part in means else part.partition("[")[0] for part in split_interaction(column)
+    ]
     if not setting.keys() & parts:
         return None
     if lacking := [part for part in parts if part not in means]:
@@ -94,7 +92,7 @@ def _step(column: str, setting: Setting, means: Mapping[str, xr.DataArray]) -> x
 
 def _means(view: FitView) -> dict[str, xr.DataArray]:
     """The average row of both designs, in each unit."""
-    fit, (within, between) = view.fit, designs(view)
+    fit, (within, between) = view.fit, view.stages
     means = {}
     if within and "term_mean" in fit:
         own = fit["term_mean"] if "term" in fit.dims else fit["term_mean"].expand_dims("term")
@@ -107,7 +105,7 @@ def _means(view: FitView) -> dict[str, xr.DataArray]:
             "Levels need the means of all the terms, which a fit lacks once it is pooled twice, "
             "after a selection of terms, or in format 1; plot.effect() works."
         )
-    if between and keeps_sessions(view):
+    if between and view.keeps_sessions:
         estimate = fit["pooled_estimate"].isel({PARAMETER: 0, "coefficient": [0]})
         inputs = [(fit["pooled_design"], [MEMBER, COLUMN]), (estimate, [MEMBER, "coefficient"])]
         (center,) = map_units(_center, inputs, [({"term": len(between)}, float)])
@@ -116,5 +114,5 @@ def _means(view: FitView) -> dict[str, xr.DataArray]:
 
 
 def _center(design: Array, estimate: Array) -> tuple[Array | float]:
-    model = regression(design, estimate)
+    model = regression(design, np.isfinite(estimate[:, 0]))
     return (model.center if model else np.nan,)

@@ -5,19 +5,20 @@ import pytest
 from mne.stats import combine_adjacency, permutation_cluster_1samp_test
 from scipy import ndimage, sparse, stats
 
-from xfme._kernels.pooling.adjacency import adjacency
-from xfme._kernels.pooling.clusters import find_clusters, find_runs
-from xfme._kernels.pooling.curve_test import CurveTest, family_p_values, p_value
 from xfme._kernels.pooling.regression import regression
-from xfme._kernels.pooling.runs import Lattice
-from xfme._kernels.pooling.smoothing import averages, half_widths, light_smoothing
+from xfme._kernels.resampling.adjacency import adjacency
+from xfme._kernels.resampling.clusters import find_clusters, find_strips
+from xfme._kernels.resampling.curve_test import CurveTest, family_p_values, p_value
+from xfme._kernels.resampling.flips import Flips
+from xfme._kernels.resampling.lattice import Lattice
+from xfme._kernels.resampling.smoothing import half_widths, light_smoothing, smoothing
 
 SHAPES = [(40,), (6, 9)]
 
 
 def mean_of(y):
-    model = regression(np.arange(len(y))[:, None], y)
-    return model.contrasts[0], model.to_cells @ y
+    model = regression(np.arange(len(y))[:, None], np.isfinite(y[:, 0]))
+    return model.contributions(np.ones((1, 1)), np.nan_to_num(y)[:, None])
 
 
 def smooth_noise(rng, shape, *sizes):
@@ -30,16 +31,16 @@ def smooth_noise(rng, shape, *sizes):
 @pytest.mark.parametrize("shape", [*SHAPES, (1,), (2,), (1, 5), (3, 1)])
 def test_averages_run_from_the_points_to_their_mean(shape):
     y = np.random.default_rng(0).normal(size=shape)
-    smoothing = averages(shape, (*half_widths(shape), light_smoothing(shape)))
-    parts = np.split(smoothing.weights @ y.ravel(), smoothing.edges[1:-1])
+    own = smoothing(shape, (*half_widths(shape), light_smoothing(shape)))
+    parts = np.split(own.weights @ y.ravel(), own.edges[1:-1])
     np.testing.assert_allclose(parts[0], y.ravel())
     np.testing.assert_allclose(parts[-2], y.mean())
     sums = np.stack([y, np.ones(shape)])
     for axis in np.flatnonzero(np.array(shape) > 2):
         sums = ndimage.correlate1d(sums, [1, 2, 1], axis + 1, mode="constant")
     np.testing.assert_allclose(parts[-1], (sums[0] / sums[1]).ravel())
-    equal = np.full((smoothing.edges[-1], 1), 4, np.float32)
-    np.testing.assert_allclose(smoothing.pseudo_t(equal.copy(), equal), 2, 1e-5)
+    equal = np.full((own.edges[-1], 1), 4, np.float32)
+    np.testing.assert_allclose(own.pseudo_t(equal.copy(), equal), 2, 1e-5)
 
 
 @pytest.mark.parametrize("shape", SHAPES)
@@ -54,7 +55,7 @@ def test_clusters_over_channels_are_mnes(shape):
         adjacency=combine_adjacency(channels, *shape),
         verbose=False,
     )
-    units = [lattice.runs(row[:, None], 8, whole=True) for row in t.reshape(4, -1)]
+    units = [lattice.strips(row[:, None], 8, whole=True) for row in t.reshape(4, -1)]
     found = lattice.components(units, links)
     label = lattice.painted(units, found.member + 1).ravel()
     assert len(found.mass) == len(masks) > 1
@@ -70,10 +71,12 @@ def test_of_all_flips_of_a_sample_exactly_the_level_is_rejected(shape):
     alone, family, clusters = [], [], []
     for flip in np.ndindex((1,) + (2,) * 6):
         units = [mean_of(unit * (1 - 2 * np.array(flip))[:, None]) for unit in y]
-        maxima = np.array([test.maxima(*unit) for unit in units])
-        alone.append(p_value(maxima[0], test.weights, 1))
-        family.append(family_p_values(maxima, test.weights, np.zeros(2), np.ones(2)).min())
-        found = find_clusters([find_runs(*unit, shape) for unit in units], [[0, 1]], shape)
+        maxima = np.array([test.maxima(unit, Flips()) for unit in units])
+        alone.append(p_value(maxima[0], test.weights)[0])
+        family.append(family_p_values(test.weights, np.zeros(2), np.ones(2), maxima).min())
+        found = find_clusters(
+            [find_strips(unit, shape, Flips()) for unit in units], [[0, 1]], shape
+        )
         clusters.append(found.p_value.min(initial=1))
     for p_values in (alone, family, clusters):
         np.testing.assert_allclose(np.sort(p_values)[:3] * 64, [1, 2, 3])
@@ -84,11 +87,11 @@ def test_units_with_fewer_flips_and_large_families_give_the_same_clusters(shape,
     y = smooth_noise(np.random.default_rng(1), shape, 3, 10)
     y[:, :, 20:24] += 3
     y[1, 7:] = np.nan
-    units = [find_runs(*mean_of(unit), shape) for unit in y]
+    units = [find_strips(mean_of(unit), shape, Flips()) for unit in y]
     expected = find_clusters([*units, None], [[0, 1], [1, 2], [2, 3]], shape)
     assert expected.p_value[0] < 0.01
     assert expected.label[:, 21].tolist() == [1, 1, 1, 0]
-    monkeypatch.setattr("xfme._kernels.pooling.clusters._RUNS_AT_ONCE", 50)
+    monkeypatch.setattr("xfme._kernels.resampling.clusters._STRIPS_AT_ONCE", 50)
     in_parts = find_clusters(units, [[0, 1], [1, 2]], shape)
     np.testing.assert_array_equal(in_parts.p_value, expected.p_value)
 

@@ -10,7 +10,7 @@ from numpy.typing import ArrayLike
 
 from xfme._errors import XfmeError, import_extra, listed
 from xfme._kernels import Array, Sparse
-from xfme._kernels.pooling.adjacency import adjacency
+from xfme._kernels.resampling.adjacency import adjacency
 from xfme._labelled.inputs.labels import read_labels
 
 Neighbours: TypeAlias = "ArrayLike | xr.DataArray | Sparse"

@@ -1,0 +1,232 @@
+"""The estimates of some contrasts in a batch of units, read from the fields of a fit."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from functools import lru_cache
+
+import numpy as np
+
+from xfme._kernels import Array
+from xfme._kernels.inference.contributions import CellDesign, Contrast, Contributions
+from xfme._kernels.inference.features import Coefficients
+from xfme._kernels.inference.uncertainty import correlation_of
+from xfme._kernels.pooling.meta_analysis import from_cells
+from xfme._kernels.pooling.regression import regression
+from xfme._kernels.pooling.sessions import is_estimable
+from xfme._kernels.spectra.noise import NOISE_TOLERANCE, Noise, coefficient_noise
+from xfme._kernels.wavelets.product import GridBasis
+
+_KNOWN_DF = 1e6  # of a variance that theory gives
+
+
+@dataclass
+class Estimates:
+    """A fit without cells has only the variances of its model. Arrays have the units first."""
+
+    fields: Mapping[str, Array]  # those of the model hold only the `involved` parameters
+    weights: Array  # (unit, contrast, parameter)
+    involved: list[int]
+    basis: GridBasis
+    noise: Noise
+    guarded: bool  # as for `Coefficients`
+    _cells: dict[tuple[int, int], Contributions | None] = field(default_factory=dict)
+
+    def cells(self, unit: int, contrast: int) -> Contributions | None:
+        """The contributions to the coefficients; None where the cells cannot judge a contrast."""
+        if (unit, contrast) not in self._cells:
+            weights = self.weights[unit, contrast]
+            is_contrast = np.isfinite(weights).all() and weights.any()
+            self._cells[unit, contrast] = self._read(unit, weights) if is_contrast else None
+        return self._cells[unit, contrast]
+
+    def _read(self, unit: int, weights: Array) -> Contributions | None:
+        return None
+
+    @property
+    def has_trial_variances(self) -> Array:
+        """Mark the (unit, contrast) whose stored variances rest on more than the cells."""
+        return self._is_stored
+
+    @property
+    def _is_stored(self) -> Array:
+        if "gls_covariance" not in self.fields:
+            return np.zeros(self.weights.shape[:2], bool)
+        known = np.isfinite(np.einsum("uii->ui", self.fields["gls_covariance"][..., 0]))
+        return np.all(known[:, None] | (self.weights[..., self.involved] == 0), axis=-1)
+
+    def coefficients(self, wanted: Array) -> Coefficients:
+        """The model's variances, in a row for each `wanted` (unit, contrast).
+
+        Where the fit has none, they come from the cells, moderated over the wavelet scales.
+        """
+        places, is_stored = np.argwhere(wanted), self._is_stored[wanted]
+        found = self._stored(places[:, 0], self.weights[wanted][:, self.involved])
+        found.estimate[~is_stored] = found.variance[~is_stored] = np.nan
+        found.between_df[~is_stored], terms = 0, {}
+        for row in np.flatnonzero(~is_stored | (found.between_df > 0)).tolist():
+            if (cells := self.cells(*places[row])) and is_stored[row]:
+                terms[row], found.between_df[row] = cells.terms, cells.df
+            elif cells:
+                noise = coefficient_noise(self.noise, self.basis)[0]
+                for whole, own in zip(
+                    found, from_cells(cells, noise, self.basis.scale), strict=True
+                ):
+                    whole[row] = own[0]
+        return found.with_between(terms)
+
+    def _stored(self, unit: Array, weights: Array) -> Coefficients:
+        """Contrasts of the parameters' variances. The least certain one gives its df and tail."""
+        fields, blank = self.fields, Coefficients.blank(len(unit), self.basis.n)
+        if "gls_covariance" not in fields:
+            return blank
+        used, covariance, df = (
+            weights != 0,
+            np.nan_to_num(fields["gls_covariance"]),
+            fields["gls_df"],
+        )
+        between_df = fields.get("between_runs_df", 0 * self.weights[:, 0])[:, self.involved]
+        if (by_runs := between_df[..., None] > 0).any():
+            variance = np.where(by_runs, fields["within_runs"], np.einsum("uiik->uik", covariance))
+            error = np.sqrt(np.nan_to_num(variance))
+            correlation = np.moveaxis(correlation_of(np.moveaxis(covariance, -1, 1)), 1, -1)
+            covariance = correlation * error[:, None] * error[:, :, None]
+            df = np.where(by_runs, fields["within_runs_df"], df)
+        weights, largest = weights.astype(covariance.dtype), np.abs(weights).argmax(axis=1)
+        estimate = np.nan_to_num(fields["gls_estimate"][:, self.involved])
+        found = Coefficients(
+            np.einsum("ri,rik->rk", weights, estimate[unit]),
+            np.array([own @ (own @ covariance[at]) for own, at in zip(weights, unit, strict=True)]),
+            np.min(df[unit], axis=1, where=used[..., None], initial=_KNOWN_DF),
+            np.max(fields["gls_tail"][unit], axis=1, where=used, initial=0),
+            fields["leading_index"][unit],
+            fields["leading_correlation"][unit, largest],
+            blank.between.astype(covariance.dtype),
+            np.max(np.nan_to_num(between_df[unit]), axis=1, where=used, initial=0).astype(float),
+            np.full(len(unit), self.guarded),
+        )
+        if "between_runs" not in fields:
+            return found
+        # Format 2 has no cells, but the contrasts between runs of each parameter by itself.
+        between = fields["between_runs"][unit, largest] * np.abs(weights).max(axis=1)[:, None, None]
+        is_mixed = np.isfinite(between[:, 0, 0]) & (used.sum(axis=1) > 1) & (found.between_df > 0)
+        found.variance[is_mixed] = np.nan
+        return found._replace(between=np.nan_to_num(between))
+
+
+class RecordedMeans(Estimates):
+    """Least-squares estimates of the recorded replicates' own mean: only noise is in error."""
+
+    @property
+    def _is_stored(self) -> Array:
+        known = np.isfinite(self.fields["ols_variance"])
+        return np.all(known[:, None] | (self.weights[..., self.involved] == 0), axis=-1)
+
+    def _stored(self, unit: Array, weights: Array) -> Coefficients:
+        fields, blank = self.fields, Coefficients.blank(len(unit), self.basis.n)
+        scaled = weights * np.sqrt(np.nan_to_num(fields["ols_variance"][unit]))
+        # At the finest scale, the estimates are those of least squares.
+        correlation = correlation_of(np.nan_to_num(fields["gls_covariance"][unit, ..., -1]))
+        factor = np.einsum("ri,rij,rj->r", scaled, correlation, scaled)
+        return blank._replace(
+            estimate=np.einsum("ri,rik->rk", weights, np.nan_to_num(fields["ols_estimate"][unit])),
+            variance=NOISE_TOLERANCE * factor[:, None] * fields["noise_variance"][unit],
+            df=np.full(blank.df.shape, _KNOWN_DF),
+            tail=np.max(fields["gls_tail"][unit], axis=1, where=weights != 0, initial=0),
+        )
+
+
+class RecordingEstimates(Estimates):
+    """The cells of one recording are stored with its fit."""
+
+    def _read(self, unit: int, weights: Array, in_runs: bool = True) -> Contributions | None:
+        fields, by_cell = self.fields, self.fields["cell_contribution"][unit]
+        leverage, covariance = fields["cell_leverage"][unit], fields["cell_covariance"][unit]
+        run_df = fields["between_runs_df"][unit] if "cell_run" in fields else 0 * weights
+        if not np.isfinite(by_cell[0, 0, 0] + run_df[weights != 0].sum()):
+            return None
+        runs = fields["cell_run"][unit] if in_runs and "cell_run" in fields else -np.ones((1, 1))
+        judged = np.flatnonzero((weights != 0) & (runs[0] >= 0))
+        # Of several terms, the one with the fewest runs sets the sample size.
+        run = min(
+            (runs[:, one].astype(int) for one in judged), key=np.max, default=np.empty(0, int)
+        )
+        contrast, residual = _of_recording(
+            *(a.tobytes() for a in (leverage, covariance, weights, run))
+        )
+        if contrast is None:
+            return None
+        residual = (residual @ by_cell.reshape(-1, self.basis.n)).reshape(
+            len(contrast.rows), -1, self.basis.n
+        )
+        df = contrast.df
+        if len(judged):
+            residual *= np.sqrt(fields["drift_factor"][unit, judged].max(axis=0))
+            df = min(df, float(run_df[judged].min()))
+        estimate = fields["gls_estimate"][unit]
+        estimate = np.where(np.isnan(estimate), by_cell.sum(axis=0), estimate)
+        return Contributions(contrast, weights @ estimate, residual, df)
+
+    def halves(self, unit: int, weights: Array) -> Array:
+        """A contrast's estimates from two halves of the cells, whose errors are uncorrelated.
+
+        What the unit cannot estimate is taken as zero, as in its stored contributions.
+        """
+        projection = self.fields["cell_leverage"][unit].sum(axis=0)
+        if not (cells := self._read(unit, weights @ projection, in_runs=False)):
+            return np.full((2, self.basis.n), np.nan)
+        difference = cells.contrast.half_difference @ cells.residual[0]
+        return np.array([cells.estimate + difference, cells.estimate - difference])
+
+
+class RegionEstimates(RecordingEstimates):
+    """A sum of channels has only an upper bound for its variances, which serves without cells."""
+
+    @property
+    def _is_stored(self) -> Array:
+        return super()._is_stored & np.isnan(self.fields["cell_contribution"][:, :1, 0, 0])
+
+
+@lru_cache(maxsize=64)
+def _of_recording(*contents: bytes) -> tuple[Contrast | None, Array]:
+    """A contrast, and the matrix from stored contributions to those of its residuals."""
+    weights, run = np.frombuffer(contents[2]), np.frombuffer(contents[3], int)
+    leverage, covariance = (
+        np.frombuffer(own).reshape(-1, *weights.shape * 2) for own in contents[:2]
+    )
+    if not is_estimable(weights, leverage.sum(axis=0)):
+        return None, weights
+    label, is_filled = run if len(run) else np.arange(len(leverage)), covariance[:, 0, 0] > 0
+    number = np.unique(label[is_filled])
+    member = 1.0 * (number[:, None] == label)
+    design = CellDesign(number, *(np.tensordot(member, own, 1) for own in (leverage, covariance)))
+    # Where the trials judge, drift has been taken out of the effects but not of the population.
+    contrast = Contrast(
+        design.with_shared_effects() if len(run) else design, weights, bool(len(run))
+    )
+    fitted = contrast.rows @ design.leverage * (np.arange(len(weights)) > 0)
+    matrix = np.einsum("rp,gc->rgcp", contrast.rows, member) - fitted.swapaxes(0, 1)[:, :, None]
+    return contrast if contrast.informative.any() else None, matrix.reshape(
+        -1, leverage[..., 0].size
+    )
+
+
+class StudyEstimates(Estimates):
+    """The cells of a study are its subjects, and come from the sessions' own estimates."""
+
+    @property
+    def has_trial_variances(self) -> Array:
+        return np.zeros(self.weights.shape[:2], bool)
+
+    def _read(self, unit: int, weights: Array) -> Contributions | None:
+        estimate = self.fields["pooled_estimate"][unit]
+        weights, usable = weights.reshape(-1, estimate.shape[1]), np.isfinite(estimate[..., 0])
+        projection = usable[:, None] * np.eye(usable.shape[1])  # all that format 2 knows
+        if "pooled_projection" in self.fields:
+            stored = self.fields["pooled_projection"][unit]
+            projection = np.where(np.isnan(stored), projection, stored)
+        used = usable[:, 0] & np.all([is_estimable(row, projection) for row in weights], axis=0)
+        model = regression(self.fields["pooled_design"][unit], used)
+        left, values, right = np.linalg.svd(weights, full_matrices=False)
+        kept = values > 1e-12 * values[0]
+        curves = right[kept] @ np.nan_to_num(estimate)
+        return model.contributions(left[:, kept] * values[kept], curves) if model else None

@@ -1,0 +1,218 @@
+"""Two ways to judge estimates, by resampling cells and from the model, and the choice of one."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from enum import IntEnum
+from functools import cached_property, lru_cache
+from typing import NamedTuple
+
+import numpy as np
+import scipy
+
+from xfme._kernels import Array
+from xfme._kernels.answers.estimates import Estimates
+from xfme._kernels.inference.averages import Averages, apply_all
+from xfme._kernels.inference.bands import Band, SimultaneousBand
+from xfme._kernels.inference.contributions import Contributions
+from xfme._kernels.inference.scan import Scan
+from xfme._kernels.resampling.curve_test import CurveTest, get_curve_test, p_value
+from xfme._kernels.resampling.flips import Flips, has_enough_flips
+from xfme._kernels.resampling.intervals import pointwise_alpha, smallest_p
+from xfme._kernels.spectra.noise import Noise
+from xfme._kernels.wavelets.product import GridBasis
+
+
+class Method(IntEnum):
+    """How a test or an interval was obtained."""
+
+    NONE = 0
+    MODEL = 1
+    RESAMPLING = 2
+    T_DISTRIBUTION = 3  # of the cells, for a single number
+    BEYOND_RESAMPLING = 4  # the model's p-value, where no resample exceeds the data
+
+
+@dataclass(frozen=True)
+class Query:
+    """What is asked of a curve. It is small, so that a task can carry it."""
+
+    averages: Sequence[Averages]  # a tuple, with one for each axis of the grid
+    basis: GridBasis
+    noise: Noise
+    flips: Flips
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        return tuple(map(len, self.averages))
+
+    def values(self, coefficients: Array) -> Array:
+        """From (curve, coefficient) to (curve, average)."""
+        return apply_all(self.averages, self.basis.inverse(coefficients))
+
+
+class Intervals(NamedTuple):
+    """estimate ± t(df, alpha) error, for each (unit, contrast, average)."""
+
+    estimate: Array
+    error: Array
+    df: Array
+    alpha: Array  # (unit, contrast)
+    smallest_p: Array  # (unit, contrast, resample); NaN where nothing was resampled
+    method: Array  # (unit, contrast)
+
+
+class Tests(NamedTuple):
+    """Each unit's joint test of some contrasts."""
+
+    statistic: Array
+    p_value: Array
+    method: Array
+    model_p: Array  # NaN where the resamples reach far enough
+    maxima: Array  # (unit, null model, statistic, resample); NaN where nothing was resampled
+
+
+def choose(estimates: Estimates, is_test: bool, simultaneous: bool = True) -> Array:
+    """The `Method` for each (unit, contrast).
+
+    A test resamples wherever there are enough cells. Where the trials give variances of their own,
+    those have many more degrees of freedom than the cells, and so give the narrower band.
+    """
+    method = np.full(estimates.weights.shape[:2], Method.MODEL)
+    for at in np.argwhere(~estimates.has_trial_variances | is_test):
+        if cells := estimates.cells(*at):
+            if not simultaneous:
+                method[*at] = Method.T_DISTRIBUTION
+            elif has_enough_flips(cells):
+                method[*at] = Method.RESAMPLING
+    return method
+
+
+def test(query: Query, estimates: Estimates) -> Tests:
+    """Test that all the contrasts are zero. Those that cannot be judged as the others are left out.
+
+    Resampling cannot give a p-value below one over the number of flips. Where no flip exceeds the
+    data, the model's p-value is taken if it is smaller.
+    """
+    chosen, by_cells = choose(estimates, is_test=True) == Method.RESAMPLING, _ByResampling(query)
+    statistic, p, model_p = np.full((3, len(chosen)), np.nan)
+    maxima = np.full((len(chosen), *by_cells.maxima_shape), np.nan, np.float32)
+    wanted = np.ones(chosen.shape, bool)
+    for unit in np.flatnonzero(chosen.any(axis=1)).tolist():
+        each = [
+            estimates.cells(unit, contrast) for contrast, used in enumerate(chosen[unit]) if used
+        ]
+        maxima[unit], statistic[unit], p[unit], is_extreme = by_cells.test(list(filter(None, each)))
+        wanted[unit] = chosen[unit] & is_extreme
+    if wanted.any():
+        largest, model_p = _by_model(query).test(estimates, wanted)
+        statistic = np.where(np.isnan(p), largest, statistic)
+    method = np.where(model_p < p, Method.BEYOND_RESAMPLING, Method.RESAMPLING)
+    method[np.isnan(p)] = Method.MODEL
+    p = np.fmin(p, model_p)
+    return Tests(statistic, p, method * np.isfinite(p), model_p, maxima)
+
+
+def intervals(query: Query, alpha: float, n_units: int | None, estimates: Estimates) -> Intervals:
+    """Pointwise if `n_units` is None, and else simultaneous over the averages of so many units.
+
+    Bonferroni's rule serves across units, until `family_alpha` has seen their resamples.
+    """
+    method, size = choose(estimates, False, n_units is not None), int(np.prod(query.shape))
+    estimate, error, df = np.full((3, *method.shape, size), np.nan)
+    alphas = np.full(method.shape, alpha / (n_units or 1))
+    smallest = np.full((*method.shape, query.flips.count if n_units else 1), np.nan)
+    if (wanted := method == Method.MODEL).any():
+        found = _by_model(query).intervals(estimates, wanted, alphas.flat[0], n_units is not None)
+        estimate[wanted], error[wanted], df[wanted], alphas[wanted] = found
+    for at in map(tuple, np.argwhere(~wanted)):
+        cells = estimates.cells(*at)
+        assert cells is not None
+        found = _ByResampling(query).intervals(cells, alphas[at], n_units is not None)
+        estimate[at], error[at], df[at], alphas[at], smallest[at] = found
+    return Intervals(estimate, error, df, alphas, smallest, method * np.isfinite(error[..., 0]))
+
+
+def family_alpha(n_points: int, alpha: float, own: Array, smallest: Array) -> Array:
+    """Each unit's pointwise level in a family; NaN marks those that are no part of it."""
+    resampled = np.isfinite(own) & np.isfinite(smallest[:, 0])
+    if not resampled.any():
+        return own
+    share = alpha * resampled.sum() / np.isfinite(own).sum()
+    return np.where(resampled, pointwise_alpha(smallest[resampled], n_points, share), own)
+
+
+def half_width(error: Array, df: Array, alpha: Array | float) -> Array:
+    """Of two-sided t intervals."""
+    return -error * scipy.special.stdtrit(df, alpha / 2)
+
+
+@dataclass(frozen=True)
+class _ByResampling:
+    """Judges one unit by the scatter of its cells alone."""
+
+    query: Query
+
+    @property
+    def _curve_test(self) -> CurveTest:
+        return get_curve_test(self.query.shape)
+
+    @property
+    def maxima_shape(self) -> tuple[int, int, int]:
+        return 2, len(self._curve_test.weights), self.query.flips.count
+
+    def test(self, each: list[Contributions]) -> tuple[Array, float, float, bool]:
+        """The largest statistics over the contrasts, the largest pseudo-t, and `p_value`."""
+        curve_test, query = self._curve_test, self.query
+        maxima = np.max([curve_test.maxima(c.map(query.values), query.flips) for c in each], axis=0)
+        return (
+            maxima,
+            maxima[0, : curve_test.n_peaks, 0].max(),
+            *p_value(maxima, curve_test.weights),
+        )
+
+    def intervals(
+        self, cells: Contributions, alpha: float, simultaneous: bool
+    ) -> tuple[Array | float, ...]:
+        cells = cells.map(self.query.values)
+        squares = cells.terms**2
+        error = np.sqrt(squares.sum(axis=0))
+        if not simultaneous:
+            limit = cells.df if cells.df < cells.contrast.df else np.inf
+            df = np.minimum(cells.contrast.welch_df(squares), limit)
+            return cells.estimate, error, df, alpha, np.nan
+        smallest = smallest_p(cells, common := cells.common_df(), self.query.flips)
+        own = pointwise_alpha(smallest[None], len(error), alpha)
+        return cells.estimate, error, common, own, smallest
+
+
+class _ByModel:
+    """Judges many units at once, from the variances of their coefficients."""
+
+    def __init__(self, query: Query) -> None:
+        self._arguments = query.averages, query.basis, query.noise
+
+    @cached_property
+    def _scan(self) -> Scan:
+        return Scan(*self._arguments)
+
+    @cached_property
+    def _pointwise(self) -> Band:
+        return Band(*self._arguments)
+
+    @cached_property
+    def _simultaneous(self) -> Band:
+        return SimultaneousBand(*self._arguments)
+
+    def test(self, estimates: Estimates, wanted: Array) -> tuple[Array, Array]:
+        return self._scan(estimates.coefficients(wanted), wanted)
+
+    def intervals(
+        self, estimates: Estimates, wanted: Array, alpha: float, simultaneous: bool
+    ) -> tuple[Array | float, ...]:
+        band = self._simultaneous if simultaneous else self._pointwise
+        values, own = band.evaluate(estimates.coefficients(wanted), alpha)
+        return values.estimate, values.error(own), values.df, own[:, 0]
+
+
+# The features of a query are large, so each process builds them once.
+_by_model = lru_cache(maxsize=2)(_ByModel)

@@ -1,0 +1,183 @@
+"""A contrast of the parameters as a sum over independent cells, with its sandwich variance.
+
+The cells are the subjects of a study, or the groups, runs or stretches of one recording. With
+estimates L y and a design X, cell g has the leverage M_g = L_g X_g, and its residuals contribute
+L_g r_g. Nothing else is needed for a variance, or to estimate again after flipping signs.
+"""
+
+from collections.abc import Callable
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+
+from xfme._kernels import Array
+from xfme._kernels.inference.uncertainty import BALANCE
+
+_TOLERANCE = 1e-8
+# In the working model, what a cell has in common varies this many times as much as one of its
+# members. That serves the small-sample corrections alone, and cancels in balanced designs.
+_SHARED_VARIANCE = 4.0
+
+
+class CellDesign(NamedTuple):
+    """What the cells are, apart from their data."""
+
+    number: Array  # (cell,): the same in every unit
+    leverage: Array  # (cell, parameter, parameter)
+    covariance: Array  # of each cell's contribution, under the working model
+
+    def with_shared_effects(self) -> "CellDesign":
+        """From a working model of white noise to one in which each cell has a level of its own."""
+        shift = self.leverage[..., :1]
+        return self._replace(
+            covariance=self.covariance + _SHARED_VARIANCE * shift @ shift.swapaxes(1, 2)
+        )
+
+
+class Contrast:
+    """The weights c of one contrast, and all that follows from them and the design.
+
+    The variance of c'θ is the sum of (k_g c'L_g r_g)². The factor k_g makes each square unbiased
+    under the working model. With one observation in a cell this is the HC2 variance, which for two
+    groups is Welch's. Without `refit`, flipping signs leaves the other parameters as they are.
+    """
+
+    def __init__(self, design: CellDesign, weights: Array, refit: bool = True) -> None:
+        self.design, total = design, design.covariance.sum(axis=0)
+        fitted, covaried = weights @ design.leverage, design.covariance @ weights
+        own = covaried @ weights
+        # The contributions of the residuals have covariance diag(own) + factor @ core @ factor.T.
+        factor, one = np.hstack([fitted, covaried]), np.eye(len(total))
+        self._core = np.block([[total, -one], [-one, 0 * one]])
+        expected = own + np.sum(factor @ self._core * factor, axis=1)
+        self.informative = (expected > _TOLERANCE * own) & (own > _TOLERANCE**2 * own.sum())
+        # A cell that is fitted exactly shows no variance, and the others stand in.
+        self._share = own * self.informative / max(own @ self.informative, 1e-300)
+        self.inflation = np.sqrt(self._share * own.sum() / np.where(self.informative, expected, 1))
+        self._own, self._factor = own / own.sum(), factor / np.sqrt(own.sum())
+
+        self.residual_scale = 1.0
+        if not refit:  # the other parameters have still used up some of the residuals
+            fitted = np.outer(self._own, weights)
+            self.residual_scale = np.sqrt(own @ (1 - self._own) / max(expected.sum(), 1e-300))
+        error = np.sqrt(np.maximum(np.diag(total), 0))
+        left, values, right = np.linalg.svd(self.inflation[:, None] * fitted * error, False)
+        kept = values > _TOLERANCE * values[0]
+        shifts = values[kept, None] * right[kept] / np.where(error > 0, error, np.inf)
+        # After flipping, the residual terms are k_g c'L_g r_g less `shift_loading` @ (shifts @ θ).
+        self.rows, self.shift_loading = np.vstack([weights, shifts]), left[:, kept]
+        direction = total @ weights / own.sum()
+        restricted = design.leverage @ direction if refit else np.outer(self._own, direction)
+        self.restriction = self.rows @ restricted.T  # what imposing c'θ = 0 adds, for an estimate 1
+
+    @property
+    def is_one_sample(self) -> bool:
+        """Whether no other parameter enters the contributions, as in a plain or paired mean."""
+        return len(self.rows) == 2
+
+    @property
+    def is_balanced(self) -> bool:
+        """Whether the cells that enter the estimate have about the same weight in it."""
+        return bool(self._share.max() < BALANCE * self._share[self.informative].min())
+
+    @cached_property
+    def df(self) -> float:
+        """Bell and McCaffrey's degrees of freedom: those of cells that all vary alike."""
+        return float(self._satterthwaite(np.ones((1, len(self._share))))[0])
+
+    def welch_df(self, squares: Array) -> Array:
+        """The degrees of freedom at each point, from the squared terms (cell, point) of a variance.
+
+        Each cell's variance is read from a regression of these squares on the design, so
+        for two groups this is Welch's formula.
+        """
+        used = self.informative
+        observed = squares[used] / self._share[used, None]
+        fitted = self._variance_basis @ (self._variance_basis.T @ observed)
+        variance = np.zeros(squares.shape)
+        variance[used] = np.maximum(fitted / np.maximum(observed.mean(axis=0), 1e-300), 1e-6)
+        return self._satterthwaite(variance.T)
+
+    def standardized(self, terms: Array) -> Array:
+        """The `informative` cells' terms, scaled alike if the cells vary alike."""
+        return terms[self.informative] / np.sqrt(self._share[self.informative, None])
+
+    @cached_property
+    def half_difference(self) -> Array:
+        """Weights on the residual contributions: half the cells less the other half.
+
+        The result is uncorrelated with the estimate, and is scaled to have the same variance.
+        """
+        signs = np.empty(len(self._own))
+        signs[np.argsort(-self._own.round(9), kind="stable")] = np.resize([1, -1], len(signs))
+        shared = signs @ self._factor
+        variance = 1 + shared @ self._core @ shared
+        return signs / np.sqrt(variance if variance > _TOLERANCE else np.nan)
+
+    @cached_property
+    def _variance_basis(self) -> Array:
+        """A cell's leverage on the constant is a linear function of its covariates."""
+        rows = self.design.leverage[self.informative, :, 0]
+        error = np.sqrt(np.diag(self._core)[: rows.shape[1]].clip(1e-300))
+        left, values, _ = np.linalg.svd(rows / error, full_matrices=False)
+        return left[:, values > _TOLERANCE * values[0]]
+
+    def _satterthwaite(self, variance: Array) -> Array:
+        """tr(Ω)² / tr(Ω²), for the terms' covariance Ω scaled to variances (point, cell)."""
+        factor = self.inflation[:, None] * self._factor
+        left, size = factor @ self._core, len(self._core)
+        if len(factor) < size:  # many parameters: Ω itself is the smaller matrix
+            between = (left @ factor.T) ** 2
+            np.fill_diagonal(between, self._share**2)
+            square = np.vecdot(variance @ between, variance)
+        else:
+            outer = (left[:, :, None] * factor[:, None]).reshape(len(left), -1)
+            product = (variance @ outer).reshape(-1, size, size)
+            square = variance**2 @ (self._share**2 - np.sum(left * factor, axis=1) ** 2)
+            square += np.einsum("pij,pji->p", product, product)
+        return np.maximum((variance @ self._share) ** 2 / square, 1)
+
+
+class Contributions(NamedTuple):
+    """One contrast in one unit, at some points or coefficients."""
+
+    contrast: Contrast
+    estimate: Array  # (point,)
+    residual: Array  # (row, cell, point): what each cell contributes to the contrast's `rows`
+    df: float  # the contrast's, or fewer where the cells drift together
+
+    def map(self, linear: Callable[[Array], Array]) -> "Contributions":
+        """Apply a linear map of curves (curve, point), such as a basis or a smoothing."""
+        rows = linear(np.vstack([self.estimate, *self.residual]))
+        return self._replace(
+            estimate=rows[0], residual=rows[1:].reshape(*self.residual.shape[:2], -1)
+        )
+
+    @property
+    def terms(self) -> Array:
+        """As (cell, point). Their squares add up to the variance of the estimate."""
+        return self.contrast.inflation[:, None] * self.residual[0]
+
+    @property
+    def null_residuals(self) -> Array:
+        """The contributions of the residuals of the fit in which the contrast is zero."""
+        contrast = self.contrast
+        return (
+            contrast.residual_scale * self.residual
+            + contrast.restriction[..., None] * self.estimate
+        )
+
+    @property
+    def free_residuals(self) -> Array:
+        """Those of the whole fit, each cell's scaled by k_g."""
+        return self.contrast.inflation[:, None] * self.residual
+
+    def common_df(self) -> float:
+        """Welch's degrees of freedom, with the cells' shares of the variance averaged over points.
+
+        They serve far in the tail, so a small group that looks quiet does not raise them.
+        """
+        squares = self.terms**2
+        shares = np.mean(squares / np.maximum(squares.sum(axis=0), 1e-300), axis=1, keepdims=True)
+        return min(self.df, float(self.contrast.welch_df(shares)[0]))

@@ -1,0 +1,42 @@
+"""Make the sessions' estimates comparable, before they are pooled."""
+
+import numpy as np
+
+from xfme._kernels import Array
+
+_TOLERANCE = 1e-6
+
+
+def is_estimable(weights: Array, projection: Array) -> Array:
+    """Whether a contrast c can be estimated, given matrices (..., parameter, parameter).
+
+    A session that lacks a level, or has confounded terms, estimates A θ in place of θ. It then
+    has c only if c'A = c'. A mean curve needs that only for the terms that it sets.
+    """
+    missed = np.abs(weights @ projection - weights) > _TOLERANCE * np.abs(weights).max()
+    is_dropped = np.abs(np.einsum("...ii->...i", projection)) < _TOLERANCE
+    return np.asarray(~np.any(missed & is_dropped & ((weights != 0) | (weights[0] == 0)), axis=-1))
+
+
+def at_common_row(
+    estimate: Array, covariance: Array, projection: Array, term_mean: Array
+) -> tuple[Array, Array, Array]:
+    """Move every session's population from its own average design row to the mean of all those.
+
+    Otherwise, patients who only have more trials of one kind would seem to differ. What a session
+    cannot estimate is filled in from the others' mean effect, which serves this move alone. The
+    arrays have the sessions first, and the first three are returned for the new parameters.
+    """
+    used, one = np.isfinite(estimate[:, 0, 0]), np.eye(estimate.shape[1])
+    step = np.zeros((len(used), *one.shape))
+    step[:, 0] = np.nan_to_num(np.ma.masked_invalid(term_mean).mean(axis=0).filled(0) - term_mean)
+    move, projection, estimate = one + step, np.nan_to_num(projection), np.nan_to_num(estimate)
+    if used.any() and np.einsum("sii->si", projection[used]).min() < _TOLERANCE:
+        mean = np.linalg.lstsq(projection[used, 1:, 1:].sum(0), estimate[used, 1:].sum(0), 1e-9)[0]
+        estimate[:, 1:] += (one - projection)[:, 1:, 1:] @ mean
+    covariance = covariance.copy()
+    covariance[:, 0, 0] = np.einsum(
+        "si,sijk,sj->sk", move[:, 0], np.nan_to_num(covariance), move[:, 0]
+    )
+    moved = np.where(used[:, None, None], move @ estimate, np.nan)
+    return moved, covariance, move @ projection @ (one - step)

@@ -1,0 +1,1 @@
+"""The summary of a fit, and the remarks on what deserves a closer look."""
