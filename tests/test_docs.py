@@ -94,7 +94,17 @@ def test_examples(example, monkeypatch):
 
 def test_the_equations_name_every_file_of_the_default_method():
     kernels = ROOT / "xfme" / "_kernels"
-    named = set(re.findall(r"`(\w+/\w+\.py)`", (ROOT / "docs" / "estimator.md").read_text("utf-8")))
+    pages = [(ROOT / "docs" / name).read_text("utf-8") for name in ("estimator.md", "pooling.md")]
+    named = set(re.findall(r"`(\w+/\w+\.py)`", "".join(pages)))
     assert all((kernels / name).exists() for name in named)
-    for folder in ("wavelets", "spectra", "model", "correlation", "inference"):
+    for folder in (
+        "wavelets",
+        "spectra",
+        "model",
+        "correlation",
+        "inference",
+        "resampling",
+        "pooling",
+        "answers",
+    ):
         assert {f"{folder}/{path.name}" for path in (kernels / folder).glob("[a-z]*.py")} <= named

@@ -68,6 +68,12 @@ def test_an_effect_that_differs_between_groups_gets_the_paired_t_test():
     np.testing.assert_allclose([power.lower, power.upper], expected, atol=1e-4)
 
 
+def test_few_groups_are_remarked_on():
+    for n_groups in (3, 12):
+        fit = grouped(0, 2, n_groups, Shape(), Shape()).fme.fit(formula="condition", groups="group")
+        assert fit.fme.summary().checks.str.contains("few groups").all() == (n_groups == 3)
+
+
 def test_one_run_of_each_gives_the_plain_difference_and_a_warning():
     x = experiment(0, 8, "drifting peak", 2, Shape(height=1))
     spectra, fit = x.fme.periodogram(), x.fme.fit(formula="condition")

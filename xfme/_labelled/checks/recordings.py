@@ -9,6 +9,7 @@ import pandas as pd
 import xarray as xr
 
 from xfme._kernels import Array
+from xfme._kernels.resampling.flips import LEAST_CELLS
 from xfme._labelled.checks.flaws import reading_remarks
 from xfme._labelled.checks.levels import rare_levels
 from xfme._labelled.fits.coding import Coding
@@ -39,6 +40,8 @@ def count_outliers(view: FitView) -> dict[str, xr.Variable]:
     if factors := _factors(view):
         inputs = [(xr.DataArray(marked), core), *((labels, core) for labels in factors)]
         (counts["outliers_by_condition"],) = map_units(_by_level, inputs, [({}, object)])
+    if "groups" in fit.attrs and view.families and "between_runs_df" in fit:
+        counts["group_df"] = fit["between_runs_df"].variable.isel(parameter=0)
     if "term_mean" in fit and view.coding.levels:
         means = fit["term_mean"] if "term" in fit.dims else fit["term_mean"].expand_dims("term")
         kernel = partial(_rare, view.coding, means["term"].values.tolist())
@@ -86,6 +89,11 @@ def _of_unit(row: Mapping[Hashable, Any], n_finest: int, excluded: bool) -> list
     if count >= _LEAST_UNEVEN and row.get("uneven"):
         advice = "" if excluded else " (they can pass for its effect; see outliers='exclude')"
         notes.append(f"outliers are uneven along {row['uneven']}{advice}")
+    if 0 < row.get("group_df", 0) < LEAST_CELLS - 2:
+        notes.append(
+            "few groups (they are the sample, so tests have little power; if they are runs that "
+            "each hold all the conditions, fit without groups=)"
+        )
     if row["effective_replicates"] < min(_LEAST_EFFECTIVE, row["n_replicates"] / 2):
         notes.append("few effective replicates (the drift spans the recording)")
     return notes

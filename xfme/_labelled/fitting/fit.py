@@ -127,7 +127,9 @@ def fit(
     -------
     xarray.Dataset
         `population`, `random_sd`, `predicted`, `effect` and more. It can be selected from and
-        saved like any Dataset, and needs nothing of the input afterwards.
+        saved like any Dataset, and needs nothing of the input afterwards. Those curves are
+        smoothed, and serve for looking. Report the estimates of `band` and `band_power`, and run
+        no test on `predicted`, which has the fitted effects built in.
 
     Examples
     --------
