@@ -19,8 +19,8 @@ ORDER = {
         "checks", "findings", "simulation",
     ],
     "_sources": [
-        "servers", "location", "readers", "bids", "finding", "tracing", "witness", "assembly",
-        "opening", "api",
+        "servers", "location", "readers", "bids", "finding", "tracing", "witness", "origins",
+        "assembly", "opening", "api",
     ],
 }  # fmt: skip
 NOT_IN_KERNELS = {"xarray", "dask", "pandas", "zarr", "matplotlib"}

@@ -36,9 +36,11 @@ class TreeAccessor(_Accessor):
     """Functional mixed effects for sessions held as nodes."""
 
     fit = _method(fitting.fit)
+    pool = _method(pool.pool)
 
 
-class _RecordingAccessor(TreeAccessor):
+class _RecordingAccessor(_Accessor):
+    fit = _method(fitting.fit)
     periodogram = _method(spectra.periodogram)
     spectrogram = _method(spectrogram.spectrogram)
     coherency = _method(coherency.coherency)

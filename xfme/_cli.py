@@ -1,11 +1,14 @@
 """The `xfme` command."""
 
+import contextlib
 import sys
 import warnings
+from collections.abc import Iterator
 from pathlib import Path
 from typing import Annotated, Any, Literal
 
 import typer
+import xarray as xr
 from typer import Argument, Option
 
 import xfme
@@ -27,6 +30,8 @@ _INTERRUPTED = 130  # the shell's code for Ctrl-C, and Typer's
 StorageOptions = Annotated[
     str | None, Option(metavar="JSON", help="""For URLs, such as '{"anon": true}'.""")
 ]
+Workers = Annotated[int | None, Option(help="Start so many local processes.")]
+Scheduler = Annotated[str | None, Option(help="The address of a Dask scheduler.")]
 Resamples = Annotated[int, Option(help="The number of sign flips.")]
 Seed = Annotated[int, Option(help="Chooses the sign flips.")]
 Baseline = Annotated[
@@ -96,10 +101,13 @@ def fit(
     q: Annotated[float | None, Option(help="The level of the threshold.")] = None,
     predict: Annotated[bool, Option(help="Store each replicate's spectrum.")] = True,
     memory: Annotated[str, Option(help="The budget of one task.")] = DEFAULT_MEMORY,
-    workers: Annotated[int | None, Option(help="Start so many local processes.")] = None,
-    scheduler: Annotated[str | None, Option(help="The address of a Dask scheduler.")] = None,
+    workers: Workers = None,
+    scheduler: Scheduler = None,
     storage_options: StorageOptions = None,
     overwrite: Annotated[bool, Option("--overwrite", help="Replace a fit that is there.")] = False,
+    update: Annotated[
+        bool, Option("--update", help="Fit only the sessions that are new, changed or failed.")
+    ] = False,
     quiet: Annotated[bool, Option("--quiet", help="Show no progress and no summary.")] = False,
 ) -> None:
     """Fit a recording into a store. Run it again to resume."""
@@ -119,8 +127,14 @@ def fit(
 
 @app.command()
 def pool(
-    path: Annotated[str, Argument(metavar="FIT", help="A stored fit of several sessions.")],
-    target: Annotated[str, Argument(help="A new Zarr store, or a netCDF file if it ends in .nc.")],
+    paths: Annotated[
+        list[str],
+        Argument(
+            metavar="FIT... TARGET",
+            help="One stored fit of several sessions, or one for each. "
+            "The target is a new Zarr store, or a netCDF file if it ends in .nc.",
+        ),
+    ],
     dim: Annotated[str, Option(help="The dimension of the sessions or subjects.")] = "session",
     formula: Annotated[
         str | None, Option(help="What differs between them, such as 'task * group + age'.")
@@ -128,17 +142,23 @@ def pool(
     groups: Annotated[
         str | None, Option(help="The coordinate of the subject, where each has several sessions.")
     ] = None,
+    workers: Workers = None,
+    scheduler: Scheduler = None,
     storage_options: StorageOptions = None,
 ) -> None:
-    """Combine the sessions of a fit into a fit of the study."""
+    """Combine the sessions of one or several fits into a fit of the study."""
     from xfme._plots.tables import shared_remarks
     from xfme._sources.location import Location
+    from xfme._stores.scheduling import cluster
     from xfme._stores.studies import pool_store
 
     options = read_storage_options(storage_options)
-    source, place = (Location.of(given, options) for given in (path, target))
-    print(*pool_store(source, place, dim, formula, groups), sep="\n")
-    with xfme.open_fit(target, storage_options=options) as study:
+    *sources, target = (Location.of(given, options) for given in paths)
+    if not sources:
+        raise XfmeError(f"The target is missing; name it last: xfme pool {paths[0]} study.zarr")
+    with cluster(scheduler, workers):
+        print(*pool_store(sources, target, dim, formula, groups), sep="\n")
+    with xfme.open_fit(paths[-1], storage_options=options) as study:
         for remark in shared_remarks(study):
             _say("warning", f"{remark}.")
 
@@ -155,12 +175,14 @@ def _test(
     n_resamples: Resamples = N_RESAMPLES,
     seed: Seed = 0,
     output: Annotated[Path | None, Option(help="Write the table to this CSV file.")] = None,
+    workers: Workers = None,
+    scheduler: Scheduler = None,
     storage_options: StorageOptions = None,
 ) -> None:
     """Test a term in each unit, or a change from a baseline."""
     from xfme._plots.tables import shared_remarks, show_test
 
-    with xfme.open_fit(path, storage_options=read_storage_options(storage_options)) as stored:
+    with _opened(path, storage_options, scheduler, workers) as stored:
         result = xfme.test(
             stored,
             term,
@@ -197,11 +219,13 @@ def report(
     path: Annotated[str, Argument(help="A stored fit.")],
     output: Annotated[Path | None, Argument(help="The page; by default named as the fit.")] = None,
     baseline: Baseline = None,
+    workers: Workers = None,
+    scheduler: Scheduler = None,
     storage_options: StorageOptions = None,
 ) -> None:
     """Write a fit's findings, figures and checks as one HTML file."""
     page = output or Path(path).with_suffix(".html").name
-    with xfme.open_fit(path, storage_options=read_storage_options(storage_options)) as stored:
+    with _opened(path, storage_options, scheduler, workers) as stored:
         print(f"Wrote {xfme.report(stored, page, baseline=read_baseline(baseline))}")
 
 
@@ -218,9 +242,12 @@ def simulate(
         str | None, Option(help="independent, serial, block or contour.")
     ] = None,
     seed: Annotated[int, Option(help="The same seed gives the same data.")] = 0,
+    workers: Workers = None,
+    scheduler: Scheduler = None,
 ) -> None:
     """Write a simulated recording, with its truth."""
-    from xfme._stores.saving import save_new
+    from xfme._stores.files.saving import save_new
+    from xfme._stores.scheduling import cluster
 
     sizes = {"session": sessions, "channel": channels}
     options: dict[str, Any] = {"scenario": scenario, "correlation": correlation}
@@ -234,7 +261,8 @@ def simulate(
         dtype="float32",
         lazy=True,
     )
-    save_new(truth, target)
+    with cluster(scheduler, workers):
+        save_new(truth, target)
     print(f"Wrote {target}")
 
 
@@ -246,6 +274,18 @@ def demo(
     from xfme._demo import run_demo
 
     run_demo(folder)
+
+
+@contextlib.contextmanager
+def _opened(
+    path: str, storage_options: str | None, scheduler: str | None, workers: int | None
+) -> Iterator[xr.Dataset]:
+    """A stored fit, and the cluster that its questions are computed on."""
+    from xfme._stores.scheduling import cluster
+
+    options = read_storage_options(storage_options)
+    with xfme.open_fit(path, storage_options=options) as stored, cluster(scheduler, workers):
+        yield stored
 
 
 def _show_version(asked: bool) -> None:

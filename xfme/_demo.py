@@ -12,7 +12,7 @@ from xfme._errors import XfmeError
 from xfme._kernels import Array
 from xfme._sources.location import Location
 from xfme._sources.readers.formats import open_tree
-from xfme._stores.saving import save_new
+from xfme._stores.files.saving import save_new
 
 _FRONTAL, _CENTRAL, _POSTERIOR = ["F3", "Fz", "F4"], ["C3", "C4"], ["P3", "P4", "O1", "O2"]
 _GROUPS = ["control", "patient"] * 10

@@ -109,8 +109,8 @@ def test_a_source_that_changes_during_the_run(x, event, tmp_path, monkeypatch):
     moved = source / "signal/c/0" if event in ("a chunk gone", "rewritten") else source
     mark, calls = tasks.Target.mark, []
 
-    def meddle(self, name):
-        mark(self, name)
+    def meddle(self, name, *content):
+        mark(self, name, *content)
         calls.append(name)
         if len(calls) == 2:
             moved.rename(away)
@@ -178,10 +178,11 @@ def flip(path):
     ("plan", "file", "harm", "blocks"),
     [
         ("blocks", "predicted/c/1/0/0", flip, 1),
-        ("blocks", "status/c/2", os.remove, 1),
+        ("blocks", "status/c/0", os.remove, 3),
+        ("blocks", "population/c/0/0", flip, 1),
         ("blocks", "frequency/c/0", os.remove, 0),
-        ("staged", "gls_estimate/c/0/0/0", lambda path: os.truncate(path, 50), 7),
-        ("staged", "padded/c/0/2", flip, 1),
+        ("staged", "gls_estimate/c/0/0/0", lambda path: os.truncate(path, 50), 9),
+        ("staged", "predicted/c/2/0/0", flip, 7),
     ],
 )
 def test_damage_is_found_and_mended(x, plan, file, harm, blocks, tmp_path, command):

@@ -53,7 +53,9 @@ def counted(monkeypatch):
     """The marks that tasks in this process leave."""
     marks, mark = [], tasks.Target.mark
     monkeypatch.setattr(
-        tasks.Target, "mark", lambda self, name: (mark(self, name), marks.append(name))
+        tasks.Target,
+        "mark",
+        lambda self, name, *data: (mark(self, name, *data), marks.append(name)),
     )
     return marks
 
@@ -156,15 +158,15 @@ def test_a_labs_files_are_read_within_the_budget_and_resume(form, tmp_path, coun
 
 def test_a_failed_write_resumes_with_any_budget(x, save, counted, monkeypatch, command):
     source, target, memory = save()
-    write = zarr.Array.__setitem__
+    write = Location.write
 
-    def full_disk(array, region, values):
-        if region[0].start == 1 and values.shape[-2:] == (24, 63):
+    def full_disk(file, content):
+        if file.path.endswith("predicted/c/1/0/0"):
             raise OSError(28, "No space left on device")
-        write(array, region, values)
+        write(file, content)
 
     with monkeypatch.context() as patch:
-        patch.setattr(zarr.Array, "__setitem__", full_disk)
+        patch.setattr(Location, "write", full_disk)
         code, _, errors = command("fit", source, target, f"--memory={memory}")
     assert (code, errors) == (1, "xfme: error: [Errno 28] No space left on device\n")
     done = len(counted) - 1
@@ -239,7 +241,7 @@ def test_without_a_lock_a_run_that_is_overtaken_writes_no_more(x, save, plan, mo
             run(source, target, memory=memory)
         return read(*arguments)
 
-    for name in ("_open", "_field"):
+    for name in ("_open", "fit_block"):
         monkeypatch.setattr(tasks, name, partial(overtake, getattr(tasks, name)))
     with dask.config.set(scheduler="synchronous"):
         assert_same_fit(run(source, target, memory=memory), x.fme.fit())

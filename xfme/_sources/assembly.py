@@ -1,5 +1,6 @@
 """Cut opened recordings into replicates, and join them as one Dask array."""
 
+import math
 import os
 import warnings
 from collections.abc import Mapping
@@ -14,11 +15,11 @@ from xfme._errors import XfmeError, check_number, listed, located
 from xfme._kernels.spectra.periodogram import working_dtype
 from xfme._labelled.fitting.axes import Content, find_axes
 from xfme._labelled.fitting.options import Options
-from xfme._labelled.fitting.sessions import SESSION, stack_continuous, stack_sessions
+from xfme._labelled.fitting.sessions import SESSION, SESSION_DIMS, stack_continuous, stack_sessions
 from xfme._labelled.inputs.dimensions import candidates, find_dim, real_values
 from xfme._labelled.inputs.flaws import warn_of_overlap
 from xfme._labelled.inputs.labels import storable
-from xfme._labelled.inputs.plans import Plan, block_values
+from xfme._labelled.inputs.plans import Plan, block_values, fit_chunks
 from xfme._labelled.recordings.continuous import Continuous
 from xfme._labelled.recordings.cutting import (
     LEFT_OVER,
@@ -59,6 +60,7 @@ class Session(NamedTuple):
 
     x: xr.DataArray
     token: object = None
+    array: str | None = None  # its path within a Zarr store
 
 
 def cut_continuous(recording: Continuous, cut: Cut, fs: float | None) -> xr.DataArray:
@@ -103,7 +105,7 @@ def check_events(sessions: Mapping[str, Session], cut: Cut) -> None:
     """A name may be absent from some sessions, but not from all."""
     if not cut.events:
         return
-    found = {str(event) for x, _ in sessions.values() for event in x["event"].values}
+    found = {str(event) for x, *_ in sessions.values() for event in x["event"].values}
     names = [part for name in cut.events for part in ([name] if name in found else name.split(","))]
     if unknown := [name for name in names if not any(is_named(event, name) for event in found)]:
         raise XfmeError(f"No epoch has the event {listed(unknown)}; check events= (--events).")
@@ -125,7 +127,7 @@ def check_cut(x: xr.DataArray, options: Options) -> None:
 def join(sessions: Mapping[str, Session], options: Options) -> xr.DataArray:
     """One array, in the chunks that the plan of its fit will read."""
     is_cut = has_replicates(next(iter(sessions.values())).x, options)
-    longest = max(_count_replicates(x, options) for x, _ in sessions.values())
+    longest = max(_count_replicates(x, options) for x, *_ in sessions.values())
     if list(sessions) == [SINGLE]:
         only = sessions[SINGLE]
         return _chunk(only, longest, options) if is_cut else _chunk_continuous(only, options)
@@ -171,7 +173,10 @@ def _chunk(session: Session, n_replicates: int, options: Options) -> xr.DataArra
     room = block_values(options.memory, working_dtype(x.dtype).itemsize, sizes[along])
     if content is Content.SERIES and not {ONSET, "start"} & set(x.coords):
         warn_of_overlap(x.variable.transpose(..., replicate, along))
-    plan = Plan.of(list((sizes | {replicate: n_replicates}).values()), chunks, room)
+    sizes[replicate] = n_replicates
+    if session.array is not None:  # each stored session can then be renewed by itself
+        sizes |= {dim: size for dim, size in zip(sizes, chunks, strict=True) if dim in SESSION_DIMS}
+    plan = Plan.of(list(sizes.values()), chunks, room)
     return _chunked(x, dict(zip(sizes, plan.reading, strict=True)), session.token)
 
 
@@ -181,8 +186,13 @@ def _chunk_continuous(session: Session, options: Options) -> xr.DataArray:
         return x
     time = find_dim(x, "time", options.time)
     room = min(_READ_VALUES, block_values(options.memory, working_dtype(x.dtype).itemsize, 1))
-    chunks = dict.fromkeys(x.dims, -1) | {time: max(1, room * x.sizes[time] // x.size)}
-    return _chunked(x, chunks, session.token)
+    # Stored chunks are merged, first along time. A source without any is read in slices of it.
+    stored = session.x.encoding.get("preferred_chunks") or dict(x.sizes) | {time: 1}
+    sizes = {dim: size for dim, size in x.sizes.items() if dim != time} | {time: x.sizes[time]}
+    least = [min(stored.get(dim, size), size) for dim, size in sizes.items()]
+    most = block_values(options.memory, working_dtype(x.dtype).itemsize, 1)
+    chunks = fit_chunks(list(sizes.values()), least, most, max(room, min(math.prod(least), most)))
+    return _chunked(x, dict(zip(sizes, chunks, strict=True)), session.token)
 
 
 def _chunked(x: xr.DataArray, chunks: Mapping[object, int], token: object) -> xr.DataArray:

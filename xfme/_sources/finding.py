@@ -33,7 +33,7 @@ def find_sources(
     given = list(source) if isinstance(source, list | tuple) else [source]
     if not given:
         raise XfmeError("The list of sources is empty.")
-    named = [Location.of(path, storage_options) for path in given]  # type: ignore[arg-type]
+    named = [Location.of(path, storage_options) for path in given]
     matches = [match for location in named for match in _expand(location, passed_over)]
     folders = [m for m in matches if not m.is_file() and find_format(m) is Format.BIDS]
     places = [p for m in matches for p in (layout.find_recordings(m) if m in folders else [m])]

@@ -9,8 +9,10 @@ from typing import Any, TypeAlias
 from zipfile import BadZipFile
 
 import fsspec
+import zarr
 from fsspec.implementations.asyn_wrapper import AsyncFileSystemWrapper
 from fsspec.implementations.local import LocalFileSystem
+from zarr.abc.store import Store
 
 from xfme._errors import XfmeError, first_line
 
@@ -37,7 +39,9 @@ class Location:
     chain: tuple[str, str] | None = None  # what stands around the path in a chained URL
 
     @classmethod
-    def of(cls, given: PathLike, storage_options: dict[str, Any] | None) -> "Location":
+    def of(cls, given: object, storage_options: dict[str, Any] | None) -> "Location":
+        if folder := local_folder(given):
+            given = folder
         if not isinstance(given, str | os.PathLike) or not os.fspath(given):
             raise XfmeError(f"Expected a path or URL, not {given!r}.")
         url = os.fspath(given)
@@ -80,8 +84,6 @@ class Location:
         return self.path.startswith(("http://", "https://"))
 
     def zarr_store(self, read_only: bool = True) -> Any:
-        import zarr
-
         if self.is_local:
             return zarr.storage.LocalStore(self.path, read_only=read_only)
         if self.chain or not self.path:  # Zarr cannot make all the links of a chain asynchronous
@@ -136,6 +138,19 @@ class Location:
                 for path in self.fs.find(self.path):
                     self.fs.rm_file(path)
 
+    def move_to(self, other: "Location") -> None:
+        """Rename a file within its file system."""
+        if self.is_local:
+            os.makedirs(os.path.dirname(other.path), exist_ok=True)
+            os.replace(self.path, other.path)
+        else:
+            self.fs.cp_file(self.path, other.path)
+            self.fs.rm_file(self.path)
+
+    def files(self, root: "Location") -> list[str]:
+        """The paths of all the files here, from a folder above."""
+        return [path.removeprefix(f"{root.path}/") for path in self._files()]
+
     def signature(self) -> list[tuple[str, int, str]]:
         """The name, size and time of change of every file here."""
         return sorted(
@@ -160,6 +175,15 @@ class Location:
                 status = os.stat(path)
                 files[path] = {"size": status.st_size, "mtime": status.st_mtime}
         return files
+
+
+def is_store(given: object) -> bool:
+    """Whether this is a Zarr `Store` that cannot be reached by a path."""
+    return isinstance(given, Store) and not local_folder(given)
+
+
+def local_folder(given: object) -> str | None:
+    return str(given.root) if isinstance(given, zarr.storage.LocalStore) else None
 
 
 def _around(path: str, url: str) -> tuple[str, str]:

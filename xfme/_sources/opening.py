@@ -6,7 +6,6 @@ import sys
 import warnings
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
-from functools import partial
 from typing import TYPE_CHECKING, Any, TypeAlias
 
 import xarray as xr
@@ -22,9 +21,10 @@ from xfme._sources.assembly import Cut, Session
 from xfme._sources.bids import layout
 from xfme._sources.bids.sidecars import with_sidecars
 from xfme._sources.finding import SINGLE, Found, check_apart, find_sources
-from xfme._sources.location import Location, PathLike
+from xfme._sources.location import Location, PathLike, is_store
+from xfme._sources.origins import Origin, Origins
 from xfme._sources.readers.files import fetching_once, local_copy
-from xfme._sources.readers.formats import Format, open_tree
+from xfme._sources.readers.formats import Format, open_store, open_tree
 from xfme._sources.readers.mne_files import open_mne
 from xfme._sources.readers.nwb import open_nwb
 from xfme._sources.readers.present import PresentStore
@@ -34,9 +34,10 @@ from xfme._sources.witness import Witness, recipe
 if TYPE_CHECKING:
     from mne import BaseEpochs
     from mne.io import BaseRaw
+    from zarr.abc.store import Store
 
 Labelled: TypeAlias = xr.DataArray | xr.Dataset | xr.DataTree
-Source: TypeAlias = "PathLike | Sequence[PathLike] | Labelled | BaseRaw | BaseEpochs"
+Source: TypeAlias = "PathLike | Sequence[PathLike] | Labelled | BaseRaw | BaseEpochs | Store"
 
 
 @dataclass
@@ -48,11 +49,19 @@ class Opener:
     options: Options
     storage_options: dict[str, Any] | None
     targets: Sequence[Location] = ()  # what will be written, and so can be no source
-    witness: Witness = field(default_factory=Witness)
+    origins: Origins = field(default_factory=Origins)
+    is_stored: bool = False  # whether a fit of it is to be stored
     files: contextlib.ExitStack = field(default_factory=contextlib.ExitStack)
     _warned: dict[str, list[str]] = field(default_factory=dict)
 
+    @property
+    def witness(self) -> Witness:
+        return self.origins.witness
+
     def open(self, source: Source) -> xr.DataArray:
+        if is_store(source):
+            tree = open_store(source)
+            source = tree if tree.children else tree.to_dataset()
         mne = sys.modules.get("mne")
         is_mne = mne is not None and isinstance(source, mne.io.BaseRaw | mne.BaseEpochs)
         if not is_mne and not isinstance(source, Labelled):
@@ -66,23 +75,33 @@ class Opener:
         return self._join(sessions)
 
     def _join(self, sessions: dict[str, Session]) -> xr.DataArray:
-        if self.targets:
+        if self.is_stored:
             assembly.check_cut(next(iter(sessions.values())).x, self.options)
         assembly.check_events(sessions, self.cut)
         return assembly.join(sessions, self.options)
 
     def _from_xarray(self, data: Labelled) -> dict[str, Session]:
-        arrays = self._arrays(data)
-        for name, x in arrays.items():
+        sessions = {}
+        for name, x in self._arrays(data).items():
+            before = self._seen()
             self._trace(name, x)
             origin = str(x.encoding.get("source", data.encoding.get("source", "")))
             if os.path.exists(origin):
                 check_apart([Location.of(origin, None)], self.targets)
-        cut = partial(assembly.cut_array, cut=self.cut, options=self.options)
-        return {name: Session(cut(Session(x))) for name, x in arrays.items()}
+            sessions[name] = Session(assembly.cut_array(Session(x), self.cut, self.options))
+            self._note(name, sessions[name], before)
+        return sessions
+
+    def _seen(self) -> tuple[int, int]:
+        return len(self.witness.signed), len(self.witness.recipes)
+
+    def _note(self, name: str, session: Session, before: tuple[int, int]) -> None:
+        """Record that a session comes from all that the witness has seen since."""
+        signed, recipes = map(range, before, self._seen())
+        self.origins.opened[name] = Origin(session.x, signed, recipes, session.array)
 
     def _trace(self, name: str, x: xr.DataArray) -> None:
-        if self.targets:
+        if self.is_stored:
             files, is_whole = trace(x)
             check_apart(files, self.targets)
             # Among an unknown function's files may be a log; a store is surely its source.
@@ -101,18 +120,28 @@ class Opener:
         if not instance.preload:
             self._watch([Location.of(path, None) for path in instance.filenames if path])
         self.witness.recipes.append(lambda: token)
-        return {
-            SINGLE: Session(assembly.cut_continuous(recording, self.cut, self.options.fs), token)
-        }
+        session = Session(assembly.cut_continuous(recording, self.cut, self.options.fs), token)
+        self._note(SINGLE, session, (0, 0))
+        return {SINGLE: session}
 
     def _from_files(self, source: Any) -> xr.DataArray:
         found = find_sources(source, self.subset, self.storage_options, self.targets)
         check_apart([file for own in found.values() for file in own.files], self.targets)
         sessions: dict[str, Session] = {}
         for name, own in found.items():  # in turn: netCDF cannot be opened in threads
-            with self._hearing(own.files[0].name):
-                nodes = self._from_file(own)
-            sessions |= {f"{name}/{node}".strip("/"): x for node, x in nodes.items()}
+            before = self._seen()
+            try:
+                with self._hearing(own.files[0].name):
+                    nodes = self._from_file(own)
+            except XfmeError as error:
+                self.origins.failed[name] = str(error)
+                if not self.is_stored or len(self.origins.failed) == len(found):
+                    raise
+                continue
+            for node, session in nodes.items():
+                sessions[path := f"{name}/{node}".strip("/")] = session
+                self._note(path, session, before)
+        found = {name: own for name, own in found.items() if name not in self.origins.failed}
         bids = {n: own.files[0] for n, own in found.items() if layout.is_bids_file(own.files[0])}
         labels = layout.session_labels(bids) if bids and set(bids) <= set(sessions) else None
         for message, names in self._warned.items():
@@ -134,7 +163,11 @@ class Opener:
             arrays = self._arrays(tree if tree.children else tree.to_dataset())
             named = {n: Session(x, token and (token, n, x.name)) for n, x in arrays.items()}
             return {
-                name: own._replace(x=assembly.cut_array(own, self.cut, self.options))
+                name: Session(
+                    assembly.cut_array(own, self.cut, self.options),
+                    own.token,
+                    _array_path(name, own.x) if found.format is Format.ZARR else None,
+                )
                 for name, own in named.items()
             }
 
@@ -193,3 +226,7 @@ class Opener:
             if issubclass(warning.category, UserWarning | RuntimeWarning):
                 names = self._warned.setdefault(" ".join(str(warning.message).split()), [])
                 names += [name] * (name not in names)
+
+
+def _array_path(node: str, x: xr.DataArray) -> str:
+    return "/".join(["", *([] if node in (SINGLE, "root") else [node]), str(x.name)])

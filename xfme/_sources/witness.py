@@ -3,8 +3,7 @@
 import contextlib
 import hashlib
 import os
-import random
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -30,8 +29,8 @@ class SourceChangedError(XfmeError):
     def __str__(self) -> str:
         return (
             f"{self.args[0]} changed or vanished during the run, so the fit is not complete. "
-            "Run again once it is as it was, or fit it as it is now with overwrite=True "
-            "(--overwrite)."
+            "Run again once it is as it was, or fit it as it is now with update=True (--update) "
+            "or overwrite=True (--overwrite)."
         )
 
 
@@ -47,9 +46,7 @@ class Probe:
     files: Sequence[Location]  # one of each store
 
     def check(self) -> None:
-        local = [file for file in self.files if file.is_local]
-        remote = [file for file in self.files if not file.is_local]
-        for file in local + random.sample(remote, min(len(remote), 2)):
+        for file in self.files:
             if not file.exists():
                 raise SourceChangedError(file.parent)
 
@@ -62,7 +59,9 @@ class Witness:
     signed: list[tuple[Location, Signature]] = field(default_factory=list)
     is_blind: bool = False  # whether only the samples themselves can tell
     _times: dict[str, tuple[int, int]] = field(default_factory=dict)
-    _content: str | None = None
+    hashes: list[int] = field(default_factory=list)  # of each session's samples, if it is blind
+    _axis: int | None = None
+    _recipes: dict[int, object] = field(default_factory=dict)
 
     def watch(self, location: Location) -> Signature:
         """Record a file or a store as it is now."""
@@ -76,26 +75,26 @@ class Witness:
         self._times |= _times(location, signature)
         return signature
 
-    def fingerprint(self, samples: Any) -> str:
-        """Identify the source, whose samples are this Dask array of whole series."""
-        signatures = [signature for _, signature in self.signed]
+    def fingerprint(self, samples: Any, axis: int | None) -> str:
+        """Identify the source. If it is blind, `samples` is its Dask array of whole series."""
         if self.is_blind:
-            self._content = _content(samples)
-            return self._content
-        return digest([recipe() for recipe in self.recipes] + signatures)
+            self._axis = axis
+            whole, self.hashes = _content(samples, axis)
+            return digest(whole)
+        signatures = [signature for _, signature in self.signed]
+        return digest([*map(self.recipe, range(len(self.recipes))), *signatures])
+
+    def recipe(self, number: int) -> object:
+        if number not in self._recipes:
+            self._recipes[number] = self.recipes[number]()
+        return self._recipes[number]
 
     def excerpts(self) -> str:
-        """Tell apart local files of one size and date, as those from one archive often are."""
-        running = hashlib.sha256()
-        for location, signature in self.signed:
-            if location.is_local and not self.is_blind:
-                for name, size, _ in signature[:: -(-len(signature) // _EXCERPT_FILES)]:
-                    with contextlib.suppress(FileNotFoundError):  # `check_files` will say so
-                        running.update(_excerpt(location.path + name, size))
-        return running.hexdigest()[:32]
+        return excerpts([] if self.is_blind else self.signed)
 
-    def probe(self) -> Probe:
-        stores = [(place, own) for place, own in self.signed if own[0][0]]
+    def probe(self, numbers: Iterable[int]) -> Probe:
+        """For some of the files and stores that are watched."""
+        stores = [(place, own) for place, own in map(self.signed.__getitem__, numbers) if own[0][0]]
         return Probe([place / own[-1][0].lstrip("/") for place, own in stores])
 
     def check_files(self) -> None:
@@ -110,8 +109,19 @@ class Witness:
 
     def check(self, samples: Any) -> None:
         self.check_files()
-        if self._content is not None and _content(samples) != self._content:
+        if self.hashes and _content(samples, self._axis)[1] != self.hashes:
             raise SourceChangedError
+
+
+def excerpts(signed: Sequence[tuple[Location, Signature]]) -> str:
+    """Tell apart local files of one size and date, as those from one archive often are."""
+    running = hashlib.sha256()
+    for location, signature in signed:
+        if location.is_local:
+            for name, size, _ in signature[:: -(-len(signature) // _EXCERPT_FILES) or 1]:
+                with contextlib.suppress(FileNotFoundError):  # `check_files` will say so
+                    running.update(_excerpt(location.path + name, size))
+    return running.hexdigest()[:32]
 
 
 def _excerpt(path: str, size: int) -> bytes:
@@ -148,16 +158,23 @@ def recipe(x: xr.DataArray) -> object:
     return running.hexdigest()
 
 
-def _content(samples: Any) -> str:
-    """A hash of every series and its position. The chunks do not alter it."""
-    chunks, meta = (1,) * samples.ndim, np.empty((0,) * samples.ndim, np.uint64)
-    return digest(int(samples.map_blocks(_sum_hashes, chunks=chunks, meta=meta).compute().sum()))
+def _content(samples: Any, axis: int | None) -> tuple[int, list[int]]:
+    """A hash of every series and its position, and one for each session. Chunks alter neither."""
+    chunks = [own if n == axis else (1,) * len(own) for n, own in enumerate(samples.chunks)]
+    chunks[-1], meta = (2,), np.empty((0,) * samples.ndim, np.uint64)
+    hashes = samples.map_blocks(_sum_hashes, axis, chunks=chunks, meta=meta).compute()
+    each = hashes.sum(tuple({*range(samples.ndim - 1)} - {axis})).reshape(-1, 2)
+    return int(each[:, 0].sum()), each[:, 1].tolist()
 
 
-def _sum_hashes(block: Array, block_info: dict[Any, Any]) -> Array:
+def _sum_hashes(block: Array, axis: int | None, block_info: dict[Any, Any]) -> Array:
+    """A session's own hash leaves out its place among the sessions, and its padding."""
     origin = [start for start, _ in block_info[0]["array-location"][:-1]]
-    total = 0
+    hashes = np.zeros((*block.shape[:-1], 2), np.uint64)
     for index in np.ndindex(block.shape[:-1]):
-        running = hashlib.sha256(np.add(origin, index).tobytes() + block[index].tobytes())
-        total += int.from_bytes(running.digest()[:8])
-    return np.full((1,) * block.ndim, total % 2**64, np.uint64)
+        place, series = np.add(origin, index), block[index].tobytes()
+        hashes[*index, 0] = int.from_bytes(hashlib.sha256(place.tobytes() + series).digest()[:8])
+        if not np.isnan(block[index]).all():
+            own = (place if axis is None else np.delete(place, axis)).tobytes() + series
+            hashes[*index, 1] = int.from_bytes(hashlib.sha256(own).digest()[:8])
+    return np.asarray(hashes.sum(tuple({*range(block.ndim - 1)} - {axis}), keepdims=True))

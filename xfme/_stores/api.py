@@ -1,10 +1,12 @@
 """The public functions on stores. They import Dask and Zarr only when called."""
 
+import json
+import warnings
 from typing import TYPE_CHECKING, Any
 
 import xarray as xr
 
-from xfme._errors import public
+from xfme._errors import XfmeError, public
 from xfme._labelled.checks.summary import overview
 from xfme._labelled.fitting.fit import fit_options
 from xfme._labelled.fitting.job import prepare
@@ -12,15 +14,18 @@ from xfme._labelled.recordings.cutting import LEFT_OVER
 from xfme._sources.api import Names, names, subset
 
 if TYPE_CHECKING:
+    from zarr.abc.store import Store
+
     from xfme._sources.location import PathLike
     from xfme._sources.opening import Source
 
 
 def fit_store(
     source: "Source",
-    target: "PathLike",
+    target: "PathLike | Store",
     *,
     overwrite: bool = False,
+    update: bool = False,
     segment: float | None = None,
     epoch: tuple[float, float] | None = None,
     events: Names = None,
@@ -33,17 +38,25 @@ def fit_store(
     """Fit a recording of any size into a store, block by block, in bounded memory.
 
     Run again after a crash, it computes only what is missing or damaged. A target with another
-    source or other settings is refused and left untouched. If the source changes during the run,
-    the fit stays unfinished. An active `dask.distributed` client is used.
+    source or other settings is refused and left untouched, unless `update` allows for it. If the
+    source changes during the run, the fit stays unfinished. An active `dask.distributed` client is
+    used.
+
+    A session that cannot be read stops no other. It is named in the `XfmeError` that is raised
+    once the others are stored, and they can then be opened with `open_fit`.
 
     Parameters
     ----------
     source
         As for `open_recording`: a path, a URL, a pattern, a list of those, or an object.
     target
-        A path or URL for a Zarr store, or a local path that ends in `.nc` for netCDF.
+        A path or URL for a Zarr store, a local path that ends in `.nc` for netCDF, or a Zarr
+        `Store`.
     overwrite
         Whether to replace a fit that is there. Nothing else is ever removed.
+    update
+        Whether to follow a source that has changed: fit the sessions that are new, changed or
+        failed, drop those that are gone, and keep the rest. The result is that of a fresh fit.
     segment, epoch, events, task, subject
         As for `open_recording`.
     storage_options
@@ -66,23 +79,36 @@ def fit_store(
     (4, 160)
     """
     from xfme._sources.assembly import Cut
-    from xfme._sources.location import Location
+    from xfme._sources.location import Location, is_store
     from xfme._sources.opening import Opener
+    from xfme._sources.origins import Origins
     from xfme._sources.servers import reaching_servers
-    from xfme._stores.reading import nothing_fitted
+    from xfme._stores.reading import failures, nothing_fitted
     from xfme._stores.writing import Writing, places_written
 
-    settings, place = fit_options("fit_store", options), Location.of(target, storage_options)
+    settings = fit_options("fit_store", options)
+    if overwrite and update:
+        raise XfmeError("overwrite= replaces the fit, and update= keeps what it can; choose one.")
+    if is_store(target) and source is target:
+        raise XfmeError("The target is the source; choose another.")
+    place = None if is_store(target) else Location.of(target, storage_options)
     cut, chosen = Cut(segment, epoch, names(events)), subset(task, subject)
-    opener = Opener(cut, chosen, settings, storage_options, places_written(place))
+    targets, origins = places_written(place) if place else [], Origins(settings.replicate)
+    opener = Opener(cut, chosen, settings, storage_options, targets, origins, is_stored=True)
     with reaching_servers(), opener.files:
         x = opener.open(source)
         span = {} if epoch is None else {"epoch": list(map(float, epoch))}
-        writing = Writing(prepare(x, settings), opener.witness, span, overwrite, progress)
-        outcome = writing.complete(place)
+        writing = Writing(prepare(x, settings), origins, span, overwrite, update, progress)
+        outcome, failed = writing.complete(place) if place else writing.complete_object(target)
+    if failure := failures(failed):
+        raise XfmeError(failure)
     fit = open_fit(target, storage_options=storage_options)
     if progress:
-        lines = [nothing_fitted(fit), f"{place} is complete: {outcome}.", *overview(fit)]
+        lines = [
+            nothing_fitted(fit),
+            f"{place or 'The Store'} is complete: {outcome}.",
+            *overview(fit),
+        ]
         print(*filter(None, lines), sep="\n")
         if segment is not None and (left_over := x.attrs.get(LEFT_OVER)):
             print(f"Left over: {left_over} samples after the last whole segment")
@@ -90,7 +116,9 @@ def fit_store(
 
 
 @public
-def open_fit(path: "PathLike", *, storage_options: dict[str, Any] | None = None) -> xr.Dataset:
+def open_fit(
+    path: "PathLike | Store", *, storage_options: dict[str, Any] | None = None
+) -> xr.Dataset:
     """Open a stored fit lazily, refusing one that is unfinished or of a newer format.
 
     Reading a part of it that is damaged or missing raises an `XfmeError`.
@@ -98,7 +126,7 @@ def open_fit(path: "PathLike", *, storage_options: dict[str, Any] | None = None)
     Parameters
     ----------
     path
-        A path or URL that `fit_store`, `to_zarr` or `to_netcdf` wrote.
+        A path, URL or Zarr `Store` that `fit_store`, `to_zarr` or `to_netcdf` wrote.
     storage_options
         Passed to fsspec for a URL.
 
@@ -114,9 +142,16 @@ def open_fit(path: "PathLike", *, storage_options: dict[str, Any] | None = None)
     ...     int(fit.n_replicates)
     64
     """
-    from xfme._sources.location import Location
+    from xfme._sources.location import Location, is_store
+    from xfme._sources.readers.formats import open_store
     from xfme._sources.servers import reaching_servers
-    from xfme._stores.reading import read_fit
+    from xfme._stores.reading import as_fit, failures, read_fit
 
     with reaching_servers():
-        return read_fit(Location.of(path, storage_options))
+        if is_store(path):
+            fit = as_fit(open_store(path), "The Store")
+        else:
+            fit = read_fit(Location.of(path, storage_options))
+    if failure := failures(json.loads(fit.attrs.get("failed_sessions", "{}"))):
+        warnings.warn(failure, stacklevel=3)
+    return fit

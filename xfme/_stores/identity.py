@@ -2,17 +2,22 @@
 
 import json
 from collections.abc import Mapping
+from enum import Enum, auto
 from typing import Any
 
 from xfme._errors import XfmeError, listed
 from xfme._labelled.fitting.job import Job
 from xfme._labelled.fitting.schema import FORMAT_VERSION, check_format
 from xfme._labelled.inputs.labels import read_labels
-from xfme._sources.location import Location
 from xfme._sources.witness import digest
+from xfme._stores.sessions import Sessions
 
 REPLACE = "choose another target, or replace it with overwrite=True (--overwrite)"
 
+# What follows from the sessions that a source has, and so may change in an update.
+_OF_THE_SOURCE = {"source", "source content", "labels", "positions", "factor_levels"}
+_OF_THE_SOURCE |= {f"term_{name}" for name in ("families", "contrasts", "factors")}
+_OF_THE_SOURCE |= {"indicator_terms", "unreplicated_terms"}
 # The settings that format 1 may lack, with the value that this stands for.
 _IMPLIED = dict.fromkeys(["rank", "formula", "groups", "sparsity", "max_scale", "epoch", "window"])
 _IMPLIED |= {"outliers": "flag"}
@@ -40,26 +45,58 @@ def identify(job: Job, source: Mapping[str, object]) -> dict[str, Any]:
     }
 
 
-def is_same_run(
-    attrs: Mapping[str, Any], identity: dict[str, Any], place: Location, overwrite: bool
-) -> bool:
-    """Whether the fit that is there can be kept. If not, it may be replaced, or this raises."""
+class Verdict(Enum):
+    """What becomes of the fit that is there."""
+
+    SAME = auto()
+    UPDATE = auto()
+    REPLACE = auto()
+
+
+def compare(
+    attrs: Mapping[str, Any],
+    identity: Mapping[str, Any],
+    sessions: Sessions,
+    place: object,
+    overwrite: bool,
+    update: bool,
+) -> Verdict:
+    """Raise unless the options allow what the run would do. Failed sessions are tried again."""
     if "xfme_version" not in attrs or "format_version" not in attrs:
         raise XfmeError(f"{place} holds something other than an xfme fit; choose another target.")
     run = json.loads(attrs.get("run", "{}"))
     if overwrite or (run and "identity" not in run):  # the latter was being discarded
-        return False
+        return Verdict.REPLACE
     check_format(attrs, str(place))
     if not run:
         raise XfmeError(f"The fit at {place} was saved some other way; {REPLACE}.")
     if is_older(attrs) and not attrs["complete"]:
         raise XfmeError(f"The fit at {place} is unfinished. {advice(attrs)}")
-    if changed := _changes(run["identity"], identity, attrs):
-        older = f"has format {attrs['format_version']}, and " * is_older(attrs)
-        raise XfmeError(
-            f"The fit at {place} {older}differs from this run in {listed(changed)}; {REPLACE}."
-        )
-    return True
+    changed, failed = _changes(run["identity"], dict(identity), attrs), run.get("failed", {})
+    if not changed and not failed:
+        return Verdict.SAME
+    is_ours = not is_older(attrs) and attrs["xfme_version"] == identity["xfme_version"]
+    can_update = is_ours and _OF_THE_SOURCE.issuperset(changed)
+    if can_update and (update or (failed and _same_but_for(failed, sessions, run))):
+        return Verdict.UPDATE
+    older = f"has format {attrs['format_version']}, and " if is_older(attrs) else ""
+    way = "fit only what has changed with update=True (--update), " if can_update else ""
+    problem = (
+        f"differs from this run in {listed(changed)}" if changed else "is from another release"
+    )
+    raise XfmeError(f"The fit at {place} {older}{problem}; {way}{REPLACE}.")
+
+
+def _same_but_for(failed: Mapping[str, str], sessions: Sessions, run: Mapping[str, Any]) -> bool:
+    ours, theirs = (
+        {
+            name: token
+            for name, token in zip(own.names, own.tokens, strict=True)
+            if name not in failed
+        }
+        for own in (sessions, Sessions(**run["sessions"]))
+    )
+    return ours == theirs
 
 
 def _changes(theirs: dict[str, Any], ours: dict[str, Any], attrs: Mapping[str, Any]) -> list[str]:

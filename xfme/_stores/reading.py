@@ -3,7 +3,7 @@
 import contextlib
 import json
 import os
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from dataclasses import replace
 from functools import partial
 from typing import Any
@@ -22,9 +22,9 @@ from xfme._labelled.inputs.labels import storable
 from xfme._sources.api import open_recording
 from xfme._sources.location import Location
 from xfme._sources.readers.formats import Format, find_format, open_tree, zipped_store
-from xfme._stores import checksums
+from xfme._stores.files import checksums
+from xfme._stores.files.target import LAYOUT_MARK, Target
 from xfme._stores.identity import advice
-from xfme._stores.target import LAYOUT_MARK, Target
 
 _SETTINGS = ("method", "correlation", "formula", "groups", "taper", "wavelet", "pooled_over")
 _NEVER_MISSING = ("population", "random_sd", "gls_estimate")
@@ -36,24 +36,33 @@ def read_fit(place: Location) -> xr.Dataset:
         raise XfmeError(f"{place} is {unfinished}")
     place = _unzipped(place)
     tree = _open_whole(place) if checksums.is_promised(place) else open_tree(place)
+    return as_fit(tree, str(place))
+
+
+def as_fit(tree: xr.DataTree, place: str) -> xr.Dataset:
+    """The fit in what has been opened."""
     try:
-        check_format(tree.attrs, str(place))
+        check_format(tree.attrs, place)
+        if not tree.attrs.get("complete", 1):
+            raise XfmeError(f"{place} is unfinished. {advice(tree.to_dataset().attrs)}")
     except XfmeError:
         tree.close()
         raise
     stored = tree.to_dataset()
     # Shed what ties the fit to its file, so that it saves to any format again.
-    with _refusing_damage(str(place)):
+    with _refusing_damage(place):
         coords = {name: storable(c.compute()) for name, c in stored.coords.variables.items()}
     fit = stored.drop_encoding().assign_coords(coords)
     for name, variable in stored.data_vars.variables.items():
-        like = stored["valid"] if name == PADDED else variable  # it is stored by tiles
+        like = stored["valid"] if name == PADDED else variable  # format 2 has it by tiles
         chunks = like.encoding.get("preferred_chunks") or dict.fromkeys(
             stored["status"].dims, "auto"
         )
         own = {dim: chunks.get(dim, -1) for dim in variable.dims}
-        reading = {"getitem": partial(_read_part, place=str(place)), "name": os.urandom(16).hex()}
+        reading = {"getitem": partial(_read_part, place=place), "name": os.urandom(16).hex()}
         fit[name] = fit[name].variable.chunk(own, from_array_kwargs=reading)
+    if failed := json.loads(fit.attrs.get("run", "{}")).get("failed"):
+        fit.attrs["failed_sessions"] = json.dumps(failed, ensure_ascii=False)
     fit.attrs = {name: value for name, value in fit.attrs.items() if name not in STORE_ATTRS}
     fit.set_close(tree.close)
     return fit
@@ -71,7 +80,7 @@ def _open_whole(place: Location) -> xr.DataTree:
     if not Target(place).attrs():
         raise checksums.lost_record(place)
     try:
-        return open_tree(place, Format.ZARR, checksums.WholeStore(place.zarr_store()))
+        return open_tree(place, Format.ZARR, checksums.WholeStore.of(place))
     except XfmeError as error:
         raise checksums.damage(place, _cause(error.__cause__ or error)) from error
 
@@ -98,7 +107,7 @@ def find_damage(place: Location) -> str | None:
     """Read all of a complete fit, and say what is wrong with it."""
     if checksums.is_promised(place := _unzipped(place)):
         files = checksums.damaged_files(place)
-        return f"missing or corrupt: {listed(list(map(str, files)), most=3)}" if files else None
+        return f"missing or corrupt: {listed(files, most=3)}" if files else None
     try:
         with read_fit(place) as fit:
             fit.count().compute(scheduler="synchronous")
@@ -122,6 +131,22 @@ def nothing_fitted(fit: xr.Dataset) -> str | None:
     )
 
 
+def failures(failed: Mapping[str, str]) -> str | None:
+    """Name the sessions that could not be read, with the first cause."""
+    if not failed:
+        return None
+    name, cause = next(iter(failed.items()))
+    which = (
+        f"The session {name!r}"
+        if len(failed) == 1
+        else f"The {len(failed)} sessions {listed(failed)}"
+    )
+    return (
+        f"{which} could not be fitted ({cause.rstrip('.')}). The others are stored; mend or remove "
+        "what failed, and run again with update=True (--update)."
+    )
+
+
 def describe(place: Location) -> Iterator[str]:
     """Say what a store holds, and how far it is. A damaged fit is then refused."""
     if unfinished := _unfinished(place):
@@ -136,7 +161,9 @@ def describe(place: Location) -> Iterator[str]:
         raise checksums.damage(place, damage)
     with read_fit(place) as fit:
         attrs = fit.attrs
-        yield from filter(None, [nothing_fitted(fit)])
+        yield from filter(
+            None, [nothing_fitted(fit), failures(json.loads(attrs.get("failed_sessions", "{}")))]
+        )
         yield (
             f"{place}: a complete xfme fit, format version {attrs['format_version']}, "
             f"written by xfme {attrs['xfme_version']}"
@@ -167,8 +194,13 @@ def _unfinished(place: Location) -> str | None:
     if "run" not in attrs or (attrs["complete"] and target.location is place):
         return None
     check_format(attrs, str(place))
-    total = json.loads(attrs["run"]).get("tasks", 0)
-    done = total if attrs["complete"] else len(target.marks() - {LAYOUT_MARK})
+    record = json.loads(attrs["run"])
+    total, done = record.get("tasks", 0), len(target.marks() - {LAYOUT_MARK})
+    if attrs["complete"]:
+        done = total
+    elif record.get("pending") is not None:  # an update keeps the other blocks
+        grid = checksums.read_grid(target.location)
+        done += int(np.sum(grid.filled & ~grid.pending))
     return f"unfinished, with {done} of {total} blocks done. {advice(attrs)}"
 
 

@@ -1,19 +1,29 @@
 """Run the tasks that are missing, and keep only what was computed from an unchanged source."""
 
 import contextlib
+import itertools
+import math
 import time
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass, field
 from typing import Any
 
+import numpy as np
 from rich.console import Console
 from rich.progress import MofNCompleteColumn, Progress
 
 from xfme._errors import XfmeError, first_line
+from xfme._kernels import Array
+from xfme._labelled.fitting.job import Job
+from xfme._sources.origins import Origins
 from xfme._sources.servers import is_remote_failure
 from xfme._sources.witness import SourceChangedError, Witness
-from xfme._stores.scheduling import run_tasks
-from xfme._stores.target import Target
-from xfme._stores.tasks import Step
+from xfme._stores.files import checksums, shards
+from xfme._stores.files.grid import Grid, Index, chunk_key, marked, region
+from xfme._stores.files.target import Target, mark_of
+from xfme._stores.scheduling import Call, ClusterError, run_tasks
+from xfme._stores.sessions import Sessions
+from xfme._stores.tasks import TargetError, Writer, gather
 
 _LEAST_SECONDS = 30.0  # between looks at the source
 _MOST_SHARE = 0.05  # of the run's time that they may take
@@ -49,34 +59,185 @@ class _Checkpoints:
             raise
 
 
-def run_steps(
-    steps: Iterator[Step],
-    target: Target,
-    run: str,
-    witness: Witness,
-    samples: Any,
-    advance: Callable[[], None],
-) -> None:
-    """Leave every task marked, or raise."""
-    checkpoints = _Checkpoints(target, witness)
-    done = set(checkpoints.safe)
+@dataclass
+class Run:
+    """Fits the pending blocks of a store. A session that cannot be read stops no other."""
 
-    def finished() -> None:
-        advance()
-        checkpoints.take_if_due()
+    job: Job
+    origins: Origins
+    sessions: Sessions
+    writer: Writer
+    grid: Grid
+    failed: dict[str, str] = field(default_factory=dict)
 
-    try:
-        with checkpoints.guarding(samples):
-            for step in steps:
-                run_tasks(step.tasks, step.missing(done), finished)
-    except Exception as error:
-        if target.is_open(run):  # else a twin run has finished, and cleared up under us
-            if isinstance(error, OSError | XfmeError) or is_remote_failure(error):
+    def complete(self, progress: bool) -> int:
+        """Leave every block marked but for those of failed sessions, and say how many tasks ran."""
+        target, plan = self.writer.target, self.writer.plan
+        samples = self.job.x.data.rechunk(plan.reading)
+        blocks = marked(self.grid.pending & ~finished(target, self.grid))
+        tiles = self._missing_tiles(blocks) if plan.tile else []
+        checkpoints, total = _Checkpoints(target, self.origins.witness), self.grid.record["tasks"]
+        with (
+            progress_bar(total - len(blocks) - len(tiles), total, progress) as advance,
+            self._explaining(),
+            checkpoints.guarding(samples),
+        ):
+
+            def done() -> None:
+                advance()
+                checkpoints.take_if_due()
+
+            if plan.tile:
+                self.writer.create_staging()
+                self._read("transform", tiles, plan.tile, samples, done)
+                blocks = [
+                    at
+                    for at in blocks
+                    if self.failed.keys().isdisjoint(self._names(at, plan.block))
+                ]
+                run_tasks(
+                    None,
+                    (Call(self.writer.fit_staged, (at, self.table(at))) for at in blocks),
+                    done,
+                )
+            else:
+                self._read("fit", blocks, plan.block, samples, done)
+        return len(blocks) + len(tiles)
+
+    def table(self, block: Index) -> Array:
+        return block_table(self.job, block, self.writer.plan.block)
+
+    def _names(self, index: Index, size: Index) -> list[str]:
+        return [self.sessions.names[place] for place in self.sessions.in_block(index, size)]
+
+    def _read(
+        self, step: str, todo: list[Index], size: Index, samples: Any, done: Callable[[], None]
+    ) -> None:
+        """Run the tasks that read the source."""
+
+        def call(at: Index) -> Call:
+            names, key = (
+                self._names(at, size),
+                (samples.name, *at, *(0,) * (samples.ndim - len(at))),
+            )
+            arguments = (at, self.table(at)) if step == "fit" else (at,)
+            return Call(getattr(self.writer, step), (*arguments, self.origins.probe(names)), key)
+
+        while todo:
+            try:
+                return run_tasks(samples, map(call, todo), done)
+            except (TargetError, ClusterError, SourceChangedError, MemoryError):
                 raise
+            except Exception as error:
+                if is_remote_failure(error) or len(self.sessions.names) == 1:
+                    raise
+                todo = self._without_culprit(
+                    step, todo, size, lambda some: run_tasks(samples, map(call, some), done)
+                )
+
+    def _without_culprit(
+        self, step: str, todo: list[Index], size: Index, run: Callable[[list[Index]], None]
+    ) -> list[Index]:
+        """Go on session by session until one fails, and return the other tasks that are left."""
+        marks, axis = self.writer.target.marks(), self.sessions.axis or 0
+        todo = sorted(
+            (at for at in todo if mark_of(step, at) not in marks), key=lambda at: at[axis]
+        )
+        for slab, own in itertools.groupby(todo, key=lambda at: at[axis]):
+            try:
+                run(some := list(own))
+            except (TargetError, ClusterError, SourceChangedError, MemoryError):
+                raise
+            except Exception as error:
+                if is_remote_failure(error):
+                    raise
+                self.failed |= dict.fromkeys(self._names(some[0], size), first_line(error))
+                return [at for at in todo if at[axis] > slab]
+        return []
+
+    def _missing_tiles(self, blocks: Sequence[Index]) -> list[Index]:
+        """The tiles that these blocks need, unless they are staged and sound."""
+        writer, marks, missing = self.writer, self.writer.target.marks(), set()
+        for block in blocks:
+            for tile in tiles_of(block, writer.plan, self.job.x.shape[-2]):
+                keys = [
+                    chunk_key(name, (*block, tile[-1], *rest))
+                    for name, (shape, chunks) in writer.staging().items()
+                    for rest in np.ndindex(
+                        *(
+                            math.ceil(n / c)
+                            for n, c in zip(shape[len(tile) :], chunks[len(tile) :], strict=True)
+                        )
+                    )
+                ]
+                if mark_of("transform", tile) not in marks or checksums.unsound(
+                    writer.target.work, keys
+                ):
+                    missing.add(tile)
+        writer.target.unmark(marks.intersection(mark_of("transform", tile) for tile in missing))
+        return sorted(missing)
+
+    @contextlib.contextmanager
+    def _explaining(self) -> Iterator[None]:
+        try:
+            yield
+        except Exception as caught:
+            error = caught.args[0] if isinstance(caught, TargetError) else caught
+            if not self.writer.target.is_open(self.writer.run):
+                return  # a twin run has finished, and cleared up under us
+            if isinstance(error, OSError | XfmeError) or is_remote_failure(error):
+                raise error from caught.__cause__
+            if isinstance(error, MemoryError):
+                raise XfmeError(
+                    "The memory ran out; lower memory= (--memory), and run again."
+                ) from error
             raise XfmeError(
                 f"The run stopped ({first_line(error)}); the source may be damaged. "
                 "Finished blocks are kept."
             ) from error
+
+
+def tiles_of(block: Index, plan: Any, n_replicates: int) -> list[Index]:
+    """The tiles that hold a block's units. A tile holds whole blocks."""
+    across = [i * own // wide for i, own, wide in zip(block, plan.block, plan.tile, strict=False)]
+    return [(*across, rows) for rows in range(math.ceil(n_replicates / plan.tile[-1]))]
+
+
+def block_table(job: Job, block: Index, size: Index) -> Array:
+    """A block's part of the design, which has size 1 along the axes where it is constant."""
+    table = job.table.values
+    return table[
+        *(
+            own if n > 1 else slice(None)
+            for own, n in zip(region(block, size), table.shape, strict=False)
+        )
+    ]
+
+
+def finished(target: Target, grid: Grid) -> Array:
+    """Mark the pending blocks whose results are there and sound."""
+    marks, done = target.marks(), np.zeros(grid.shape, bool)
+    for block in marked(grid.pending) if len(marks) > 1 else []:
+        if (mark := mark_of("fit", block)) in marks:
+            keys = checksums.unsound(target.location, grid.predicted_keys(block))
+            done[block] = not keys and all(shards.unpack(target.content(mark), len(grid.sharded)))
+    return done
+
+
+def gather_all(target: Target, grid: Grid, filled: Array) -> None:
+    """Put the pending blocks in their shards. Those that are no longer `filled` are left out."""
+
+    def call(group: Index) -> Call:
+        members = grid.members(group)
+        kept = [at is not None and filled[at] and not grid.pending[at] for at in members]
+        marks = [
+            mark_of("fit", at) if at is not None and filled[at] and grid.pending[at] else None
+            for at in members
+        ]
+        return Call(gather, (target, [grid.shard_key(n, group) for n in grid.sharded], kept, marks))
+
+    groups = {*grid.groups(grid.pending), *map(tuple, grid.record.get("changed_groups", []))}
+    run_tasks(None, map(call, sorted(groups)), lambda: None)
 
 
 @contextlib.contextmanager

@@ -1,13 +1,19 @@
-"""Run a step's tasks on the active Dask scheduler, and report each as it finishes."""
+"""Run tasks on the active Dask scheduler, and report each as it finishes."""
 
 import contextlib
+import itertools
 import logging
+import os
+import queue
 import signal
 import sys
-from collections.abc import Callable, Iterator
-from concurrent.futures import ThreadPoolExecutor
+import warnings
+from collections.abc import Callable, Iterable, Iterator
+from concurrent.futures import CancelledError, ThreadPoolExecutor
+from dataclasses import dataclass
+from functools import partial
 from multiprocessing import resource_tracker
-from typing import Any
+from typing import Any, NamedTuple
 
 import dask
 import dask.threaded
@@ -18,6 +24,8 @@ from threadpoolctl import threadpool_limits
 
 from xfme._errors import XfmeError, check_count, first_line, import_extra
 
+_WINDOW = 256  # tasks, or 16 for each thread of a cluster
+_LOOK_SECONDS, _MOST_LOOKS = 5.0, 6  # for workers, while no task finishes
 _LOCAL_CLUSTER = {
     # Handing freed memory back to the system at once would double the time of a fit.
     "distributed.nanny.pre-spawn-environ.MALLOC_TRIM_THRESHOLD_": None,
@@ -28,22 +36,36 @@ _LOCAL_CLUSTER = {
 }
 
 
-def run_tasks(tasks: Any, keys: list[Any], advance: Callable[[], None]) -> None:
-    """Compute some blocks of a Dask array, and nothing that only the others need."""
-    if not keys:
-        return
-    graph = tasks.__dask_optimize__(tasks.__dask_graph__(), keys)
-    get = dask.base.get_scheduler(collections=[tasks])
-    distributed = sys.modules.get("distributed")
-    if distributed and isinstance(client := getattr(get, "__self__", None), distributed.Client):
-        futures = client.get(graph, keys, sync=False)
-        try:
-            for future in distributed.as_completed(futures, loop=client.loop):
-                future.result()
-                advance()
-        finally:
-            client.cancel(futures)
-        return
+class ClusterError(XfmeError):
+    """The scheduler or its workers have failed."""
+
+
+class Call(NamedTuple):
+    """A function with its arguments. The block of samples with this `key` is passed after them."""
+
+    function: Callable[..., None]
+    arguments: tuple[Any, ...]
+    key: Any = None
+
+
+def run_tasks(samples: Any, calls: Iterable[Call], advance: Callable[[], None]) -> None:
+    """Run the calls a window at a time, so that neither client nor scheduler holds them all."""
+    get, calls = dask.base.get_scheduler() or dask.threaded.get, iter(calls)
+    client = _client_of(get)
+    size = max(_WINDOW, _WINDOW // 16 * sum(client.nthreads().values())) if client else _WINDOW
+    while window := list(itertools.islice(calls, size)):
+        needed, name = [call.key for call in window if call.key], f"xfme-{os.urandom(8).hex()}"
+        graph = dict(samples.__dask_optimize__(samples.__dask_graph__(), needed)) if needed else {}
+        keys = [(name, number) for number in range(len(window))]
+        for key, (function, arguments, block) in zip(keys, window, strict=True):
+            graph[key] = (partial(function, *arguments), *([block] if block else []))
+        if client:
+            _on_cluster(client, graph, keys, advance)
+        else:
+            _locally(get, graph, keys, advance)
+
+
+def _locally(get: Any, graph: Any, keys: list[Any], advance: Callable[[], None]) -> None:
     wanted = set(keys)
 
     def finished(key: Any, *_: Any) -> None:
@@ -54,6 +76,83 @@ def run_tasks(tasks: Any, keys: list[Any], advance: Callable[[], None]) -> None:
     pool = ThreadPoolExecutor(dask.config.get("num_workers", None) or CPU_COUNT)
     with threadpool_limits(1), Callback(posttask=finished), pool:
         get(graph, keys, **({"pool": pool} if get is dask.threaded.get else {}))
+
+
+def _client_of(get: Any) -> Any:
+    distributed, owner = sys.modules.get("distributed"), getattr(get, "__self__", None)
+    owner = owner.client if isinstance(owner, _Watched) else owner
+    return owner if distributed and isinstance(owner, distributed.Client) else None
+
+
+def _on_cluster(client: Any, graph: Any, keys: Any, advance: Callable[[], None]) -> Any:
+    """Compute some keys, and say what has happened if the cluster cannot."""
+    finished: queue.SimpleQueue[Any] = queue.SimpleQueue()
+    with _blaming_cluster(client):
+        nested = client.get(graph, keys, sync=False)
+        futures = list(dask.core.flatten([nested]))
+        try:
+            for future in futures:
+                future.add_done_callback(finished.put)
+            for _ in futures:
+                if (future := _next(client, finished)).status != "finished":
+                    future.result()
+                advance()
+            return client.gather(nested)
+        finally:
+            if client.status == "running":
+                with contextlib.suppress(OSError):
+                    client.cancel(futures)
+
+
+def _next(client: Any, finished: "queue.SimpleQueue[Any]") -> Any:
+    """Wait for a task. Workers that this process has asked a queue for may take any time."""
+    looks = 0
+    while True:
+        with contextlib.suppress(queue.Empty):
+            return finished.get(timeout=_LOOK_SECONDS)
+        if client.status != "running":
+            raise CancelledError
+        looks = 0 if client.nthreads() else looks + 1
+        if looks == 1:
+            warnings.warn("The cluster has no workers; waiting for some.", stacklevel=2)
+        if looks >= _MOST_LOOKS and not getattr(client.cluster, "plan", None):
+            raise ClusterError(
+                f"The cluster has had no workers for {looks * _LOOK_SECONDS:g} s; start some, and "
+                "run again. What is finished is kept."
+            )
+
+
+@contextlib.contextmanager
+def _blaming_cluster(client: Any) -> Iterator[None]:
+    distributed = sys.modules["distributed"]
+    try:
+        yield
+    except (distributed.KilledWorker, MemoryError) as error:
+        raise ClusterError(
+            "A worker ran out of memory, or was killed, each time that it ran a task. Give the "
+            "workers more memory, or lower memory= (--memory), and run again."
+        ) from error
+    except XfmeError:
+        raise
+    except (Exception, CancelledError) as error:
+        if client.status == "running" and not isinstance(
+            error, CancelledError | distributed.comm.CommClosedError
+        ):
+            raise
+        raise ClusterError(
+            "The connection to the scheduler was lost. What is finished is kept; start the "
+            "cluster anew, and run again."
+        ) from error
+
+
+@dataclass(frozen=True)
+class _Watched:
+    """A Dask scheduler that computes on a cluster, and reports the cluster's failures as that."""
+
+    client: Any
+
+    def get(self, graph: Any, keys: Any, **_: Any) -> Any:
+        return _on_cluster(self.client, graph, keys, lambda: None)
 
 
 @contextlib.contextmanager
@@ -94,9 +193,10 @@ def cluster(address: str | None, workers: int | None) -> Iterator[None]:
                 )
                 address = stack.enter_context(local).scheduler_address
         try:
-            stack.enter_context(distributed.Client(address))
+            client = stack.enter_context(distributed.Client(address))
         except (OSError, ValueError) as error:
             raise XfmeError(
                 f"Cannot reach a scheduler at {address}: {first_line(error)}"
             ) from error
+        stack.enter_context(dask.config.set(scheduler=_Watched(client).get))
         yield

@@ -1,5 +1,6 @@
-"""Pool a stored fit into another store."""
+"""Pool stored fits into another store."""
 
+import contextlib
 import tempfile
 from pathlib import Path
 
@@ -10,24 +11,30 @@ from xfme._labelled.checks.summary import overview
 from xfme._labelled.fits.view import FitView
 from xfme._labelled.studies.pool import pool
 from xfme._sources.location import Location
+from xfme._stores.files.saving import save_new
 from xfme._stores.reading import read_fit
-from xfme._stores.saving import save_new
 
 
 def pool_store(
-    source: Location, target: Location, dim: str, formula: str | None, groups: str | None
+    sources: list[Location], target: Location, dim: str, formula: str | None, groups: str | None
 ) -> list[str]:
     """Write the pooled fit block by block to a new target, and describe it in a few lines."""
-    if source.contains(target):
+    if any(source.contains(target) for source in sources):
         raise XfmeError(f"{target} is the fit itself, or lies within it; choose another target.")
     if target.exists():
         raise XfmeError(f"{target} exists already; remove it, or choose another target.")
-    with read_fit(source) as fit:
-        if dim not in (batch := FitView(fit).batch):
+    if len(set(map(str, sources))) < len(sources):
+        raise XfmeError("A fit is named twice, and would count twice; name each once.")
+    with contextlib.ExitStack() as stack:
+        fits = [stack.enter_context(read_fit(source)) for source in sources]
+        if len(fits) == 1 and dim not in (batch := FitView(fits[0]).batch):
             raise XfmeError(
-                f"{source} has no dimension {dim!r} to pool; give --dim one of {listed(batch)}."
+                f"{sources[0]} has no dimension {dim!r} to pool; give --dim one of {listed(batch)}."
             )
-        _save(pool(fit, dim, formula=formula, groups=groups), target)
+        names = [Path(source.name).stem for source in sources]
+        names = names if len(set(names)) == len(names) else list(map(str, sources))
+        given = fits[0] if len(fits) == 1 else dict(zip(names, fits, strict=True))
+        _save(pool(given, dim, formula=formula, groups=groups), target)
     with read_fit(target) as pooled:
         terms = listed(dict.fromkeys(FitView(pooled).families.values()))
         sample = f"{pooled.sizes[dim]} {dim}s"

@@ -1,154 +1,168 @@
-"""The tasks that write a fit into its store. Each marks itself as done, last of all."""
+"""The tasks that write a fit into its store. Each leaves its mark last of all.
 
+The mark of a fitted block is a file with its encoded chunks of every field but the predictions,
+which it writes to their place at once. The chunks are gathered into shards at the end.
+"""
+
+import contextlib
 import os
-from collections.abc import Callable, Iterator, Sequence
-from dataclasses import dataclass, field
-from functools import lru_cache, partial
-from typing import Any, NamedTuple
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from dataclasses import dataclass
+from functools import partial
+from typing import Any
 
-import dask.array as da
 import numpy as np
-import xarray as xr
 import zarr
 
+from xfme._errors import XfmeError
 from xfme._kernels import Array
 from xfme._kernels.fitting.blocks import Method, fit_block, fit_unit
 from xfme._kernels.fitting.estimator import Estimator
-from xfme._kernels.fitting.fields import FIELDS
+from xfme._kernels.fitting.fields import Layout
 from xfme._kernels.fitting.results import predict
 from xfme._kernels.fitting.sequence import run_stages
 from xfme._kernels.fitting.stages import Effects, Piece
 from xfme._kernels.model.design import Replicates
-from xfme._labelled.fitting.job import Job
 from xfme._labelled.inputs.flaws import PADDED
 from xfme._labelled.inputs.plans import Plan
 from xfme._sources.location import Location
 from xfme._sources.witness import Probe
-from xfme._stores.checksums import WRITE_ALL, codecs
-from xfme._stores.target import Target
-
-Index = tuple[int, ...]
+from xfme._stores.files import checksums, shards
+from xfme._stores.files.grid import PREDICTED, Index, chunk_key, region
+from xfme._stores.files.target import Target, mark_of
+from xfme._stores.moving import Move
 
 STAGED = "coefficients"
 
 
-class Step(NamedTuple):
-    """Tasks that can run side by side: the blocks of a Dask array."""
-
-    name: str
-    tasks: Any
-
-    def missing(self, marks: set[str]) -> list[Any]:
-        """The keys of the tasks that have left no mark."""
-        blocks = np.ndindex(self.tasks.numblocks)
-        return [(self.tasks.name, *i) for i in blocks if mark_of(self.name, i) not in marks]
+class TargetError(Exception):
+    """Carries an error that is not the source's, so that no session is blamed for it."""
 
 
-def template(job: Job, plan: Plan) -> tuple[xr.Dataset, dict[Any, Any]]:
-    """The empty fit and its encoding, chunked so that no two tasks share a chunk."""
-    layout, fields = job.layout, {}
-    for name in layout.names(job.estimator.predict):
-        shape = layout.shape(name)
-        in_rows = name == "predicted" and plan.piece and plan.tile
-        chunks = (plan.tile[-1], *shape[1:]) if in_rows and plan.tile else shape
-        fields[name] = da.empty(
-            job.x.shape[:-2] + shape, chunks=plan.block + chunks, dtype=layout.dtype_of(name)
-        )
-    empty = job.dataset(fields)
-    empty = empty.assign_coords(
-        {name: coord.variable.compute() for name, coord in empty.coords.items()}
-    )
-    rows = plan.reading[:-1]
-    empty[PADDED] = empty[PADDED].copy(data=da.empty(job.x.shape[:-1], chunks=rows, dtype=bool))
-    # Compressing the predictions would cost as much as the fit, and save a tenth.
-    return empty, {name: {"compressors": codecs(name != "predicted")} for name in empty.variables}
+@dataclass(frozen=True, eq=False)
+class Writer:
+    """What every task of a run needs. It is small, since each task carries it."""
+
+    target: Target
+    run: str
+    fields: Mapping[str, Any]  # the arrays' metadata
+    plan: Plan
+    estimator: Estimator
+    method: Method
+    families: tuple[int, ...]  # each parameter's term of the formula
+    find_padding: Callable[[Array], Array]
+
+    def staging(self) -> dict[str, tuple[Index, Index]]:
+        """The shapes and the chunks of the arrays that are staged."""
+        shape, n = tuple(self.fields[PADDED]["shape"]), self.estimator.basis.n
+        rows = (*self.plan.block, (self.plan.tile or shape)[-1])
+        return {STAGED: ((*shape, n), (*rows, min(n, self.plan.piece or n))), PADDED: (shape, rows)}
+
+    def create_staging(self) -> None:
+        for name, (shape, chunks) in self.staging().items():
+            _create(self.target.work / name, shape, chunks, self.estimator.representation.dtype)
+
+    def transform(self, index: Index, probe: Probe, data: Array) -> None:
+        probe.check()
+        staged = {PADDED: self.find_padding(data), STAGED: self.estimator.representation(data)}
+        with _at_target():
+            if self.target.is_open(self.run):
+                for name, values in staged.items():
+                    _open(self.target.work / name)[region(index, self.plan.tile or ())] = values
+                self.target.mark(mark_of("transform", index))
+
+    def fit(self, index: Index, table: Array, probe: Probe, data: Array) -> None:
+        probe.check()
+        fields = fit_block(data, table, self.estimator, self.method)
+        self._write(index, fields | {PADDED: self.find_padding(data)})
+
+    def fit_staged(self, index: Index, table: Array) -> None:
+        place, work = region(index, self.plan.block), self.target.work
+        with _at_target():
+            staged, padded = _open(work / STAGED), _open(work / PADDED)[place] == 1
+            if self.plan.piece:
+                fields = self._fit_pieces(index, table, staged)
+            else:
+                fields = fit_block(staged[place], table, self.estimator, self.method, True)
+        self._write(index, fields | {PADDED: padded})
+
+    def move(self, index: Index, table: Array, move: Move) -> None:
+        """This runs while the older fit is still in its place, so the predictions wait aside."""
+        try:
+            fields = move.fields(Layout.of(self.estimator), self.families, table)
+        except (ValueError, RuntimeError):  # the older fit is damaged, so this block is fitted
+            return
+        self._save(index, fields, self.target.work)
+
+    def _write(self, index: Index, fields: dict[str, Array]) -> None:
+        with _at_target():
+            if self.target.is_open(self.run):  # else a twin run has finished
+                self._save(index, fields, self.target.location)
+
+    def _save(self, index: Index, fields: dict[str, Array], folder: Location) -> None:
+        if PREDICTED in fields:
+            self._save_predicted(folder, index, fields.pop(PREDICTED))
+        own = [name for name in self.fields if name != PREDICTED]
+        chunks = [shards.encode(fields[name], self.fields[name]) for name in own]
+        self.target.mark(mark_of("fit", index), shards.pack(chunks))
+
+    def _save_predicted(self, folder: Location, start: Index, values: Array) -> None:
+        key = chunk_key(PREDICTED, start + (0,) * (values.ndim - len(start)))
+        (folder / key).write(shards.encode(values, self.fields[PREDICTED]))
+
+    def _fit_pieces(self, unit: Index, table: Array, staged: Any) -> dict[str, Array]:
+        estimator, n_rows, first = self.estimator, staged.chunks[-2], (None,) * len(unit)
+        method = partial(run_stages, keep=partial(self._set_aside, n_rows))
+        replicates = Replicates(table.reshape(table.shape[-2:]))
+        fit, effects = fit_unit(method, _StagedPieces(staged, unit), replicates, estimator)
+        for number, start in enumerate(range(0, staged.shape[-2] * estimator.predict, n_rows)):
+            rows = slice(start, start + n_rows)
+            parts = [Effects(part.coefficients, part.values[rows]) for part in effects]
+            curves = predict(fit.rows[rows], fit.curves, parts, estimator)
+            if self.target.is_open(self.run):
+                self._save_predicted(self.target.location, (*unit, number), curves[first])
+        return {name: values[first] for name, values in fit.fields.items()}
+
+    def _set_aside(self, n_rows: int, effects: Effects) -> Effects:
+        """Move random effects to the store: all of a unit's may be as large as its predictions."""
+        if not len(effects.coefficients):
+            return effects
+        values, place = effects.values, self.target.work / f"effects-{os.urandom(8).hex()}"
+        stored = _create(place, values.shape, (n_rows, values.shape[1]), values.dtype)
+        stored[...] = values
+        return Effects(effects.coefficients, stored)
 
 
-def all_marks(job: Job, plan: Plan) -> set[str]:
-    """The marks that the tasks of a whole run leave."""
-    grids = {"fit": (*plan.block, -1, -1)} | ({"transform": plan.reading} if plan.tile else {})
-    return {
-        mark_of(step, index)
-        for step, chunks in grids.items()
-        for index in np.ndindex(*map(len, da.core.normalize_chunks(chunks, job.x.shape)))
-    }
+def gather(target: Target, keys: list[str], kept: list[bool], marks: list[str | None]) -> None:
+    """Write one group's shards, from the chunks that stay in them and those that the marks hold.
+
+    A fit of a single unit has no shards, since Zarr has none for a scalar.
+    """
+    absent: list[bytes | None] = [None] * len(keys)
+    parts = [shards.unpack(target.content(mark), len(keys)) if mark else absent for mark in marks]
+    for key, chunks in zip(keys, zip(*parts, strict=True), strict=True):
+        file = target.location / key
+        if any(kept):
+            old = shards.unpack(checksums.read(file), len(kept))
+            chunks = tuple(
+                a if is_kept else b for a, b, is_kept in zip(old, chunks, kept, strict=True)
+            )
+        if any(not own and (a or b) for own, a, b in zip(chunks, kept, marks, strict=True)):
+            raise checksums.damage(target.location, f"a part of {key} was lost during the run")
+        file.write(chunks[0] if marks == [mark_of("fit", ())] else shards.pack(chunks))
 
 
-def staging_layout(job: Job, plan: Plan) -> tuple[Index, Index]:
-    """The shape and the chunks of the staged coefficients."""
-    n, rows = job.estimator.basis.n, (plan.tile or job.x.shape[:-1])[-1]
-    return (*job.x.shape[:-1], n), (*plan.block, rows, min(n, plan.piece or n))
-
-
-def steps(job: Job, plan: Plan, target: Target, run: str, probe: Probe) -> Iterator[Step]:
-    """The steps of a run, in order."""
-    store = _Store(os.urandom(8), target.location)
-    writer = _Writer(
-        target,
-        run,
-        store,
-        plan,
-        job.estimator,
-        job.method,
-        job.x.shape[:-1],
-        probe,
-        job.find_padding,
-    )
-    data, shape = job.x.data.rechunk(plan.reading), job.x.shape[:-1]
-    tables = da.broadcast_to(
-        da.from_array(job.table.values, (*plan.block, -1, -1)),
-        (*shape, job.table.values.shape[-1]),
-        da.core.normalize_chunks((*plan.block, -1, -1), (*shape, job.table.values.shape[-1])),
-    )
-    if not plan.tile:
-        yield _step("fit", writer.fit, data, tables)
-        return
-    _create(writer.staging, *staging_layout(job, plan), job.estimator.representation.dtype)
-    yield _step("transform", writer.transform, data)
-    yield _step("fit", writer.fit_pieces if plan.piece else writer.fit_staged, tables)
-
-
-def _step(name: str, write: Any, *arrays: Any) -> Step:
-    tasks = da.map_blocks(
-        partial(_run_task, write=write),
-        *arrays,
-        chunks=(1,) * arrays[0].ndim,
-        meta=np.empty((0,) * arrays[0].ndim, bool),
-        name=f"xfme-{name}-{os.urandom(8).hex()}",
-    )
-    return Step(name, tasks)
-
-
-def _run_task(*arrays: Array, write: Any, block_id: Index) -> Array:
-    write(block_id, *arrays)
-    return np.ones((1,) * len(block_id), bool)
-
-
-def mark_of(step: str, index: Index) -> str:
-    return "-".join([step, *map(str, index)])
-
-
-def _region(index: Index, chunks: Index) -> tuple[slice, ...]:
-    return tuple(slice(i * size, (i + 1) * size) for i, size in zip(index, chunks, strict=False))
+@contextlib.contextmanager
+def _at_target() -> Iterator[None]:
+    try:
+        yield
+    except (OSError, XfmeError) as error:
+        raise TargetError(error) from error
 
 
 def _open(location: Location) -> Any:
     array = zarr.open_array(location.zarr_store(read_only=False), mode="r+", zarr_format=3)
-    return array.with_config(WRITE_ALL)
-
-
-@dataclass(frozen=True)
-class _Store:
-    """The target of one call. Its copies on a worker are equal, and so share a cache."""
-
-    token: bytes
-    location: Location = field(compare=False)
-
-
-@lru_cache(maxsize=2 * len(FIELDS))
-def _field(store: _Store, name: str) -> Any:
-    """Open a variable once in each process: on a remote store, that takes a request."""
-    return _open(store.location / name)
+    return array.with_config({"write_empty_chunks": True})
 
 
 def _create(location: Location, shape: Index, chunks: Index, dtype: Any) -> Any:
@@ -156,86 +170,15 @@ def _create(location: Location, shape: Index, chunks: Index, dtype: Any) -> Any:
     files: dict[str, Any] = {}
     store = zarr.storage.MemoryStore(files)
     zarr.create_array(
-        store, shape=shape, chunks=chunks, dtype=dtype, fill_value=np.nan, compressors=codecs(False)
+        store,
+        shape=shape,
+        chunks=chunks,
+        dtype=dtype,
+        fill_value=np.nan,
+        compressors=shards.codecs(None),
     )
     (location / "zarr.json").write(files["zarr.json"].to_bytes())
     return _open(location)
-
-
-@dataclass(frozen=True, eq=False)
-class _Writer:
-    target: Target
-    run: str
-    store: _Store
-    plan: Plan
-    estimator: Estimator
-    method: Method
-    shape: Index  # of the batch and the replicates
-    probe: Probe
-    find_padding: Callable[[Array], Array]
-
-    @property
-    def staging(self) -> Location:
-        return self.target.work / STAGED
-
-    @property
-    def n_rows(self) -> int:
-        """The replicates in a tile."""
-        return (self.plan.tile or self.shape)[-1]
-
-    def transform(self, index: Index, data: Array) -> None:
-        self.probe.check()
-        coefficients = self.estimator.representation(data)
-        if self.target.is_open(self.run):
-            padded = self.find_padding(data)
-            _field(self.store, PADDED)[_region(index, self.plan.tile or ())] = padded
-            _open(self.staging)[_region(index, self.plan.tile or ())] = coefficients
-            self.target.mark(mark_of("transform", index))
-
-    def fit(self, index: Index, data: Array, table: Array, transformed: bool = False) -> None:
-        if not transformed:
-            self.probe.check()
-        fields = fit_block(data, table, self.estimator, self.method, transformed)
-        if not transformed:
-            fields[PADDED] = self.find_padding(data)
-        if self._write(index, fields):
-            self.target.mark(mark_of("fit", index))
-
-    def fit_staged(self, index: Index, table: Array) -> None:
-        self.fit(index, _open(self.staging)[_region(index, self.plan.block)], table, True)
-
-    def fit_pieces(self, index: Index, table: Array) -> None:
-        unit, estimator = index[:-2], self.estimator
-        pieces = _StagedPieces(_open(self.staging), unit)
-        replicates = Replicates(table.reshape(table.shape[-2:]))
-        method = partial(run_stages, keep=self._set_aside)
-        fit, effects = fit_unit(method, pieces, replicates, estimator)
-        if not self._write(index, {name: v[(None,) * len(unit)] for name, v in fit.fields.items()}):
-            return
-        for start in range(0, self.shape[-1] * estimator.predict, self.n_rows):
-            rows = slice(start, start + self.n_rows)
-            parts = [Effects(part.coefficients, part.values[rows]) for part in effects]
-            curves = predict(fit.rows[rows], fit.curves, parts, estimator)
-            if not self.target.is_open(self.run):
-                return
-            _field(self.store, "predicted")[(*unit, rows)] = curves
-        self.target.mark(mark_of("fit", index))
-
-    def _set_aside(self, effects: Effects) -> Effects:
-        """Move random effects to the store: all of a unit's may be as large as its predictions."""
-        if not len(effects.coefficients):
-            return effects
-        values, place = effects.values, self.target.work / f"effects-{os.urandom(8).hex()}"
-        stored = _create(place, values.shape, (self.n_rows, values.shape[1]), values.dtype)
-        stored[...] = values
-        return Effects(effects.coefficients, stored)
-
-    def _write(self, index: Index, fields: dict[str, Array]) -> bool:
-        """Write a block's fields, unless another run has finished and removed their source."""
-        if is_open := self.target.is_open(self.run):
-            for name, values in fields.items():
-                _field(self.store, name)[_region(index, self.plan.block)] = values
-        return is_open
 
 
 class _StagedPieces(Sequence[Piece]):

@@ -1,28 +1,46 @@
 """Fit a source into a store, computing only what is missing there."""
 
+import contextlib
 import json
 import os
+import tempfile
 from collections.abc import Mapping
-from dataclasses import asdict, dataclass, replace
-from typing import Any
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any, NamedTuple
+
+import numpy as np
+import zarr
 
 from xfme._errors import XfmeError
+from xfme._kernels import Array
 from xfme._kernels.fitting.fields import FIELDS
 from xfme._labelled.fitting.job import Job
-from xfme._labelled.inputs.plans import Plan
+from xfme._labelled.inputs.flaws import PADDED
 from xfme._sources.location import NETCDF_SUFFIXES, Location
-from xfme._sources.readers.formats import open_tree
-from xfme._sources.witness import Witness
-from xfme._stores import checksums, tasks
-from xfme._stores.identity import REPLACE, identify, is_older, is_same_run
-from xfme._stores.mending import sound_marks
+from xfme._sources.origins import Origins
+from xfme._sources.readers.formats import open_store, open_tree
+from xfme._stores import updating
+from xfme._stores.files import checksums, objects
+from xfme._stores.files.grid import marked, numbers
+from xfme._stores.files.saving import write_netcdf
+from xfme._stores.files.target import LAYOUT_MARK, Target, run_name
+from xfme._stores.identity import REPLACE, Verdict, compare, identify, is_older
+from xfme._stores.layout import plan_of
 from xfme._stores.reading import find_damage, read_fit
-from xfme._stores.running import progress_bar, run_steps
-from xfme._stores.saving import write_netcdf
-from xfme._stores.target import LAYOUT_MARK, Target
+from xfme._stores.running import Run, finished, gather_all
+from xfme._stores.sessions import Sessions
+from xfme._stores.updating import Design, Older
 
 _OTHER_FORMATS = (".zip", ".h5", ".hdf5", ".fif", ".mat", ".npy", ".npz", ".csv", ".html", ".nwb")
 _NOTHING_LEFT = "nothing was left to compute"
+
+
+class Outcome(NamedTuple):
+    """How much a run took, and why each session that it lacks failed."""
+
+    words: str
+    failed: Mapping[str, str]
 
 
 def places_written(place: Location) -> list[Location]:
@@ -41,99 +59,161 @@ class Writing:
     """One run of a fit into a target."""
 
     job: Job
-    witness: Witness
+    origins: Origins
     settings: Mapping[str, object]  # of the reading, where the fit does not show them
     overwrite: bool
+    update: bool
     progress: bool
 
-    @property
-    def samples(self) -> Any:
-        """The source, in blocks of whole series."""
-        data = self.job.x.data
-        return data.rechunk(self.job.plan(data.chunksize).reading)
+    @cached_property
+    def design(self) -> Design:
+        job, witness, axis = self.job, self.origins.witness, self.origins.axis(self.job)
+        samples = job.x.data.rechunk(plan_of(job, axis).reading) if witness.is_blind else None
+        source = {
+            "source": witness.fingerprint(samples, axis),
+            "source content": witness.excerpts(),
+        }
+        sessions = Sessions.of(job, self.origins, axis)
+        witness.check_files()
+        return Design(job, self.origins, sessions, identify(job, {**source, **self.settings}))
 
-    def complete(self, place: Location) -> str:
-        """Bring the fit at `place` to completion, and say how much that took."""
-        source = {"source": self.witness.fingerprint(self.samples)}
-        source["source content"] = self.witness.excerpts()
-        self.witness.check_files()
-        identity = identify(self.job, {**source, **self.settings})
+    def complete(self, place: Location) -> Outcome:
+        """Bring the fit at `place` to completion."""
+        self.design  # noqa: B018  # a source that is refused leaves no folder behind
         *file, store = map(Target, places_written(place))
-        if file and place.exists() and self._keeps_netcdf(place, identity):
-            return _NOTHING_LEFT
-        with store.lock():
-            outcome = self._complete_store(store, identity)
+        with contextlib.ExitStack() as stack:
+            older = None
+            if file and place.exists():
+                verdict = self._compare(attrs := _netcdf_attrs(place), place)
+                if verdict is Verdict.SAME and not self._damage(attrs, place):
+                    return Outcome(_NOTHING_LEFT, self.origins.failed)
+                if verdict is Verdict.UPDATE:
+                    older = _older(attrs, stack.enter_context(open_tree(place)))
+            stack.enter_context(store.lock())
+            outcome = self._complete_store(store, older)
             if file:
                 _convert(store, place)
         return outcome
 
-    def _keeps_netcdf(self, place: Location, identity: dict[str, Any]) -> bool:
-        attrs = _netcdf_attrs(place)
-        if not is_same_run(attrs, identity, place, self.overwrite):
-            return False
-        if damage := find_damage(place):
-            _check_mendable(attrs, identity, place, damage)
-        return not damage
+    def complete_object(self, store: Any) -> Outcome:
+        """A `Store` may refuse work files, or writes from other processes, so it gets a copy."""
+        older = None
+        if store.read_only:
+            raise XfmeError("The target Store is read-only; open it for writing.")
+        if (attrs := objects.store_attrs(store)) is not None and attrs.get("complete", 1):
+            if (verdict := self._compare(attrs, "the target Store")) is Verdict.SAME:
+                return Outcome(_NOTHING_LEFT, self.origins.failed)
+            older = _older(attrs, open_store(store)) if verdict is Verdict.UPDATE else None
+        with tempfile.TemporaryDirectory(prefix="xfme-") as folder:
+            outcome = self._complete_store(Target(Location.of(folder, None)), older)
+            objects.copy_into(store, folder)
+        return outcome
 
-    def _complete_store(self, target: Target, identity: dict[str, Any]) -> str:
-        job, attrs = self.job, target.attrs()
-        if attrs == {} and checksums.is_promised(target.location):
-            if not self.overwrite:
-                raise checksums.lost_record(target.location)
-            attrs = target.restore_root()
-        if attrs is not None and not is_same_run(attrs, identity, target.location, self.overwrite):
-            target.discard()
-            attrs = None
-        if attrs and attrs["complete"]:
-            if not (damage := find_damage(target.location)):
-                target.finish()
-                return _NOTHING_LEFT + f" (it keeps format {attrs['format_version']})" * is_older(
-                    attrs
-                )
-            _check_mendable(attrs, identity, target.location, damage)
-        # A store's chunks are those of the plan that it began with.
-        plan = _stored_plan(attrs) if attrs else job.plan(job.x.data.chunksize)
-        empty, encoding = tasks.template(job, plan)
-        every = tasks.all_marks(job, plan)
-        if attrs:
-            marks = every | {LAYOUT_MARK} if attrs["complete"] else target.marks()
-            target.reopen(sound_marks(job, plan, target, marks))
-        record = {"identity": identity, "plan": asdict(plan), "tasks": len(every)}
-        record["variables"] = sorted(map(str, empty.variables))
-        run = attrs["run"] if attrs else json.dumps(record)
-        target.lay_out(empty.assign_attrs(complete=0, run=run), encoding)
-
-        left = len(every - target.marks())
-        steps = tasks.steps(job, plan, target, run, self.witness.probe())
-        with progress_bar(len(every) - left, len(every), self.progress) as advance:
-            run_steps(steps, target, run, self.witness, self.samples, advance)
-        target.is_open(run)
-        target.finish()
-        return f"computed {left} of {len(every)} blocks"
-
-
-def _stored_plan(attrs: Mapping[str, Any]) -> Plan:
-    stored = json.loads(attrs["run"])["plan"]
-    return Plan(tuple(stored["block"]), stored["tile"] and tuple(stored["tile"]), stored["piece"])
-
-
-def _check_mendable(
-    attrs: Mapping[str, Any], identity: dict[str, Any], place: Location, damage: str
-) -> None:
-    """The blocks of two releases are never mixed."""
-    is_ours = not is_older(attrs) and attrs["xfme_version"] == identity["xfme_version"]
-    if not is_ours or not (place.is_file() or checksums.is_promised(place)):
-        raise XfmeError(
-            f"The fit at {place} is damaged ({damage}), and this release did not write it so; "
-            f"{REPLACE}."
+    def _compare(self, attrs: Mapping[str, Any], place: object) -> Verdict:
+        return compare(
+            attrs, self.design.identity, self.design.sessions, place, self.overwrite, self.update
         )
+
+    def _damage(self, attrs: Mapping[str, Any], place: Location) -> bool:
+        """Whether a complete fit needs mending. The blocks of two releases are never mixed."""
+        if not (damage := find_damage(place)):
+            return False
+        is_ours = (
+            not is_older(attrs) and attrs["xfme_version"] == self.design.identity["xfme_version"]
+        )
+        if not is_ours or not (place.is_file() or checksums.is_promised(place)):
+            raise XfmeError(
+                f"The fit at {place} is damaged ({damage}), and this release did not write it so; "
+                f"{REPLACE}."
+            )
+        return True
+
+    def _complete_store(self, target: Target, elsewhere: Older | None) -> Outcome:
+        """`elsewhere` is an older fit that this store is to replace."""
+        attrs, place = target.attrs(), target.location
+        if attrs == {} and checksums.is_promised(place):
+            if not self.overwrite:
+                raise checksums.lost_record(place)
+            attrs = target.restore_root()
+        verdict = None if attrs is None else self._compare(attrs, place)
+        if attrs is None or verdict is Verdict.REPLACE:
+            if attrs is not None:
+                target.discard()
+            files = updating.begin(target, self.design, None, [])
+        elif verdict is Verdict.SAME and attrs["complete"]:
+            if not self._damage(attrs, place):
+                target.clear_up()
+                kept = f" (it keeps format {attrs['format_version']})" if is_older(attrs) else ""
+                return Outcome(_NOTHING_LEFT + kept, self.origins.failed)
+            damaged = [at for blocks in checksums.damaged_files(place).values() for at in blocks]
+            files = updating.begin(target, self.design, _stored(target), damaged)
+        elif verdict is Verdict.SAME and not (grid := checksums.read_grid(place)).is_settled:
+            files = self.design.files(updating.stored_plan(grid.record), grid.group)
+        else:
+            _settle(target, {}, complete=False)
+            files = updating.begin(target, self.design, _stored(target), [])
+        return self._run(target, files, elsewhere)
+
+    def _run(self, target: Target, files: dict[str, bytes], elsewhere: Older | None) -> Outcome:
+        design, grid = self.design, checksums.read_grid(target.location)
+        target.lay_out(grid, files, run_name(design.identity))
+        if elsewhere:
+            updating.move(target, design, grid, elsewhere)
+            target.place_moved()
+        run = Run(self.job, self.origins, design.sessions, design.writer(target, grid), grid)
+        count = run.complete(self.progress)
+        if target.is_open(run.writer.run):
+            _settle(target, run.failed, complete=True, unopened=self.origins.failed)
+        words = f"computed {count} of {grid.record['tasks']} blocks"
+        return Outcome(words, {**self.origins.failed, **run.failed})
+
+
+def _settle(
+    target: Target,
+    failed: Mapping[str, str],
+    complete: bool,
+    unopened: Mapping[str, str] | None = None,
+) -> None:
+    """Put the sessions that are finished in their shards, and record the others as failed.
+
+    This needs only the store, so it also serves a run that was killed before its source changed.
+    """
+    if (grid := checksums.read_grid(target.location)).is_settled:
+        return
+    if LAYOUT_MARK not in target.marks():
+        target.prune(grid)
+    sessions = Sessions(**grid.record["sessions"])
+    lacks = np.isin(sessions.names, list(failed))
+    if not complete:
+        for block in marked(grid.pending & ~finished(target, grid)):
+            lacks[sessions.in_block(block, grid.block)] = True
+    filled: Array = grid.filled & ~sessions.blocks(lacks, grid.shape, grid.block)
+    gather_all(target, grid, filled)
+    record = {k: v for k, v in grid.record.items() if k not in ("pending", "changed_groups")}
+    reasons = {name: failed.get(name, "unfinished") for name in np.array(sessions.names)[lacks]}
+    record |= {"filled": numbers(filled), "failed": {**(unopened or {}), **reasons}}
+    if complete:
+        record["variables"] = sorted(grid.arrays)
+    target.settle(grid, record if complete else record | {"settled": True}, complete)
+
+
+def _stored(target: Target) -> Older:
+    grid = checksums.read_grid(target.location)
+    group = zarr.open_group(
+        checksums.WholeStore.of(target.location), mode="r", use_consolidated=True
+    )
+    return Older(grid.record, {name: group[name] for name in grid.fields}, grid)
+
+
+def _older(attrs: Mapping[str, Any], tree: Any) -> Older:
+    return Older(json.loads(attrs["run"]), dict(tree.to_dataset().data_vars.variables))
 
 
 def _netcdf_attrs(place: Location) -> dict[str, Any]:
     """The attributes of a file that holds a fit and nothing else."""
     try:
         with open_tree(place) as tree:
-            own = {*FIELDS, tasks.PADDED}
+            own = {*FIELDS, PADDED}
             is_pure = place.is_file() and not tree.children and set(tree.data_vars) <= own
             return {str(name): value for name, value in tree.attrs.items()} if is_pure else {}
     except XfmeError as error:

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable, Sequence
+from dataclasses import replace
 from typing import TypeAlias
 
 import numpy as np
@@ -40,9 +41,34 @@ def fit_unit(
 def fit_block(
     data: Array, table: Array, estimator: Estimator, method: Method, transformed: bool = False
 ) -> dict[str, Array]:
-    """Fit whole units (..., replicate, sample), against which the `Replicates` table broadcasts."""
-    batch, layout = data.shape[:-2], Layout.of(estimator)
+    """Fit whole units (..., replicate, sample), against which the `Replicates` table broadcasts.
+
+    Units that are NaN throughout are padding, and so are such replicates at the end. They are not
+    computed.
+    """
     table = np.broadcast_to(table, data.shape[:-1] + table.shape[-1:])
+    layout, is_there = Layout.of(estimator), ~np.isnan(data[..., 0])
+    has_some, n = is_there.any(axis=-1), data.shape[-2]
+    if estimator.correlation not in ("known", "unstructured", "factor"):
+        n = max(np.flatnonzero(is_there.reshape(-1, n).any(axis=0)).max(initial=0) + 1, 2)
+    if has_some.all() and n == data.shape[-2]:
+        return _fit_units(data, table, estimator, method, transformed)
+    fields = layout.blank(has_some.shape)
+    if estimator.predict:
+        fields["predicted"] = np.full(
+            has_some.shape + layout.shape("predicted"), np.nan, layout.dtype
+        )
+    if has_some.any():
+        parts = data[has_some, :n], table[has_some, :n], replace(estimator, n_replicates=int(n))
+        for name, values in _fit_units(*parts, method, transformed).items():
+            fields[name][has_some, *map(slice, values.shape[1:])] = values
+    return fields
+
+
+def _fit_units(
+    data: Array, table: Array, estimator: Estimator, method: Method, transformed: bool
+) -> dict[str, Array]:
+    batch, layout = data.shape[:-2], Layout.of(estimator)
     count = math.prod(batch)
     names = layout.names(estimator.predict)
     fields = {name: np.empty((count, *layout.shape(name)), layout.dtype_of(name)) for name in names}

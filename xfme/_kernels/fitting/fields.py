@@ -9,7 +9,8 @@ from xfme._kernels.correlation.factors import MOST_FACTORS
 from xfme._kernels.fitting.estimator import Estimator
 from xfme._kernels.fitting.status import Kind, Status
 from xfme._kernels.inference.uncertainty import Uncertainty
-from xfme._kernels.model.cells import N_CELLS
+from xfme._kernels.model.cells import N_CELLS, recorded
+from xfme._kernels.model.design import Replicates
 from xfme._kernels.model.selection import N_LEADING
 from xfme._kernels.wavelets.product import GridBasis
 
@@ -139,6 +140,18 @@ def record_outcome(fields: dict[str, Array], valid: Array, status: Status | Arra
     """Write which replicates were used, and how it went."""
     fields["valid"][...], fields["n_replicates"][...] = valid, valid.sum(axis=-1)
     fields["status"][...] = status
+
+
+def record_order(fields: dict[str, Array], replicates: Replicates) -> None:
+    """Write each replicate's position and group, up to the last valid one. The rest is padding."""
+    is_there = recorded(np.array(True), fields["valid"].reshape(replicates.position.shape))
+    for name, values in (
+        ("serial_position", replicates.position),
+        ("group_index", replicates.group),
+    ):
+        fields[name][...] = np.where(is_there, values, FIELDS[name].missing).reshape(
+            fields[name].shape
+        )
 
 
 def record_variances(

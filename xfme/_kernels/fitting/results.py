@@ -9,7 +9,13 @@ from xfme._kernels.correlation.serial import Shares
 from xfme._kernels.correlation.structures import Dense, EachUnit
 from xfme._kernels.fitting.estimates import Parameters, estimate_parameters
 from xfme._kernels.fitting.estimator import Estimator
-from xfme._kernels.fitting.fields import FIELDS, Layout, record_outcome, record_variances
+from xfme._kernels.fitting.fields import (
+    FIELDS,
+    Layout,
+    record_order,
+    record_outcome,
+    record_variances,
+)
 from xfme._kernels.fitting.stages import Effects, Estimates, Model, Sample
 from xfme._kernels.fitting.status import Status, UnitError
 from xfme._kernels.inference.uncertainty import tails
@@ -54,7 +60,7 @@ def assemble_fit(
     if not (is_finite := np.isfinite(curves.sum(axis=(1, 2)))).all():
         raise UnitError(~is_finite * Status.NUMERICAL_FAILURE)
 
-    fields = _blank_fields(replicates, estimator)
+    fields = Layout.of(estimator).blank((len(replicates.by_unit),))
     on_grid = curves.reshape(*curves.shape[:2], *estimator.representation.grid)
     fields["population"][...] = on_grid[:, 0]
     if "effect" in fields:
@@ -77,6 +83,7 @@ def assemble_fit(
         selection.moments.squares / design.df[:, None]
     )
     record_outcome(fields, design.valid, np.where(degenerate, Status.IDENTICAL_CHANNELS, status))
+    record_order(fields, replicates)
     rows = np.where(design.valid[:, None], design.rows, np.nan).swapaxes(1, 2)
     return BlockFit(fields, rows, fixed)
 
@@ -85,8 +92,9 @@ def failed_fit(
     status: Array | None, valid: Array, replicates: Replicates, estimator: Estimator
 ) -> BlockFit:
     """The result for units that cannot be fitted, from the status of their `UnitError`."""
-    fields = _blank_fields(replicates, estimator)
+    fields = Layout.of(estimator).blank((len(replicates.by_unit),))
     record_outcome(fields, valid, Status.NUMERICAL_FAILURE if status is None else status)
+    record_order(fields, replicates)
     curves = np.ones((len(valid), 1, estimator.basis.n))
     return BlockFit(fields, np.full((*valid.shape, 1), np.nan), curves)
 
@@ -110,13 +118,6 @@ def predict(
         basis, np.concatenate(values, -1) if values[1:] else values[0], index, (rows, curves), flat
     )
     return out
-
-
-def _blank_fields(replicates: Replicates, estimator: Estimator) -> dict[str, Array]:
-    fields = Layout.of(estimator).blank((len(replicates.by_unit),))
-    fields["serial_position"][...] = replicates.position
-    fields["group_index"][...] = replicates.group
-    return fields
 
 
 def _record_parameters(

@@ -54,7 +54,10 @@ class RunPlan:
 
     def unreplicated(self, replicates: Replicates) -> list[int]:
         """The parameters whose conditions have a single run each, in some unit."""
-        found = [(term, *_find_runs(replicates, term)) for term in list(self._terms())[1:]]
+        found = [
+            (term, *_find_runs(replicates, term, replicates.complete))
+            for term in list(self._terms())[1:]
+        ]
         steps = sum(np.diff(run) * blocked[:, None] for _, blocked, run in found)
         n_columns = sum(len(term) * blocked for term, blocked, _ in found)
         saturated = np.count_nonzero(steps, axis=-1) <= n_columns if found else False
@@ -80,7 +83,7 @@ class RunPlan:
             return CellLayout(*_repeated(cells, n_units)), alike
         is_grouped, found = design.is_grouped, {}
         for term in self._terms():
-            blocked, run = _find_runs(replicates, term)
+            blocked, run = _find_runs(replicates, term, present)
             blocked &= design.n >= 2 * (1 + _N_COSINES)
             run = renumber(run, present)
             is_long = blocked & (run.max(axis=1) + 1 <= present.sum(axis=1) / 2) & (term != (0,))
@@ -192,9 +195,11 @@ def _repeated(first: Iterable[Array], n_units: int) -> list[Array]:
     return [np.broadcast_to(part, (n_units, *part.shape[1:])) for part in first]
 
 
-def _find_runs(replicates: Replicates, term: tuple[int, ...]) -> tuple[Array, Array]:
+def _find_runs(
+    replicates: Replicates, term: tuple[int, ...], complete: Array
+) -> tuple[Array, Array]:
     """Whether a term changes slowly, and the number of the run that each replicate is in."""
-    complete, columns = replicates.complete, [parameter - 1 for parameter in term if parameter]
+    columns = [parameter - 1 for parameter in term if parameter]
     rows = centered_rows(replicates.covariates[:, columns], complete)[:, 1:]
     latest = np.maximum.accumulate(np.arange(complete.shape[1]) * complete, axis=1)
     before = np.take_along_axis(rows, latest[:, None, :-1], axis=2)

@@ -225,7 +225,11 @@ def _check_intact(fit: xr.Dataset, parameters: list[str]) -> None:
     elif np.ravel(fit["parameter"].values).tolist() != parameters or not fit["basis_id"].ndim:
         problem = "joins fits with different terms, or has lost some; fit the sessions together"
     elif own_dims & set(fit["status"].dims):
-        problem = "was masked along more than its units; select with .sel() or .isel() instead"
+        problem = (
+            "was masked or grouped along more than its units. To mask, select with .sel() or "
+            ".isel() instead. For one fit of each group, give the coordinate to fit() as formula=, "
+            "or fit each group by itself: {key: own.fme.fit() for key, own in x.groupby(...)}"
+        )
     elif np.any(bins % 1) or fit["valid"].dtype == np.int64 or fit["status"].dtype.itemsize > 4:
         # Masks and outer joins widen the status to single precision; arithmetic goes further.
         problem = ARITHMETIC

@@ -13,11 +13,13 @@ from xfme._kernels.spectra.tapers import Taper
 from xfme._kernels.wavelets.basis import Boundary
 from xfme._labelled.fitting.job import prepare, recording
 from xfme._labelled.fitting.options import Correlation, MethodName, Options
+from xfme._labelled.inputs.habits import keeps_habits
 from xfme._labelled.inputs.pairs import PairRequest
 from xfme._labelled.inputs.plans import DEFAULT_MEMORY
 
 
 @public
+@keeps_habits
 def fit(
     x: xr.DataArray | xr.Dataset | xr.DataTree,
     *,

@@ -77,14 +77,17 @@ class Job:
         width = max(2 * self.estimator.basis.n, results // self.x.shape[-2])
         return Plan.of(self.x.shape, chunks, room, os.cpu_count() or 1, width)
 
-    def dataset(self, fields: Mapping[str, Any]) -> xr.Dataset:
-        """Label the computed fields."""
+    def dataset(self, fields: Mapping[str, Any], padded: Any = None) -> xr.Dataset:
+        """Label the computed fields. Unless given, the padded replicates are looked for."""
         fit = self.frame.dataset(fields)
+        if self.frame.replicate not in fit.coords:  # fits of unequal lengths join by these labels
+            fit.coords[self.frame.replicate] = np.arange(self.x.shape[-2])
         if (known := self.estimator.known_correlation) is not None:
             attrs = {"long_name": "correlation"}
             fit["correlation_matrix"] = xr.Variable((self.frame.replicate, "partner"), known, attrs)
         attrs = {"long_name": "whether the replicate begins or ends with a constant"}
-        fit[PADDED] = xr.Variable(self.x.dims[:-1], self._padded(fit["valid"]), attrs)
+        padded = self._padded(fit["valid"]) if padded is None else padded
+        fit[PADDED] = xr.Variable(self.x.dims[:-1], padded, attrs)
         return fit
 
     def _padded(self, valid: xr.DataArray) -> Any:

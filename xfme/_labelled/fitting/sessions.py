@@ -15,6 +15,7 @@ from xfme._labelled.inputs.labels import carried_coords, read_labels, storable
 from xfme._labelled.transforms.spectra import SPECTRUM_ATTRS
 
 SESSION = "session"
+SESSION_DIMS = (SESSION, "subject")  # a stored fit can be updated along the first that it has
 
 _UNITS = "channel_units"
 

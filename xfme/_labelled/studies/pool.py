@@ -23,6 +23,7 @@ from xfme._labelled.fitting.schema import (
 )
 from xfme._labelled.inputs.labels import plain_attrs, storable
 from xfme._labelled.studies.design import study_design
+from xfme._labelled.studies.joining import Fits, joined
 from xfme._labelled.studies.members import NAMES, OTHER, members, with_members
 from xfme._labelled.studies.squared_coherence import as_squared_coherence
 
@@ -33,7 +34,7 @@ _BLOCK_BYTES = 2**24  # of the covariances that one task gathers from the sessio
 
 @public
 def pool(
-    fit: xr.Dataset, dim: str, *, formula: str | None = None, groups: str | None = None
+    fit: Fits, dim: str, *, formula: str | None = None, groups: str | None = None
 ) -> xr.Dataset:
     """Combine the units along `dim`, taking them as a random sample of sessions or subjects.
 
@@ -45,9 +46,9 @@ def pool(
     Parameters
     ----------
     fit
-        A fit with at least two units along `dim`. Those that failed, lack a value for the formula
-        or are marked as a bad or trigger channel are left out. Those without an effect are left
-        out of that effect.
+        A fit with at least two units along `dim`, or fits that were made apart: a list, a dict or
+        a DataTree. Units that failed, lack a value for the formula or are marked as a bad or
+        trigger channel are left out. Those without an effect are left out of that effect.
     dim
         A batch dimension of sessions or subjects. For regions of channels, see `combine`.
     formula
@@ -76,7 +77,7 @@ def pool(
     >>> study.population.dims, study.predicted.dims
     (('channel', 'frequency'), ('channel', 'subject', 'frequency'))
     """
-    view = as_squared_coherence(FitView(fit))
+    view = as_squared_coherence(FitView(joined(fit, dim)))
     fit = view.fit
     _check(view, dim)
     design = study_design(view, dim, formula, groups)

@@ -13,6 +13,7 @@ from xfme._kernels.spectra import coherency as kernels
 from xfme._kernels.spectra.periodogram import Detrend, Periodogram, working_dtype
 from xfme._kernels.spectra.tapers import Taper, Tapering
 from xfme._labelled.inputs.dimensions import candidates, find_dim, pick_variable, real_values
+from xfme._labelled.inputs.habits import keeps_habits
 from xfme._labelled.inputs.labels import carried_coords
 from xfme._labelled.inputs.pairs import PairRequest, Pairs, find_pairs
 from xfme._labelled.inputs.plans import block_values, fit_chunks
@@ -36,6 +37,7 @@ class PairCurves(NamedTuple):
 
 
 @public
+@keeps_habits
 def coherency(
     x: xr.DataArray | xr.Dataset,
     *,

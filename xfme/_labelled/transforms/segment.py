@@ -9,12 +9,14 @@ from xfme._errors import XfmeError, check_count, check_number, public
 from xfme._kernels import Array
 from xfme._labelled.inputs.clock import PER_SAMPLE, read_clock
 from xfme._labelled.inputs.dimensions import find_dim, pick_variable, real_values
+from xfme._labelled.inputs.habits import keeps_habits
 from xfme._labelled.inputs.labels import carried_coords, plain_attrs, read_labels, storable
 from xfme._labelled.recordings.continuous import PART
 from xfme._labelled.recordings.cutting import LEFT_OVER, segment_starts
 
 
 @public
+@keeps_habits
 def segment(
     x: xr.DataArray | xr.Dataset,
     *,

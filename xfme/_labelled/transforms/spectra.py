@@ -14,6 +14,7 @@ from xfme._kernels.spectra.periodogram import Detrend, Periodogram, working_dtyp
 from xfme._kernels.spectra.tapers import Taper, Tapering, half_bandwidth
 from xfme._labelled.inputs.clock import PER_SAMPLE, Clock, read_clock
 from xfme._labelled.inputs.dimensions import find_dim, pick_variable, real_values
+from xfme._labelled.inputs.habits import keeps_habits
 from xfme._labelled.inputs.labels import carried_coords
 from xfme._labelled.inputs.plans import DEFAULT_MEMORY, block_values, fit_chunks
 
@@ -50,6 +51,7 @@ class Series(NamedTuple):
 
 
 @public
+@keeps_habits
 def periodogram(
     x: xr.DataArray | xr.Dataset,
     *,

@@ -11,6 +11,7 @@ from xfme._kernels.spectra.spectrogram import Spectrogram
 from xfme._kernels.spectra.tapers import Taper, Tapering
 from xfme._labelled.inputs.clock import PER_SAMPLE, with_stamps
 from xfme._labelled.inputs.dimensions import find_dim, pick_variable, real_values
+from xfme._labelled.inputs.habits import keeps_habits
 from xfme._labelled.inputs.labels import carried_coords, read_labels
 from xfme._labelled.transforms.spectra import Series, Spectrum, in_order, map_last_axis
 
@@ -44,6 +45,7 @@ class Windows(NamedTuple):
 
 
 @public
+@keeps_habits
 def spectrogram(
     x: xr.DataArray | xr.Dataset,
     *,

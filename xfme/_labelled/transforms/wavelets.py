@@ -13,6 +13,7 @@ from xfme._kernels.spectra.periodogram import working_dtype
 from xfme._kernels.wavelets.basis import Basis, Boundary, get_axis, get_basis
 from xfme._kernels.wavelets.product import GridBasis, get_product
 from xfme._labelled.inputs.dimensions import candidates, pick_variable, real_values
+from xfme._labelled.inputs.habits import keeps_habits
 from xfme._labelled.inputs.labels import carried_coords, plain_attrs, read_labels, storable
 from xfme._labelled.transforms.spectra import map_last_axis, periodogram
 
@@ -22,6 +23,7 @@ _CURVE = "curve_"  # the curve's own coordinates ride along `coefficient` under 
 
 
 @public
+@keeps_habits
 def dwt(
     x: xr.DataArray | xr.Dataset,
     *,
@@ -75,6 +77,7 @@ def dwt(
 
 
 @public
+@keeps_habits
 def idwt(
     x: xr.DataArray,
     *,

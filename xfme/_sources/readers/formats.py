@@ -110,7 +110,7 @@ def _file_format(location: Location, head: bytes) -> Format:
     return Format.MNE
 
 
-def _unlabelled(location: Location) -> XfmeError:
+def _unlabelled(location: object) -> XfmeError:
     return XfmeError(
         f"{location} does not say which axis is which; load it in Python as docs/inputs.md "
         "shows, and save it with to_zarr() or to_netcdf()."
@@ -142,8 +142,14 @@ def open_tree(location: Location, form: Format | None = None, store: Any = None)
     raise XfmeError(f"{location} is neither Zarr nor netCDF.")
 
 
+def open_store(store: Any) -> xr.DataTree:
+    """The same for a Zarr `Store`."""
+    with _refusing_damage("the Store"):
+        return _open_zarr(store)
+
+
 @contextlib.contextmanager
-def _refusing_damage(location: Location) -> Iterator[None]:
+def _refusing_damage(location: object) -> Iterator[None]:
     try:
         yield
     except Exception as error:  # each reader has its own ways to fail on a damaged file

@@ -8,7 +8,7 @@ import xarray as xr
 
 from xfme._errors import XfmeError, first_line
 from xfme._sources.location import NETCDF_SUFFIXES
-from xfme._stores.target import write_zarr
+from xfme._stores.files.target import write_zarr
 
 
 def save_new(dataset: xr.Dataset, path: Path) -> None:

@@ -1,7 +1,7 @@
 """A Zarr store that a fit is written to, and the record of how far it has come.
 
 The root's metadata says which run the store belongs to and whether it is complete. A finished
-task leaves an empty file as its mark: a chunk is no proof, since its source may have changed
+task leaves a file as its mark: a chunk is no proof, since its source may have changed
 under it. Every write is atomic and repeatable, so a run may die, or run twice, anywhere.
 """
 
@@ -10,12 +10,11 @@ import json
 import os
 import sys
 import warnings
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Mapping
 from dataclasses import dataclass
 from typing import Any
 
 import xarray as xr
-import zarr
 
 from xfme._errors import XfmeError, listed
 from xfme._kernels.fitting.fields import FIELDS
@@ -23,11 +22,22 @@ from xfme._labelled.fitting.schema import version_attrs
 from xfme._labelled.inputs.flaws import PADDED
 from xfme._sources.location import Location, is_stray
 from xfme._sources.readers.formats import open_tree
-from xfme._stores.checksums import PROMISES
+from xfme._sources.witness import digest
+from xfme._stores.files.checksums import PROMISES, read
+from xfme._stores.files.grid import PREDICTED, Grid, Index
 
-_ROOT, _WORK = "zarr.json", "_work"
-_METADATA = (_ROOT, ".zgroup", ".zattrs", ".zmetadata")
+ROOT, _WORK = "zarr.json", "_work"
+_METADATA = (ROOT, ".zgroup", ".zattrs", ".zmetadata")
 LAYOUT_MARK = "layout"
+
+
+def mark_of(step: str, index: Index) -> str:
+    return "-".join([step, *map(str, index)])
+
+
+def run_name(identity: Mapping[str, Any]) -> str:
+    """Runs of one name write the same bytes."""
+    return digest(json.dumps(identity, sort_keys=True))
 
 
 @dataclass(frozen=True)
@@ -43,10 +53,10 @@ class Target:
 
     def attrs(self) -> dict[str, Any] | None:
         """The root's attributes; None if nothing is there, and empty for what is no Zarr group."""
-        for name in (_ROOT, ".zattrs"):
+        for name in (ROOT, ".zattrs"):
             with contextlib.suppress(FileNotFoundError, NotADirectoryError, ValueError):
                 metadata = json.loads((self.location / name).read())
-                return dict(metadata.get("attributes", {}) if name == _ROOT else metadata)
+                return dict(metadata.get("attributes", {}) if name == ROOT else metadata)
         return {} if self.location.is_file() or self._entries() else None
 
     @contextlib.contextmanager
@@ -72,62 +82,83 @@ class Target:
         finally:
             os.close(folder)
 
-    def lay_out(self, template: xr.Dataset, encoding: dict[str, Any]) -> None:
-        """Claim the store, and write its metadata and coordinates unless they are there."""
-        if LAYOUT_MARK in self.marks():
+    def commit(self, root: Mapping[str, Any], is_new: bool) -> None:
+        """Write the root, which decides whose store this is."""
+        content = json.dumps(root, indent=2).encode()
+        if self.location.is_local or not is_new:
+            (self.location / ROOT).write(content)
             return
-        files: dict[str, Any] = {}
-        write_zarr(
-            template,
-            zarr.storage.MemoryStore(files),
-            encoding=encoding,
-            compute=False,
-            write_empty_chunks=True,
-        )
-        root = files.pop(_ROOT).to_bytes()
-        if self.location.is_local and self.attrs() is None:
-            (self.location / _ROOT).write(root)
-        elif self.attrs() is None:
-            with contextlib.suppress(FileExistsError):  # another run was first
-                self.location.fs.pipe_file((self.location / _ROOT).path, root, mode="create")
-        if self.is_open(template.attrs["run"]):
-            for name, content in files.items():
-                (self.location / name).write(content.to_bytes())
-            for name in PROMISES:
-                (self.location / name).write(b"")
+        with contextlib.suppress(FileExistsError):  # another run was first
+            self.location.fs.pipe_file((self.location / ROOT).path, content, mode="create")
+
+    def lay_out(self, grid: Grid, files: Mapping[str, bytes], run: str) -> None:
+        """Write the metadata and the coordinates that belong to the root, unless they are there."""
+        if run_name(grid.record["identity"]) != run:
+            raise self._taken_over()
+        if LAYOUT_MARK not in self.marks():
+            self.prune(grid)
+        for name, content in {**files, **dict.fromkeys(PROMISES, b"")}.items():
+            file = self.location / name
+            if name != ROOT and (read(file) != content or not file.exists()):
+                file.write(content)
+        if read(self.work / "run") != run.encode():
+            (self.work / "run").write(run.encode())
+        if LAYOUT_MARK not in self.marks():
             self.mark(LAYOUT_MARK)
+
+    def prune(self, grid: Grid) -> None:
+        """Remove what an older fit has left and this one does not keep. Then put in what moves."""
+        if grid.record.get("changed_groups") is None:  # there was none
+            return
+        if "pruned" not in self.work.entries():
+            for name in set(grid.record["variables"]) - set(grid.fields):
+                (self.location / name).remove()
+            kept = set(grid.keys(grid.filled & ~grid.pending))
+            for name in grid.fields:
+                for key in set((self.location / name / "c").files(self.location)) - kept:
+                    (self.location / key).remove()
+            (self.work / "pruned").write(b"")
+        self.place_moved()
+
+    def place_moved(self) -> None:
+        """Take the predictions of moved blocks to their place."""
+        for key in (self.work / PREDICTED).files(self.work):
+            if not key.endswith(".partial"):
+                (self.work / key).move_to(self.location / key)
 
     def is_open(self, run: str) -> bool:
         """Whether the run is still unfinished. Tasks ask just before they write."""
+        if read(self.work / "run") == run.encode():
+            return True
         attrs = self.attrs() or {}
-        if attrs.get("run") != run:
-            raise XfmeError(f"Another run has taken over {self.location}.")
+        if run_name(json.loads(attrs.get("run", "{}")).get("identity", {})) != run:
+            raise self._taken_over()
         return not attrs["complete"]
+
+    def _taken_over(self) -> XfmeError:
+        return XfmeError(f"Another run has taken over {self.location}.")
 
     def marks(self) -> set[str]:
         names = (self.work / "done").entries()
         return {name for name in names if not name.endswith(".partial") and not is_stray(name)}
 
-    def mark(self, name: str) -> None:
-        (self.work / "done" / name).write(b"")
+    def mark(self, name: str, content: bytes = b"") -> None:
+        (self.work / "done" / name).write(content)
+
+    def content(self, mark: str) -> bytes:
+        return read(self.work / "done" / mark)
 
     def unmark(self, names: Iterable[str]) -> None:
         for name in names:
             (self.work / "done" / name).remove()
 
-    def reopen(self, marks: set[str]) -> None:
-        """Leave the store unfinished, with these tasks done."""
-        present = self.marks()
-        self.unmark(present - marks)
-        for name in marks - present:
-            self.mark(name)
-        if (self.attrs() or {})["complete"]:
-            self._set_attrs(complete=0)
+    def settle(self, grid: Grid, record: Mapping[str, Any], complete: bool) -> None:
+        """Declare the blocks in place, and only then remove what other runs may be reading."""
+        attrs = grid.root["attributes"] | {"complete": int(complete), "run": json.dumps(record)}
+        self.commit({**grid.root, "attributes": attrs}, is_new=False)
+        self.clear_up()
 
-    def finish(self) -> None:
-        """Declare the fit complete, and only then remove what other runs may still be reading."""
-        if not (self.attrs() or {})["complete"]:
-            self._set_attrs(complete=1)
+    def clear_up(self) -> None:
         self.work.remove()
         for name in filter(_is_cut_short, self.location.entries()):
             (self.location / name).remove()
@@ -137,7 +168,7 @@ class Target:
         arrays = [name for name in self._entries() if self._has_checksums(name)]
         attrs = version_attrs() | {"complete": 0, "run": json.dumps({"variables": arrays})}
         root = {"zarr_format": 3, "node_type": "group", "attributes": attrs}
-        (self.location / _ROOT).write(json.dumps(root).encode())
+        (self.location / ROOT).write(json.dumps(root).encode())
         return attrs
 
     def discard(self) -> None:
@@ -151,9 +182,9 @@ class Target:
                 f"{self.location} also holds {listed(sorted(foreign))}, which is no part of the "
                 "fit; move that away, or choose another target."
             )
-        if (self.location / _ROOT).exists():  # what a kill leaves from here on is never read
+        if (self.location / ROOT).exists():  # what a kill leaves from here on is never read
             self._set_attrs(complete=0, run=json.dumps({"variables": run["variables"]}))
-        for name in sorted(self.location.entries(), key=lambda name: name in (_ROOT, ".zattrs")):
+        for name in sorted(self.location.entries(), key=lambda name: name in (ROOT, ".zattrs")):
             (self.location / name).remove()
 
     def _entries(self) -> list[str]:
@@ -165,11 +196,11 @@ class Target:
         ]
 
     def _has_checksums(self, name: str) -> bool:
-        metadata = self.location / name / _ROOT
+        metadata = self.location / name / ROOT
         return metadata.is_file() and b"crc32c" in metadata.read()
 
     def _set_attrs(self, **attrs: Any) -> None:
-        root = self.location / _ROOT
+        root = self.location / ROOT
         metadata = json.loads(root.read())
         metadata["attributes"] |= attrs
         root.write(json.dumps(metadata, indent=2).encode())
@@ -177,7 +208,7 @@ class Target:
 
 def _is_cut_short(name: str) -> bool:
     """Whether this is a write of the root that never took its name."""
-    return name.startswith(_ROOT) and name.endswith(".partial")
+    return name.startswith(ROOT) and name.endswith(".partial")
 
 
 def write_zarr(dataset: xr.Dataset, store: Any, **arguments: Any) -> None:

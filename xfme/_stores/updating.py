@@ -1,0 +1,159 @@
+"""Decide what a run keeps, moves and fits, and commit the store to that.
+
+An update is safe against a kill at any point. Results that must move are first copied to work
+files, while the older fit is still whole. One write of the root then commits to the new layout.
+"""
+
+import json
+import math
+from collections.abc import Mapping
+from dataclasses import asdict, dataclass
+from typing import Any
+
+import numpy as np
+
+from xfme._kernels import Array
+from xfme._labelled.fitting.job import Job
+from xfme._labelled.inputs.plans import Plan
+from xfme._sources.origins import Origins
+from xfme._stores.files import checksums
+from xfme._stores.files.grid import Grid, Index, marked, numbers, region
+from xfme._stores.files.target import ROOT, Target, run_name
+from xfme._stores.layout import group_of, layout_files, plan_of
+from xfme._stores.moving import Move
+from xfme._stores.running import block_table, tiles_of
+from xfme._stores.scheduling import Call, run_tasks
+from xfme._stores.sessions import Sessions
+from xfme._stores.tasks import Writer
+
+
+@dataclass(frozen=True)
+class Older:
+    """A fit that a run may draw on."""
+
+    record: Mapping[str, Any]
+    arrays: Mapping[str, Any]
+    grid: Grid | None = None  # if it lies in the store that is being written
+
+
+@dataclass(frozen=True)
+class Design:
+    """All that a store is laid out from."""
+
+    job: Job
+    origins: Origins
+    sessions: Sessions
+    identity: Mapping[str, Any]
+
+    def files(self, plan: Plan, group: Index | None = None) -> dict[str, bytes]:
+        """The layout of a run that is to fit every block."""
+        filled = self.origins.filled(self.job, plan.block)
+        count, n_replicates = int(filled.sum()), self.job.x.shape[-2]
+        if plan.tile:
+            firsts = {tiles_of(block, plan, 1)[0] for block in marked(filled)}
+            count += len(firsts) * math.ceil(n_replicates / plan.tile[-1])
+        record = {"identity": self.identity, "plan": asdict(plan), "tasks": count}
+        record |= {"sessions": asdict(self.sessions), "filled": numbers(filled)}
+        group = group_of(self.job, plan, filled) if group is None else group
+        return layout_files(self.job, plan, group, self.origins.are_files_apart, record)
+
+    def writer(self, target: Target, grid: Grid) -> Writer:
+        job, terms = self.job, [term.family for term in self.job.table.terms]
+        families = (0, *(1 + terms.index(term) for term in terms))
+        plan, run = stored_plan(grid.record), run_name(self.identity)
+        return Writer(
+            target, run, grid.fields, plan, job.estimator, job.method, families, job.find_padding
+        )
+
+
+def begin(
+    target: Target, design: Design, older: Older | None, damaged: list[Index]
+) -> dict[str, bytes]:
+    """Commit a store that is empty or settled to a new run, and return that run's layout.
+
+    `damaged` lists blocks of the older store that cannot be kept.
+    """
+    old = older.grid if older else None
+    plan = plan_of(design.job, design.sessions.axis)
+    files = design.files(stored_plan(old.record), old.group) if old else None
+    if old is None or files is None or not _is_alike(Grid(json.loads(files[ROOT])), old):
+        files, old = design.files(plan), None
+    grid = Grid(json.loads(files[ROOT]))
+    if older and older.grid:
+        target.work.remove()
+        kept, changed = (
+            _kept(target, design, grid, old, damaged) if old else (np.zeros(grid.shape, bool), [])
+        )
+        record: dict[str, Any] = {"pending": numbers(~kept), "changed_groups": changed}
+        record = grid.record | record
+        record["variables"] = sorted({*record["variables"], *older.record["variables"]})
+        grid = Grid(
+            {**grid.root, "attributes": grid.root["attributes"] | {"run": json.dumps(record)}}
+        )
+        if old is None or older.record["sessions"] != record["sessions"]:
+            move(target, design, grid, older)
+    target.commit(grid.root, is_new=older is None or older.grid is None)
+    return files
+
+
+def move(target: Target, design: Design, grid: Grid, older: Older) -> None:
+    """Give the pending blocks that an older fit has their marks, without fitting them."""
+    writer, sessions, old = (
+        design.writer(target, grid),
+        design.sessions,
+        Sessions(**older.record["sessions"]),
+    )
+    reusable = sessions.reusable(old, older.record.get("failed", {}))
+    if not reusable or writer.plan.piece:  # such a unit is too large to hold
+        return
+    places, calls = sessions.sources(old), []
+    for block in marked(grid.pending):
+        each = [reusable.get(place) for place in sessions.in_block(block, grid.block)]
+        own = [at[part] for at, part in zip(places, region(block, grid.block), strict=True)]
+        if each[0] and each.count(each[0]) == len(each) and all(at.max() >= 0 for at in own):
+            table = block_table(design.job, block, grid.block)
+            calls.append(Call(writer.move, (block, table, Move(older.arrays, own, each[0]))))
+    run_tasks(None, calls, lambda: None)
+
+
+def stored_plan(record: Mapping[str, Any]) -> Plan:
+    """A store's chunks are those of the plan that it began with."""
+    stored = record["plan"]
+    return Plan(tuple(stored["block"]), stored["tile"] and tuple(stored["tile"]), stored["piece"])
+
+
+def _is_alike(new: Grid, old: Grid) -> bool:
+    """Whether a chunk of the one is a chunk of the other."""
+
+    def chunking(grid: Grid) -> object:
+        n = len(grid.shape)
+        return {
+            k: (a["chunk_grid"], a["codecs"], a["data_type"], a["shape"][n:])
+            for k, a in grid.fields.items()
+        }
+
+    return chunking(new) == chunking(old)
+
+
+def _kept(
+    target: Target, design: Design, grid: Grid, old: Grid, damaged: list[Index]
+) -> tuple[Array, list[Index]]:
+    """Mark the blocks that stay in their files, and list the groups that lose some other block."""
+    ours, theirs = design.sessions, Sessions(**old.record["sessions"])
+    reusable, kept = ours.reusable(theirs, old.record.get("failed", {})), np.zeros(grid.shape, bool)
+    for block in set(marked(old.filled)).intersection(marked(grid.filled)) - set(damaged):
+        parts = zip(ours.labels, theirs.labels, region(block, grid.block), strict=True)
+        kept[block] = all(a[own] == b[own] for a, b, own in parts) and all(
+            place in reusable and ours.columns[place] == theirs.columns[place]
+            for place in ours.in_block(block, grid.block)
+        )
+    lost = old.filled.copy()
+    for block in marked(kept):
+        lost[block] = False
+    # The shards that will be written again must still hold what is kept in them.
+    for blocks in checksums.damaged_shards(
+        target.location, grid, grid.filled & ~kept, kept
+    ).values():
+        for block in blocks:
+            kept[block] = False
+    return kept, sorted(set(old.groups(lost)).intersection(grid.groups(kept)))
