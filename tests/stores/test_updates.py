@@ -92,6 +92,18 @@ def test_a_new_reference_level_fits_every_session_again(tmp_path):
     assert_fresh(fit(tmp_path, update=True), tmp_path)
 
 
+def test_what_is_damaged_is_fitted_and_not_moved(tmp_path, fitted):
+    put(tmp_path, "s1", session(1))
+    put(tmp_path, "s2", session(2))
+    fit(tmp_path)
+    (tmp_path / "fit.zarr/predicted/c/1/0/0/0").unlink()
+    put(tmp_path, "s0", session(0))
+    fitted.clear()
+    stored = fit(tmp_path, update=True)
+    assert 3 < sum(fitted) <= 6
+    assert_fresh(stored, tmp_path)
+
+
 def test_an_update_changes_no_setting(tmp_path):
     put(tmp_path, "s1", session(1))
     fit(tmp_path)

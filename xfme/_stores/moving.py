@@ -1,7 +1,10 @@
 """Carry the results of unchanged sessions over to their places in an updated fit."""
 
-from collections.abc import Mapping, Sequence
+import itertools
+import math
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -11,17 +14,61 @@ from xfme._kernels.fitting.fields import FIELDS, Layout, record_order
 from xfme._kernels.fitting.status import Status
 from xfme._kernels.model.design import Replicates
 from xfme._labelled.inputs.flaws import PADDED
+from xfme._sources.location import Location
+from xfme._stores.files import shards
+from xfme._stores.files.grid import Grid, Index, chunk_key
 
 # What a fit has for a level that a session lacks, where that is not NaN.
 _ZERO = ("cell_contribution", "cell_leverage", "cell_covariance", "term_mean")
 _OF_THE_FAMILY = {"cell_run": -1, "drift_factor": 1, "between_runs_df": 0}
 
 
+def box_of(places: Sequence[Array]) -> tuple[slice, ...]:
+    return tuple(slice(int(at[at >= 0].min()), int(at.max()) + 1) for at in places)
+
+
+def from_variables(arrays: Mapping[str, Any], box: tuple[slice, ...]) -> dict[str, Array]:
+    return {name: np.asarray(own[box]) for name, own in arrays.items()}
+
+
+def from_store(place: Location, grid: Grid, box: tuple[slice, ...]) -> Callable[[], Any]:
+    """A reader that takes the chunks as they lie, which is ten times as fast as through Zarr."""
+    ranges = (
+        range(own.start // n, -(-own.stop // n)) for own, n in zip(box, grid.block, strict=True)
+    )
+    blocks = [block for block in itertools.product(*ranges) if grid.filled[block]]
+    return partial(_read_blocks, place, grid.fields, grid.group, blocks, box)
+
+
+def _read_blocks(
+    place: Location, arrays: Mapping[str, Any], group: Index, blocks: list[Index], box: Any
+) -> dict[str, Array]:
+    fields, starts = {}, np.array([own.start for own in box], int)
+    for name, array in arrays.items():
+        size, rest = shards.inner(array)[0][: len(box)], array["shape"][len(box) :]
+        shape = [own.stop - own.start for own in box]
+        fields[name] = np.full(shape + rest, float(array["fill_value"]), array["data_type"])
+        span = group if shards.is_sharded(array) else (1,) * len(box)
+        for block in blocks:
+            shard, within = np.divmod(np.array(block, int), np.array(span, int))
+            file = place / chunk_key(name, [*shard, *[0] * len(rest)])
+            if shards.is_sharded(array):
+                number = int(np.ravel_multi_index(within, span))
+                chunk = shards.read_chunk(file, number, math.prod(span))
+            else:
+                chunk = file.read()
+            shifts = np.multiply(block, size).astype(int) - starts
+            into = tuple(slice(max(n, 0), n + own) for n, own in zip(shifts, size, strict=True))
+            part = tuple(slice(max(-n, 0), own - n) for n, own in zip(shifts, shape, strict=True))
+            fields[name][into] = shards.decode(chunk, array)[part]
+    return fields
+
+
 @dataclass(frozen=True, eq=False)
 class Move:
     """Where one block's results lie in the older fit."""
 
-    arrays: Mapping[str, Any]  # its variables, which are read by indexing
+    read: Callable[[], Mapping[str, Array]]  # its fields within the `box_of` the places
     places: Sequence[Array]  # along each batch dimension; -1 for what is new there
     parameters: Sequence[int]  # the old number of each parameter; -1 for a new level
 
@@ -29,14 +76,14 @@ class Move:
         """The block as fitting it with this design would give it."""
         batch, known = tuple(map(len, self.places)), [np.flatnonzero(at >= 0) for at in self.places]
         old = [at[own] for at, own in zip(self.places, known, strict=True)]
-        box = tuple(slice(at.min(), at.max() + 1) for at in old)
+        arrays = self.read()
         fields = layout.blank(batch) | {PADDED: np.zeros((*batch, layout.sizes["replicate"]), bool)}
-        if "predicted" in self.arrays:
+        if "predicted" in arrays:
             fields["predicted"] = np.full(batch + layout.shape("predicted"), np.nan, layout.dtype)
         read = {
-            name: np.asarray(self.arrays[name][box])[np.ix_(*(at - at.min() for at in old))]
+            name: arrays[name][np.ix_(*(at - at.min() for at in old))]
             for name in fields
-            if name in self.arrays
+            if name in arrays
         }
         is_fitted = np.isfinite(read["gls_estimate"][..., 0, 0])
         for name, values in read.items():

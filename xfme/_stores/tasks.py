@@ -90,7 +90,7 @@ class Writer:
         """This runs while the older fit is still in its place, so the predictions wait aside."""
         try:
             fields = move.fields(Layout.of(self.estimator), self.families, table)
-        except (ValueError, RuntimeError):  # the older fit is damaged, so this block is fitted
+        except (ValueError, RuntimeError, FileNotFoundError):  # it is damaged, so fit the block
             return
         self._save(index, fields, self.target.work)
 

@@ -8,6 +8,7 @@ import json
 import math
 from collections.abc import Mapping
 from dataclasses import asdict, dataclass
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -20,7 +21,7 @@ from xfme._stores.files import checksums
 from xfme._stores.files.grid import Grid, Index, marked, numbers, region
 from xfme._stores.files.target import ROOT, Target, run_name
 from xfme._stores.layout import group_of, layout_files, plan_of
-from xfme._stores.moving import Move
+from xfme._stores.moving import Move, box_of, from_store, from_variables
 from xfme._stores.running import block_table, tiles_of
 from xfme._stores.scheduling import Call, run_tasks
 from xfme._stores.sessions import Sessions
@@ -32,7 +33,7 @@ class Older:
     """A fit that a run may draw on."""
 
     record: Mapping[str, Any]
-    arrays: Mapping[str, Any]
+    arrays: Mapping[str, Any]  # if it lies elsewhere
     grid: Grid | None = None  # if it lies in the store that is being written
 
 
@@ -104,7 +105,9 @@ def move(target: Target, design: Design, grid: Grid, older: Older) -> None:
         Sessions(**older.record["sessions"]),
     )
     reusable = sessions.reusable(old, older.record.get("failed", {}))
-    if not reusable or writer.plan.piece:  # such a unit is too large to hold
+    if (
+        not reusable or writer.plan.piece or older.record["plan"]["piece"]
+    ):  # such a unit is too large to hold
         return
     places, calls = sessions.sources(old), []
     for block in marked(grid.pending):
@@ -112,7 +115,12 @@ def move(target: Target, design: Design, grid: Grid, older: Older) -> None:
         own = [at[part] for at, part in zip(places, region(block, grid.block), strict=True)]
         if each[0] and each.count(each[0]) == len(each) and all(at.max() >= 0 for at in own):
             table = block_table(design.job, block, grid.block)
-            calls.append(Call(writer.move, (block, table, Move(older.arrays, own, each[0]))))
+            read = (
+                from_store(target.location, older.grid, box_of(own))
+                if older.grid
+                else partial(from_variables, older.arrays, box_of(own))
+            )
+            calls.append(Call(writer.move, (block, table, Move(read, own, each[0]))))
     run_tasks(None, calls, lambda: None)
 
 

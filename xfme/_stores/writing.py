@@ -10,7 +10,6 @@ from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
-import zarr
 
 from xfme._errors import XfmeError
 from xfme._kernels import Array
@@ -199,10 +198,7 @@ def _settle(
 
 def _stored(target: Target) -> Older:
     grid = checksums.read_grid(target.location)
-    group = zarr.open_group(
-        checksums.WholeStore.of(target.location), mode="r", use_consolidated=True
-    )
-    return Older(grid.record, {name: group[name] for name in grid.fields}, grid)
+    return Older(grid.record, {}, grid)
 
 
 def _older(attrs: Mapping[str, Any], tree: Any) -> Older:

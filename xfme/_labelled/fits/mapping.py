@@ -31,8 +31,10 @@ def map_batches(
 ) -> list[xr.Variable]:
     """As `map_units`, for a kernel that takes up to `size` units along the first axis."""
 
+    ranks = [len(dims) for _, dims in inputs]  # a task that held `inputs` would hold their graphs
+
     def on_block(*arrays: Array) -> Any:
-        split = [array.ndim - len(dims) for array, (_, dims) in zip(arrays, inputs, strict=True)]
+        split = [array.ndim - rank for array, rank in zip(arrays, ranks, strict=True)]
         batch = np.broadcast_shapes(*(a.shape[:n] for a, n in zip(arrays, split, strict=True)))
         whole = [
             np.broadcast_to(a, batch + a.shape[n:]) for a, n in zip(arrays, split, strict=True)

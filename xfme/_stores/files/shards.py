@@ -13,6 +13,7 @@ import numpy as np
 from zarr.codecs import Crc32cCodec, ZstdCodec
 
 from xfme._kernels import Array
+from xfme._sources.location import Location
 
 _ABSENT = 2**64 - 1
 
@@ -49,6 +50,27 @@ def encode(values: Array, array: Mapping[str, Any]) -> bytes:
     flat = np.ascontiguousarray(values, dtype).reshape(-1)
     levels = [step["configuration"]["level"] for step in steps if step["name"] == "zstd"]
     return _with_checksum(numcodecs.Zstd(levels[0]).encode(flat) if levels else flat.tobytes())
+
+
+def decode(chunk: bytes, array: Mapping[str, Any]) -> Array:
+    """Undo `encode`."""
+    if not is_sound(chunk):
+        raise ValueError("a chunk is corrupt")
+    (shape, steps), data = inner(array), memoryview(chunk)[:-4]
+    is_compressed = any(step["name"] == "zstd" for step in steps)
+    dtype = np.dtype(array["data_type"]).newbyteorder("<")
+    return np.frombuffer(numcodecs.Zstd().decode(data) if is_compressed else data, dtype).reshape(
+        shape
+    )
+
+
+def read_chunk(file: Location, number: int, count: int) -> bytes:
+    """One of the chunks of a shard, without reading the others."""
+    index = file.fs.cat_file(file.path, start=-16 * count - 4)
+    if not is_sound(index):
+        raise ValueError("an index is corrupt")
+    start, size = np.frombuffer(index[:-4], "<u8").reshape(count, 2)[number].tolist()
+    return b"" if start == _ABSENT else bytes(file.fs.cat_file(file.path, start, start + size))
 
 
 def pack(chunks: Sequence[bytes | None]) -> bytes:
