@@ -16,7 +16,7 @@ ORDER = {
     ],
     "_labelled": [
         "inputs", "recordings", "transforms", "fitting", "fits", "studies", "questions",
-        "checks", "findings", "simulation",
+        "reporting", "checks", "findings", "simulation",
     ],
     "_sources": [
         "servers", "location", "readers", "bids", "finding", "tracing", "witness", "origins",
@@ -77,6 +77,6 @@ def test_the_public_names():
     assert {name for name in vars(xfme) if not name.startswith("_")} == {
         "XfmeError", "band", "band_power", "clusters", "coherence", "coherency", "combine",
         "confidence_region", "correlation", "dwt", "fit", "fit_store", "from_mne", "idwt",
-        "open_fit", "open_recording", "periodogram", "plot", "pool", "report", "segment",
-        "simulate", "spectrogram", "summary", "test",
+        "measure", "open_fit", "open_recording", "parameterize", "periodogram", "plot", "pool",
+        "report", "segment", "simulate", "spectrogram", "summary", "test",
     }  # fmt: skip

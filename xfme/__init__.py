@@ -7,13 +7,16 @@ from xfme import _accessor  # noqa: F401
 from xfme._errors import XfmeError
 from xfme._labelled.checks.summary import summary
 from xfme._labelled.fitting.fit import fit
-from xfme._labelled.questions.bands import band, band_power
+from xfme._labelled.questions.bands import band
 from xfme._labelled.questions.clusters import clusters
 from xfme._labelled.questions.coherence import coherence
 from xfme._labelled.questions.correlation import correlation
 from xfme._labelled.questions.region import confidence_region
 from xfme._labelled.questions.significance import test
 from xfme._labelled.recordings.mne_objects import from_mne
+from xfme._labelled.reporting.measures import measure
+from xfme._labelled.reporting.peaks import parameterize
+from xfme._labelled.reporting.power import band_power
 from xfme._labelled.simulation import simulate
 from xfme._labelled.studies.combine import combine
 from xfme._labelled.studies.pool import pool
@@ -44,8 +47,10 @@ __all__ = [
     "fit_store",
     "from_mne",
     "idwt",
+    "measure",
     "open_fit",
     "open_recording",
+    "parameterize",
     "periodogram",
     "plot",
     "pool",

@@ -8,7 +8,15 @@ import xarray as xr
 
 from xfme._labelled.checks import summary
 from xfme._labelled.fitting import fit as fitting
-from xfme._labelled.questions import bands, clusters, coherence, correlation, region, significance
+from xfme._labelled.questions import (
+    bands,
+    clusters,
+    coherence,
+    correlation,
+    region,
+    significance,
+)
+from xfme._labelled.reporting import measures, peaks, power
 from xfme._labelled.studies import combine, pool
 from xfme._labelled.transforms import coherency, segment, spectra, spectrogram, wavelets
 from xfme._plots import report
@@ -62,7 +70,9 @@ class DatasetAccessor(_RecordingAccessor):
 
     correlation = _method(correlation.correlation)
     band = _method(bands.band)
-    band_power = _method(bands.band_power)
+    band_power = _method(power.band_power)
+    measure = _method(measures.measure)
+    parameterize = _method(peaks.parameterize)
     test = _method(significance.test)
     coherence = _method(coherence.coherence)
     pool = _method(pool.pool)

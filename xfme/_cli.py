@@ -13,7 +13,15 @@ from typer import Argument, Option
 
 import xfme
 from xfme._errors import XfmeError
-from xfme._flags import fit_keywords, join_span, read_baseline, read_storage_options
+from xfme._flags import (
+    fit_keywords,
+    join_span,
+    read_bands,
+    read_labels,
+    read_named,
+    read_span,
+    read_storage_options,
+)
 from xfme._kernels.resampling.flips import N_RESAMPLES
 from xfme._labelled.inputs.plans import DEFAULT_MEMORY
 from xfme._sources.servers import reaching_servers
@@ -32,6 +40,11 @@ StorageOptions = Annotated[
 ]
 Workers = Annotated[int | None, Option(help="Start so many local processes.")]
 Scheduler = Annotated[str | None, Option(help="The address of a Dask scheduler.")]
+Adjust = Annotated[
+    Literal["holm", "bonferroni", "fdr", "resample"] | None,
+    Option(case_sensitive=False, help="How to allow for making many tests."),
+]
+Output = Annotated[Path | None, Option(help="Write the table to this CSV file.")]
 Resamples = Annotated[int, Option(help="The number of sign flips.")]
 Seed = Annotated[int, Option(help="Chooses the sign flips.")]
 Baseline = Annotated[
@@ -167,14 +180,11 @@ def pool(
 def _test(
     path: Annotated[str, Argument(metavar="FIT", help="A stored fit.")],
     term: Annotated[str | None, Argument(help="A term of its formula.")] = None,
-    adjust: Annotated[
-        Literal["holm", "bonferroni", "fdr", "resample"] | None,
-        Option(case_sensitive=False, help="How to allow for testing many units."),
-    ] = None,
+    adjust: Adjust = None,
     baseline: Baseline = None,
     n_resamples: Resamples = N_RESAMPLES,
     seed: Seed = 0,
-    output: Annotated[Path | None, Option(help="Write the table to this CSV file.")] = None,
+    output: Output = None,
     workers: Workers = None,
     scheduler: Scheduler = None,
     storage_options: StorageOptions = None,
@@ -187,7 +197,7 @@ def _test(
             stored,
             term,
             adjust=adjust,
-            baseline=read_baseline(baseline),
+            baseline=read_span(baseline),
             n_resamples=n_resamples,
             seed=seed,
         )
@@ -199,6 +209,70 @@ def _test(
                     ["Nothing could be tested.", *(f"{own}." for own in shared_remarks(stored))]
                 )
             )
+
+
+@app.command()
+def table(
+    path: Annotated[str, Argument(metavar="FIT", help="A stored fit.")],
+    term: Annotated[str | None, Argument(help="A term or a contrast; else the population.")] = None,
+    band: Annotated[
+        list[str] | None, Option(metavar="NAME=LOW,HIGH", help="By default, delta to gamma.")
+    ] = None,
+    kind: Annotated[
+        Literal["density", "absolute", "relative"], Option(help="Of the bands' power.")
+    ] = "density",
+    peak: Annotated[
+        list[str] | None,
+        Option(metavar="NAME=LOW,HIGH", help="Report this peak, and the aperiodic part."),
+    ] = None,
+    knee: Annotated[bool, Option("--knee", help="Give the aperiodic part a knee.")] = False,
+    fmin: Annotated[float | None, Option(help="The lowest frequency that counts.")] = None,
+    fmax: Annotated[float | None, Option(help="The highest frequency that counts.")] = None,
+    region: Annotated[
+        list[str] | None, Option(metavar="NAME=A,B,...", help="Report regions of channels.")
+    ] = None,
+    at: Annotated[
+        list[str] | None, Option(metavar="FACTOR=A,B,...", help="Report at these levels.")
+    ] = None,
+    baseline: Baseline = None,
+    during: Annotated[
+        str | None, Option(metavar="START,STOP", help="For a fit with --window: average these.")
+    ] = None,
+    adjust: Adjust = None,
+    each: Annotated[bool, Option("--each", help="Give every subject's own values.")] = False,
+    output: Output = None,
+    workers: Workers = None,
+    scheduler: Scheduler = None,
+    storage_options: StorageOptions = None,
+) -> None:
+    """Report band power and peaks in decibels, with limits, p-values and effect sizes."""
+    from xfme._labelled.fits.contrasts import Asked
+    from xfme._labelled.fits.view import FitView
+    from xfme._labelled.reporting.table import Table
+    from xfme._labelled.transforms.spectra import in_range
+    from xfme._plots.tables import show_table
+
+    if each and adjust:
+        raise XfmeError("--each gives values and no tests; leave out --adjust.")
+    with _opened(path, storage_options, scheduler, workers) as stored:
+        view = FitView(stored)
+        Asked(view, term).rows  # noqa: B018  # an unknown term is refused with --each too
+        if (fmin, fmax) != (None, None):
+            stored = stored.isel({view.curve: in_range(view.axis, fmin, fmax, least=1)})
+        if regions := read_named(region, "--region", "back=O1,O2"):
+            known = stored.coords["channel"].values.tolist() if "channel" in stored.dims else []
+            members = {name: read_labels(text, known) for name, text in regions.items()}
+            stored = xfme.combine(stored, channel=members)
+        levels = {
+            name: read_labels(text, view.coding.levels.get(name))
+            for name, text in read_named(at, "--at", "group=patient").items()
+        }
+        spans = read_span(baseline), read_span(during, "--during")
+        bands, peaks = read_bands(band, "--band"), read_bands(peak, "--peak")
+        wanted, view = Table(bands, peaks, kind, knee, levels, *spans), FitView(stored)
+        print(
+            show_table(wanted.each(view) if each else wanted.estimates(view, term, adjust), output)
+        )
 
 
 @app.command()
@@ -226,7 +300,7 @@ def report(
     """Write a fit's findings, figures and checks as one HTML file."""
     page = output or Path(path).with_suffix(".html").name
     with _opened(path, storage_options, scheduler, workers) as stored:
-        print(f"Wrote {xfme.report(stored, page, baseline=read_baseline(baseline))}")
+        print(f"Wrote {xfme.report(stored, page, baseline=read_span(baseline))}")
 
 
 @app.command()

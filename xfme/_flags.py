@@ -2,7 +2,7 @@
 
 import json
 import re
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from typing import Any
 
 from xfme._errors import XfmeError, listed
@@ -36,23 +36,45 @@ def _span(text: str, flag: str = "--epoch") -> tuple[float, float]:
     return start, stop
 
 
-def read_baseline(text: str | None) -> tuple[float, float] | None:
-    return None if text is None else _span(text, "--baseline")
+def read_span(text: str | None, flag: str = "--baseline") -> tuple[float, float] | None:
+    return None if text is None else _span(text, flag)
+
+
+def read_named(flags: list[str] | None, flag: str, example: str) -> dict[str, str]:
+    """Flags of the form NAME=VALUES."""
+    named = {
+        name.strip(): values for name, _, values in (own.partition("=") for own in flags or [])
+    }
+    if len(named) < len(flags or []) or not all(named) or not all(named.values()):
+        raise XfmeError(f"{flag} takes a name, once, and its values, such as {example}.")
+    return named
+
+
+def read_bands(flags: list[str] | None, flag: str) -> dict[str, tuple[float, float]]:
+    return {name: _span(text, flag) for name, text in read_named(flags, flag, "alpha=8,13").items()}
+
+
+def read_labels(text: str, known: Iterable[Any] | None) -> list[Any]:
+    """Each of some labels as the known one that is spelt so; numbers if none are known."""
+    parts, spelt = [own.strip() for own in text.split(",")], {str(own): own for own in known or []}
+    if known is not None:
+        return [spelt[text]] if text in spelt else [spelt.get(part, part) for part in parts]
+    try:
+        return [float({"true": "1", "false": "0"}.get(part.lower(), part)) for part in parts]
+    except ValueError:
+        raise XfmeError(
+            f"Expected the name of a factor and its levels, or numbers, not {text!r}."
+        ) from None
 
 
 def join_span(arguments: list[str]) -> list[str]:
-    """Take `--epoch -0.5 1` for `--epoch -0.5,1`, and likewise a baseline."""
-    flag = next((flag for flag in ("--epoch", "--baseline") if flag in arguments), None)
-    if flag is None:
-        return arguments
-    at = arguments.index(flag) + 1
-    pair = ",".join(arguments[at : at + 2])
-    is_span = re.fullmatch(r"[-+.\de]+,[-+.\de]+", pair)
-    return (
-        [*arguments[:at], pair, *arguments[at + 2 :]]
-        if is_span and "," not in arguments[at]
-        else arguments
-    )
+    """Take `--epoch -0.5 1` for `--epoch -0.5,1`, and likewise any other span of time."""
+    arguments = list(arguments)
+    for flag in {"--epoch", "--baseline", "--during"}.intersection(arguments):
+        at = arguments.index(flag) + 1
+        if re.fullmatch(r"[-+.\de]+,[-+.\de]+", pair := ",".join(arguments[at : at + 2])):
+            arguments[at : at + 2] = [pair] if "," not in arguments[at] else arguments[at : at + 2]
+    return arguments
 
 
 def read_storage_options(storage_options: str | None) -> dict[str, Any] | None:

@@ -10,7 +10,7 @@ import xarray as xr
 
 from xfme._errors import XfmeError, listed
 from xfme._kernels import Array
-from xfme._labelled.findings.levels import LEVEL, level_curves
+from xfme._labelled.findings.levels import LEVEL, level_curves, level_limits
 from xfme._labelled.findings.limits import (
     Bands,
     Question,
@@ -20,9 +20,10 @@ from xfme._labelled.findings.limits import (
     is_complex,
     named_places,
 )
+from xfme._labelled.fits.contrasts import Asked
 from xfme._labelled.fits.grid import Baseline, baseline_windows
 from xfme._labelled.fits.view import FitView
-from xfme._labelled.questions.bands import band_power
+from xfme._labelled.reporting.power import band_power
 from xfme._plots import images, lines
 from xfme._plots.grid import Drawn, Grid, Layout
 from xfme._plots.scale import Quantity, curve_axes, text
@@ -35,16 +36,17 @@ if TYPE_CHECKING:
 def curves(view: FitView, layout: Layout, question: Question, log_frequency: bool) -> Drawn:
     """The population or a difference: a line within its band, or a map."""
     axes, quantity = curve_axes(view, log_frequency), Quantity.of(view)
-    grid = Grid(_units(view, question), layout, lines=len(axes) == 1)
+    together = next(iter(question.at or {}), None) if len(axes) == 1 else None
+    grid = Grid(unit_labels(view, question), layout, lines=len(axes) == 1, together=together)
     data, label = view.fit[["status"]], _label(view, question)
-    if len(axes) == 2 and not question.is_difference:
+    if len(axes) == 2 and not question.is_difference and not question.at:
         data["estimate"] = view.fit["population"]
     else:
         data = curve_limits(view, question).assign(status=data["status"])
     if len(axes) == 2:
         draw = partial(images.surface, axes=axes, quantity=quantity)
         return grid.images(data.compute(), draw, label, centered=question.is_difference)
-    if not question.is_difference and not is_complex(view):
+    if not question.is_difference and not is_complex(view) and not question.at:
         data = data.assign(view.fit[["population", "random_sd"]])
     kind = lines.difference if question.is_difference else lines.population
     share_y = question.is_difference or not quantity.units  # channels may differ in units
@@ -56,7 +58,7 @@ def phase(view: FitView, layout: Layout, question: Question, log_frequency: bool
     if not is_complex(view):
         raise XfmeError("A phase needs a fit with pairs=, with both its parts and not pooled.")
     draw = partial(lines.phase, axis=curve_axes(view, log_frequency)[0])
-    grid = Grid(_units(view), layout, lines=True)
+    grid = Grid(unit_labels(view), layout, lines=True)
     return grid.lines(curve_limits(view, question), draw, "Phase (rad)")
 
 
@@ -69,12 +71,20 @@ def conditions(
     name = view.families[view.terms(term)[0]]
     name = name if name not in each.dims else LEVEL
     data = xr.Dataset({"estimate": each.reset_coords(drop=True).rename({LEVEL: name})})
-    units, label = _units(view) | {name: data[name].values}, _label(view, Question(None, baseline))
+    units, label = (
+        unit_labels(view) | {name: data[name].values},
+        _label(view, Question(None, baseline)),
+    )
     if len(axes) == 2:
         draw = partial(images.surface, axes=axes, quantity=quantity)
         grid = Grid(units, layout, lines=False)
         return grid.images(data.compute(), draw, label, centered=baseline is not None)
     grid = Grid(units, layout, lines=True, together=name)
+    if not is_complex(view):
+        limits = level_limits(view, term, baseline).rename({LEVEL: name})
+        data = data.assign({k: own.variable for k, own in limits.items()}).assign_attrs(
+            limits.attrs
+        )
     data["status"] = view.fit["status"].variable
     draw_line = partial(lines.plain, axis=axes[0], quantity=quantity)
     return grid.lines(data, draw_line, label, share_y=not quantity.units)
@@ -89,10 +99,10 @@ def power(view: FitView, layout: Layout, bands: Bands, question: Question) -> Dr
         )
     names, quantity = list(named_places(view, bands)), Quantity.of(view)
     is_course = "window" in view.fit.attrs and view.shape[0] > 1
-    units = _units(view, question) | ({"band": np.array(names, object)} if is_course else {})
+    units = unit_labels(view, question) | ({"band": np.array(names, object)} if is_course else {})
     grid = Grid(units, layout, lines=True)
     term, baseline, level, *_ = question
-    data = band_power(view.fit, bands, term=term, level=level, baseline=baseline)
+    data = band_power(view.fit, bands, term, at=question.at, level=level, baseline=baseline)
     data = data.assign_coords(band=names).assign(status=view.fit["status"])
     data = data.assign_attrs(simultaneous=1, is_difference=question.is_difference)
     kind = lines.difference if question.is_difference else lines.population
@@ -129,7 +139,7 @@ def pairs(view: FitView, layout: Layout, bands: Bands, question: Question) -> Dr
 def variance(view: FitView, layout: Layout) -> Drawn:
     """The variance components by scale."""
     quantity, data = Quantity.of(view), view.fit[["random_variance", "noise_variance", "status"]]
-    grid = Grid(_units(view), layout, lines=True)
+    grid = Grid(unit_labels(view), layout, lines=True)
     draw = partial(lines.variance, quantity=quantity)
     return grid.lines(data, draw, lines.variance_label(quantity))
 
@@ -148,14 +158,14 @@ def predicted(
         label = Quantity.of(view).difference("Difference from population")
     each, draw, note = _as_rows(view, each, view.replicate, log_frequency)
     data = xr.Dataset({"estimate": each, "status": view.fit["status"].variable})
-    grid = Grid(_units(view), layout, lines=False)
+    grid = Grid(unit_labels(view), layout, lines=False)
     return grid.images(data, draw, label + note, centered=relative or baseline is not None)
 
 
 def correlation(view: FitView, layout: Layout) -> Drawn:
     """The correlation between replicates."""
     _check_replicates(view)
-    grid = Grid(_units(view), layout, lines=False)
+    grid = Grid(unit_labels(view), layout, lines=False)
     return grid.images(view.fit, images.replicate_matrix, "Correlation", centered=True, limit=1.0)
 
 
@@ -167,7 +177,7 @@ def overview(
     dim = max(free, key=lambda d: view.fit.sizes.get(d, 1), default=None) if y is None else y
     if dim is None or dim not in free:
         raise XfmeError(f"y= needs one of the dimensions {listed(free)}, not {y!r}.")
-    units = _units(view, question)
+    units = unit_labels(view, question)
     grid = Grid({name: units[name] for name in units if name != dim}, layout, lines=False)
     if is_complex(view):
         each = curve_limits(view, question._replace(simultaneous=False))["estimate"]
@@ -179,10 +189,12 @@ def overview(
     return grid.images(data, partial(draw, named=True), label, question.is_difference)
 
 
-def _units(view: FitView, question: Question | None = None) -> dict[str, Array]:
+def unit_labels(view: FitView, question: Question | None = None) -> dict[str, Array]:
     """The labels along each dimension that gets panels or lines."""
     units = {dim: view.fit[dim].values for dim in view.batch}
-    terms = view.terms(question.term if question else None)
+    term, at = (question.term, question.at or {}) if question else (None, {})
+    terms = Asked(view, term).names
+    units |= {name: np.array(own, object) for name, own in at.items() if np.ndim(own)}
     return units | ({"term": np.array(terms, object)} if len(terms) > 1 else {})
 
 
@@ -221,7 +233,7 @@ def _band_maps(
     view: FitView, layout: Layout, bands: Bands, question: Question, dim: str
 ) -> tuple[Grid, xr.Dataset]:
     """A panel for each band, in which `dim` is drawn."""
-    places, units = named_places(view, bands), _units(view, question)
+    places, units = named_places(view, bands), unit_labels(view, question)
     del units[dim]
     grid = Grid(units | {"band": np.array(list(places), object)}, layout, lines=False, square=True)
     return grid, band_means(view, places, question, dim).compute()

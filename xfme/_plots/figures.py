@@ -8,8 +8,10 @@ import xarray as xr
 from xfme._errors import XfmeError, listed
 from xfme._labelled.findings.limits import Bands, Question
 from xfme._labelled.fits.grid import Baseline
+from xfme._labelled.fits.margins import At
 from xfme._labelled.fits.view import FitView
-from xfme._plots import drawing
+from xfme._labelled.reporting.power import Kind
+from xfme._plots import drawing, measures
 from xfme._plots.grid import Drawn, Layout
 from xfme._plots.scale import squeezed
 
@@ -26,7 +28,7 @@ class Plots:
     its Matplotlib axes, or for several panels an object with `fig` and `axs`. Spectra are
     shown in decibels. A figure of more than 36 panels is refused before anything is loaded.
 
-    `level`, `simultaneous`, `resolution` and `baseline` are as for `band`, and `bands` as for
+    `at`, `level`, `simultaneous`, `resolution` and `baseline` are as for `band`, and `bands` as for
     `band_power`. `log_frequency=True` makes the axis of frequency logarithmic.
 
     A fit with `window=` is drawn as maps over time and frequency, or as lines once one time or
@@ -46,6 +48,7 @@ class Plots:
     def spectrum(
         self,
         *,
+        at: At | None = None,
         level: float = 0.95,
         simultaneous: bool = True,
         resolution: float | None = None,
@@ -61,7 +64,7 @@ class Plots:
         With a baseline it is the change, marked or outlined where its band excludes zero.
         """
         view, layout = self._prepare(ax, row, col, col_wrap)
-        question = Question(None, baseline, level, simultaneous, resolution)
+        question = Question(None, baseline, level, simultaneous, resolution, at)
         return drawing.curves(view, layout, question, log_frequency)
 
     __call__ = spectrum
@@ -70,6 +73,7 @@ class Plots:
         self,
         term: str | None = None,
         *,
+        at: At | None = None,
         level: float = 0.95,
         simultaneous: bool = True,
         resolution: float | None = None,
@@ -85,7 +89,7 @@ class Plots:
         An only term need not be named.
         """
         view, layout = self._prepare(ax, row, col, col_wrap)
-        question = Question(_named(view, term), baseline, level, simultaneous, resolution)
+        question = Question(_named(view, term), baseline, level, simultaneous, resolution, at)
         return drawing.curves(view, layout, question, log_frequency)
 
     def conditions(
@@ -102,8 +106,9 @@ class Plots:
         """Draw each condition's or group's own spectrum, on one axis.
 
         An interaction such as `"condition:group"` gives every combination. Other terms are held
-        at their average. The curves have no bands; `effect` shows whether they differ. A pooled
-        coherence has such curves only for the terms of `pool`'s formula.
+        at their average. Each curve has its own 95% band, and two bands may overlap where the
+        curves differ clearly; `effect` shows that. A pooled coherence has such curves only for the
+        terms of `pool`'s formula.
         """
         view, layout = self._prepare(ax, row, col, col_wrap)
         return drawing.conditions(view, layout, _named(view, term), baseline, log_frequency)
@@ -113,6 +118,7 @@ class Plots:
         bands: Bands,
         *,
         term: str | None = None,
+        at: At | None = None,
         level: float = 0.95,
         baseline: Baseline | None = None,
         ax: "Axes | None" = None,
@@ -122,13 +128,14 @@ class Plots:
     ) -> Drawn:
         """Draw `band_power` with its limits. For a fit with `window=` these are time courses."""
         view, layout = self._prepare(ax, row, col, col_wrap)
-        return drawing.power(view, layout, bands, Question(term, baseline, level))
+        return drawing.power(view, layout, bands, Question(term, baseline, level, at=at))
 
     def scalp(
         self,
         bands: Bands,
         *,
         term: str | None = None,
+        at: At | None = None,
         level: float = 0.95,
         baseline: Baseline | None = None,
         ax: "Axes | None" = None,
@@ -144,7 +151,63 @@ class Plots:
         `channel_z`, or else come from names of the 10-05 system. Bad channels are left out.
         """
         view, layout = self._prepare(ax, row, col, col_wrap)
-        return drawing.scalp(view, layout, bands, Question(term, baseline, level))
+        return drawing.scalp(view, layout, bands, Question(term, baseline, level, at=at))
+
+    def subjects(
+        self,
+        bands: Bands,
+        term: str | None = None,
+        *,
+        kind: Kind = "density",
+        baseline: Baseline | None = None,
+        during: Baseline | None = None,
+        ax: "Axes | None" = None,
+        row: str | None = None,
+        col: str | None = None,
+        col_wrap: int | None = None,
+    ) -> Drawn:
+        """Draw each subject's band power by condition or group, from a pooled fit.
+
+        Lines join one subject's conditions. The options are those of `band_power`.
+        """
+        view, layout = self._prepare(ax, row, col, col_wrap)
+        return measures.subjects(view, layout, bands, _named(view, term), kind, (baseline, during))
+
+    def peaks(
+        self,
+        peaks: Bands,
+        *,
+        knee: bool = False,
+        at: At | None = None,
+        log_frequency: bool = False,
+        ax: "Axes | None" = None,
+        row: str | None = None,
+        col: str | None = None,
+        col_wrap: int | None = None,
+    ) -> Drawn:
+        """Draw the mean spectrum with the model of `parameterize`, and its aperiodic part.
+
+        In a study, subjects' peaks differ in frequency, so the mean's is lower and wider.
+        """
+        view, layout = self._prepare(ax, row, col, col_wrap)
+        return measures.peaks(view, layout, peaks, knee, at, log_frequency)
+
+    def parameters(
+        self,
+        peaks: Bands,
+        term: str | None = None,
+        *,
+        knee: bool = False,
+        at: At | None = None,
+        level: float = 0.95,
+        ax: "Axes | None" = None,
+        row: str | None = None,
+        col: str | None = None,
+        col_wrap: int | None = None,
+    ) -> Drawn:
+        """Draw each result of `parameterize` on the head, as `scalp` draws band power."""
+        view, layout = self._prepare(ax, row, col, col_wrap)
+        return measures.parameters(view, layout, peaks, knee, Question(term, None, level, at=at))
 
     def coherence(
         self,

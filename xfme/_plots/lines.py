@@ -44,9 +44,38 @@ def difference(
 def plain(
     ax: "Axes", unit: xr.Dataset, label: str | None, *, axis: Axis, quantity: Quantity
 ) -> None:
-    """A curve without a band."""
-    ax.plot(axis.values, unit["estimate"].values * quantity.factor, linewidth=1.3, label=label)
+    """A curve, within its band if it has one."""
+    estimate = unit["estimate"].values * quantity.factor
+    (line,) = ax.plot(axis.values, estimate, linewidth=1.3, label=label)
+    if "lower" in unit:
+        _fill(ax, unit, axis, quantity, line.get_color(), named=False)
     axis.set_up(ax, "x")
+
+
+def peaks(
+    ax: "Axes", unit: xr.Dataset, label: str | None, *, axis: Axis, quantity: Quantity
+) -> None:
+    """A spectrum with the model that is fitted to it, and that model's aperiodic part."""
+    data, whole, aperiodic = (
+        unit[name].values * quantity.factor for name in ("estimate", "model", "aperiodic")
+    )
+    names = (None, label, None) if label else ("spectrum", "model", "aperiodic part")
+    (line,) = ax.plot(axis.values, whole, linewidth=1.3, label=names[1])
+    color = line.get_color()
+    ax.plot(axis.values, data, ".", color=color if label else "0.4", markersize=3, label=names[0])
+    ax.plot(axis.values, aperiodic, "--", color=color, linewidth=1, label=names[2])
+    ax.fill_between(axis.values, aperiodic, whole, color=color, alpha=0.15, linewidth=0)
+    axis.set_up(ax, "x")
+
+
+def subjects(ax: "Axes", unit: xr.Dataset, label: str | None, *, quantity: Quantity) -> None:
+    """A dot for each subject and level, joined within a subject, and each level's mean."""
+    values = unit["estimate"].transpose(..., "level").to_pandas() * quantity.factor
+    places = np.arange(values.shape[1]) + np.linspace(-0.08, 0.08, len(values))[:, None]
+    ax.plot(places.T, values.T, "o-", color="C0", alpha=0.45, markersize=3, linewidth=0.6)
+    ax.plot(range(values.shape[1]), values.mean(), "k_", markersize=26, mew=2, label="mean")
+    ax.set_xticks(range(values.shape[1]), list(map(text, values.columns)))
+    ax.set_xlim(-0.5, values.shape[1] - 0.5)
 
 
 def phase(ax: "Axes", unit: xr.Dataset, label: str | None, *, axis: Axis) -> None:

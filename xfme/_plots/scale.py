@@ -9,11 +9,11 @@ from xfme._errors import XfmeError, check_choice
 from xfme._kernels import Array
 from xfme._labelled.fits.grid import extended_dims
 from xfme._labelled.fits.view import FitView
+from xfme._labelled.reporting.table import DECIBELS
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
-_DECIBELS = 10 / np.log(10)
 _PARTS = {"real": "Real part of coherency", "imag": "Imaginary part of coherency"}
 
 
@@ -45,7 +45,7 @@ class Quantity(NamedTuple):
             return cls("Value", 1.0, units, units)
         reference = units.removeprefix("log(").removesuffix(")").replace("^2", "²")
         reference = reference if reference.startswith("1/") else f"1 {reference}"
-        return cls("Power", _DECIBELS, f"dB re {reference}", "dB")
+        return cls("Power", DECIBELS, f"dB re {reference}", "dB")
 
     @property
     def label(self) -> str:

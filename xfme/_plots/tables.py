@@ -1,4 +1,4 @@
-"""The results of a test as a table, for the terminal or for a spreadsheet."""
+"""Results as a table, for the terminal or for a spreadsheet."""
 
 import re
 from pathlib import Path
@@ -52,11 +52,26 @@ def show_test(result: xr.Dataset, output: Path | None) -> list[str]:
     if output is None:
         shown = [*result["p_value"].dims, *result.data_vars, "method"]
         return [table[shown].to_string(index=False, float_format="{:.3g}".format), f"{verdict}."]
+    _write(table, output)
+    return [f"{verdict}.", f"Wrote {output}"]
+
+
+def show_table(table: pd.DataFrame, output: Path | None) -> str:
+    """What to print: the table, unless it goes to a CSV file."""
+    if table["estimate"].isna().all():
+        raise XfmeError("Nothing could be estimated; `xfme report` shows why.")
+    if output is None:
+        return table.to_string(index=False, float_format="{:.3g}".format, na_rep="")
+    _check_output(output)
+    _write(table, output)
+    return f"Wrote {output}"
+
+
+def _write(table: pd.DataFrame, output: Path) -> None:
     text = table.map(_as_text).rename(columns=_as_text).to_csv(index=False)
     # Without the mark of UTF-8, Excel reads a file in the system's own encoding.
     content = text.encode("utf-8" if text.isascii() else "utf-8-sig")
     Location.of(output.absolute(), None).write(content)
-    return [f"{verdict}.", f"Wrote {output}"]
 
 
 def shared_remarks(fit: xr.Dataset) -> list[str]:
@@ -81,7 +96,7 @@ def _check_output(path: Path) -> None:
     if path.is_file():
         with path.open("rb") as file:
             header = file.readline(2**16)
-        if not header or b"statistic,p_value" in header:
+        if not header or re.search(b"statistic,p_value|estimate,(lower|units)", header):
             return
     if path.exists():
-        raise XfmeError(f"{path} exists and is no table of tests; choose another --output.")
+        raise XfmeError(f"{path} exists and is no table of xfme's; choose another --output.")

@@ -1,8 +1,9 @@
 """The estimates of some contrasts in a batch of units, read from the fields of a fit."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass, field
 from functools import lru_cache
+from typing import TypeAlias
 
 import numpy as np
 
@@ -15,6 +16,9 @@ from xfme._kernels.pooling.regression import regression
 from xfme._kernels.pooling.sessions import is_estimable
 from xfme._kernels.spectra.noise import NOISE_TOLERANCE, Noise, coefficient_noise
 from xfme._kernels.wavelets.product import GridBasis
+
+Function: TypeAlias = Callable[[Array], Array]  # from (curve, coefficient) to (curve, number)
+Measured: TypeAlias = tuple[int, int, Contributions]  # of this contrast, for this number
 
 _KNOWN_DF = 1e6  # of a variance that theory gives
 
@@ -41,6 +45,13 @@ class Estimates:
 
     def _read(self, unit: int, weights: Array) -> Contributions | None:
         return None
+
+    def measured(self, unit: int, conditions: Array, function: Function) -> Iterator[Measured]:
+        """The contributions to the numbers that a function takes from some conditions' curves.
+
+        Each contrast is a linear combination of the `conditions` (condition, parameter).
+        """
+        return iter(())
 
     @property
     def has_trial_variances(self) -> Array:
@@ -144,12 +155,7 @@ class RecordingEstimates(Estimates):
         run_df = fields["between_runs_df"][unit] if "cell_run" in fields else 0 * weights
         if not np.isfinite(by_cell[0, 0, 0] + run_df[weights != 0].sum()):
             return None
-        runs = fields["cell_run"][unit] if in_runs and "cell_run" in fields else -np.ones((1, 1))
-        judged = np.flatnonzero((weights != 0) & (runs[0] >= 0))
-        # Of several terms, the one with the fewest runs sets the sample size.
-        run = min(
-            (runs[:, one].astype(int) for one in judged), key=np.max, default=np.empty(0, int)
-        )
+        judged, run = self._runs(unit, weights * in_runs)
         contrast, residual = _of_recording(
             *(a.tobytes() for a in (leverage, covariance, weights, run))
         )
@@ -162,9 +168,51 @@ class RecordingEstimates(Estimates):
         if len(judged):
             residual *= np.sqrt(fields["drift_factor"][unit, judged].max(axis=0))
             df = min(df, float(run_df[judged].min()))
-        estimate = fields["gls_estimate"][unit]
-        estimate = np.where(np.isnan(estimate), by_cell.sum(axis=0), estimate)
-        return Contributions(contrast, weights @ estimate, residual, df)
+        return Contributions(contrast, weights @ self._estimate(unit), residual, df)
+
+    def _runs(self, unit: int, weights: Array) -> tuple[Array, Array]:
+        """The parameters that their runs judge, and each cell's run, if there are any."""
+        runs = self.fields["cell_run"][unit] if "cell_run" in self.fields else -np.ones((1, 1))
+        judged = np.flatnonzero((weights != 0) & (runs[0] >= 0))
+        # Of several terms, the one with the fewest runs sets the sample size.
+        each = (runs[:, one].astype(int) for one in judged)
+        return judged, min(each, key=np.max, default=np.empty(0, int))
+
+    def _estimate(self, unit: int) -> Array:
+        estimate, by_cell = (
+            self.fields["gls_estimate"][unit],
+            self.fields["cell_contribution"][unit],
+        )
+        return np.where(np.isnan(estimate), by_cell.sum(axis=0), estimate)
+
+    def measured(self, unit: int, conditions: Array, function: Function) -> Iterator[Measured]:
+        """The function's slope is taken over a step as large as the error, so it may be rough."""
+        by_cell, leverage = (
+            self.fields[name][unit] for name in ("cell_contribution", "cell_leverage")
+        )
+        curves, inverse = conditions @ self._estimate(unit), np.linalg.pinv(conditions)
+        residual = by_cell - leverage[..., 1:] @ by_cell.sum(axis=0)[1:]
+        for number, weights in enumerate(self.weights[unit]):
+            if not (cells := self.cells(unit, number)):
+                continue
+            judged, run = self._runs(unit, weights)
+            member = cells.contrast.design.number[:, None] == (
+                run if len(run) else range(len(by_cell))
+            )
+            step = np.sqrt(len(member))
+            shifts = step * conditions @ np.tensordot(1.0 * member, residual, 1)
+            if len(judged):
+                shifts *= np.sqrt(self.fields["drift_factor"][unit, judged].max(axis=0))
+            moved = np.concatenate([curves[None], curves + shifts, curves - shifts])
+            values = function(moved.reshape(-1, self.basis.n)).reshape(*moved.shape[:2], -1)
+            values[:, np.abs(weights @ inverse) < 1e-9] = 0
+            slopes = np.subtract(*np.split(values[1:], 2)) / (2 * step)
+            own = cells._replace(
+                estimate=weights @ inverse @ values[0],
+                residual=np.einsum("rj,gjp->rgp", cells.contrast.rows @ inverse, slopes),
+            )
+            for point in np.flatnonzero(np.isfinite(values).all(axis=(0, 1))).tolist():
+                yield number, point, own.point(point)
 
     def halves(self, unit: int, weights: Array) -> Array:
         """A contrast's estimates from two halves of the cells, whose errors are uncorrelated.
@@ -219,14 +267,49 @@ class StudyEstimates(Estimates):
 
     def _read(self, unit: int, weights: Array) -> Contributions | None:
         estimate = self.fields["pooled_estimate"][unit]
-        weights, usable = weights.reshape(-1, estimate.shape[1]), np.isfinite(estimate[..., 0])
+        weights = weights.reshape(-1, estimate.shape[1])
+        return self._regress(unit, weights, np.nan_to_num(estimate), self._have(unit, weights))
+
+    def _have(self, unit: int, rows: Array) -> Array:
+        """Mark the sessions that can estimate all these combinations of their parameters."""
+        usable = np.isfinite(self.fields["pooled_estimate"][unit, ..., 0])
         projection = usable[:, None] * np.eye(usable.shape[1])  # all that format 2 knows
         if "pooled_projection" in self.fields:
             stored = self.fields["pooled_projection"][unit]
             projection = np.where(np.isnan(stored), projection, stored)
-        used = usable[:, 0] & np.all([is_estimable(row, projection) for row in weights], axis=0)
-        model = regression(self.fields["pooled_design"][unit], used)
-        left, values, right = np.linalg.svd(weights, full_matrices=False)
-        kept = values > 1e-12 * values[0]
-        curves = right[kept] @ np.nan_to_num(estimate)
-        return model.contributions(left[:, kept] * values[kept], curves) if model else None
+        return usable[:, 0] & np.all([is_estimable(row, projection) for row in rows], axis=0)
+
+    def _regress(
+        self, unit: int, weights: Array, values: Array, used: Array
+    ) -> Contributions | None:
+        """Of weights (column, kind) on the regression of values (session, kind, point)."""
+        design = self.fields["pooled_design"][unit]
+        if not (model := regression(design, used)):
+            return None
+        if weights[0].any() and weights[1:].any():  # these step from the center of all sessions
+            whole = regression(design, np.isfinite(self.fields["pooled_estimate"][unit, :, 0, 0]))
+            shift = (whole or model).center - model.center
+            weights = weights + np.outer([0, *shift], weights[0])
+        left, scales, right = np.linalg.svd(weights, full_matrices=False)
+        kept = scales > 1e-12 * scales[0]
+        return model.contributions(left[:, kept] * scales[kept], right[kept] @ values)
+
+    def own_values(self, unit: int, conditions: Array, function: Function) -> Array:
+        """As (session, condition, number); NaN where a session has none."""
+        curves = conditions @ np.nan_to_num(self.fields["pooled_estimate"][unit])
+        values = function(curves.reshape(-1, self.basis.n)).reshape(*curves.shape[:2], -1)
+        is_known = np.column_stack([self._have(unit, row[None]) for row in conditions])
+        return np.where(is_known[..., None] & np.isfinite(values), values, np.nan)
+
+    def measured(self, unit: int, conditions: Array, function: Function) -> Iterator[Measured]:
+        is_known = np.isfinite(values := self.own_values(unit, conditions, function))
+        values, inverse = np.nan_to_num(values), np.linalg.pinv(conditions)
+        for number, own in enumerate(self.weights[unit]):
+            weights = (own.reshape(-1, len(inverse)) @ inverse).round(12)
+            if not np.isfinite(weights).all() or not weights.any():
+                continue
+            for point, used in enumerate(
+                np.transpose(is_known[:, weights.any(axis=0)].all(axis=1))
+            ):
+                if cells := self._regress(unit, weights, values[..., [point]], used):
+                    yield number, point, cells

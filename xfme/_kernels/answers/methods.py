@@ -174,12 +174,9 @@ class _ByResampling:
         self, cells: Contributions, alpha: float, simultaneous: bool
     ) -> tuple[Array | float, ...]:
         cells = cells.map(self.query.values)
-        squares = cells.terms**2
-        error = np.sqrt(squares.sum(axis=0))
+        error = np.sqrt(np.sum(cells.terms**2, axis=0))
         if not simultaneous:
-            limit = cells.df if cells.df < cells.contrast.df else np.inf
-            df = np.minimum(cells.contrast.welch_df(squares), limit)
-            return cells.estimate, error, df, alpha, np.nan
+            return cells.estimate, error, cells.pointwise_df, alpha, np.nan
         smallest = smallest_p(cells, common := cells.common_df(), self.query.flips)
         own = pointwise_alpha(smallest[None], len(error), alpha)
         return cells.estimate, error, common, own, smallest

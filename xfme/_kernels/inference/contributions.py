@@ -146,6 +146,7 @@ class Contributions(NamedTuple):
     estimate: Array  # (point,)
     residual: Array  # (row, cell, point): what each cell contributes to the contrast's `rows`
     df: float  # the contrast's, or fewer where the cells drift together
+    weights: Array | float = np.nan  # of each subject's own value in the estimate
 
     def map(self, linear: Callable[[Array], Array]) -> "Contributions":
         """Apply a linear map of curves (curve, point), such as a basis or a smoothing."""
@@ -153,6 +154,23 @@ class Contributions(NamedTuple):
         return self._replace(
             estimate=rows[0], residual=rows[1:].reshape(*self.residual.shape[:2], -1)
         )
+
+    def point(self, number: int) -> "Contributions":
+        return self.map(lambda curves: curves[:, [number]])
+
+    @property
+    def sd(self) -> Array:
+        """Of the subjects' own values about the regression, at each point."""
+        used = self.contrast.informative
+        weights = np.broadcast_to(self.weights, used.shape)[used, None]
+        squares = np.sum((self.residual[0, used] / weights) ** 2, axis=0)
+        return np.asarray(np.sqrt(squares / np.sum(self.contrast.inflation[used] ** -2.0)))
+
+    @property
+    def pointwise_df(self) -> Array:
+        """Welch's degrees of freedom at each point, but no more than drifting cells allow."""
+        limit = self.df if self.df < self.contrast.df else np.inf
+        return np.minimum(self.contrast.welch_df(self.terms**2), limit)
 
     @property
     def terms(self) -> Array:

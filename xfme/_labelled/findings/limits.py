@@ -9,7 +9,9 @@ import xarray as xr
 
 from xfme._errors import XfmeError, listed
 from xfme._kernels import Array, Sparse
+from xfme._labelled.fits.contrasts import Asked
 from xfme._labelled.fits.grid import Baseline, selected_points
+from xfme._labelled.fits.margins import At
 from xfme._labelled.fits.view import FitView
 from xfme._labelled.questions.bands import band, band_places, intervals
 from xfme._labelled.questions.coherence import coherence, has_signal
@@ -26,6 +28,7 @@ class Question(NamedTuple):
     level: float = 0.95
     simultaneous: bool = True
     resolution: float | None = None
+    at: At | None = None
 
     @property
     def is_difference(self) -> bool:
@@ -50,9 +53,11 @@ def sign(limits: xr.Dataset) -> xr.DataArray:
 
 def curve_limits(view: FitView, question: Question) -> xr.Dataset:
     """What `band` gives, or for a coherency what `coherence` does."""
-    term, baseline, level, simultaneous, resolution = question
+    term, baseline, level, simultaneous, resolution, at = question
     if not is_complex(view) or baseline is not None:  # band() says why a baseline is refused
         return band(view.fit, **question._asdict())
+    if at:
+        raise XfmeError("Coherence takes no at=; select a part, or pool the subjects first.")
     if resolution is not None:
         raise XfmeError("Coherence takes no resolution=; more tapers make it smoother.")
     limits = coherence(view.fit, term, level=level, simultaneous=simultaneous)
@@ -107,7 +112,7 @@ def averaged_limits(
     """Limits for weighted sums (sum, selected point) along each dimension of the grid."""
     points = zip(view.dims, selected_points(view, question.baseline), weights, strict=True)
     averages = {dim: own.combined(scipy.sparse.csr_array(mixing)) for dim, own, mixing in points}
-    return intervals(view, question.term, averages, question.level, family)
+    return intervals(Asked(view, question.term, question.at), averages, question.level, family)
 
 
 def _linear_mean(view: FitView, inside: Array, question: Question, dim: str) -> xr.Dataset:

@@ -27,23 +27,46 @@ def selected_points(
     return axes
 
 
-def baseline_windows(view: FitView, baseline: Baseline) -> Array:
+def outer_averages(
+    view: FitView, baseline: Baseline | None, during: Baseline | None
+) -> dict[str, Averages]:
+    """For the axis before the frequencies, if any: its selected points, or the mean of a span."""
+    if during is None:
+        return dict(zip(view.dims[:-1], selected_points(view, baseline), strict=False))
+    inside = baseline_windows(view, during, "during")
+    mean = Averages.of(inside[None] / inside.sum())
+    if baseline is not None:
+        before = baseline_windows(view, baseline)
+        if np.array_equal(before, inside):
+            raise XfmeError("The baseline is the span itself, so nothing is left to compare.")
+        mean = mean.less(before / before.sum())
+    return {view.dims[0]: mean}
+
+
+def with_outer_labels(result: xr.Dataset, view: FitView, during: Baseline | None) -> xr.Dataset:
+    """Label the `outer_averages`."""
+    if during is None:
+        return with_grid_labels(result, view, *view.dims[:-1])
+    return view.labelled(result.isel({view.dims[0]: 0})).drop_vars(view.dims[0], errors="ignore")
+
+
+def baseline_windows(view: FitView, baseline: Baseline, name: str = "baseline") -> Array:
     """Mark the fitted windows whose centres lie in a span."""
     attrs = view.fit.attrs
     if "window" not in attrs:
-        raise XfmeError("baseline= needs spectra that change within a trial; fit with window=.")
+        raise XfmeError(f"{name}= needs spectra that change within a trial; fit with window=.")
     if np.asarray(baseline, object).shape != (2,):
-        raise XfmeError(f"baseline must be a start and a stop, such as (-1, 0), not {baseline!r}.")
+        raise XfmeError(f"{name} must be a start and a stop, such as (-1, 0), not {baseline!r}.")
     step = float(attrs["step"])
     times = float(attrs["first_time"]) + step * np.arange(view.basis.axes[0].n)
     start, stop = (
-        default if given is None else check_number("baseline", given)
+        default if given is None else check_number(name, given)
         for given, default in zip(baseline, (-np.inf, np.inf), strict=True)
     )
     inside = (times >= start - 1e-6 * step) & (times <= stop + 1e-6 * step)
     if not inside.any():
         raise XfmeError(
-            f"baseline={baseline} holds no window's centre; those lie from {times[0]:g} to "
+            f"{name}={baseline} holds no window's centre; those lie from {times[0]:g} to "
             f"{times[-1]:g}, {step:g} apart."
         )
     return inside

@@ -160,14 +160,17 @@ class FitView:
         """The parameters that a name stands for: one, or all the levels of a factor."""
         if term is None:
             return ["population"]
-        found = [name for name, family in self.families.items() if term in (name, family)]
-        factors = sorted(str(term).split(":"))  # "a:b" is "b:a"
-        found = found or [n for n, f in self.families.items() if sorted(f.split(":")) == factors]
-        if not found:
+        if not (found := self.find(term)):
             known = dict.fromkeys([*self.families.values(), *self.families])
             way = f"use one of {listed(known)}" if known else "fit with formula= to get terms"
             raise XfmeError(f"The term {term!r} is unknown; {way}.")
         return found
+
+    def find(self, term: str) -> list[str]:
+        """As `terms`, but empty for a name that is unknown."""
+        found = [name for name, family in self.families.items() if term in (name, family)]
+        factors = sorted(str(term).split(":"))  # "a:b" is "b:a"
+        return found or [n for n, f in self.families.items() if sorted(f.split(":")) == factors]
 
     def describe(self, term: str) -> str:
         """A term's name, with the two levels that it compares."""

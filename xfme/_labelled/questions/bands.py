@@ -1,4 +1,4 @@
-"""Confidence bands and band power, from a fit alone."""
+"""Confidence bands, from a fit alone."""
 
 from collections.abc import Mapping, Sequence
 from typing import Any
@@ -10,12 +10,15 @@ from xfme._errors import XfmeError, check_choice, check_number, located, public
 from xfme._kernels import Array, Sparse
 from xfme._kernels.inference.averages import Averages, windows
 from xfme._kernels.resampling.flips import DEFAULT_FLIPS, N_RESAMPLES, Flips
-from xfme._labelled.fits.contrasts import Contrasts
+from xfme._labelled.fits.contrasts import Asked
 from xfme._labelled.fits.estimates import Scope
 from xfme._labelled.fits.grid import Baseline, selected_points, with_grid_labels
+from xfme._labelled.fits.margins import At
 from xfme._labelled.fits.view import FitView
-from xfme._labelled.questions.inference import Inference, by_term, read_flips
+from xfme._labelled.questions.inference import Inference, read_flips
 from xfme._labelled.transforms.spectra import in_range, taper_bandwidth
+
+IN_UNITS = ("estimate", "lower", "upper", "standard_error")
 
 
 @public
@@ -23,6 +26,7 @@ def band(
     fit: xr.Dataset,
     term: str | None = None,
     *,
+    at: At | None = None,
     level: float = 0.95,
     simultaneous: bool = True,
     resolution: float | None = None,
@@ -46,7 +50,12 @@ def band(
         A fit. After a selection of frequencies or times, the band is simultaneous over those alone.
     term
         A term of the formula, or the population if None. A factor of several levels gives a
-        band for each along `term`, each at the stated level.
+        band for each along `term`, each at the stated level. A linear contrast such as
+        `"(k[b] + k[c]) / 2 - k[a]"` can name any level, the reference too.
+    at
+        Values of factors, such as `{"group": "patient"}`. The result is then the marginal mean
+        there, or the term's effect there, with every other factor at its average. A list of values
+        adds a dimension of that name.
     level
         The confidence level.
     simultaneous
@@ -96,86 +105,15 @@ def band(
         attrs["resolution"] = check_number("resolution", resolution, low=0)
         averages[-1] = Averages.of(_moving_average(view, attrs["resolution"]))
     by_axis = dict(zip(view.dims, averages, strict=True))
-    result = intervals(view, term, by_axis, level, family, scope, read_flips(n_resamples, seed))
+    flips = read_flips(n_resamples, seed)
+    result = intervals(Asked(view, term, at), by_axis, level, family, scope, flips)
     if baseline is not None:
-        result = _as_differences(result, view)
+        result = with_units(result, view.units("baseline"))
     return with_grid_labels(result, view, *view.dims).assign_attrs(attrs)
 
 
-@public
-def band_power(
-    fit: xr.Dataset,
-    bands: Mapping[str, tuple[float, float]],
-    *,
-    term: str | None = None,
-    level: float = 0.95,
-    scope: Scope = "process",
-    baseline: Baseline | None = None,
-) -> xr.Dataset:
-    """Average the log-spectrum, or an effect, over named frequency bands.
-
-    What is averaged is the log of the density, over the bins of the band with both ends
-    included. Its exponential is a geometric mean density, not the integral of the power. For a
-    term it is the mean log ratio; multiply by 10 / log(10) for decibels. A pooled fit gives the
-    t interval of the subjects' own averages, which is Welch's for two groups. A fit with `window=`
-    gives each band's time course, with limits that hold at all the selected times at once.
-
-    Parameters
-    ----------
-    fit
-        A fit.
-    bands
-        The lowest and highest frequency of each band, by name.
-    term
-        A term of the formula, or the population if None.
-    level
-        The confidence level of each interval by itself.
-    scope, baseline
-        As for `band`.
-
-    Returns
-    -------
-    xarray.Dataset
-        `estimate`, `lower` and `upper` along `band`.
-
-    Examples
-    --------
-    >>> fit = xfme.simulate(fs=250.0).signal.fme.fit()
-    >>> power = fit.fme.band_power({"alpha": (8, 13), "beta": (13, 30)})
-    >>> bool(power.lower.sel(band="alpha") > power.upper.sel(band="beta"))
-    True
-    """
-    view = FitView(fit)
-    places, n = band_places(view, bands), view.basis.axes[-1].n
-    rows = [np.bincount(view.bins[inside], minlength=n)[None] / len(inside) for inside in places]
-    limits = [np.sort(view.axis[inside])[[0, -1]] for inside in places]
-    outer = dict(zip(view.dims[:-1], selected_points(view, baseline), strict=False))
-    if "window" in fit.attrs and view.shape[0] > 1:
-        each = [outer | {"band": Averages.of(row)} for row in rows]
-        result = xr.concat(
-            [intervals(view, term, part, level, [], scope) for part in each],
-            "band",
-            coords="minimal",
-            compat="override",
-        )
-    else:
-        result = intervals(
-            view, term, outer | {"band": Averages.of(np.vstack(rows))}, level, None, scope
-        )
-    if baseline is not None:
-        result = _as_differences(result, view)
-    lowest, highest = np.array(limits).T
-    own = {
-        "band": np.array(list(map(str, bands)), object),
-        "fmin": ("band", lowest),
-        "fmax": ("band", highest),
-    }
-    return with_grid_labels(result, view, *view.dims[:-1]).assign_coords(own)
-
-
 def intervals(
-    view: FitView,
-    term: str | None,
+    asked: Asked,
     averages: Mapping[str, Averages],
     level: float,
     family: list[str] | None,
@@ -183,11 +121,9 @@ def intervals(
     flips: Flips = DEFAULT_FLIPS,
 ) -> xr.Dataset:
     """`Inference.intervals` for each column of a term, with its label and its units."""
-    inference = Inference(view, Contrasts.of(view, view.terms(term)), flips, scope)
-    result = by_term(inference.intervals(averages, level, family), view, term)
-    return result.assign(
-        {name: own.assign_attrs(units=view.units(term)) for name, own in result.items()}
-    )
+    inference = Inference(asked.view, asked.each(), flips, scope)
+    result = asked.label(inference.intervals(averages, level, family))
+    return with_units(result, asked.view.units(asked.term))
 
 
 def band_places(view: FitView, bands: Mapping[str, tuple[float, float]]) -> list[Array]:
@@ -212,6 +148,6 @@ def _moving_average(view: FitView, width: float) -> Sparse:
     return windows(starts, stops, len(bins)) @ windows(bins, bins + 1, view.basis.axes[-1].n)
 
 
-def _as_differences(result: xr.Dataset, view: FitView) -> xr.Dataset:
-    units = view.units("baseline")
-    return result.assign({name: part.assign_attrs(units=units) for name, part in result.items()})
+def with_units(result: xr.Dataset, units: str) -> xr.Dataset:
+    """Give the estimate, its limits and its error their units."""
+    return result.assign({k: result[k].assign_attrs(units=units) for k in IN_UNITS if k in result})

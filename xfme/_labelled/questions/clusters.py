@@ -13,9 +13,10 @@ from xfme._kernels.answers.methods import Method, Query, choose
 from xfme._kernels.resampling.clusters import find_clusters, find_strips
 from xfme._kernels.resampling.flips import LEAST_CELLS, N_RESAMPLES
 from xfme._kernels.resampling.lattice import Links
-from xfme._labelled.fits.contrasts import Contrasts
+from xfme._labelled.fits.contrasts import Asked
 from xfme._labelled.fits.estimates import map_estimates, why_no_resampling
 from xfme._labelled.fits.grid import Baseline, selected_points, with_grid_labels
+from xfme._labelled.fits.margins import At
 from xfme._labelled.fits.view import FitView
 from xfme._labelled.questions.inference import method_names, read_flips
 from xfme._labelled.questions.neighbours import Neighbours, neighbour_matrix
@@ -33,6 +34,7 @@ def clusters(
     fit: xr.Dataset,
     term: str | None = None,
     *,
+    at: At | None = None,
     neighbours: "Neighbours | None" = None,
     baseline: Baseline | None = None,
     n_resamples: int = N_RESAMPLES,
@@ -57,6 +59,8 @@ def clusters(
     term
         A term of the formula. The levels of a factor get clusters of their own along `term`,
         and form one family. With `baseline`, None asks whether anything changes.
+    at
+        As for `band`, with one value for each name.
     neighbours
         A matrix that marks neighbouring channels: dense, sparse or labelled. Unless given, it
         comes from the coordinates `channel_x`, `channel_y` and `channel_z`, or else from names
@@ -90,14 +94,17 @@ def clusters(
     view = FitView(fit.drop_vars(_OWN_NAMES, errors="ignore"))
     if term is None and baseline is None:
         raise XfmeError("clusters() needs a term of the formula, or a baseline.")
-    names, along = view.terms(term), _channel_dims(view, neighbours)
+    asked, along = Asked(view, term, at), _channel_dims(view, neighbours)
+    if len(asked.settings) > 1:
+        raise XfmeError("clusters() takes one value for each name in at=; ask for each in turn.")
+    names = asked.names
     averages = tuple(selected_points(view, baseline, ordered=True))
     query = Query(averages, view.basis, view.noise, read_flips(n_resamples, seed))
     matrix = neighbour_matrix(view.fit, along[0], neighbours) if along else np.zeros((1, 1), bool)
     (strips,) = map_estimates(
         partial(_threshold, query),
         view,
-        Contrasts.of(view, names),
+        asked.each(),
         [({"term": len(names)}, object)],
     )
     others = [dim for dim in view.batch if dim not in along]

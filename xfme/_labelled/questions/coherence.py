@@ -7,11 +7,11 @@ from xfme._errors import XfmeError, check_choice, check_number, public
 from xfme._kernels.answers.methods import Method
 from xfme._kernels.fitting.status import Status
 from xfme._kernels.resampling.flips import N_RESAMPLES
-from xfme._labelled.fits.contrasts import CONTRAST
+from xfme._labelled.fits.contrasts import CONTRAST, Asked
 from xfme._labelled.fits.grid import with_grid_labels
 from xfme._labelled.fits.view import FitView
 from xfme._labelled.questions.bands import band
-from xfme._labelled.questions.inference import by_term, method_names
+from xfme._labelled.questions.inference import method_names
 from xfme._labelled.studies.squared_coherence import COHERENCE, coherence_of
 from xfme._labelled.transforms.coherency import COHERENCY
 from xfme._labelled.transforms.spectra import taper_bandwidth
@@ -82,9 +82,8 @@ def coherence(
         field = fields[name].where(is_known, value)
         result[name] = (field.dims, field.data, {"units": "rad" if name == "phase" else "1"})
     codes = (fields["variance"].isel({view.curve: 0}).notnull() * Method.MODEL).astype(np.int8)
-    result = by_term(
-        result.assign_coords(method=method_names(codes)).rename(term=CONTRAST), view, term
-    )
+    result = result.assign_coords(method=method_names(codes)).rename(term=CONTRAST)
+    result = Asked(view, term).label(result)
     result = with_grid_labels(result, view, view.curve)
     return result.drop_vars("part", errors="ignore")
 

@@ -1,7 +1,7 @@
 """The one object between a fit and its questions."""
 
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from functools import partial
 from typing import Literal, TypeAlias
@@ -27,8 +27,8 @@ Adjust: TypeAlias = Literal["holm", "bonferroni", "fdr", "resample"]
 ADJUSTMENTS = ("holm", "bonferroni", "fdr", "resample", None)
 
 _LEAST_RESAMPLES, _MOST_RESAMPLES = 20, 2**17  # with fewer, no p-value reaches 5%
-_RESAMPLE = "_resample"
-_MAXIMA = ["_null_model", "_statistic", _RESAMPLE]
+RESAMPLE = "_resample"
+_MAXIMA = ["_null_model", "_statistic", RESAMPLE]
 _METHODS = np.array(
     ["none", "model", "resampling", "t distribution", "model beyond resampling"], object
 )
@@ -65,7 +65,7 @@ class Inference:
         view, alpha = self.view, 1 - check_number("level", level, 0, 1)
         each, sizes = {CONTRAST: len(self.contrasts)}, {d: len(a) for d, a in averages.items()}
         n_units = None if family is None else int((~view.set_aside).sum(family).max().clip(1))
-        resamples = each | {_RESAMPLE: self.flips.count if n_units else 1}
+        resamples = each | {RESAMPLE: self.flips.count if n_units else 1}
         outputs = [*[(each | sizes, float)] * 3, (each, float), (resamples, float), (each, np.int8)]
         kernel = partial(methods.intervals, self._query(list(averages.values())), alpha, n_units)
         estimate, error, df, own, smallest, method = map_estimates(
@@ -74,7 +74,7 @@ class Inference:
         if family:
             own = own.where((method != Method.NONE) & ~view.set_aside.variable)
             adjust = partial(methods.family_alpha, math.prod(sizes.values()), alpha)
-            own = self._across(adjust, family, (own, []), (smallest, [_RESAMPLE]))
+            own = across_family(adjust, family, (own, []), (smallest, [RESAMPLE]))
         half = xr.apply_ufunc(
             methods.half_width, error, df, own, dask="parallelized", output_dtypes=[float]
         )
@@ -115,27 +115,25 @@ class Inference:
         included: tuple[xr.Variable, list[str]] = p_value.where(~self.view.set_aside.variable), []
         if adjust == "resample":
             step_down = partial(family_p_values, weights)
-            adjusted = self._across(
+            adjusted = across_family(
                 step_down, family, included, (model_p, []), (maxima[0], _MAXIMA)
             )
         else:
-            adjusted = self._across(partial(multiplicity.adjust, method=adjust), family, included)
+            adjusted = across_family(partial(multiplicity.adjust, method=adjust), family, included)
         return result.assign(p_value=adjusted, p_unadjusted=p_value).assign_attrs(adjust=adjust)
 
     def _query(self, averages: Sequence[Averages]) -> Query:
         return Query(tuple(averages), self.view.basis, self.view.noise, self.flips)
 
-    def _across(
-        self,
-        kernel: "partial[Array]",
-        family: Sequence[str],
-        *inputs: tuple[xr.Variable, list[str]],
-    ) -> xr.Variable:
-        """Call a kernel on the units of each family, for a result like the first input."""
-        like, sizes = inputs[0][0], {dim: inputs[0][0].sizes[dim] for dim in family}
-        arrays = [(xr.DataArray(values), [*family, *core]) for values, core in inputs]
-        (result,) = map_units(partial(_flattened, kernel, len(family)), arrays, [(sizes, float)])
-        return (result.chunk(like.chunksizes) if like.chunks else result).transpose(*like.dims)
+
+def across_family(
+    kernel: Callable[..., Array], family: Sequence[str], *inputs: tuple[xr.Variable, list[str]]
+) -> xr.Variable:
+    """Call a kernel on the units of each family, for a result like the first input."""
+    like, sizes = inputs[0][0], {dim: inputs[0][0].sizes[dim] for dim in family}
+    arrays = [(xr.DataArray(values), [*family, *core]) for values, core in inputs]
+    (result,) = map_units(partial(_flattened, kernel, len(family)), arrays, [(sizes, float)])
+    return (result.chunk(like.chunksizes) if like.chunks else result).transpose(*like.dims)
 
 
 def method_names(codes: xr.Variable) -> xr.Variable:
@@ -143,17 +141,6 @@ def method_names(codes: xr.Variable) -> xr.Variable:
     names: xr.Variable = xr.apply_ufunc(_spell, codes, dask="parallelized", output_dtypes=[object])
     names.attrs = {"long_name": "how the result was obtained"}
     return names
-
-
-def by_term(result: xr.Dataset, view: FitView, term: str | None) -> xr.Dataset:
-    """Label the contrasts of a term's own columns. A single one gets no dimension."""
-    names = view.terms(term)
-    result = result.rename({CONTRAST: "term"}).assign_coords(term=np.array(names, object))
-    return (
-        result
-        if len(names) > 1
-        else result.isel(term=0).drop_vars(["term"] if term is None else [])
-    )
 
 
 def _spell(codes: Array) -> Array:
@@ -164,6 +151,6 @@ def _test(query: Query, n_outputs: int, estimates: Estimates) -> Sequence[Array]
     return methods.test(query, estimates)[:n_outputs]
 
 
-def _flattened(kernel: "partial[Array]", ndim: int, *arrays: Array) -> tuple[Array]:
+def _flattened(kernel: Callable[..., Array], ndim: int, *arrays: Array) -> tuple[Array]:
     flat = [np.reshape(array, (-1, *np.shape(array)[ndim:])) for array in arrays]
     return (kernel(*flat).reshape(np.shape(arrays[0])),)

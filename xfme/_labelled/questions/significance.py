@@ -7,9 +7,10 @@ import xarray as xr
 
 from xfme._errors import XfmeError, check_choice, public
 from xfme._kernels.resampling.flips import N_RESAMPLES
-from xfme._labelled.fits.contrasts import joint_contrasts
+from xfme._labelled.fits.contrasts import CONTRAST, Asked
 from xfme._labelled.fits.estimates import why_no_resampling
 from xfme._labelled.fits.grid import Baseline, selected_points
+from xfme._labelled.fits.margins import At
 from xfme._labelled.fits.view import FitView
 from xfme._labelled.questions.inference import ADJUSTMENTS, Adjust, Inference, read_flips
 
@@ -19,6 +20,7 @@ def test(
     fit: xr.Dataset,
     term: str | None = None,
     *,
+    at: At | None = None,
     adjust: Adjust | None = None,
     across: str | Sequence[str] | None = None,
     baseline: Baseline | None = None,
@@ -40,7 +42,10 @@ def test(
     term
         A term of the formula. A factor is tested by comparing all pairs of its levels, so its
         reference level does not matter, and a pair that cannot be compared is left out. With a
-        baseline the term may be omitted, to ask whether the population changes at all.
+        baseline the term may be omitted, to ask whether the population changes at all. It may
+        also be a contrast, as for `band`.
+    at
+        As for `band`. Each value has a test of its own.
     adjust
         How to allow for testing many units: `"holm"` or `"bonferroni"` for the chance of any
         false positive, `"fdr"` for Benjamini and Hochberg's false discovery rate.
@@ -76,8 +81,8 @@ def test(
         raise XfmeError(f"test() needs a term of the formula{way}.")
     if across is not None and adjust is None:
         raise XfmeError("across= needs adjust='holm', 'bonferroni', 'fdr' or 'resample'.")
-    family, parameters = view.family(across), view.terms(term)
-    if view.single_runs.intersection(parameters):
+    family, asked = view.family(across), Asked(view, term, at)
+    if view.single_runs.intersection(asked.parameters):
         warnings.warn(
             f"Each level of {term!r} has a single run, so condition and time cannot be told apart: "
             "anything that changed during the recording passes for an effect. Pool several "
@@ -90,8 +95,13 @@ def test(
         attrs |= {"n_resamples": flips.count, "seed": flips.seed}
     elif adjust == "resample":
         adjust = "holm"
-    inference = Inference(view, joint_contrasts(view, term), flips)
-    result = inference.test(selected_points(view, baseline, ordered=True), adjust, family)
+    points = selected_points(view, baseline, ordered=True)
+    each = [
+        Inference(view, asked.joint(own), flips).test(points, adjust, family)
+        for own in asked.settings
+    ]
+    result = xr.concat(each, CONTRAST, "all", "all").transpose(..., CONTRAST)
+    result = asked.label(result, with_term=False)
     return view.labelled(result.assign_attrs(attrs))
 
 

@@ -58,7 +58,10 @@ def report(
     """
     path = Path(path)
     if path.suffix.lower() in (".pdf", ".png", ".svg", ".docx"):
-        raise XfmeError(f"A report is HTML; name it {path.stem}.html, and print it from a browser.")
+        warnings.warn(
+            f"{path} will hold HTML; name it {path.stem}.html, and print it from a browser.",
+            stacklevel=3,
+        )
     if path.is_dir() or (path.exists() and path.suffix.lower() not in (".html", ".htm")):
         raise XfmeError(f"{path} exists and is no HTML file; choose another name for the report.")
     with warnings.catch_warnings():

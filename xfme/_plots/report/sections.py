@@ -1,14 +1,18 @@
 """The report's figures of the population, and of each finding."""
 
+import itertools
 from collections.abc import Iterator
 from functools import partial
 
 import numpy as np
+import pandas as pd
 
 from xfme._kernels import Array
 from xfme._labelled.findings.levels import is_additive
 from xfme._labelled.findings.limits import Question, is_complex, stretch
 from xfme._labelled.fits.coding import split_interaction
+from xfme._labelled.fits.view import FitView
+from xfme._labelled.reporting.table import Table, customary_bands
 from xfme._plots.figures import Plots
 from xfme._plots.report import markup, wording
 from xfme._plots.report.findings import Finding
@@ -61,14 +65,35 @@ def finding(units: Units, found: Finding) -> Iterator[str]:
             partial(units.plots(few).conditions, question.term, baseline=question.baseline),
             "Each level's own curve, with any other terms at their average.",
         )
+    if question.term is not None and len(found.found) and not is_complex(view):
+        yield from _band_tables(units, question, rows)
     if len(units) > 1:
         tests = units.labelled(found.tests.sort_values(["p_value", "p_unadjusted"]))
         yield markup.table(tests, f"The test in each {units.noun}")
 
 
+def _band_tables(units: Units, question: Question, rows: Array) -> Iterator[str]:
+    """The customary bands in the clearest units; for a factor, between every two of its levels."""
+    view, term = FitView(units.pick(rows)), str(question.term)
+    bands, levels = customary_bands(view), view.coding.levels.get(term, [])
+    if not bands or len(curve_axes(view)) == 2:
+        return
+    pairs = [f"{term}[{b}] - {term}[{a}]" for a, b in itertools.combinations(levels, 2)]
+    wanted = Table(bands, {}, baseline=question.baseline)
+    terms = pairs if 2 < len(levels) <= _MOST_LEVELS else [term]
+    table = pd.concat([wanted.estimates(view, own, None) for own in terms])
+    shown = [*view.batch, "term", "band", "estimate", "lower", "upper", "units", "p_value"]
+    yield markup.table(table[[*shown, *table.columns.intersection(["effect_size"])]])
+    yield markup.note(
+        "The mean over each customary band, with its 95% interval. Nothing here is adjusted"
+        + ", and these units were chosen from the data" * (len(rows) < len(units))
+        + "; `xfme table` gives all of them, with adjusted p-values."
+    )
+
+
 def _some_units(units: Units, question: Question, rows: Array, found: bool) -> Iterator[str]:
     plots, axes = units.plots(rows), curve_axes(units.view)
-    term, baseline, *_, resolution = question
+    term, baseline, resolution = question.term, question.baseline, question.resolution
     draw = plots.spectrum if term is None else partial(plots.effect, term)
     caption = "The estimate, outlined where" if len(axes) == 2 else "Dots mark where"
     caption += " the 95% band excludes zero."

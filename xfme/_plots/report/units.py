@@ -14,17 +14,11 @@ from xfme._labelled.checks.summary import summary
 from xfme._labelled.findings.limits import Bands
 from xfme._labelled.fits.view import FitView
 from xfme._labelled.questions.neighbours import channel_positions
+from xfme._labelled.reporting.table import customary_bands
 from xfme._plots.figures import Plots
 from xfme._plots.scale import squeezed
 
 MOST_DETAILED = 6
-RHYTHMS = {
-    "delta": (0.5, 4),
-    "theta": (4, 8),
-    "alpha": (8, 13),
-    "beta": (13, 30),
-    "gamma": (30, 80),
-}
 
 _MOST_BYTES = 2**28
 _ON_THE_SCALP = {"eeg", "mag", "grad", "csd"}
@@ -83,13 +77,8 @@ class Units:
     @cached_property
     def bands(self) -> Bands:
         """The usual rhythms within the fit's range, or else that range as a whole."""
-        axis, units = self.view.axis, self.view.fit[self.view.curve].attrs.get("units")
-        usual = {
-            name: (low, high)
-            for name, (low, high) in RHYTHMS.items()
-            if units == "Hz" and name != "delta" and np.any((axis > low) & (axis < high))
-        }
-        return usual or {"": (axis.min(), axis.max())}
+        usual = {name: own for name, own in customary_bands(self.view).items() if name != "delta"}
+        return usual or {"": (self.view.axis.min(), self.view.axis.max())}
 
     def cells(self, rows: Array | None) -> dict[str, Array]:
         """The places of some rows, or of all, along each batch dimension."""

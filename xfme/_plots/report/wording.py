@@ -13,8 +13,9 @@ from xfme._labelled.fits.coding import compared, split_interaction
 from xfme._labelled.fits.grid import Baseline, baseline_windows
 from xfme._labelled.fits.view import FitView
 from xfme._labelled.fitting.schema import MEMBER
+from xfme._labelled.reporting.table import RHYTHMS
 from xfme._plots.report.findings import Finding
-from xfme._plots.report.units import RHYTHMS, Units, counted, some
+from xfme._plots.report.units import Units, counted, some
 from xfme._plots.scale import Quantity, curve_axes
 from xfme._plots.tables import split_remarks
 

@@ -1,0 +1,1 @@
+"""Single numbers from a spectrum, as a paper reports them."""

@@ -1,0 +1,153 @@
+"""The aperiodic part of a spectrum and its peaks, with intervals."""
+
+from collections.abc import Mapping, Sequence
+from functools import partial
+
+import numpy as np
+import xarray as xr
+
+from xfme._errors import XfmeError, check_choice, listed, public
+from xfme._kernels import Array
+from xfme._kernels.resampling.flips import N_RESAMPLES
+from xfme._kernels.spectra.peaks import PeakModel, spectral_window
+from xfme._kernels.spectra.tapers import get_tapers
+from xfme._labelled.fits.contrasts import Asked
+from xfme._labelled.fits.grid import Baseline
+from xfme._labelled.fits.mapping import map_units
+from xfme._labelled.fits.margins import At
+from xfme._labelled.fits.view import FitView
+from xfme._labelled.questions.bands import band, band_places
+from xfme._labelled.questions.inference import Adjust, read_flips
+from xfme._labelled.reporting.measures import Function, measured
+from xfme._labelled.reporting.numbers import Reporting
+from xfme._labelled.transforms.spectra import stored_taper
+
+Peaks = Mapping[str, tuple[float, float]]
+
+MEASURE = "measure"
+_LEAST_MISFIT = 0.15  # natural log units, beyond the population's own limits
+_EDGE = 0.15  # of the range of log frequencies
+
+
+@public
+def parameterize(
+    fit: xr.Dataset,
+    peaks: Peaks,
+    term: str | None = None,
+    *,
+    knee: bool = False,
+    at: At | None = None,
+    level: float = 0.95,
+    baseline: Baseline | None = None,
+    during: Baseline | None = None,
+    adjust: Adjust | None = None,
+    across: str | Sequence[str] | None = None,
+    n_resamples: int = N_RESAMPLES,
+    seed: int = 0,
+) -> xr.Dataset:
+    """Describe a spectrum as a power law and some peaks, or find how a term changes those.
+
+    The log density is `offset - exponent * log(f)`, plus one Gaussian in each band. This is an
+    instance of `measure`, so a study fits each subject in each condition. A curve in which a peak
+    does not stand out from the noise has no frequency or width for it. Its height is then that of
+    a peak of the usual shape in the middle of the band, and may be negative.
+
+    Parameters
+    ----------
+    fit
+        A fit of spectra. Select the range of frequencies that the model is to describe.
+    peaks
+        The lowest and highest frequency of each peak's centre, by name. It may be empty.
+    term
+        A term or a contrast, as for `band`.
+    knee
+        Whether the spectrum flattens at low frequencies, as `-log(knee**exponent + f**exponent)`.
+    at, level, baseline, during, adjust, across, n_resamples, seed
+        As for `band_power`.
+
+    Returns
+    -------
+    xarray.Dataset
+        The variables of `band_power` along `measure`: `offset`, `exponent`, `knee` in Hz if it is
+        asked for, and for each peak `NAME_frequency`, `NAME_height` in natural log units, and
+        `NAME_width`, which is its SD in Hz. Each unit also has the root mean square `misfit` of
+        its population's curve, and a `remark` if the model does not suit that.
+
+    References
+    ----------
+    Donoghue et al. (2020). Parameterizing neural power spectra into periodic and aperiodic
+    components. Nature Neuroscience 23, 1655-1665.
+
+    Examples
+    --------
+    >>> truth = lambda f: 1.5 * np.exp(-((f - 10) ** 2) / 2) - 1.2 * np.log(f + 1e-3).clip(0)
+    >>> x = xfme.simulate(mean=truth, random_variance=0, n_samples=512).signal
+    >>> found = x.fme.fit(n_tapers=3, fmin=3, fmax=35).fme.parameterize({"alpha": (7, 14)})
+    >>> found.estimate.sel(measure=["exponent", "alpha_frequency"]).round().values.tolist()
+    [1.0, 10.0]
+    """
+    view, flips = FitView(fit), read_flips(n_resamples, seed)
+    model = peak_model(view, peaks, knee)
+    reporting = Reporting(Asked(view, term, at), baseline, level, adjust, across, flips)
+    result = measured(reporting, peak_function(model, peaks), during)
+    limits = population_limits(view)
+    inputs = [(limits[name], [view.curve]) for name in ("estimate", "upper")]
+    misfit, remark = map_units(partial(_judge, model), inputs, [({}, float), ({}, object)])
+    misfit.attrs = {"long_name": "root mean square of the population's residuals"}
+    return result.assign(misfit=misfit, remark=remark)
+
+
+def peak_model(view: FitView, peaks: Peaks, knee: bool) -> PeakModel:
+    """Check what is asked for against the selected frequencies."""
+    check_choice("knee", knee, (True, False))
+    attrs, axis = view.fit.attrs, view.axis
+    if "taper" not in attrs or attrs["quantity"].startswith("coheren"):
+        raise XfmeError("parameterize() needs a fit of spectra.")
+    if not isinstance(peaks, Mapping) or peaks:
+        places = band_places(view, peaks)
+        if narrow := [name for name, own in zip(peaks, places, strict=True) if len(own) < 3]:
+            raise XfmeError(f"The peak {listed(narrow)} needs at least 3 selected frequencies.")
+    if len(axis) < (least := 2 * (2 + knee + 3 * len(peaks))) or axis.min() <= 0:
+        raise XfmeError(f"This model needs at least {least} frequencies, all above 0.")
+    bands = np.array(list(peaks.values()), float).reshape(-1, 2).clip(axis.min(), axis.max())
+    tapers = get_tapers(stored_taper(attrs), int(attrs["n_tapers"]), int(attrs["n_samples"]))
+    covariance = np.atleast_2d(view.noise.autocovariance)[0]
+    width = float(attrs["fs"]) / int(attrs["n_samples"])
+    return PeakModel(axis, bands, knee, width, spectral_window(tapers), covariance / covariance[0])
+
+
+def peak_function(model: PeakModel, peaks: Peaks) -> Function:
+    """The parameters as a function of curves (curve, frequency), for `measure`."""
+    names = ["offset", "exponent", *["knee"] * model.has_knee]
+    names += [f"{name}_{own}" for name in peaks for own in ("frequency", "height", "width")]
+    return partial(_parameters, model, np.array(names, object))
+
+
+def population_limits(view: FitView) -> xr.Dataset:
+    """The curve that the model is judged on; for a surface, the mean over its times."""
+    limits = band(view.fit, simultaneous=False, level=0.999)
+    return limits.mean(view.outer) if view.outer in limits.dims else limits
+
+
+def _parameters(model: PeakModel, names: Array, curves: xr.DataArray) -> xr.DataArray:
+    return xr.DataArray(model(curves.values), {MEASURE: names}, (curves.dims[0], MEASURE))
+
+
+def _judge(model: PeakModel, curve: Array, upper: Array) -> tuple[float, str]:
+    """Name the likely cause of the largest residual that noise does not explain."""
+    if not np.isfinite(curve).all():
+        return np.nan, ""
+    residuals = curve - model.curves(model.fit(curve[None].astype(float))[0])[0][0]
+    misfit, excess = np.sqrt(np.mean(residuals**2)), abs(residuals) - (upper - curve)
+    if not np.any(excess > _LEAST_MISFIT):
+        return misfit, ""
+    worst, logs = np.nanargmax(excess), np.log(model.frequency)
+    place, is_above = (logs[worst] - logs.min()) / np.ptp(logs), residuals[worst] > 0
+    if place < _EDGE:
+        cause = "slow artefacts, or a peak that is not named" if is_above else "a knee or a filter"
+    elif model.frequency[worst] > (1 - _EDGE / 2) * model.frequency.max():
+        cause = "a noise floor or a mains line" if is_above else "a filter's edge"
+    else:
+        cause = "a peak that is not named, or a mains line" if is_above else "a notch or a knee"
+    where = f"{'above' if is_above else 'below'} the model at {model.frequency[worst]:.3g} Hz"
+    return misfit, f"the spectrum lies {where}, as with {cause}"
