@@ -7,6 +7,8 @@ nav:
   - Questions:
       - tutorial.md
       - studies.md
+      - tables.md
+      - peaks.md
       - worked-study.md
       - time.md
       - coherence.md

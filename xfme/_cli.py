@@ -1,6 +1,7 @@
 """The `xfme` command."""
 
 import contextlib
+import functools
 import sys
 import warnings
 from collections.abc import Iterator
@@ -381,7 +382,8 @@ def main(arguments: list[str] | None = None) -> int:
     """Run the command. A refusal or a warning takes one line, and no traceback."""
     arguments = join_span(sys.argv[1:] if arguments is None else arguments) or ["--help"]
     with warnings.catch_warnings():
-        warnings.showwarning = lambda message, *_: _say("warning", message)
+        say_once = functools.cache(functools.partial(_say, "warning"))
+        warnings.showwarning = lambda message, *_: say_once(str(message))
         try:
             with reaching_servers():
                 code = int(app(arguments, prog_name="xfme", standalone_mode=False) or 0)

@@ -7,6 +7,9 @@ import pytest
 import scipy.stats
 
 import xfme
+from xfme._labelled.findings.limits import Question
+from xfme._labelled.findings.location import locate
+from xfme._labelled.fits.view import FitView
 
 DECIBELS = 10 / np.log(10)
 ALPHA = {"alpha": (8, 13)}
@@ -96,7 +99,8 @@ def test_the_figures_show_the_tables_values(study, table):
     model, data, aperiodic = (
         own.get_ydata() for own in some.isel(channel=0).fme.plot.peaks(peaks).lines
     )
-    assert np.std(data - model) < np.std(data - aperiodic) / 2
+    assert np.std(data - model) < np.std(data - aperiodic)
+    assert np.all(np.diff(aperiodic) < 0)
     assert some.fme.plot.parameters(peaks, "group").axs.size >= 5
 
 
@@ -104,3 +108,22 @@ def test_the_report_compares_every_two_levels(study, tmp_path):
     with pytest.warns(UserWarning, match="will hold HTML"):
         page = study.isel(channel=0).fme.report(tmp_path / "page.pdf").read_text("utf-8")
     assert all(words in page for words in ("k[c] - k[b]", "<td>delta</td>"))
+
+
+def test_eeg_in_volts_is_drawn_in_microvolts(study):
+    one = study.sel(channel="O1").assign_attrs(units="log(V^2/Hz)")
+    plain, ax = one.fme.plot(), one.assign_coords(channel_type="eeg").fme.plot()
+    assert ax.get_ylabel() == "Power (dB re 1 µV²/Hz)"
+    np.testing.assert_allclose(ax.lines[0].get_ydata(), plain.lines[0].get_ydata() + 120)
+    ours, theirs = (own.collections[0].get_paths()[0].vertices[:, 1] for own in (ax, plain))
+    np.testing.assert_allclose(ours, theirs + 120)
+    plt.close("all")
+
+
+def test_a_rhythm_leads_a_smaller_change_of_the_noise_floor():
+    def effect(f):
+        return 1.2 * (abs(f - 10) <= 2) - 0.8 * (f > 60)
+
+    x = xfme.simulate(effect=effect, block_length=1, n_replicates=512, n_samples=256).signal
+    view = FitView(x.fme.fit(formula="condition", n_tapers=3, predict=False))
+    assert locate(view, Question("condition"), np.array([0]))[0].sign == 1

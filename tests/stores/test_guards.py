@@ -170,7 +170,7 @@ def test_a_source_inside_the_target_is_refused(x, name, tmp_path):
 
 def flip(path):
     data = bytearray(path.read_bytes())
-    data[len(data) // 2] ^= 16
+    data[100] ^= 16
     path.write_bytes(data)
 
 
@@ -318,7 +318,7 @@ def test_ctrl_c_with_workers_takes_one_line(x, tmp_path):
             time.sleep(0.02)
         os.killpg(process.pid, signal.SIGINT)
         errors = process.communicate()[1]
-    assert (process.returncode, errors.count("\n"), "again" in errors) == (130, 1, True)
+    assert (process.returncode, errors.count("\n"), "again" in errors) == (130, 1, True), errors
 
 
 def test_a_trial_past_the_limit_is_refused_before_any_fingerprint(tmp_path, nothing_computed):

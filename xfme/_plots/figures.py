@@ -13,7 +13,7 @@ from xfme._labelled.fits.view import FitView
 from xfme._labelled.reporting.power import Kind
 from xfme._plots import drawing, measures
 from xfme._plots.grid import Drawn, Layout
-from xfme._plots.scale import squeezed
+from xfme._plots.scale import in_microvolts, squeezed
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -26,7 +26,8 @@ class Plots:
     Every method takes `ax`, to draw on given axes, or `row`, `col` and `col_wrap`, to spread
     dimensions over panels as xarray does. Without them each unit gets a panel. A method returns
     its Matplotlib axes, or for several panels an object with `fig` and `axs`. Spectra are
-    shown in decibels. A figure of more than 36 panels is refused before anything is loaded.
+    shown in decibels, for electrodes re 1 µV²/Hz. A figure of more than 36 panels is refused before
+    anything is loaded.
 
     `at`, `level`, `simultaneous`, `resolution` and `baseline` are as for `band`, and `bands` as for
     `band_power`. `log_frequency=True` makes the axis of frequency logarithmic.
@@ -327,7 +328,7 @@ class Plots:
     def _prepare(
         self, ax: "Axes | None", row: str | None, col: str | None, col_wrap: int | None
     ) -> tuple[FitView, Layout]:
-        return squeezed(self._fit), Layout(ax, row, col, col_wrap, self._figure)
+        return in_microvolts(squeezed(self._fit)), Layout(ax, row, col, col_wrap, self._figure)
 
 
 def plot(fit: xr.Dataset) -> Plots:

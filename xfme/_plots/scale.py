@@ -9,11 +9,13 @@ from xfme._errors import XfmeError, check_choice
 from xfme._kernels import Array
 from xfme._labelled.fits.grid import extended_dims
 from xfme._labelled.fits.view import FitView
+from xfme._labelled.fitting.schema import PARAMETER
 from xfme._labelled.reporting.table import DECIBELS
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
+_ELECTRODES = {"eeg", "ecog", "seeg", "dbs", "eog", "ecg", "emg"}
 _PARTS = {"real": "Real part of coherency", "imag": "Imaginary part of coherency"}
 
 
@@ -95,6 +97,25 @@ def squeezed(fit: xr.Dataset) -> FitView:
     view = FitView(fit)
     single = {dim: 0 for dim in view.dims if view.fit.sizes.get(dim) == 1}
     return FitView(view.fit.isel(single)) if single else view
+
+
+def in_microvolts(view: FitView) -> FitView:
+    """Electrodes' spectra are drawn re 1 µV²/Hz, as is the custom, though MNE reads volts."""
+    fit, types = view.fit, view.fit.coords.get("channel_type")
+    is_electrodes = types is not None and set(np.ravel(types).tolist()) <= _ELECTRODES
+    if fit.attrs["units"] != "log(V^2/Hz)" or not is_electrodes or "regions" in fit.attrs:
+        return view
+    step = float(np.log(1e12))
+    level = xr.Variable("coefficient", view.basis.forward(np.full((1, view.basis.n), step))[0])
+    shifted = {
+        name: fit[name].variable + step for name in ("population", "predicted") if name in fit
+    }
+    for name, dim in (("gls_estimate", "parameter"), ("pooled_estimate", PARAMETER)):
+        if name in fit:
+            shifted[name] = (
+                fit[name].variable + xr.Variable(dim, np.arange(fit.sizes[dim]) == 0) * level
+            )
+    return FitView(fit.assign(shifted).assign_attrs(units="log(µV^2/Hz)"))
 
 
 def curve_axes(view: FitView, log_frequency: bool = False) -> list[Axis]:

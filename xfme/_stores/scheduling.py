@@ -189,7 +189,7 @@ def cluster(address: str | None, workers: int | None) -> Iterator[None]:
                     protocol="tcp://",
                     dashboard_address=None,
                     scheduler_kwargs={"dashboard": False, "dashboard_address": "127.0.0.1:0"},
-                    silence_logs=logging.ERROR,
+                    silence_logs=logging.CRITICAL,
                 )
                 address = stack.enter_context(local).scheduler_address
         try:

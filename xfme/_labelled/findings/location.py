@@ -15,6 +15,7 @@ from xfme._labelled.fits.view import FitView
 
 # A broad effect may stand out only in a moving average. These are its points along each axis.
 _WIDTHS: dict[int, list[tuple[int, ...]]] = {1: [(1,), (5,), (17,)], 2: [(1, 1), (7, 1), (7, 5)]}
+_LOWEST_OCTAVE = 4.0  # Hz
 _MOST_VALUES = 2**21  # of the bands that are searched
 
 
@@ -28,7 +29,7 @@ class Region(NamedTuple):
     rows: Array  # the units, from the one whose band lies furthest from zero
     peak: tuple[int, ...]  # where it does
     limits: tuple[float, float, float]  # the estimate, lower and upper limit there
-    weight: float  # the squared gaps between the bands and zero, summed; less for wide averages
+    weight: float  # the squared gaps between the bands and zero, summed over octaves
     method: str  # of that unit's band
 
     def repeats(self, other: "Region") -> bool:
@@ -59,6 +60,9 @@ def _candidates(view: FitView, question: Question, rows: Array) -> Iterator[Regi
     fitting = [own for own in others if np.all(3 * np.array(own) <= sizes) and not is_complex(view)]
     terms = view.terms(question.term)
     question = question._replace(level=1 - (1 - question.level) / (1 + len(fitting)) / len(terms))
+    in_hertz = view.curve in extended_dims(view) and view.fit[view.curve].attrs.get("units") == "Hz"
+    # Each octave counts alike. Else the many bins of a noise floor would outweigh a rhythm.
+    importance = 1 / view.axis.clip(_LOWEST_OCTAVE) if in_hertz else np.ones(1)
     for widths in (plain, *fitting):
         bands = _bands(view, rows, question, widths)
         limits = np.array([bands[name].values for name in ("estimate", "lower", "upper")])
@@ -69,7 +73,7 @@ def _candidates(view: FitView, question: Question, rows: Array) -> Iterator[Regi
         for place, name in enumerate(terms):
             for sign in (-1, 1):
                 yield from _regions(
-                    name, sign, widths, limits[:, :, place], rows, methods[:, place]
+                    name, sign, widths, limits[:, :, place], rows, methods[:, place], importance
                 )
 
 
@@ -95,7 +99,13 @@ def _moving_average(size: int, width: int) -> Sparse:
 
 
 def _regions(
-    term: str, sign: int, widths: tuple[int, ...], limits: Array, rows: Array, methods: Array
+    term: str,
+    sign: int,
+    widths: tuple[int, ...],
+    limits: Array,
+    rows: Array,
+    methods: Array,
+    importance: Array,
 ) -> Iterator[Region]:
     gap = np.nan_to_num(sign * limits[1 if sign > 0 else 2]).clip(0)
     labels, _ = scipy.ndimage.label(gap.any(axis=0))
@@ -105,7 +115,7 @@ def _regions(
         order = np.argsort(-own.max(axis=1), kind="stable")[: own.any(axis=1).sum()]
         peak = tuple(np.argwhere(inside)[own[order[0]].argmax()])
         values = tuple(limits[(slice(None), order[0], *peak)])
-        weight = np.sum(own**2) / np.sqrt(np.prod(widths))
+        weight = np.sum((gap**2 * importance)[:, inside]) / np.sqrt(np.prod(widths))
         yield Region(
             term, sign, widths, extent, rows[order], peak, values, weight, methods[order[0]]
         )

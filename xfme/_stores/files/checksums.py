@@ -14,6 +14,7 @@ from functools import cached_property
 from typing import Any, TypeVar
 
 import zarr
+from zarr.abc.store import RangeByteRequest, SuffixByteRequest
 
 from xfme._errors import XfmeError
 from xfme._kernels import Array
@@ -142,6 +143,12 @@ class WholeStore(zarr.storage.WrapperStore[Any]):
         value = await super().get(key, prototype, byte_range)
         if value is None and _CHUNK_KEY.fullmatch(key) and await asyncio.to_thread(self._has, key):
             raise ValueError(f"the chunk {key} is missing")
+        # A web server that ignores ranges sends the whole shard.
+        if value is not None and isinstance(byte_range, SuffixByteRequest):
+            return value[-byte_range.suffix :]
+        if value is not None and isinstance(byte_range, RangeByteRequest):
+            is_whole = len(value) > byte_range.end - byte_range.start
+            return value[byte_range.start : byte_range.end] if is_whole else value
         return value
 
     def _has(self, key: str) -> bool:
