@@ -15,7 +15,7 @@ ORDER = {
         "pooling", "answers", "paper", "simulation",
     ],
     "_labelled": [
-        "inputs", "recordings", "transforms", "fitting", "fits", "studies", "questions",
+        "inputs", "tables", "recordings", "transforms", "fitting", "fits", "studies", "questions",
         "reporting", "checks", "findings", "simulation",
     ],
     "_sources": [

@@ -46,6 +46,9 @@ Adjust = Annotated[
     Option(case_sensitive=False, help="How to allow for making many tests."),
 ]
 Output = Annotated[Path | None, Option(help="Write the table to this CSV file.")]
+Participants = Annotated[
+    str | None, Option(metavar="FILE", help="CSV, TSV or XLSX, with a row for each subject.")
+]
 Resamples = Annotated[int, Option(help="The number of sign flips.")]
 Seed = Annotated[int, Option(help="Chooses the sign flips.")]
 Baseline = Annotated[
@@ -61,7 +64,7 @@ def fit(
         Argument(
             metavar="SOURCE... TARGET",
             help="Sources are Zarr, netCDF, NWB, MNE's files or a BIDS folder; several are "
-            "sessions. "
+            "sessions, and {name} in a path labels them. "
             "The target is a Zarr store, or a netCDF file if it ends in .nc.",
         ),
     ],
@@ -81,6 +84,14 @@ def fit(
     ] = None,
     task: Annotated[list[str] | None, Option(help="The tasks to take from BIDS.")] = None,
     subject: Annotated[list[str] | None, Option(help="The subjects to take from BIDS.")] = None,
+    datatype: Annotated[list[str] | None, Option(help="eeg, ieeg or meg, from BIDS.")] = None,
+    channels: Annotated[
+        list[str] | None, Option(metavar="NAMES", help="The labels or types to take, such as eeg.")
+    ] = None,
+    reference: Annotated[
+        list[str] | None, Option(metavar="NAMES", help="average, or labels such as M1,M2.")
+    ] = None,
+    table: Participants = None,
     fs: Annotated[float | None, Option(help="The sampling rate, if not the file's.")] = None,
     taper: Annotated[
         str | None, Option(help="hann, dpss, sine, or a SciPy window such as tukey,0.25.")
@@ -156,6 +167,7 @@ def pool(
     groups: Annotated[
         str | None, Option(help="The coordinate of the subject, where each has several sessions.")
     ] = None,
+    table: Participants = None,
     workers: Workers = None,
     scheduler: Scheduler = None,
     storage_options: StorageOptions = None,
@@ -171,7 +183,7 @@ def pool(
     if not sources:
         raise XfmeError(f"The target is missing; name it last: xfme pool {paths[0]} study.zarr")
     with cluster(scheduler, workers):
-        print(*pool_store(sources, target, dim, formula, groups), sep="\n")
+        print(*pool_store(sources, target, dim, formula, groups, table), sep="\n")
     with xfme.open_fit(paths[-1], storage_options=options) as study:
         for remark in shared_remarks(study):
             _say("warning", f"{remark}.")

@@ -47,6 +47,10 @@ def listed(items: Collection[object], most: int = 20) -> str:
     return ", ".join(shown[:most] + ["..."] * (len(shown) > most)) or "none"
 
 
+class NoTrialsError(XfmeError):
+    """A recording lacks the events that are asked for. Among several, it is left out."""
+
+
 class _UnknownOptionError(XfmeError, TypeError):
     """A misspelt keyword is a refusal, and also the TypeError that Python would raise."""
 
@@ -88,7 +92,8 @@ def located(place: str) -> Iterator[None]:
     try:
         yield
     except XfmeError as error:
-        raise XfmeError(f"{place}: {error}") from error.__cause__
+        kind = NoTrialsError if isinstance(error, NoTrialsError) else XfmeError
+        raise kind(f"{place}: {error}") from error.__cause__
 
 
 def first_line(error: BaseException) -> str:

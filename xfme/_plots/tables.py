@@ -87,7 +87,11 @@ def split_remarks(checks: str) -> list[str]:
 
 def _as_text(cell: object) -> object:
     """An apostrophe keeps a spreadsheet from reading a label as a formula, a number or a date."""
-    return f"'{cell}" if isinstance(cell, str) and not _PLAIN.match(cell) else cell
+    if not isinstance(cell, str):
+        return cell
+    # Some spreadsheets begin a new cell at a semicolon or a line break, quoted or not.
+    text = re.sub(r"([;\r\n\t])(?=[\s\"]*[-=+@])", r"\1'", cell.replace("\r", "\n"))
+    return text if _PLAIN.match(text) else f"'{text}"
 
 
 def _check_output(path: Path) -> None:

@@ -8,6 +8,8 @@ import xarray as xr
 from xfme._errors import public
 from xfme._labelled.fitting.fit import fit_options
 from xfme._labelled.inputs.plans import DEFAULT_MEMORY
+from xfme._labelled.recordings.montage import Montage
+from xfme._labelled.tables.sheets import Table
 
 if TYPE_CHECKING:
     from xfme._sources.opening import Source
@@ -24,6 +26,10 @@ def open_recording(
     events: Names = None,
     task: Names = None,
     subject: Names = None,
+    datatype: Names = None,
+    channels: Names = None,
+    reference: Names = None,
+    table: Table | None = None,
     variable: str | None = None,
     replicate: str | None = None,
     time: str | None = None,
@@ -41,7 +47,8 @@ def open_recording(
     source
         A path or fsspec URL of Zarr, netCDF, NWB, a file that MNE reads or a BIDS folder; or an
         xarray object, or MNE's Raw or Epochs. A pattern, a list of paths, the groups of a store
-        and the recordings of a BIDS folder become a `session` dimension.
+        and the recordings of a BIDS folder become a `session` dimension. In a pattern, `{name}`
+        matches as `*` does, and becomes a coordinate of the sessions.
     segment
         Cut a continuous recording into consecutive replicates of so many seconds.
     epoch
@@ -49,9 +56,19 @@ def open_recording(
         An NWB file's trials are its events, and are taken as they are if neither is given.
     events
         The names or trigger codes of the events to take; all unless given. `"cue"` takes
-        `"cue/left"` too. Each epoch has its event as `condition`.
-    task, subject
-        The labels of the recordings to take from a BIDS folder; all unless given.
+        `"cue/left"` too. Each epoch has its event as `condition`. With `segment`, the segments lie
+        within those events' durations.
+    task, subject, datatype
+        The recordings to take from a BIDS folder; all unless given. A datatype is `"eeg"`, `"ieeg"`
+        or `"meg"`.
+    channels
+        The labels or the types of the channels to take, in the recording's order; all unless given.
+    reference
+        `"average"`, of the good electrodes of each type, or the labels of channels whose mean is
+        taken from every electrode. It is formed before `channels` are chosen.
+    table
+        A CSV, TSV or XLSX file or a DataFrame, whose columns become coordinates of the sessions. It
+        is joined on those that are coordinates already; `7`, `007` and `sub-07` match.
     variable
         The recording, among a store's variables or an NWB file's ElectricalSeries.
     replicate, time, curve, fs, memory
@@ -83,7 +100,8 @@ def open_recording(
     given = {"variable": variable, "replicate": replicate, "time": time, "curve": curve}
     options = fit_options("open_recording", given | {"fs": fs, "memory": memory})
     cut = Cut(segment, epoch, names(events))
-    opener = Opener(cut, subset(task, subject), options, storage_options)
+    montage = Montage(names(channels), names(reference))
+    opener = Opener(cut, montage, table, subset(task, subject, datatype), options, storage_options)
     with reaching_servers(), opener.files:
         x = opener.open(source).copy(deep=False)
         x.set_close(opener.files.pop_all().close)
@@ -96,7 +114,7 @@ def names(given: Names) -> tuple[str, ...]:
     return () if given is None else tuple(map(str, given if is_several else [given]))  # type: ignore[arg-type]
 
 
-def subset(task: Names, subject: Names) -> dict[str, list[str]]:
+def subset(task: Names, subject: Names, datatype: Names) -> dict[str, list[str]]:
     """BIDS labels hold no comma, so one parts them."""
-    chosen = {"task": task, "subject": subject}
+    chosen = {"task": task, "subject": subject, "datatype": datatype}
     return {key: [p for name in names(own) for p in name.split(",")] for key, own in chosen.items()}

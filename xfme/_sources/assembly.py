@@ -26,6 +26,7 @@ from xfme._labelled.recordings.cutting import (
     ONSET,
     cut_epochs,
     cut_segments,
+    cut_within_events,
     is_named,
     named_events,
 )
@@ -46,8 +47,8 @@ class Cut:
     events: tuple[str, ...]
 
     def __post_init__(self) -> None:
-        if self.segment is not None and (self.epoch is not None or self.events):
-            raise XfmeError("Give either segment=, or epoch= and events=.")
+        if self.segment is not None and self.epoch is not None:
+            raise XfmeError("Give either segment= or epoch=.")
         if self.epoch is None:
             return
         if np.asarray(self.epoch, object).shape != (2,):
@@ -72,6 +73,8 @@ def cut_continuous(recording: Continuous, cut: Cut, fs: float | None) -> xr.Data
             )
             warnings.warn(message, stacklevel=2)
         recording = replace(recording, fs=fs, attrs=recording.attrs | {"sampling_rate": fs})
+    if cut.segment is not None and cut.events:
+        return cut_within_events(recording, cut.segment, cut.events)
     if cut.segment is not None:
         return cut_segments(recording, cut.segment)
     if cut.epoch is not None or "n_samples" in recording.events:
@@ -84,10 +87,10 @@ def cut_continuous(recording: Continuous, cut: Cut, fs: float | None) -> xr.Data
 def cut_array(session: Session, cut: Cut, options: Options) -> xr.DataArray:
     """An array has no events, but its trials may be named after some."""
     x = session.x
-    if cut.segment is not None:
+    if cut.segment is not None and not cut.events:
         x = _chunk_continuous(session, options)
         return segment(x, duration=cut.segment, time=options.time, fs=options.fs)
-    if cut.epoch is not None or (cut.events and "event" not in x.coords):
+    if (cut.epoch, cut.segment) != (None, None) or (cut.events and "event" not in x.coords):
         raise XfmeError(
             "epoch= and events= need a continuous recording with events: a Raw, a file that MNE "
             "reads, NWB or BIDS. Select from other data with .sel()."

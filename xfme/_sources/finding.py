@@ -3,6 +3,8 @@
 import glob
 import os
 import posixpath
+import re
+import warnings
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from typing import Any, NamedTuple
@@ -14,6 +16,7 @@ from xfme._sources.readers.files import recording_files
 from xfme._sources.readers.formats import Format, find_format
 
 SINGLE = ""  # the name of a recording that is not one of several sessions
+_FIELD = re.compile(r"\{([A-Za-z]\w*)\}")
 
 
 class Found(NamedTuple):
@@ -21,6 +24,7 @@ class Found(NamedTuple):
 
     format: Format
     files: list[Location]  # first the one to open
+    labels: Mapping[str, str]  # what the {names} in its path stand for
 
 
 def find_sources(
@@ -34,26 +38,65 @@ def find_sources(
     if not given:
         raise XfmeError("The list of sources is empty.")
     named = [Location.of(path, storage_options) for path in given]
-    matches = [match for location in named for match in _expand(location, passed_over)]
+    expanded = [pair for location in named for pair in _expand(location, passed_over)]
+    matches, labels = [match for match, _ in expanded], {str(m): own for m, own in expanded}
     folders = [m for m in matches if not m.is_file() and find_format(m) is Format.BIDS]
     places = [p for m in matches for p in (layout.find_recordings(m) if m in folders else [m])]
     files = [recording_files(place) for place in layout.choose(places, subset)]
     others = {str(file) for own in files for file in own[1:]}
-    found = [Found(find_format(own[0]), own) for own in files if str(own[0]) not in others]
+    found = [
+        Found(find_format(own[0]), own, labels.get(str(own[0]), {}))
+        for own in files
+        if str(own[0]) not in others
+    ]
     if places == named and not isinstance(source, list | tuple):
         return {SINGLE: found[0]}
     return dict(zip(_names([own.files[0] for own in found], bool(folders)), found, strict=True))
 
 
-def _expand(location: Location, passed_over: Sequence[Location]) -> list[Location]:
-    pattern = location.path.partition("?")[0] if location.is_web else location.path
+def _expand(
+    location: Location, passed_over: Sequence[Location]
+) -> list[tuple[Location, dict[str, str]]]:
+    """What a pattern matches, each with the text that stands for every {name}."""
+    wild = _FIELD.sub("*", location.path)
+    pattern = wild.partition("?")[0] if location.is_web else wild
     if not glob.has_magic(pattern) or location.exists():
-        return [location]
+        return [(location, {})]
     left_out = {place.path for place in passed_over}
-    paths = [p for p in location.fs.glob(location.path) if p not in left_out and not is_stray(p)]
-    if not paths:
+    globbed = location.fs.glob(re.sub(r"\**(" + _FIELD.pattern + r"\**)+", "*", location.path))
+    paths = [path for path in globbed if path not in left_out and not is_stray(path)]
+    found = [(replace(location, path=path), _fields(location.path, path)) for path in paths]
+    if not (matches := [(place, own) for place, own in found if own is not None]):
         raise XfmeError(f"Nothing matches {location}.")
-    return [replace(location, path=path) for path in paths]
+    return matches
+
+
+def _fields(pattern: str, path: str) -> dict[str, str] | None:
+    """None if a name that occurs twice would stand for two texts."""
+    if not _FIELD.search(pattern):
+        return {}
+    wildcards = {"**/": "(?:.*/)?", "**": ".*", "*": "[^/]*", "?": "[^/]"}
+    readings = []
+    for length in ("+?", "+"):  # the shortest and the longest reading must agree
+        parts, seen = [], set()
+        for token in re.findall(r"\{[A-Za-z]\w*\}|\*\*/?|\[[^]]+\]|.", pattern):
+            if field := _FIELD.fullmatch(token):
+                parts.append(
+                    f"(?P={field[1]})" if field[1] in seen else f"(?P<{field[1]}>[^/]{length})"
+                )
+                seen.add(field[1])
+            else:
+                parts.append(wildcards.get(token, "[^/]" if len(token) > 1 else re.escape(token)))
+        if not (match := re.fullmatch("".join(parts), path)):
+            return None
+        readings.append(match.groupdict())
+    if readings[0] != readings[1]:
+        warnings.warn(
+            f"{posixpath.basename(path)} matches the pattern in several ways, and is read as "
+            f"{readings[0]}.",
+            stacklevel=2,
+        )
+    return readings[0]
 
 
 def _names(places: list[Location], is_bids: bool) -> list[str]:

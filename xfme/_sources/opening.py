@@ -8,14 +8,18 @@ from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import TYPE_CHECKING, Any, TypeAlias
 
+import pandas as pd
 import xarray as xr
 
-from xfme._errors import XfmeError, listed, located
+from xfme._errors import NoTrialsError, XfmeError, listed, located
 from xfme._labelled.fitting.options import Options
-from xfme._labelled.fitting.sessions import tree_sessions
+from xfme._labelled.fitting.sessions import SESSION, SESSION_DIMS, tree_sessions
 from xfme._labelled.inputs.dimensions import pick_variable
 from xfme._labelled.recordings.continuous import Continuous
 from xfme._labelled.recordings.mne_objects import from_epochs, from_raw, mne_paths, raw_token
+from xfme._labelled.recordings.montage import Montage
+from xfme._labelled.tables.matching import with_table
+from xfme._labelled.tables.sheets import Table
 from xfme._sources import assembly
 from xfme._sources.assembly import Cut, Session
 from xfme._sources.bids import layout
@@ -45,6 +49,8 @@ class Opener:
     """One opening of a source. Its files stay open until `files` is closed."""
 
     cut: Cut
+    montage: Montage
+    table: Table | None
     subset: Mapping[str, Sequence[str]]  # of a BIDS folder
     options: Options
     storage_options: dict[str, Any] | None
@@ -59,6 +65,13 @@ class Opener:
         return self.origins.witness
 
     def open(self, source: Source) -> xr.DataArray:
+        x = self._open(source)
+        if self.table is None:
+            return x
+        dim = next((dim for dim in SESSION_DIMS if dim in x.dims), SESSION)
+        return with_table(x, dim, self.table, self.storage_options)
+
+    def _open(self, source: Source) -> xr.DataArray:
         if is_store(source):
             tree = open_store(source)
             source = tree if tree.children else tree.to_dataset()
@@ -68,7 +81,7 @@ class Opener:
             with fetching_once():
                 return self._from_files(source)
         if any(self.subset.values()):
-            raise XfmeError("task= and subject= choose from a BIDS folder; use .sel() on this.")
+            raise XfmeError("task=, subject= and datatype= choose from BIDS; use .sel() on this.")
         sessions = (
             self._from_xarray(source) if isinstance(source, Labelled) else self._from_mne(source)
         )
@@ -88,9 +101,17 @@ class Opener:
             origin = str(x.encoding.get("source", data.encoding.get("source", "")))
             if os.path.exists(origin):
                 check_apart([Location.of(origin, None)], self.targets)
-            sessions[name] = Session(assembly.cut_array(Session(x), self.cut, self.options))
+            sessions[name] = Session(self._cut_array(Session(x)))
             self._note(name, sessions[name], before)
         return sessions
+
+    def _cut_array(self, session: Session) -> xr.DataArray:
+        derived = session._replace(x=self.montage.of_array(session.x))
+        return assembly.cut_array(derived, self.cut, self.options)
+
+    def _cut_continuous(self, recording: Continuous) -> xr.DataArray:
+        derived = self.montage.of_continuous(recording)
+        return assembly.cut_continuous(derived, self.cut, self.options.fs)
 
     def _seen(self) -> tuple[int, int]:
         return len(self.witness.signed), len(self.witness.recipes)
@@ -120,7 +141,7 @@ class Opener:
         if not instance.preload:
             self._watch([Location.of(path, None) for path in instance.filenames if path])
         self.witness.recipes.append(lambda: token)
-        session = Session(assembly.cut_continuous(recording, self.cut, self.options.fs), token)
+        session = Session(self._cut_continuous(recording), (token, self.montage))
         self._note(SINGLE, session, (0, 0))
         return {SINGLE: session}
 
@@ -128,25 +149,39 @@ class Opener:
         found = find_sources(source, self.subset, self.storage_options, self.targets)
         check_apart([file for own in found.values() for file in own.files], self.targets)
         sessions: dict[str, Session] = {}
+        empty: dict[str, str] = {}
+        fields: dict[str, Mapping[str, str]] = {}
         for name, own in found.items():  # in turn: netCDF cannot be opened in threads
             before = self._seen()
             try:
                 with self._hearing(own.files[0].name):
                     nodes = self._from_file(own)
             except XfmeError as error:
-                self.origins.failed[name] = str(error)
-                if not self.is_stored or len(self.origins.failed) == len(found):
+                is_empty = isinstance(error, NoTrialsError)
+                (empty if is_empty else self.origins.failed)[name] = str(error)
+                is_last = len(self.origins.failed) + len(empty) == len(found)
+                if is_last or not (self.is_stored or is_empty):
                     raise
                 continue
             for node, session in nodes.items():
                 sessions[path := f"{name}/{node}".strip("/")] = session
+                fields[path] = own.labels
                 self._note(path, session, before)
-        found = {name: own for name, own in found.items() if name not in self.origins.failed}
+        if empty:
+            warnings.warn(f"{listed(empty)}: left out, having none of the events.", stacklevel=4)
+        found = {n: own for n, own in found.items() if n not in {*self.origins.failed, *empty}}
         bids = {n: own.files[0] for n, own in found.items() if layout.is_bids_file(own.files[0])}
         labels = layout.session_labels(bids) if bids and set(bids) <= set(sessions) else None
         for message, names in self._warned.items():
             warnings.warn(f"{listed(names, most=3)}: {message}", stacklevel=4)
         x = self._join(sessions)
+        if any(fields.values()):
+            named = pd.DataFrame(fields.values(), list(fields), dtype=object)
+            labels = (
+                named
+                if labels is None
+                else named.join(labels.drop(columns=named.columns, errors="ignore"))
+            )
         return x if labels is None else assembly.label_sessions(x, labels)
 
     def _from_file(self, found: Found) -> dict[str, Session]:
@@ -161,10 +196,13 @@ class Opener:
             raise XfmeError(f"{place} is NWB, which is read from HDF5 files that end in .nwb.")
         with located(str(place)):
             arrays = self._arrays(tree if tree.children else tree.to_dataset())
-            named = {n: Session(x, token and (token, n, x.name)) for n, x in arrays.items()}
+            named = {
+                n: Session(x, token and (token, n, x.name, self.cut.events, self.montage))
+                for n, x in arrays.items()
+            }
             return {
                 name: Session(
-                    assembly.cut_array(own, self.cut, self.options),
+                    self._cut_array(own),
                     own.token,
                     _array_path(name, own.x) if found.format is Format.ZARR else None,
                 )
@@ -192,10 +230,12 @@ class Opener:
         more = self._watch([file for file in others if file not in found.files and not file.is_web])
         with located(str(place)):
             if isinstance(recording, Continuous):
-                x = assembly.cut_continuous(recording, self.cut, self.options.fs)
+                x = self._cut_continuous(recording)
             else:
-                x = assembly.cut_array(Session(recording), self.cut, self.options)
-        return Session(x.rename(name), token and (token, more, self.cut, self.options.fs))
+                x = self._cut_array(Session(recording))
+        return Session(
+            x.rename(name), token and (token, more, self.cut, self.montage, self.options.fs)
+        )
 
     def _arrays(self, data: Labelled) -> dict[str, xr.DataArray]:
         options = self.options

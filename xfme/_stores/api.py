@@ -11,6 +11,8 @@ from xfme._labelled.checks.summary import overview
 from xfme._labelled.fitting.fit import fit_options
 from xfme._labelled.fitting.job import prepare
 from xfme._labelled.recordings.cutting import LEFT_OVER
+from xfme._labelled.recordings.montage import Montage
+from xfme._labelled.tables.sheets import Table
 from xfme._sources.api import Names, names, subset
 
 if TYPE_CHECKING:
@@ -31,6 +33,10 @@ def fit_store(
     events: Names = None,
     task: Names = None,
     subject: Names = None,
+    datatype: Names = None,
+    channels: Names = None,
+    reference: Names = None,
+    table: Table | None = None,
     storage_options: dict[str, Any] | None = None,
     progress: bool = True,
     **options: Any,
@@ -57,7 +63,7 @@ def fit_store(
     update
         Whether to follow a source that has changed: fit the sessions that are new, changed or
         failed, drop those that are gone, and keep the rest. The result is that of a fresh fit.
-    segment, epoch, events, task, subject
+    segment, epoch, events, task, subject, datatype, channels, reference, table
         As for `open_recording`.
     storage_options
         Passed to fsspec for those of the source and the target that are URLs.
@@ -92,12 +98,16 @@ def fit_store(
     if is_store(target) and source is target:
         raise XfmeError("The target is the source; choose another.")
     place = None if is_store(target) else Location.of(target, storage_options)
-    cut, chosen = Cut(segment, epoch, names(events)), subset(task, subject)
+    cut, chosen = Cut(segment, epoch, names(events)), subset(task, subject, datatype)
+    montage = Montage(names(channels), names(reference))
     targets, origins = places_written(place) if place else [], Origins(settings.replicate)
-    opener = Opener(cut, chosen, settings, storage_options, targets, origins, is_stored=True)
+    opener = Opener(
+        cut, montage, table, chosen, settings, storage_options, targets, origins, is_stored=True
+    )
     with reaching_servers(), opener.files:
         x = opener.open(source)
-        span = {} if epoch is None else {"epoch": list(map(float, epoch))}
+        span: dict[str, object] = {} if epoch is None else {"epoch": list(map(float, epoch))}
+        span |= {name: list(own) for name, own in vars(montage).items() if own}
         writing = Writing(prepare(x, settings), origins, span, overwrite, update, progress)
         outcome, failed = writing.complete(place) if place else writing.complete_object(target)
     if failure := failures(failed):

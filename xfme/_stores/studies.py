@@ -16,7 +16,12 @@ from xfme._stores.reading import read_fit
 
 
 def pool_store(
-    sources: list[Location], target: Location, dim: str, formula: str | None, groups: str | None
+    sources: list[Location],
+    target: Location,
+    dim: str,
+    formula: str | None,
+    groups: str | None,
+    table: str | None,
 ) -> list[str]:
     """Write the pooled fit block by block to a new target, and describe it in a few lines."""
     if any(source.contains(target) for source in sources):
@@ -34,7 +39,7 @@ def pool_store(
         names = [Path(source.name).stem for source in sources]
         names = names if len(set(names)) == len(names) else list(map(str, sources))
         given = fits[0] if len(fits) == 1 else dict(zip(names, fits, strict=True))
-        _save(pool(given, dim, formula=formula, groups=groups), target)
+        _save(pool(given, dim, formula=formula, groups=groups, table=table), target)
     with read_fit(target) as pooled:
         terms = listed(dict.fromkeys(FitView(pooled).families.values()))
         sample = f"{pooled.sizes[dim]} {dim}s"

@@ -15,6 +15,7 @@ from xfme._errors import XfmeError
 from xfme._kernels import Array
 
 PART = "recording_part"  # along time: it counts the breaks so far
+LASTING = "n_lasting"  # the column of events that has their durations, in samples
 
 
 class Samples(Protocol):

@@ -1,5 +1,6 @@
 """Cut a continuous recording into segments, epochs or its own trials. None spans a break."""
 
+import itertools
 import re
 import warnings
 from collections.abc import Iterable, Sequence
@@ -8,11 +9,11 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from xfme._errors import XfmeError, check_count, check_number, listed
+from xfme._errors import NoTrialsError, XfmeError, check_count, check_number, listed
 from xfme._kernels import Array
 from xfme._labelled.inputs.covariates import POSITION
 from xfme._labelled.inputs.labels import storable
-from xfme._labelled.recordings.continuous import PART, Continuous
+from xfme._labelled.recordings.continuous import LASTING, PART, Continuous
 
 ONSET = "replicate_onset"  # in seconds; it shows where trials overlap
 LEFT_OVER = "samples_left_over"
@@ -75,10 +76,44 @@ def cut_epochs(
         )
     events, numbers = events[is_whole], np.flatnonzero(is_whole)
     own = {"replicate": numbers, POSITION: numbers, ONSET: events["sample"] / recording.fs}
-    table = events.drop(columns=["sample", "event", "n_samples"], errors="ignore")
-    coords = trial_coords(own, events["event"].to_numpy(object), table, recording.coords)
-    coords["time"] = _time(first, length, recording.fs)
+    coords = _event_coords(own, events, recording) | {"time": _time(first, length, recording.fs)}
     return recording.pieces(starts[is_whole].astype(int), length, coords)
+
+
+def cut_within_events(recording: Continuous, duration: float, names: Sequence[str]) -> xr.DataArray:
+    """Segments that lie within the named events, such as stages of sleep, and are named by them."""
+    length = round(check_number("segment", duration, low=0) * recording.fs)
+    length = check_count("The number of samples in a segment", length, least=2)
+    events = _chosen(recording, names).sort_values("sample", kind="stable")
+    lasting = np.nan_to_num(events.get(LASTING, events.get("n_samples", np.zeros(len(events)))))
+    starts: list[int] = []
+    rows: list[int] = []
+    for row, (first, count) in enumerate(zip(events["sample"], lasting, strict=True)):
+        edges = np.unique(recording.edges.clip(first, first + int(count)))
+        for start, stop in itertools.pairwise(edges.tolist()):
+            starts += (own := range(start, stop - length + 1, length))
+            rows += [row] * len(own)
+    if not starts:
+        raise NoTrialsError(
+            f"No event named {listed(names)} lasts for a segment of {duration:g} s; for events "
+            "without durations, use epoch=(start, stop) (--epoch)."
+        )
+    firsts = np.array(starts)
+    if np.any(np.diff(firsts) < length):
+        raise XfmeError(
+            f"Some of the events {listed(names)} overlap, at "
+            f"{firsts[1:][np.diff(firsts) < length][0] / recording.fs:g} s; name fewer."
+        )
+    numbers = {"replicate": np.arange(len(firsts)), "start": firsts / recording.fs}
+    coords = _event_coords(numbers, events.iloc[rows], recording)
+    return recording.pieces(firsts, length, coords | {"time": _time(0, length, recording.fs)})
+
+
+def _event_coords(
+    own: dict[str, Array], events: pd.DataFrame, recording: Continuous
+) -> dict[str, xr.Variable]:
+    table = events.drop(columns=["sample", "event", "n_samples", LASTING], errors="ignore")
+    return trial_coords(own, events["event"].to_numpy(object), table, recording.coords)
 
 
 def trial_coords(
@@ -137,8 +172,8 @@ def _chosen(recording: Continuous, names: Sequence[str]) -> pd.DataFrame:
     if len(events := max(events, named(more), key=len)):
         return events
     if known := sorted({*recording.events["event"], *more["event"]}):
-        raise XfmeError(f"No event is named {listed(names)}; events= takes {listed(known)}.")
-    raise XfmeError("The recording has no events; cut it with segment=SECONDS (--segment).")
+        raise NoTrialsError(f"No event is named {listed(names)}; events= takes {listed(known)}.")
+    raise NoTrialsError("The recording has no events; cut it with segment=SECONDS (--segment).")
 
 
 def _is_whole(starts: Array, length: int, edges: Array) -> Array:

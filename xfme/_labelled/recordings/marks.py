@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from xfme._labelled.recordings.continuous import Span, no_events
+from xfme._labelled.recordings.continuous import LASTING, Span, no_events
 
 # As MNE, EEGLAB, ERPLAB and BrainVision mark them. Exports to BrainVision prepend "Comment/".
 _BREAK = re.compile(
@@ -74,8 +74,11 @@ def sort_notes(notes: Iterable[Note], fs: float, channels: Sequence[str]) -> Mar
             bad += [Span(start, stop, only)] if only or not note.channels else []
         elif not note.is_break:
             columns = {
-                f"metadata_{name}" if name in ("sample", "event", "n_samples") else name: value
+                f"metadata_{name}"
+                if name in ("sample", "event", "n_samples", LASTING)
+                else name: value
                 for name, value in (note.columns or {}).items()
             }
-            events.append(columns | {"sample": start, "event": note.text})
+            lasting = round((note.onset + note.duration) * fs) - start
+            events.append(columns | {"sample": start, "event": note.text, LASTING: lasting})
     return Marks(breaks, bad, pd.DataFrame(events) if events else no_events())

@@ -26,6 +26,8 @@ from xfme._labelled.studies.design import study_design
 from xfme._labelled.studies.joining import Fits, joined
 from xfme._labelled.studies.members import NAMES, OTHER, members, with_members
 from xfme._labelled.studies.squared_coherence import as_squared_coherence
+from xfme._labelled.tables.matching import with_table
+from xfme._labelled.tables.sheets import Table
 
 _MANY_DF = 100.0
 _OF_SENSORS = ("channel_type", "channel_x")
@@ -34,7 +36,12 @@ _BLOCK_BYTES = 2**24  # of the covariances that one task gathers from the sessio
 
 @public
 def pool(
-    fit: Fits, dim: str, *, formula: str | None = None, groups: str | None = None
+    fit: Fits,
+    dim: str,
+    *,
+    formula: str | None = None,
+    groups: str | None = None,
+    table: Table | None = None,
 ) -> xr.Dataset:
     """Combine the units along `dim`, taking them as a random sample of sessions or subjects.
 
@@ -60,6 +67,8 @@ def pool(
     groups
         The coordinate that says whose session it is, where subjects have several. Subjects are
         then the sample, and a term that varies within them is judged within them.
+    table
+        More coordinates along `dim` for the formula, as for `open_recording`.
 
     Returns
     -------
@@ -78,8 +87,10 @@ def pool(
     (('channel', 'frequency'), ('channel', 'subject', 'frequency'))
     """
     view = as_squared_coherence(FitView(joined(fit, dim)))
-    fit = view.fit
     _check(view, dim)
+    if table is not None:
+        view = FitView(with_table(view.fit, dim, table))
+    fit = view.fit
     design = study_design(view, dim, formula, groups)
     kept = members(view, dim, design.table)
     settings = {

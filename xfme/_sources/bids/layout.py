@@ -10,11 +10,11 @@ import numpy as np
 import pandas as pd
 
 from xfme._errors import XfmeError, import_extra, listed
-from xfme._sources.bids.tables import read_table, typed
+from xfme._labelled.tables.text import read_table, typed
 from xfme._sources.location import Location
 
 _NAME = re.compile(r"sub-[^_]+(_[a-z]+-[^_]+)*_(eeg|meg|ieeg|emg|nirs)\.\w+")
-_NO_RECORDING = re.compile(r"_acq-(calibration|crosstalk)_|_(markers|headshape)\.")
+_NO_RECORDING = re.compile(r"_acq-(calibration|crosstalk)_meg|_(markers|headshape)\.")
 _PAIRS = r"([a-z]+-[^_.]+_)*"
 _COORDINATES = {"sub": "subject", "task": "task", "run": "run"}
 
@@ -85,6 +85,14 @@ def choose(files: list[Location], subset: Mapping[str, Sequence[str]]) -> list[L
             chosen = [file for file in chosen if entities(file.name).get("sub") != "emptyroom"]
         if wanted:
             chosen = [file for file in chosen if entities(file.name).get(entity) in wanted]
+    if kinds := subset.get("datatype"):
+        suffixes = {file.name: own[2] for file in files if (own := _NAME.fullmatch(file.name))}
+        if unknown := set(kinds) - set(suffixes.values()):
+            raise XfmeError(
+                f"No BIDS recording has the datatype {listed(sorted(unknown))}; datatype= takes "
+                f"{listed(sorted(set(suffixes.values())))}."
+            )
+        chosen = [file for file in chosen if suffixes.get(file.name) in kinds]
     if not chosen:
         raise XfmeError("None of those subjects has a recording of those tasks.")
     return chosen

@@ -15,8 +15,8 @@ from xfme._errors import XfmeError, first_line, import_extra, listed
 from xfme._labelled.recordings.channels import channel_coords, mne_positions, signal_attrs
 from xfme._labelled.recordings.continuous import Continuous, no_events
 from xfme._labelled.recordings.marks import Note, sort_notes
+from xfme._labelled.tables.text import MAYBE_MISSING, numbers, read_table, typed
 from xfme._sources.bids.layout import sidecar
-from xfme._sources.bids.tables import MAYBE_MISSING, numbers, read_table, typed
 from xfme._sources.location import Location
 from xfme._sources.readers.files import local_copy
 

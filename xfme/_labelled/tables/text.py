@@ -1,4 +1,4 @@
-"""Read the tables of BIDS, as editors and spreadsheets save them."""
+"""Read tables of text, as editors and spreadsheets save them."""
 
 import codecs
 import csv
@@ -7,12 +7,11 @@ import re
 import unicodedata
 import warnings
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, Protocol, TypeAlias
 
 import pandas as pd
 
 from xfme._errors import XfmeError, listed
-from xfme._sources.location import Location
 
 _MARKED_ENCODINGS = (
     (codecs.BOM_UTF32_LE, "utf-32"),
@@ -27,26 +26,44 @@ _NEARLY = re.compile(r"[-+<>$€£]?\d[\d.,' ]*[%+]?")
 _INVISIBLE = dict.fromkeys(map(ord, "\u200b\u200e\u200f\ufeff\x1a"))
 
 
-def read_table(location: Location, required: str, known: Sequence[str] = ()) -> pd.DataFrame:
-    """Trimmed text, or None where it is missing, by line. BIDS' own columns take any case."""
-    reader = csv.reader(io.StringIO(_decode(location), newline=""), delimiter="\t", strict=True)
+Rows: TypeAlias = dict[int, list[str]]  # those that are not empty, by line
+
+
+class File(Protocol):
+    @property
+    def name(self) -> str: ...
+
+    def read(self) -> bytes: ...
+
+
+def read_table(location: File, required: str, known: Sequence[str] = ()) -> pd.DataFrame:
+    """A table of BIDS, whose cells are parted by tabs."""
+    return as_table(split(decode(location), "\t", location), location, required, known)
+
+
+def split(text: str, delimiter: str, location: File) -> Rows:
+    reader = csv.reader(io.StringIO(text, newline=""), delimiter=delimiter, strict=True)
     try:
-        lines = [(reader.line_num, [_trim(cell) for cell in row]) for row in reader]
+        lines = [(reader.line_num, [trim(cell) for cell in row]) for row in reader]
     except csv.Error as error:
         raise XfmeError(f"{location}, line {reader.line_num}: {error}; check its quotes.") from None
-    rows = {line: row for line, row in lines if any(row)}
+    return {line: row for line, row in lines if any(row)}
+
+
+def as_table(rows: Rows, location: File, required: str, known: Sequence[str]) -> pd.DataFrame:
+    """Trimmed text, or None where it is missing, by line. The known columns take any case."""
     if not rows:
         warnings.warn(f"{location.name} is empty.", stacklevel=2)
         return pd.DataFrame(columns=[required], dtype=object)
     written = rows.pop(min(rows))
-    header = [_column_name(name, {required, *known} - set(written)) for name in written]
+    header = [column_name(name, {required, *known} - set(written)) for name in written]
     _check_header(location, header, required)
     named = [number for number, name in enumerate(header) if name]
     for line, row in rows.items():
         if len(row) <= named[-1] or any(c for n, c in enumerate(row) if n not in named):
             raise XfmeError(
                 f"{location}, line {line}: the cells do not match the columns {listed(header)}; "
-                "give each a value, or n/a, with one tab between them."
+                "give each a value, or n/a, with one delimiter between them."
             )
         if row[header.index(required)].lower() == required:
             raise XfmeError(f"{location}, line {line}: the header is repeated; remove it.")
@@ -65,7 +82,7 @@ def _is_doubtful(column: "pd.Series[Any]") -> "pd.Series[bool]":
     return column.map(lambda cell: str(cell).lower() in MAYBE_MISSING).astype(bool)
 
 
-def _decode(location: Location) -> str:
+def decode(location: File) -> str:
     data = location.read()
     encoding = next((name for mark, name in _MARKED_ENCODINGS if data.startswith(mark)), "utf-8")
     try:
@@ -75,22 +92,20 @@ def _decode(location: Location) -> str:
         position = error.start
     if position >= 0:
         line = data.count(b"\n", 0, position) + 1
-        raise XfmeError(
-            f"{location}, line {line}: this is not UTF-8, as BIDS requires; save it so."
-        )
+        raise XfmeError(f"{location}, line {line}: this is not UTF-8; save it so.")
     return unicodedata.normalize("NFC", text).translate(_INVISIBLE)
 
 
-def _trim(cell: str) -> str:
+def trim(cell: str) -> str:
     return cell.replace("\xa0", " ").strip()
 
 
-def _column_name(name: str, known: set[str]) -> str:
+def column_name(name: str, known: set[str]) -> str:
     plain = re.sub(r"[\s-]+", "_", name.lower())
     return plain if plain in known else name
 
 
-def _check_header(location: Location, header: list[str], required: str) -> None:
+def _check_header(location: File, header: list[str], required: str) -> None:
     if required not in header:
         raise XfmeError(
             f"{location} must begin with a header of columns parted by tabs, among them "
@@ -100,7 +115,7 @@ def _check_header(location: Location, header: list[str], required: str) -> None:
         raise XfmeError(f"{location} has the column {listed(sorted(twice))} twice; rename one.")
 
 
-def numbers(column: "pd.Series[Any]", location: Location) -> "pd.Series[float]":
+def numbers(column: "pd.Series[Any]", location: File) -> "pd.Series[float]":
     """A column that must hold numbers."""
     plain = _plain_numbers(column)
     if len(odd := _no_numbers(plain[~_is_doubtful(column)])):
@@ -111,7 +126,7 @@ def numbers(column: "pd.Series[Any]", location: Location) -> "pd.Series[float]":
     return plain.astype(float)
 
 
-def typed(table: pd.DataFrame, location: Location) -> pd.DataFrame:
+def typed(table: pd.DataFrame, location: File) -> pd.DataFrame:
     """Make numbers of the columns that hold nothing else, and name those that nearly do."""
     columns = {}
     for name, column in table.items():

@@ -1,0 +1,1 @@
+"""Tables of participants and events, as people keep them."""
