@@ -25,7 +25,8 @@ COMMANDS = """\
 fit eegmat fit.zarr --segment 2 --n-tapers 3 --fmax 45 --outliers exclude
 pool fit.zarr study.zarr --formula task --groups subject
 test study.zarr task --adjust resample --output task.csv
-report study.zarr"""
+report study.zarr
+table study.zarr task --kind relative --region back=O1,O2,P3,P4,Pz --fmin 1 --adjust resample"""
 
 
 def recording(name: str) -> xr.DataArray:
@@ -75,8 +76,6 @@ def worked_study() -> None:
         ax=axes[2]
     )
     figure.savefig(DOCS / "study-o1.png", dpi=DPI)
-    alpha = one.fme.band_power({"alpha": (8, 13)}, term="task")
-    print((alpha * 10 / np.log(10)).reset_coords(drop=True).to_dataframe())
 
 
 def changes_in_time() -> None:

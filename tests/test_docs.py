@@ -81,7 +81,8 @@ def test_docstrings(name):
     names = {"np": np, "xr": xr, "xfme": xfme}
     test = doctest.DocTestParser().get_doctest(public.__doc__, names, name, None, 0)
     assert not doctest.DocTestRunner(optionflags=doctest.NORMALIZE_WHITESPACE).run(test).failed
-    assert name in (ROOT / "docs" / "api.md").read_text(encoding="utf-8")
+    reference = (ROOT / "docs" / "api.md").read_text(encoding="utf-8")
+    assert re.search(rf"^::: xfme\.(\w+\.)*{name}$", reference, re.MULTILINE)
 
 
 @pytest.mark.parametrize("example", sorted(ROOT.glob("examples/*.py")), ids=lambda path: path.stem)

@@ -20,7 +20,7 @@ ORDER = {
     ],
     "_sources": [
         "servers", "location", "readers", "bids", "finding", "tracing", "witness", "origins",
-        "assembly", "opening", "api",
+        "clocks", "assembly", "opening", "api",
     ],
 }  # fmt: skip
 NOT_IN_KERNELS = {"xarray", "dask", "pandas", "zarr", "matplotlib"}

@@ -13,6 +13,8 @@ import numpy as np
 P = ParamSpec("P")
 R = TypeVar("R")
 
+MOST_SECONDS = 1e15  # of any span; a longer one would overflow as a number of samples
+
 
 class XfmeError(ValueError):
     """A refusal. Its message names the cause and the way out."""

@@ -70,3 +70,11 @@ def test_an_older_fit_says_what_it_cannot_do():
     assert set(old.fme.test("condition").method.values.flat) == {"model"}
     study = opened("format2-study")[0]
     assert "resampling" in study.fme.test("condition").method.values.flat[0]
+
+
+@pytest.mark.parametrize("name", ["format3", "format3-study"])
+def test_a_fit_of_format_3_opens_whole(name):
+    fit, expected = opened(name)
+    power = fit.fme.band_power({"low": (4, 12)}, "condition", kind="relative")
+    np.testing.assert_allclose(power.upper.values.ravel(), expected["upper"], atol=1e-5)
+    assert fit.fme.test("condition").method.values.flat[0] == "resampling"

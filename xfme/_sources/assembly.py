@@ -11,7 +11,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from xfme._errors import XfmeError, check_number, listed, located
+from xfme._errors import MOST_SECONDS, XfmeError, check_number, listed, located
 from xfme._kernels.spectra.periodogram import working_dtype
 from xfme._labelled.fitting.axes import Content, find_axes
 from xfme._labelled.fitting.options import Options
@@ -32,6 +32,7 @@ from xfme._labelled.recordings.cutting import (
 )
 from xfme._labelled.recordings.mne_objects import READ_PREFIX
 from xfme._labelled.transforms.segment import segment
+from xfme._sources.clocks import on_one_clock
 from xfme._sources.finding import SINGLE
 from xfme._sources.witness import digest
 
@@ -53,7 +54,8 @@ class Cut:
             return
         if np.asarray(self.epoch, object).shape != (2,):
             raise XfmeError(f"epoch must be (start, stop) in seconds, not {self.epoch!r}.")
-        check_number("The stop of epoch", self.epoch[1], check_number("epoch", self.epoch[0]))
+        start = check_number("epoch", self.epoch[0], -MOST_SECONDS, MOST_SECONDS)
+        check_number("The stop of epoch", self.epoch[1], start, MOST_SECONDS)
 
 
 class Session(NamedTuple):
@@ -140,6 +142,7 @@ def join(sessions: Mapping[str, Session], options: Options) -> xr.DataArray:
             arrays[name] = (
                 _chunk(own, longest, options) if is_cut else _chunk_continuous(own, options)
             )
+    arrays = on_one_clock(arrays) if is_cut and options.fs is None else arrays
     stacked = (stack_sessions if is_cut else stack_continuous)(arrays, options)
     if LEFT_OVER in stacked.attrs:
         stacked.attrs[LEFT_OVER] = sum(x.attrs.get(LEFT_OVER, 0) for x in arrays.values())

@@ -12,7 +12,7 @@ from typing import Any, NamedTuple
 from xfme._errors import XfmeError, listed
 from xfme._sources.bids import layout
 from xfme._sources.location import Location, PathLike, is_stray
-from xfme._sources.readers.files import recording_files
+from xfme._sources.readers.files import first_part, recording_files
 from xfme._sources.readers.formats import Format, find_format
 
 SINGLE = ""  # the name of a recording that is not one of several sessions
@@ -49,6 +49,12 @@ def find_sources(
         for own in files
         if str(own[0]) not in others
     ]
+    for own in found:
+        if first := first_part(own.files[0]):
+            warnings.warn(
+                f"{own.files[0].name} is a later part of a recording; open {first.name} for all.",
+                stacklevel=2,
+            )
     if places == named and not isinstance(source, list | tuple):
         return {SINGLE: found[0]}
     return dict(zip(_names([own.files[0] for own in found], bool(folders)), found, strict=True))

@@ -92,7 +92,16 @@ class Location:
         options = {"use_listings_cache": False} | self.options
         return zarr.storage.FsspecStore.from_url(str(self), options, read_only=read_only)
 
+    def check_fetched(self) -> None:
+        """Refuse a link without content, as git-annex leaves before its files are fetched."""
+        if self.is_local and os.path.islink(self.path) and not os.path.exists(self.path):
+            raise XfmeError(
+                f"{self} is a link whose content is not there; in a DataLad or git-annex clone, "
+                "fetch it with `datalad get` or `git annex get`."
+            )
+
     def read(self) -> bytes:
+        self.check_fetched()
         return bytes(self.fs.cat_file(self.path))
 
     def exists(self) -> bool:

@@ -141,7 +141,8 @@ class Opener:
         if not instance.preload:
             self._watch([Location.of(path, None) for path in instance.filenames if path])
         self.witness.recipes.append(lambda: token)
-        session = Session(self._cut_continuous(recording), (token, self.montage))
+        names = recording.events["event"].tolist()
+        session = Session(self._cut_continuous(recording), (token, self.montage, names))
         self._note(SINGLE, session, (0, 0))
         return {SINGLE: session}
 
@@ -170,7 +171,7 @@ class Opener:
         if empty:
             warnings.warn(f"{listed(empty)}: left out, having none of the events.", stacklevel=4)
         found = {n: own for n, own in found.items() if n not in {*self.origins.failed, *empty}}
-        bids = {n: own.files[0] for n, own in found.items() if layout.is_bids_file(own.files[0])}
+        bids = {n: own.files[0] for n, own in found.items() if _has_entities(own)}
         labels = layout.session_labels(bids) if bids and set(bids) <= set(sessions) else None
         for message, names in self._warned.items():
             warnings.warn(f"{listed(names, most=3)}: {message}", stacklevel=4)
@@ -266,6 +267,11 @@ class Opener:
             if issubclass(warning.category, UserWarning | RuntimeWarning):
                 names = self._warned.setdefault(" ".join(str(warning.message).split()), [])
                 names += [name] * (name not in names)
+
+
+def _has_entities(found: Found) -> bool:
+    """Derivatives, and the files of DANDI, are named as in BIDS too."""
+    return found.format in (Format.MNE, Format.NWB) and found.files[0].name.startswith("sub-")
 
 
 def _array_path(node: str, x: xr.DataArray) -> str:

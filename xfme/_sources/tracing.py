@@ -3,6 +3,7 @@
 import contextlib
 import io
 import os
+import re
 from pathlib import PurePath
 from typing import Any, NamedTuple
 
@@ -19,6 +20,7 @@ from xfme._sources.readers.formats import ZARR_ROOTS
 # Dask arrays that read files, and whose names are the same in every process.
 _STABLE = ("original-open_dataset", "original-from-zarr", f"original-{READ_PREFIX}")
 _SIMULATED = "xfme-simulated"
+_HASHED = re.compile("[0-9a-f]{32}")
 _LONGEST_PATH = 4096
 
 
@@ -41,11 +43,15 @@ def trace(x: xr.DataArray) -> Trace:
         found = _files_in(layer)
         files += found
         if not found and (count := _count_loaded(layer)):
+            is_whole &= bool(_HASHED.search(layer_name))  # else its name may outlast its values
             n_loaded += count
         elif layer_name.startswith(_SIMULATED):
             n_loaded += x.size
         elif not found or any(file.is_web for file in found) or not layer_name.startswith(_STABLE):
             is_whole = False
+    later = [graph.layers[name] for name, needs in graph.dependencies.items() if needs]
+    if any(_files_in(layer) for layer in later if not layer.is_materialized()):
+        is_whole = False  # some function reads files of its own
     # A few loaded values that grow into many are only what some function reads files by.
     is_whole &= bool(files) or n_loaded >= x.size
     return Trace(list({str(file): file for file in files}.values()), is_whole)

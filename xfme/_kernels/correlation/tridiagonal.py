@@ -54,9 +54,12 @@ def _routine(name: str) -> Callable[..., None]:
     function = ctypes.CFUNCTYPE(None, *addresses)(get_pointer(capsule, signature))
 
     def call(*arguments: int | Array) -> None:
+        status = integer()
         function(
             *(ctypes.byref(integer(a)) if isinstance(a, int) else a.ctypes.data for a in arguments),
-            ctypes.byref(integer()),
+            ctypes.byref(status),
         )
+        if status.value:
+            raise np.linalg.LinAlgError(f"{name} has failed with the status {status.value}.")
 
     return call

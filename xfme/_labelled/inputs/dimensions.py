@@ -104,8 +104,10 @@ def _with_zeros(x: xr.DataArray) -> xr.DataArray:
     is_format_2 = "compressors" in stored and "serializer" not in stored
     if not is_format_2 or stored.get("_FillValue") != 0 or "missing_value" in stored:
         return x
+    if "scale_factor" in stored or "add_offset" in stored:  # packing sets its fill value on purpose
+        return x
     if stored.get("dtype", x.dtype).kind in "iu" and (x.chunks or x.variable._in_memory):
-        return x.fillna(stored.get("add_offset", 0)).drop_encoding()
+        return x.fillna(0).drop_encoding()
     warnings.warn(
         "xarray reads every zero in this Zarr store as missing, so replicates with one are left "
         "out; open the store with xfme.open_recording() instead.",

@@ -11,6 +11,8 @@ from typing import Any, NamedTuple
 
 from xfme._errors import XfmeError, first_line
 
+MOST_FACTORS = 10  # in one term
+
 _TOKEN = re.compile(
     r"""`(?P<quoted>[^`]*)`|\bQ\(\s*(?P<mark>['"])(?P<called>.*?)(?P=mark)\s*\)|'[^']*'|"[^"]*"|"""
     r"(?<![.\w])(?P<bare>[^\W\d][\w.]*+)(?!\s*(?:\(|=[^=]))"
@@ -90,6 +92,9 @@ class Formula:
 def _parse(code: str, text: str) -> Any:
     import formulaic
 
+    crossings = re.findall(r"(?:[\w`]+\s*\*\s*)+", re.sub(r"\w\([^()]*\)", "f", code))
+    if any(own.count("*") >= MOST_FACTORS for own in crossings):  # even to expand it takes long
+        raise XfmeError(f"formula={text!r} has a term of over {MOST_FACTORS} factors.")
     try:
         parsed = formulaic.Formula(code)
     except (formulaic.errors.FormulaicError, SyntaxError) as error:

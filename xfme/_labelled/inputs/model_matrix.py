@@ -1,5 +1,6 @@
 """Evaluate a formula on the replicates' labels, and name its columns."""
 
+import ast
 import math
 import re
 import warnings
@@ -12,7 +13,7 @@ import xarray as xr
 
 from xfme._errors import XfmeError, first_line, listed
 from xfme._kernels import Array
-from xfme._labelled.inputs.formulas import Formula
+from xfme._labelled.inputs.formulas import MOST_FACTORS, Formula
 from xfme._labelled.inputs.labels import ordered_levels, warn_of_variants
 
 MOST_TERMS = 256
@@ -48,6 +49,11 @@ def model_matrix(
             for symbol, (name, _, is_ordered) in formula.mentions.items()
         }
     )
+    for factor in (str(own.expr) for term in formula.parsed for own in term.factors):
+        data = _of_listed_levels(factor, data)
+        if not factor.startswith("C(") and re.search(r"\*|pow|square|prod", factor):
+            whole = [name for name in data if name in factor and data[name].dtype == "int64"]
+            data = data.astype(dict.fromkeys(whole, float))  # a product of integers may overflow
     try:
         with np.errstate(all="ignore"):
             _check_count(formula, data)
@@ -57,14 +63,32 @@ def model_matrix(
     except (formulaic.errors.FormulaicError, ValueError, TypeError) as error:
         cause = formula.spell(first_line(error))
         raise XfmeError(f"Cannot evaluate formula={formula.text!r}: {cause}") from error
+    if built.shape[1] > 1 + MOST_TERMS:
+        raise XfmeError(f"formula={formula.text!r} has over {MOST_TERMS} terms, the most that fit.")
     terms = _terms(built.model_spec, formula)
     for symbol, mention in formula.mentions.items():
         _warn_of_levels(formula, symbol, data[symbol], orders[mention.coordinate])
     matrix = np.full((len(labels), len(terms)), np.nan)
-    matrix[complete.index] = np.asarray(built, float)[:, 1:]
+    matrix[data.index] = np.asarray(built, float)[:, 1:]
     codings = built.model_spec.factor_contrasts.items()
     levels = {_plain_name(f.expr, formula): list(map(str, own.levels)) for f, own in codings}
     return matrix, terms, levels
+
+
+def _of_listed_levels(factor: str, data: pd.DataFrame) -> pd.DataFrame:
+    """Leave out the replicates whose level is missing from C(name, levels=[...])."""
+    if not (named := re.match(r"C\((\w+),.*\blevels\s*=", factor)) or named[1] not in data:
+        return data
+    try:
+        call: Any = ast.parse(factor, mode="eval").body
+        levels = next(ast.literal_eval(own.value) for own in call.keywords if own.arg == "levels")
+        kept = data[data[named[1]].isin(levels)]
+    except (SyntaxError, ValueError, TypeError, AttributeError, StopIteration):
+        return data
+    if kept.empty:
+        raise XfmeError(f"No replicate has any of the levels {listed(levels)}.")
+    factors = kept.select_dtypes("category")
+    return kept.assign(**{k: own.cat.remove_unused_categories() for k, own in factors.items()})
 
 
 def _evaluate(parsed: Any, data: pd.DataFrame) -> Any:
@@ -91,6 +115,8 @@ def _check_count(formula: Formula, data: pd.DataFrame) -> None:
         for term in list(formula.parsed)[1:]
         for factor in term.factors
     }
+    if max(len(term.factors) for term in formula.parsed) > MOST_FACTORS:
+        raise XfmeError(f"formula={formula.text!r} has a term of over {MOST_FACTORS} factors.")
     count = sum(
         math.prod(widths[factor.expr] for factor in term.factors)
         for term in list(formula.parsed)[1:]
@@ -199,5 +225,8 @@ def _factor_reader(factors: Any, spec: Any, formula: Formula) -> Callable[[str],
 
 def _plain_name(name: str, formula: Formula) -> str:
     """Spell C(dose)[T.high] as dose[high]."""
-    name = re.sub(r"\bC\(\s*([^(),]+?)\s*(?:,(?:[^()]|\([^()]*\))*)?\)", r"\1", name)
-    return formula.spell(name.replace("[T.", "[").replace("`", ""))
+    parts = re.split(r"\[T\.(.*?)\](?=:|$)", name)  # code, and the labels of levels, in turn
+    for number, part in enumerate(parts):
+        code = re.sub(r"\bC\(\s*([^(),]+?)\s*(?:,(?:[^()]|\([^()]*\))*)?\)", r"\1", part)
+        parts[number] = f"[{part}]" if number % 2 else formula.spell(code.replace("`", ""))
+    return "".join(parts)

@@ -1,15 +1,38 @@
 """What MNE leaves out of BrainVision's markers: a bad interval's channel, and a first break."""
 
+import math
 import re
+import warnings
 from pathlib import Path
 from typing import Any
 
+from xfme._errors import XfmeError
 from xfme._labelled.recordings.marks import Note
 
 _MARKER_FILE = re.compile(r"^MarkerFile\s*=\s*(.+?)\s*$", re.MULTILINE)
 _BAD_INTERVAL = re.compile(r"^Mk\d+=Bad Interval,[^,\n]*,(\d+),(\d+),(\d+)", re.MULTILINE)
 _NEW_SEGMENT = re.compile(r"^Mk\d+=New Segment,[^,\n]*,(\d+)", re.MULTILINE)
+_FACT = re.compile(r"^(\w+)\s*=\s*(\w+)\s*$", re.MULTILINE)
+_BYTES = {"INT_16": 2, "UINT_16": 2, "INT_32": 4, "IEEE_FLOAT_32": 4}
 _MICROSECONDS = re.compile(r"^SamplingInterval\s*=\s*(\d+\.?\d*)\s*$", re.MULTILINE)
+
+
+def check_size(raw: Any) -> None:
+    """MNE takes the length from the data file. One that is cut short may have shifted channels."""
+    if (header := _header(raw)) is None or not header.is_file():
+        return
+    facts, path = dict(_FACT.findall(header.read_text("latin-1"))), Path(raw.filenames[0])
+    if facts.get("BinaryFormat") not in _BYTES or not path.is_file():
+        return
+    count = path.stat().st_size / _BYTES[facts["BinaryFormat"]] / int(facts["NumberOfChannels"])
+    if count >= int(facts.get("DataPoints", math.ceil(count))):
+        return
+    problem = (
+        f"{path.name} is cut short: it has {int(count)} of {facts.get('DataPoints', 'its')} samples"
+    )
+    if facts.get("DataOrientation") == "VECTORIZED":
+        raise XfmeError(f"{problem}, and so its channels cannot be told apart; copy it again.")
+    warnings.warn(f"{problem}.", stacklevel=2)
 
 
 def first_segment(raw: Any) -> list[Note]:
@@ -26,6 +49,8 @@ def first_segment(raw: Any) -> list[Note]:
 def with_channels(raw: Any, notes: list[Note]) -> list[Note]:
     """Limit each bad interval to the channels that its markers name. Channel 0 is all."""
     if (header := _header(raw)) is None or not (markers := _marker_text(header)):
+        return notes
+    if raw.info["custom_ref_applied"]:  # any channel may now hold a part of the marked one
         return notes
     fs, numbers = raw.info["sfreq"], dict[tuple[int, ...], set[int]]()
     for position, length, number in _BAD_INTERVAL.findall(markers):

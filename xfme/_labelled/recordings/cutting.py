@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from xfme._errors import NoTrialsError, XfmeError, check_count, check_number, listed
+from xfme._errors import MOST_SECONDS, NoTrialsError, XfmeError, check_count, check_number, listed
 from xfme._kernels import Array
 from xfme._labelled.inputs.covariates import POSITION
 from xfme._labelled.inputs.labels import storable
@@ -17,6 +17,7 @@ from xfme._labelled.recordings.continuous import LASTING, PART, Continuous
 
 ONSET = "replicate_onset"  # in seconds; it shows where trials overlap
 LEFT_OVER = "samples_left_over"
+_OWN_COLUMNS = ["sample", "event", "n_samples", LASTING]
 
 
 def segment_starts(edges: Array, length: int) -> Array:
@@ -33,7 +34,7 @@ def segment_starts(edges: Array, length: int) -> Array:
 
 def cut_segments(recording: Continuous, duration: float) -> xr.DataArray:
     """Consecutive pieces of so many seconds, labelled as `segment` labels them."""
-    length = round(check_number("segment", duration, low=0) * recording.fs)
+    length = round(check_number("segment", duration, 0, MOST_SECONDS) * recording.fs)
     edges = recording.edges
     starts = segment_starts(edges, length)
     coords = {
@@ -82,7 +83,7 @@ def cut_epochs(
 
 def cut_within_events(recording: Continuous, duration: float, names: Sequence[str]) -> xr.DataArray:
     """Segments that lie within the named events, such as stages of sleep, and are named by them."""
-    length = round(check_number("segment", duration, low=0) * recording.fs)
+    length = round(check_number("segment", duration, 0, MOST_SECONDS) * recording.fs)
     length = check_count("The number of samples in a segment", length, least=2)
     events = _chosen(recording, names).sort_values("sample", kind="stable")
     lasting = np.nan_to_num(events.get(LASTING, events.get("n_samples", np.zeros(len(events)))))
@@ -112,7 +113,7 @@ def cut_within_events(recording: Continuous, duration: float, names: Sequence[st
 def _event_coords(
     own: dict[str, Array], events: pd.DataFrame, recording: Continuous
 ) -> dict[str, xr.Variable]:
-    table = events.drop(columns=["sample", "event", "n_samples", LASTING], errors="ignore")
+    table = events.drop(columns=_OWN_COLUMNS, errors="ignore")
     return trial_coords(own, events["event"].to_numpy(object), table, recording.coords)
 
 
@@ -171,6 +172,13 @@ def _chosen(recording: Continuous, names: Sequence[str]) -> pd.DataFrame:
     more = recording.more_events()
     if len(events := max(events, named(more), key=len)):
         return events
+    table = recording.events  # it may have a code or a stage, where its names say less
+    for column in [name for name in table if names and name not in _OWN_COLUMNS]:
+        codes = table[column].map(lambda code: re.sub(r"\.0$", "", str(code)))
+        if len(events := named(table.assign(event=table["event"] + "/" + codes))):
+            if column != "value":
+                warnings.warn(f"The events are chosen by their {column!r}.", stacklevel=2)
+            return events
     if known := sorted({*recording.events["event"], *more["event"]}):
         raise NoTrialsError(f"No event is named {listed(names)}; events= takes {listed(known)}.")
     raise NoTrialsError("The recording has no events; cut it with segment=SECONDS (--segment).")

@@ -128,7 +128,12 @@ def _close_gaps(raw: Any, file: _File, notes: list[Note]) -> list[Note]:
     def key(note: Note, shift: float = 0) -> tuple[int, str]:
         return round((note.onset + shift) * fs), note.text
 
-    present, misplaced = set(map(key, notes)), {key(note, shift) for note in written}
+    # The user may have renamed what MNE has read, so the texts at each sample are matched.
+    present, original = set(map(key, notes)), {key(note, shift) for note in written}
+    changed = dict(present - original)
+    names = {text: changed[sample] for sample, text in original - present if sample in changed}
+    written = [note._replace(text=names.get(note.text, note.text)) for note in written]
+    misplaced = {key(note, shift) for note in written}
     moved = [Note(gap + shift, 0, "boundary") for gap in gaps]
     for note in written:  # MNE has dropped those past the end, and the user perhaps others
         if key(note, shift) in present or not first <= note.onset + shift < last:

@@ -11,7 +11,7 @@ from xfme._labelled.recordings.continuous import LASTING, Span, no_events
 
 # As MNE, EEGLAB, ERPLAB and BrainVision mark them. Exports to BrainVision prepend "Comment/".
 _BREAK = re.compile(
-    r"(comment/)?((bad[ _])?boundary|edge([ _]boundary)?|-99(\.0)?"
+    r"(comment/)?((bad[ _])?boundary|edge[ _]boundary|(?-i:EDGE)|discontinuity|-99(\.0)?"
     r"|(new segment|dc correction)(/.*)?)",
     re.IGNORECASE,
 )

@@ -74,6 +74,7 @@ def from_raw(raw: Any) -> Continuous:
     if raw.preload and np.iscomplexobj(raw._data):
         raise XfmeError("The values must be real numbers, not complex; convert them first.")
     _warn_of_projectors(raw.info)
+    brainvision.check_size(raw)
     notes = edf.close_gaps(raw, read_notes(raw.annotations, raw.first_time))
     notes = brainvision.with_channels(raw, notes) + brainvision.first_segment(raw)
     fs, samples = float(raw.info["sfreq"]), RawSamples(raw if raw.preload else raw.copy())

@@ -3,6 +3,7 @@
 import os
 import tempfile
 import threading
+import warnings
 import weakref
 from collections.abc import Iterator
 from typing import Any
@@ -61,6 +62,13 @@ class RawSamples:
             return no_events()
         mask = _BIOSEMI_TRIGGERS if "Status" in self.raw.ch_names else None
         found = mne.find_events(self.raw, shortest_event=1, mask=mask, verbose="error")
+        if (is_passing := np.diff(found[:, 0], append=np.inf) == 1).any():
+            warnings.warn(
+                f"{is_passing.sum()} trigger codes last for one sample before another, as when two "
+                "lines rise in turn; only the later code is taken.",
+                stacklevel=2,
+            )
+            found = found[~is_passing]
         names = found[:, 2].astype(str).astype(object)
         return pd.DataFrame({"sample": found[:, 0] - self.raw.first_samp, "event": names})
 

@@ -47,6 +47,11 @@ def split(text: str, delimiter: str, location: File) -> Rows:
         lines = [(reader.line_num, [trim(cell) for cell in row]) for row in reader]
     except csv.Error as error:
         raise XfmeError(f"{location}, line {reader.line_num}: {error}; check its quotes.") from None
+    for line, row in lines:  # a quote that opens in one row and closes in another joins them
+        if any(own.count(delimiter) >= len(row) - 1 > 0 and "\n" in own for own in row):
+            raise XfmeError(
+                f"{location}, line {line}: one cell holds whole rows; check its quotes."
+            )
     return {line: row for line, row in lines if any(row)}
 
 
@@ -85,6 +90,8 @@ def _is_doubtful(column: "pd.Series[Any]") -> "pd.Series[bool]":
 def decode(location: File) -> str:
     data = location.read()
     encoding = next((name for mark, name in _MARKED_ENCODINGS if data.startswith(mark)), "utf-8")
+    if data.replace(b"\xb5", b"").isascii():  # a micro sign in Latin-1, as many data sets have
+        encoding = "latin-1"
     try:
         text = data.decode(encoding)
         position = text.find("\0")

@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 
 import xarray as xr
 
-from xfme._errors import XfmeError, check_choice, check_number, public
+from xfme._errors import MOST_SECONDS, XfmeError, check_choice, check_number, public
 from xfme._kernels.spectra.periodogram import Detrend
 from xfme._kernels.spectra.spectrogram import Spectrogram
 from xfme._kernels.spectra.tapers import Taper, Tapering
@@ -109,7 +109,7 @@ def read_windows(
     """Check a request for at least so many windows against the series."""
     x, clock = in_order(x, dim, spectrum)
     n_samples, fs = x.sizes[dim], clock.fs
-    length = round(check_number("window", window, low=0) * fs)
+    length = round(check_number("window", window, 0, MOST_SECONDS) * fs)
     longest = n_samples * _STEPS_TO_A_WINDOW // (_STEPS_TO_A_WINDOW + least - 1)
     if not spectrum.least_samples <= length <= n_samples:
         way = " It counts samples, since there is no sampling rate; pass fs=." * (
@@ -120,7 +120,7 @@ def read_windows(
             f"{n_samples / fs:g}; use {spectrum.least_samples / fs:.4g} to {longest / fs:.4g}.{way}"
         )
     hop = max(length // _STEPS_TO_A_WINDOW, 1)
-    if step is not None and not (hop := round(check_number("step", step, low=0) * fs)):
+    if step is not None and not (hop := round(check_number("step", step, 0, MOST_SECONDS) * fs)):
         raise XfmeError(f"step={step:g} is less than a sample; use at least {1 / fs:.4g}.")
     made = Spectrogram(spectrum.periodogram(length, fs), n_samples, hop)
     if made.shape[0] < least:

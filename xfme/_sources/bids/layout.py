@@ -2,7 +2,7 @@
 
 import re
 import warnings
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import replace
 from typing import Any
 
@@ -13,7 +13,8 @@ from xfme._errors import XfmeError, import_extra, listed
 from xfme._labelled.tables.text import read_table, typed
 from xfme._sources.location import Location
 
-_NAME = re.compile(r"sub-[^_]+(_[a-z]+-[^_]+)*_(eeg|meg|ieeg|emg|nirs)\.\w+")
+_DATATYPES = ("eeg", "meg", "ieeg", "emg", "nirs")
+_NAME = re.compile(rf"sub-[^_]+(_[a-z]+-[^_]+)*_({'|'.join(_DATATYPES)})\.\w+")
 _NO_RECORDING = re.compile(r"_acq-(calibration|crosstalk)_meg|_(markers|headshape)\.")
 _PAIRS = r"([a-z]+-[^_.]+_)*"
 _COORDINATES = {"sub": "subject", "task": "task", "run": "run"}
@@ -37,7 +38,7 @@ def find_recordings(folder: Location) -> list[Location]:
     files = {
         (place / kind / name).path.removeprefix(folder.path).lstrip("/"): place / kind / name
         for place in below
-        for kind in set(place.entries()) & set(extensions)
+        for kind in set(place.entries()) & set(extensions) & set(_DATATYPES)
         for name in (place / kind).entries()
         if name.lower().endswith(tuple(extensions[kind]))
         and not (name.startswith(".") or _NO_RECORDING.search(name))
@@ -103,7 +104,12 @@ def session_name(file: Location) -> str:
 
 
 def sidecar(file: Location, ending: str) -> Location | None:
-    """The nearest and most specific file that applies to a recording, as BIDS inherits them."""
+    """The nearest and most specific file that applies to a recording."""
+    return next(sidecars(file, ending), None)
+
+
+def sidecars(file: Location, ending: str) -> Iterator[Location]:
+    """The most specific one in each folder, from the nearest on, as BIDS inherits them."""
     own, pattern = entities(file.name), re.compile(_PAIRS + re.escape(ending))
     for folder in _folders(file):
         names = [name for name in folder.entries() if f"_{name}".endswith(f"_{ending}")]
@@ -114,10 +120,9 @@ def sidecar(file: Location, ending: str) -> Location | None:
             if all(key == "space" or own.get(key) == value for key, value in theirs.items())
         ]
         if proper := list(filter(pattern.fullmatch, fitting)):
-            return folder / max(proper, key=lambda name: len(pairs[name]))
-        if fitting:
+            yield folder / max(proper, key=lambda name: len(pairs[name]))
+        elif fitting:
             warnings.warn(f"{listed(fitting)}: not used, since it is no BIDS name.", stacklevel=2)
-    return None
 
 
 def _folders(file: Location) -> list[Location]:
@@ -141,11 +146,35 @@ def session_labels(files: Mapping[str, Location]) -> pd.DataFrame:
         _participants(place, table["sub"][[name for name in rows if places[name] == place]])
         for place in found.values()
     ]
+    visits = [_visit(files[name], own, name) for name, own in rows.items() if "ses" in own]
+    kinds = {name: own[2] for name, file in files.items() if (own := _NAME.fullmatch(file.name))}
     table = table.rename(columns=_COORDINATES)
-    if not people:
-        return table
-    taken = {name: f"participant_{name}" for name in table}
-    return table.join(pd.concat(people).rename(columns=taken))
+    if len(set(kinds.values())) > 1:
+        table["datatype"] = pd.Series(kinds)
+        warnings.warn(
+            f"The recordings are of the kinds {listed(sorted(set(kinds.values())))}, whose "
+            "channels may share labels; choose one with datatype= (--datatype).",
+            stacklevel=2,
+        )
+    if people:
+        table = table.join(pd.concat(people).rename(columns={n: f"participant_{n}" for n in table}))
+    if visits := [own for own in visits if len(own)]:
+        columns = typed(
+            pd.concat(visits).replace({np.nan: None}), Location.of("sessions.tsv", None)
+        )
+        table = table.join(columns.rename(columns={n: f"session_{n}" for n in table}))
+    return table
+
+
+def _visit(file: Location, own: Mapping[str, Any], name: str) -> pd.DataFrame:
+    """A recording's row of its subject's sessions.tsv, if there is one."""
+    if not (place := sidecar(file, "sessions.tsv")):
+        return pd.DataFrame()
+    table = read_table(place, "session_id")
+    rows = table[table.pop("session_id") == f"ses-{own['ses']}"]
+    if len(rows) > 1:
+        raise XfmeError(f"{place}, line {rows.index[1]}: the session_id is repeated; keep one row.")
+    return rows.set_axis([name] * len(rows))
 
 
 def _participants(place: Location, subjects: "pd.Series[str]") -> pd.DataFrame:

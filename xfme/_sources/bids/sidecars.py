@@ -16,7 +16,7 @@ from xfme._labelled.recordings.channels import channel_coords, mne_positions, si
 from xfme._labelled.recordings.continuous import Continuous, no_events
 from xfme._labelled.recordings.marks import Note, sort_notes
 from xfme._labelled.tables.text import MAYBE_MISSING, numbers, read_table, typed
-from xfme._sources.bids.layout import sidecar
+from xfme._sources.bids.layout import sidecar, sidecars
 from xfme._sources.location import Location
 from xfme._sources.readers.files import local_copy
 
@@ -32,20 +32,36 @@ def with_sidecars(
 ) -> tuple[Continuous | xr.DataArray, list[Location]]:
     """The recording as its sidecars describe it, and the files that were read for that."""
     kind = file.name.rpartition("_")[2].partition(".")[0]
-    endings = ("channels.tsv", "events.tsv", "electrodes.tsv", "coordsystem.json", f"{kind}.json")
-    channels, events, electrodes, frame, about = found = [sidecar(file, end) for end in endings]
+    endings = ("channels.tsv", "events.tsv", "electrodes.tsv", "coordsystem.json")
+    channels, events, electrodes, frame = found = [sidecar(file, end) for end in endings]
+    about, columns = (list(sidecars(file, f"{name}.json")) for name in (kind, "events"))
     coords = {str(name): xr.as_variable(coord) for name, coord in recording.coords.items()}
     if channels:
         coords |= _channels(channels, coords)
     if electrodes and frame and importlib.util.find_spec("mne_bids"):
         coords |= _positions(electrodes, frame, kind, coords["channel"].values)
     attrs = signal_attrs(recording.attrs["sampling_rate"], coords["channel_units"].values.tolist())
-    used = [place for place in found if place]
+    used = [place for place in (*found, *about, *columns) if place]
     if isinstance(recording, xr.DataArray):
+        if events:
+            message = "events.tsv is not used for a file of epochs, which has its own events."
+            warnings.warn(message, stacklevel=2)
         return recording.drop_attrs(deep=False).assign_coords(coords).assign_attrs(attrs), used
     recording = replace(recording, coords=coords, attrs=attrs)
-    recording = _with_events(recording, events) if events else recording
-    return (_with_epochs(recording, about) if about else recording), used
+    recording = _with_events(recording, events, _merged(columns)) if events else recording
+    return _with_epochs(recording, _merged(about)), used
+
+
+def _merged(files: list[Location]) -> dict[str, Any]:
+    """JSON files are inherited key by key, and the nearest wins."""
+    facts: dict[str, Any] = {}
+    for file in files:
+        content = file.read()
+        try:
+            facts = json.loads(content) | facts
+        except (ValueError, TypeError) as error:
+            warnings.warn(f"{file.name} is not used ({first_line(error)}).", stacklevel=2)
+    return facts
 
 
 def _channels(place: Location, coords: dict[str, xr.Variable]) -> dict[str, xr.Variable]:
@@ -53,17 +69,26 @@ def _channels(place: Location, coords: dict[str, xr.Variable]) -> dict[str, xr.V
     table = read_table(place, "name", ("type", "units", "status"))
     table = table.reindex(columns=["name", "type", "units", "status"]).astype(object)
     labels = [str(label) for label in coords["channel"].values]
+    if (
+        "label" in coords
+        and table["name"].isin(coords["label"].values).sum() > table["name"].isin(labels).sum()
+    ):
+        labels = [str(label) for label in coords["label"].values]  # NWB numbers its electrodes
     columns: dict[str, list[Any]] = {
         name: coords[name].values.tolist() if name in coords else [""] * len(labels)
         for name in ("channel_type", "channel_units", "bad")
     }
     unknown, seen = [], set()
+    is_complete = len({_find(name, labels) for name in table["name"].dropna()} - {None}) == len(
+        labels
+    )
     for line, name, *cells in table.fillna("").itertuples():
         kind, units, status = ("" if cell.lower() in MAYBE_MISSING else cell for cell in cells)
         kind, status, number = kind.lower(), status.lower(), _find(name, labels)
         if status not in ("good", "bad", ""):
             raise XfmeError(f"{place}, line {line}: status is {status!r}, not good, bad or n/a.")
-        if number in seen or (number is None and status == "bad"):
+        # A bad channel may have been dropped. If some channel has no row, it may be misspelt.
+        if number in seen or (number is None and status == "bad" and not is_complete):
             raise XfmeError(
                 f"{place}, line {line}: {name!r} is repeated, or none of {listed(labels)}."
             )
@@ -102,10 +127,15 @@ def _positions(
     except (ValueError, KeyError, RuntimeError, TypeError) as error:
         warnings.warn(f"electrodes.tsv is not used ({first_line(error)}).", stacklevel=2)
         return {}
+    if "Other" in (
+        own for key, own in _merged([frame]).items() if key.endswith("CoordinateSystem")
+    ):
+        message = "The electrodes' frame is 'Other', so scalp maps may be turned or mirrored."
+        warnings.warn(message, stacklevel=2)
     return channel_coords({}, mne_positions(bare.info)) if kind != "meg" else {}
 
 
-def _with_events(recording: Continuous, place: Location) -> Continuous:
+def _with_events(recording: Continuous, place: Location, about: dict[str, Any]) -> Continuous:
     """The table's events replace the file's. Its breaks and bad spans add to the file's."""
     table = read_table(place, "onset", ("duration", "sample", *_EVENT_NAMES, *_EVENT_CHANNELS))
     if table.empty:
@@ -117,16 +147,27 @@ def _with_events(recording: Continuous, place: Location) -> Continuous:
     named = next((n for n in _EVENT_NAMES if n in table and table[n].notna().any()), None)
     names = table[named] if named else pd.Series("event", table.index)
     labels = [str(label) for label in recording.coords["channel"].values]
-    cells = table.get(next((name for name in _EVENT_CHANNELS if name in table), ""), {})
-    columns = typed(table.drop(columns="sample", errors="ignore"), place).to_dict("index")
+    of_channels = next((name for name in _EVENT_CHANNELS if name in table), "")
+    cells, table = table.get(of_channels, {}), table.drop(columns="sample", errors="ignore")
+    delimiters = {
+        name: str(own["Delimiter"])
+        for name, own in about.items()
+        if name in table and isinstance(own, dict) and own.get("Delimiter")
+    }
+    lists = list(delimiters)  # they stay text
+    columns = typed(table.drop(columns=lists), place).join(table[lists]).to_dict("index")
     notes = []
-    values = table.get("value", names)
-    names = names.mask(values == "boundary", values)  # as EEGLAB exports its breaks
+    for column in table.columns.intersection(["value", "type", "event_type"]):
+        names = names.mask(table[column].isin(["boundary", "discontinuity"]), "boundary")
     for line in table.index[onsets.notna() & names.notna()]:
         note = Note(
             onsets[line], np.nan_to_num(durations[line]), names[line], (), columns.get(line)
         )
-        marked = _marked(cells.get(line), labels, place, line) if note.is_bad else ()
+        marked = (
+            _marked(cells.get(line), delimiters.get(of_channels), labels, place, line)
+            if note.is_bad
+            else ()
+        )
         notes.append(note._replace(channels=marked))
     breaks, bad, events = sort_notes(notes, recording.fs, labels)
     if not len(cells):  # mne-bids copies the file's spans without their channels
@@ -152,25 +193,27 @@ def _warn_of_times(
         )
 
 
-def _marked(cell: str | None, labels: list[str], place: Location, line: int) -> tuple[str, ...]:
+def _marked(
+    cell: str | None, delimiter: str | None, labels: list[str], place: Location, line: int
+) -> tuple[str, ...]:
     """The channels that a bad span names. None stands for all."""
     if cell is None or cell.lower() == "all":
         return ()
-    names = [cell] if cell in labels else re.split(r"[,;|]", cell.strip("[]()"))
+    between = re.escape(delimiter) if delimiter else "[,;|]"
+    names = [cell] if cell in labels else re.split(between, cell.strip("[]()"))
     found = [_find(name.strip(" '\""), labels) for name in names if name.strip()]
     if None in found:
         raise XfmeError(f"{place}, line {line}: {cell!r} is not among {listed(labels)}.")
     return tuple(labels[number] for number in found if number is not None)
 
 
-def _with_epochs(recording: Continuous, about: Location) -> Continuous:
+def _with_epochs(recording: Continuous, facts: dict[str, Any]) -> Continuous:
     """A continuous file may hold epochs end to end, which only this sidecar tells."""
     try:
-        facts = json.loads(about.read())
         is_epoched = facts.get("RecordingType") == "epoched" and "EpochLength" in facts
         length = round(float(facts["EpochLength"]) * recording.fs) if is_epoched else 0
-    except (ValueError, TypeError, AttributeError) as error:
-        warnings.warn(f"{about.name} is not used ({first_line(error)}).", stacklevel=2)
+    except (ValueError, TypeError, OverflowError) as error:
+        warnings.warn(f"EpochLength is not used ({first_line(error)}).", stacklevel=2)
         return recording
     if length < 1 or len(recording.edges) > 2:
         return recording

@@ -33,6 +33,7 @@ _copies: ContextVar[dict[str, str] | None] = ContextVar("copies", default=None)
 
 def recording_files(location: Location) -> list[Location]:
     """The file that is opened, and then all others that its reader will read."""
+    location.check_fetched()
     stem, suffix = os.path.splitext(location.name)
     if location.name.lower().endswith((".fif", ".fif.gz")):
         return _fif_parts(location)
@@ -42,8 +43,19 @@ def recording_files(location: Location) -> list[Location]:
         names += _NAMED_IN_HEADER.findall(_header_text(location.read()))
     if suffix.lower() == ".set" and location.is_file():
         names += _eeglab_data(location)
-    others = (location.parent / name.replace("$b", stem) for name in dict.fromkeys(names))
+    others = [location.parent / name.replace("$b", stem) for name in dict.fromkeys(names)]
+    for other in others:
+        other.check_fetched()
     return [location, *(other for other in others if other.is_file())]
+
+
+def first_part(location: Location) -> Location | None:
+    """The first part of a split FIF file, if this is a later one."""
+    name = re.sub(r"-\d+(?=\.fif(\.gz)?$)", "", location.name)
+    name = re.sub(r"(?<=_split-)\d+(?=_.*\.fif)", "01", name)
+    first = location.parent / name
+    is_later = first != location and first.is_file() and location in _fif_parts(first)
+    return first if is_later else None
 
 
 def _header_text(header: bytes) -> str:

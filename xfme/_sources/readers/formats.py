@@ -225,7 +225,8 @@ def _decode(stored: xr.Dataset, is_zarr: bool) -> xr.Dataset:
     for name, variable in stored.variables.items():
         # Zarr's format 2 fills with zero unless told otherwise, and xarray takes that for a mask.
         is_format_2 = is_zarr and "serializer" not in variable.encoding
-        if is_format_2 and "_FillValue" in variable.attrs and not variable.attrs["_FillValue"]:
+        is_packed = "scale_factor" in variable.attrs or "add_offset" in variable.attrs  # on purpose
+        if is_format_2 and not is_packed and not variable.attrs.get("_FillValue", 1):
             del variable.attrs["_FillValue"]
         if " since " in str(variable.attrs.get("units")) and not _names_a_date(variable):
             texts[name] = variable.attrs.pop("units")

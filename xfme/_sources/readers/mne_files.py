@@ -83,6 +83,11 @@ def _explain(location: Location, error: Exception) -> str:
             f"{location} is none of Zarr, netCDF, NWB and the formats that MNE knows by their "
             f"suffix (MNE: {advice}) Load it in Python, and pass it to xfme.fit_store()."
         )
+    if isinstance(error, FileNotFoundError) and location.name.lower().endswith(".vhdr"):
+        return (
+            f"{location} names a file that is not there ({advice}). If the files were renamed, "
+            "mend its lines DataFile= and MarkerFile= in a text editor."
+        )
     if isinstance(error, ImportError) or _NO_READER.search(advice):
         return f"The reader for {location} is not installed. MNE says: {advice}"
     return (

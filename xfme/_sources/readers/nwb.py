@@ -4,10 +4,12 @@ import bisect
 import contextlib
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
+import xarray as xr
 
 from xfme._errors import XfmeError, first_line, import_extra, listed
 from xfme._kernels import Array
@@ -61,19 +63,18 @@ def _open(location: Location) -> Iterator[Any]:
 
 def _pick(session: Any, variable: str | None, ecephys: Any) -> Any:
     found = {
-        _path(series): series
+        _path(series, session): series
         for series in session.objects.values()
         if isinstance(series, ecephys.ElectricalSeries)
         and not isinstance(series, ecephys.SpikeEventSeries)
     }
     if not found:
         raise XfmeError("This NWB file holds no ElectricalSeries; load others with pynwb.")
-    wanted = "/" + (variable or "").strip("/").removeprefix("acquisition/").removeprefix(
-        "processing/"
-    )
-    matches = [path for path in found if variable is None or f"/{path}".endswith(wanted)]
-    if wanted[1:] in found:
-        return found[wanted[1:]]
+    wanted = (variable or "").strip("/")
+    matches = [path for path in found if variable is None or f"/{path}".endswith(f"/{wanted}")]
+    for path in (wanted, f"acquisition/{wanted}", f"processing/{wanted}"):
+        if path in found:
+            return found[path]
     if len(matches) != 1:
         raise XfmeError(
             f"This NWB file holds the ElectricalSeries {listed(sorted(found))}; pick one with "
@@ -82,9 +83,12 @@ def _pick(session: Any, variable: str | None, ecephys: Any) -> Any:
     return found[matches[0]]
 
 
-def _path(container: Any) -> str:
-    above = container.parent.parent is not None
-    return f"{_path(container.parent)}/{container.name}" if above else str(container.name)
+def _path(container: Any, session: Any) -> str:
+    if container.parent is not session:
+        return f"{_path(container.parent, session)}/{container.name}"
+    groups = ("acquisition", "analysis", "processing", "stimulus", "scratch")
+    homes = [own for own in groups if getattr(session, own).get(container.name) is container]
+    return "/".join([*homes[:1], container.name])
 
 
 def _describe(session: Any, series: Any, holder: Location) -> Continuous:
@@ -112,7 +116,16 @@ def _describe(session: Any, series: Any, holder: Location) -> Continuous:
     bad = [clock.span(row.start_time, row.stop_time, len(data)) for row in invalid]
     trials = no_events() if not session.trials else _trials(_table(session.trials), clock)
     attrs = signal_attrs(clock.fs, ["V"])
-    return Continuous(samples, clock.fs, _channels(electrodes), attrs, clock.breaks, bad, trials)
+    others = [
+        _trials(_table(table), clock, name)
+        for name, table in session.intervals.items()
+        if name not in ("trials", "invalid_times") and len(table)
+    ]
+    coords = _channels(electrodes)
+    if subject := getattr(session.subject, "subject_id", None):
+        coords["subject"] = xr.Variable((), np.array(subject, object))
+    more = partial(pd.concat, others, ignore_index=True) if others else no_events
+    return Continuous(samples, clock.fs, coords, attrs, clock.breaks, bad, trials, more)
 
 
 @dataclass(frozen=True, eq=False)
@@ -163,7 +176,7 @@ def _clock(series: Any) -> _Clock:
     stamps = series.timestamps
     if len(stamps) != len(series.data):
         raise XfmeError(f"{series.name!r} has {len(series.data)} samples but {len(stamps)} stamps.")
-    usual = float(np.median(np.diff(stamps[:_STAMPS_AT_ONCE])))
+    usual = float(np.nanmedian(np.diff(stamps[:_STAMPS_AT_ONCE])))
     breaks, elapsed, paces = list[int](), 0.0, list[float]()
     for start in range(0, len(stamps) - 1, _STAMPS_AT_ONCE):
         steps = np.diff(stamps[start : start + _STAMPS_AT_ONCE + 1])
@@ -172,8 +185,13 @@ def _clock(series: Any) -> _Clock:
         even = steps[is_even]
         elapsed += even.sum()
         paces += even[: len(even) // _PACE * _PACE].reshape(-1, _PACE).mean(axis=1).tolist()
-        if len(breaks) > _MOST_GAPS * len(stamps) or np.any(steps < 0):
-            raise XfmeError(f"The stamps of {series.name!r} are uneven or go back; resample it.")
+        if len(wrong := np.flatnonzero(~(steps >= 0))):
+            raise XfmeError(
+                f"The stamps of {series.name!r} are missing or go back at sample "
+                f"{start + 1 + wrong[0]}; mend them, or resample it."
+            )
+        if len(breaks) > _MOST_GAPS * len(stamps):
+            raise XfmeError(f"The stamps of {series.name!r} are uneven; resample it.")
     if paces and max(paces) > (1 + _MOST_DRIFT) * min(paces):
         raise XfmeError(
             f"The rate of {series.name!r} varies from {1 / max(paces):.4g} to "
@@ -220,12 +238,12 @@ def _channels(electrodes: pd.DataFrame) -> dict[str, Any]:
     return channel_coords(columns | own, np.c_[right, -back, -down] * 1e-6)
 
 
-def _trials(trials: pd.DataFrame, clock: _Clock) -> pd.DataFrame:
+def _trials(trials: pd.DataFrame, clock: _Clock, name: str = "trial") -> pd.DataFrame:
     """A trial's event is its condition or type, where the table has one."""
     lengths = ((trials["stop_time"] - trials["start_time"]) * clock.fs).round()
-    named = next((name for name in ("condition", "trial_type") if name in trials), None)
+    named = next((own for own in ("condition", "trial_type") if own in trials), None)
     return trials.assign(
         sample=[clock.at(time) for time in trials["start_time"]],
         n_samples=lengths.fillna(lengths.max()).fillna(0).astype(int),
-        event=trials[named].astype(str) if named else "trial",
+        event=trials[named].astype(str) if named else name,
     )

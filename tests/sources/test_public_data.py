@@ -1,0 +1,175 @@
+"""Recordings as public data sets and labs have them, which once gave wrong results in silence."""
+
+import dask.array as da
+import labs
+import mne
+import numpy as np
+import pytest
+import scipy.signal
+import xarray as xr
+
+import xfme
+from xfme._kernels.correlation.tridiagonal import factorize
+
+STEM = "sub-1/eeg/sub-1_task-a_"
+
+
+@pytest.fixture
+def bids(tmp_path):
+    def bids(names=("C3", "C4"), **files):
+        (tmp_path / f"{STEM}eeg.edf").unlink(missing_ok=True)
+        labs.save(labs.raw(names=names), tmp_path / f"{STEM}eeg.edf")
+        for name, text in files.items():
+            content = text.replace(" ", "\t") if name.endswith("tsv") else text
+            (tmp_path / (STEM + name.replace("_", "."))).write_bytes(content.encode("latin-1"))
+        return tmp_path
+
+    return bids
+
+
+def test_a_brainvision_file_that_is_cut_short(tmp_path):
+    header = labs.save(labs.raw(), tmp_path / "a.vhdr")
+    data, text = header.with_suffix(".eeg"), header.read_text("utf-8")
+    data.write_bytes(data.read_bytes()[:8000])
+    text = text.replace("DataOrientation=", "DataPoints=2000\nDataOrientation=")
+    header.write_text(text, "utf-8")
+    with pytest.warns(UserWarning, match="1000 of 2000 samples"):
+        xfme.open_recording(header, segment=2)
+    header.write_text(text.replace("=MULTIPLEXED", "=VECTORIZED"), "utf-8")
+    with pytest.raises(xfme.XfmeError, match="cut short"):
+        xfme.open_recording(header, segment=2)
+
+
+def test_a_later_part_of_a_split_file_names_the_first(tmp_path):
+    raw = mne.io.RawArray(labs.noise(8, 80_000), mne.create_info(8, 100.0, "eeg"), verbose="error")
+    raw.save(tmp_path / "a_raw.fif", split_size="2.5MB", verbose="error")
+    with pytest.warns(UserWarning, match=r"open a_raw\.fif"):
+        xfme.open_recording(tmp_path / "a_raw-1.fif", segment=2)
+
+
+def test_trigger_lines_that_rise_in_turn():
+    raw = labs.raw(names=("C3", "STI"), types=["eeg", "stim"])
+    codes = np.zeros(2000)
+    codes[200:205], codes[600], codes[601:605], codes[1000:1005] = 1, 1, 3, 1
+    raw[1] = codes
+    with pytest.warns(UserWarning, match="one sample before another"):
+        assert xfme.open_recording(raw, epoch=(0, 1)).condition.values.tolist() == list("131")
+
+
+def test_events_by_their_words_and_columns(bids):
+    rows = "1 0 edge 11 go\n5 0 centre 12 go\n9 0 edge 12 stop\n15 0 n/a n/a boundary\n"
+    root = bids(events_tsv="onset duration trial_type value type\n" + rows)
+    assert xfme.open_recording(root, epoch=(0, 1)).sizes["replicate"] == 3
+    assert xfme.open_recording(root, segment=2).sizes["replicate"] == 9
+    chosen = xfme.open_recording(root, epoch=(0, 1), events=12)
+    assert chosen.condition.values.ravel().tolist() == ["centre/12", "edge/12"]
+    with pytest.warns(UserWarning, match="by their 'type'"):
+        assert xfme.open_recording(root, epoch=(0, 1), events="go").sizes["replicate"] == 2
+
+
+def test_quotes_and_delimiters_in_events(bids):
+    root = bids(events_tsv='onset duration trial_type\n1 0 "come\n3 0 over\n5 0 here"\n')
+    with pytest.raises(xfme.XfmeError, match="holds whole rows"):
+        xfme.open_recording(root, epoch=(0, 1))
+    rows = "1 1 BAD_x F,1|Cz n/a\n3 1 a n/a 1,2\n5 1 a n/a 1,20\n"
+    root = bids(
+        ("F,1", "Cz", "Pz"),
+        events_tsv="onset duration trial_type channel shown\n" + rows,
+        events_json='{"channel": {"Delimiter": "|"}, "shown": {"Delimiter": ","}}',
+    )
+    assert xfme.open_recording(root, epoch=(0, 1)).shown.values.ravel().tolist() == ["1,2", "1,20"]
+    marked = xfme.open_recording(root, segment=2).isnull().any(["session", "replicate", "time"])
+    assert marked.values.tolist() == [True, True, False]
+
+
+def test_json_is_merged_by_key(bids):
+    root = bids(eeg_json='{"RecordingDuration": 20}')
+    (root / "task-a_eeg.json").write_text('{"RecordingType": "epoched", "EpochLength": 3}')
+    assert xfme.open_recording(root, segment=2).sizes["replicate"] == 7
+
+
+def test_a_dropped_bad_channel_and_a_micro_sign(bids):
+    rows = "C3 EEG \xb5V good\nC4 EEG \xb5V bad\nOz EEG \xb5V bad\n"
+    with pytest.warns(UserWarning, match="lists 'Oz'"):
+        x = xfme.open_recording(bids(channels_tsv="name type units status\n" + rows), segment=2)
+    assert x.bad.values.ravel().tolist() == [0, 1]
+
+
+def test_a_link_without_content_is_named_as_such(bids):
+    root = bids()
+    (root / f"{STEM}channels.tsv").symlink_to("../../.git/annex/objects/key")
+    with pytest.raises(xfme.XfmeError, match="datalad get"):
+        xfme.open_recording(root, segment=2)
+
+
+def test_kinds_visits_and_derivatives_label_their_sessions(tmp_path):
+    for visit, kind in ((1, "eeg"), (2, "ieeg")):
+        labs.save(labs.raw(), tmp_path / f"sub-1/ses-{visit}/{kind}/sub-1_ses-{visit}_{kind}.edf")
+    (tmp_path / "sub-1/sub-1_sessions.tsv").write_text("session_id\tdose\nses-2\t5\nses-1\t0\n")
+    with pytest.warns(UserWarning, match="datatype="):
+        x = xfme.open_recording(tmp_path, segment=2)
+    assert (x.datatype.values.tolist(), x.dose.values.tolist()) == (["eeg", "ieeg"], [0, 5])
+    labs.save(labs.raw(), tmp_path / "clean/sub-7_task-go_proc-clean_raw.fif")
+    x = xfme.open_recording(tmp_path / "clean/*.fif", segment=2)
+    assert (x.subject.item(), x.task.item()) == ("7", "go")
+
+
+@pytest.mark.parametrize("n_tapers", [1, 3])
+def test_sessions_at_two_rates_agree_with_those_at_one(n_tapers, tmp_path):
+    slow = scipy.signal.lfilter([1], [1, -0.9], labs.noise(2, 10_000))
+    for fs in (250, 500):
+        values = scipy.signal.resample(slow, 40 * fs, axis=-1)
+        raw = mne.io.RawArray(values, mne.create_info(2, fs, "eeg"), verbose="error")
+        labs.save(raw, tmp_path / f"{fs}_raw.fif")
+    with pytest.warns(UserWarning, match="taken at 250 Hz"):
+        x = xfme.open_recording(tmp_path / "*.fif", segment=2)
+    one, other = x.fme.periodogram(n_tapers=n_tapers, fmax=45).mean("replicate").values
+    assert np.abs(one - other).max() < 0.1 / 4.34
+
+
+def test_different_lazy_arrays_have_different_names_and_fits(tmp_path):
+    first, second = (
+        xfme.open_recording(
+            labs.raw().set_annotations(mne.Annotations([1, 5, 9, 13], 0, list(names))),
+            epoch=(0, 1),
+            events="l",
+        )
+        for names in ("lrlr", "rlrl")
+    )
+    assert first.data.name != second.data.name
+
+    def named(values):
+        lazy = da.from_array(values, (8, 64), name="eeg")
+        return xr.DataArray(lazy, dims=("trial", "time"), attrs={"fs": 64.0})
+
+    labs.run(named(labs.noise(8, 64)), tmp_path / "fit.zarr")
+    with pytest.raises(xfme.XfmeError, match="'source'"):
+        labs.run(named(labs.noise(8, 64, seed=1)), tmp_path / "fit.zarr")
+
+
+def test_packed_samples_may_be_missing_at_zero(tmp_path):
+    values = 10 + labs.noise(8, 64).clip(-5, 5)
+    values[2, 5:30] = np.nan
+    packed = {"v": {"dtype": "uint16", "scale_factor": 1e-3, "_FillValue": 0}}
+    stored = xr.Dataset({"v": (("trial", "time"), values, {"fs": 64.0})})
+    stored.to_zarr(tmp_path / "x.zarr", zarr_format=2, encoding=packed)
+    assert int(xfme.open_recording(tmp_path / "x.zarr").isnull().sum()) == 25
+
+
+def test_a_formula_keeps_to_its_levels_numbers_and_labels(x):
+    large = np.arange(24) * 5000
+    labels = np.array(["A", "C(maj)", "z"] * 8, object)
+    x = x[0].assign_coords(k=("replicate", labels), m=("replicate", large))
+    x = x.assign_coords(m4=("replicate", large**4.0))
+    assert x.fme.fit(formula="k").term.values.tolist() == ["k[C(maj)]", "k[z]"]
+    assert x.fme.fit(formula="C(k, levels=['A', 'z'])").valid.sum() == 16
+    np.testing.assert_allclose(*(x.fme.fit(formula=own).effect for own in ("I(m**4)", "m4")))
+    with pytest.raises(xfme.XfmeError, match="over 10 factors"):
+        x.fme.fit(formula="*".join("km" * 10))
+    with pytest.raises(xfme.XfmeError, match="must be a finite number"):
+        x.fme.fit(window=1e308)
+
+
+def test_lapacks_status_is_checked():
+    with pytest.raises(np.linalg.LinAlgError):
+        factorize(np.ones(3), np.array([2.0, 0.5]))
