@@ -119,7 +119,9 @@ def test_at_adds_dimensions_lazily(fit, nothing_computed):
         xr.testing.assert_allclose(result.compute(), question(study, "k", at=at))
         alone = question(study, "k", at={"group": "patient"})
         xr.testing.assert_allclose(result.sel(group="patient").compute(), alone)
-    assert study.fme.clusters("k[b] - k[c]").p_value.min() < 0.05
+    ours, theirs = (study.fme.clusters(own, at={}) for own in ("2 * k[b] - k[a]", "k[b]"))
+    np.testing.assert_array_equal(ours.label, theirs.label)
+    assert ours.label.any()
 
 
 @pytest.mark.parametrize(

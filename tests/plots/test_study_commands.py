@@ -59,8 +59,8 @@ def test_nothing_is_overwritten_or_left_behind(stored, command, tmp_path):
         (["test", "study.nc"], "needs a term"),
         (["test", "study.nc", "age"], "'task'"),
         (["test", "study.nc", "task", "--baseline=-1,0"], "window="),
-        (["test", "study.nc", "task", "--output=signal.csv"], "no table of tests"),
-        (["test", "study.nc", "task", "--output=study.nc"], "no table of tests"),
+        (["test", "study.nc", "task", "--output=signal.csv"], "no table of xfme"),
+        (["test", "study.nc", "task", "--output=study.nc"], "no table of xfme"),
     ]:
         code, _, errors = command(*arguments)
         assert code == 1

@@ -4,15 +4,14 @@ import contextlib
 import os
 import re
 import shutil
+import sys
 from dataclasses import dataclass, replace
 from typing import Any, TypeAlias
 from zipfile import BadZipFile
 
 import fsspec
-import zarr
 from fsspec.implementations.asyn_wrapper import AsyncFileSystemWrapper
 from fsspec.implementations.local import LocalFileSystem
-from zarr.abc.store import Store
 
 from xfme._errors import XfmeError, first_line
 
@@ -84,6 +83,8 @@ class Location:
         return self.path.startswith(("http://", "https://"))
 
     def zarr_store(self, read_only: bool = True) -> Any:
+        import zarr
+
         if self.is_local:
             return zarr.storage.LocalStore(self.path, read_only=read_only)
         if self.chain or not self.path:  # Zarr cannot make all the links of a chain asynchronous
@@ -188,11 +189,15 @@ class Location:
 
 def is_store(given: object) -> bool:
     """Whether this is a Zarr `Store` that cannot be reached by a path."""
+    from zarr.abc.store import Store
+
     return isinstance(given, Store) and not local_folder(given)
 
 
 def local_folder(given: object) -> str | None:
-    return str(given.root) if isinstance(given, zarr.storage.LocalStore) else None
+    zarr = sys.modules.get("zarr")
+    local: Any = given
+    return str(local.root) if zarr and isinstance(given, zarr.storage.LocalStore) else None
 
 
 def _around(path: str, url: str) -> tuple[str, str]:

@@ -131,7 +131,7 @@ def test_uneven_artefacts_are_named_and_can_be_left_out():
     assert "uneven" in flagged.fme.pool("run").fme.summary().checks.item()
     xr.testing.assert_equal(excluded.valid, ~flagged.outlying)
     by_hand = x.where(excluded.valid).fme.fit(formula="condition", n_tapers=3)
-    xr.testing.assert_allclose(excluded.predicted, by_hand.predicted)
+    xr.testing.assert_allclose(excluded.predicted, by_hand.predicted, atol=1e-6)  # single precision
 
 
 def test_a_strong_effect_in_a_rare_condition_is_no_outlier():
