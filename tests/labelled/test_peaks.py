@@ -81,3 +81,12 @@ def test_what_cannot_be_parameterized_is_refused():
             fit.fme.parameterize(peaks)
     with pytest.raises(xfme.XfmeError, match="at least 10 frequencies"):
         fit.sel(frequency=slice(8, 11)).fme.parameterize(PEAKS)
+
+
+def test_groups_that_differ_in_who_has_a_peak_get_a_remark():
+    truth = np.tile(TRUTH, (1, 16, 1))
+    truth[:, :6, 2] = 0
+    groups = np.array(["patient"] * 8 + ["control"] * 8, object)
+    fit = fitted(draw(truth, 20)[0].assign_coords(group=("subject", groups)))
+    found = fit.fme.pool("subject", formula="group").fme.parameterize(PEAKS, "group")
+    assert "(control: 8 of 8, patient: 2 of 8)" in found.remark.item()

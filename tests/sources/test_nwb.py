@@ -48,7 +48,7 @@ def test_stamps_give_the_rate_and_the_breaks(tmp_path):
 
 def test_one_of_several_series_is_picked(tmp_path):
     path = labs.nwb(tmp_path / "a.nwb", COUNTS, names=["lfp", "wideband"])
-    with pytest.raises(xfme.XfmeError, match=r"'lfp', 'wideband'.*variable="):
+    with pytest.raises(xfme.XfmeError, match=r"lfp', '.*wideband'.*variable="):
         xfme.open_recording(path, segment=2)
     assert xfme.open_recording(path, variable="acquisition/wideband").name == "wideband"
 

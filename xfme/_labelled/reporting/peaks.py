@@ -4,6 +4,7 @@ from collections.abc import Mapping, Sequence
 from functools import partial
 
 import numpy as np
+import scipy
 import xarray as xr
 
 from xfme._errors import XfmeError, check_choice, listed, public
@@ -16,9 +17,10 @@ from xfme._labelled.fits.grid import Baseline
 from xfme._labelled.fits.mapping import map_units
 from xfme._labelled.fits.margins import At
 from xfme._labelled.fits.view import FitView
+from xfme._labelled.fitting.schema import MEMBER
 from xfme._labelled.questions.bands import band, band_places
 from xfme._labelled.questions.inference import Adjust, read_flips
-from xfme._labelled.reporting.measures import Function, measured
+from xfme._labelled.reporting.measures import Function, measured, own_values
 from xfme._labelled.reporting.numbers import Reporting
 from xfme._labelled.transforms.spectra import stored_taper
 
@@ -71,7 +73,8 @@ def parameterize(
         The variables of `band_power` along `measure`: `offset`, `exponent`, `knee` in Hz if it is
         asked for, and for each peak `NAME_frequency`, `NAME_height` in natural log units, and
         `NAME_width`, which is its SD in Hz. Each unit also has the root mean square `misfit` of
-        its population's curve, and a `remark` if the model does not suit that.
+        its population's curve, and a `remark` if the model does not suit that, or if the groups
+        that the term compares differ in how many have a peak.
 
     References
     ----------
@@ -89,10 +92,17 @@ def parameterize(
     view, flips = FitView(fit), read_flips(n_resamples, seed)
     model = peak_model(view, peaks, knee)
     reporting = Reporting(Asked(view, term, at), baseline, level, adjust, across, flips)
-    result = measured(reporting, peak_function(model, peaks), during)
+    result = measured(reporting, function := peak_function(model, peaks), during)
     limits = population_limits(view)
     inputs = [(limits[name], [view.curve]) for name in ("estimate", "upper")]
     misfit, remark = map_units(partial(_judge, model), inputs, [({}, float), ({}, object)])
+    for factor in _compared_groups(reporting.asked) if peaks else []:
+        whole = during or ((None, None) if "window" in fit.attrs else None)
+        values = own_values(view, function, {}, None, whole)["estimate"]
+        centres = values.sel({MEASURE: [f"{name}_frequency" for name in peaks] + ["exponent"]})
+        kernel = partial(_uneven_peaks, list(peaks), factor, fit[factor].values)
+        inputs = [(centres, [view.replicate, MEASURE]), (xr.DataArray(remark), [])]
+        (remark,) = map_units(kernel, inputs, [({}, object)])
     misfit.attrs = {"long_name": "root mean square of the population's residuals"}
     return result.assign(misfit=misfit, remark=remark)
 
@@ -131,6 +141,35 @@ def population_limits(view: FitView) -> xr.Dataset:
 
 def _parameters(model: PeakModel, names: Array, curves: xr.DataArray) -> xr.DataArray:
     return xr.DataArray(model(curves.values), {MEASURE: names}, (curves.dims[0], MEASURE))
+
+
+def _compared_groups(asked: Asked) -> list[str]:
+    """The factors between subjects whose levels the term compares."""
+    view, factors = asked.view, asked.view.coding.factors
+    between = {name for term in view.stages[1] for name in factors[term]}
+    named = {name for term in asked.parameters for name in factors.get(term, {})}
+    has_all = view.fit.sizes.get(view.replicate) == view.fit.sizes.get(MEMBER)
+    return sorted(named & between & view.coding.levels.keys() & set(view.fit.coords)) * has_all
+
+
+def _uneven_peaks(
+    names: list[str], factor: str, labels: Array, values: Array, remark: str
+) -> tuple[str]:
+    """Add a remark for each peak that is found more often in some group.
+
+    The values are (subject, peak), with a last column that every fitted subject has.
+    """
+    is_found, remarks = np.isfinite(values), [str(remark)]
+    levels, group = np.unique(labels[is_found[:, -1]].astype(str), return_inverse=True)
+    for name, own in zip(names, is_found[is_found[:, -1]].T, strict=False):
+        found, sizes = np.bincount(group, own).astype(int), np.bincount(group)
+        if len(levels) > 1 and 0 < found.sum() < sizes.sum():
+            p_value = scipy.stats.chi2_contingency([found, sizes - found]).pvalue
+            counts = ", ".join(map("{}: {} of {}".format, levels, found, sizes))
+            remarks += [f"the peak {name} is found unevenly along {factor} ({counts})"] * bool(
+                p_value < 0.05
+            )
+    return ("; ".join(filter(None, remarks)),)
 
 
 def _judge(model: PeakModel, curve: Array, upper: Array) -> tuple[float, str]:
