@@ -16,6 +16,7 @@ import scipy.signal
 import xarray as xr
 import xrft
 from harness import best_times, print_table, recording
+from permutations import cluster_p
 from threadpoolctl import threadpool_limits
 
 import xfme
@@ -111,6 +112,15 @@ def _beside_peers(x: xr.DataArray, options: dict[str, Any]) -> list[str]:
     return [f"{value:.2f}" for value in (own, *(own / peer for peer in peers), asking / own)]
 
 
+def one_test() -> None:
+    """The test of one channel with shuffled conditions, beside MNE's with as many resamples."""
+    second = np.random.default_rng(0).permutation(120) % 2 == 1
+    spectra = workload(1, 120, 256)[0].assign_coords(k=("replicate", second)).fme.periodogram()
+    fit, parts = spectra.fme.fit(formula="k"), (spectra.values, second)
+    times = best_times({"ours": lambda: fit.fme.test("k"), "MNE": lambda: cluster_p(*parts)}, 3)
+    print(f"\nOne test: {times['ours']:.3f} s, and MNE's cluster test {times['MNE']:.3f} s")
+
+
 def two_threads(small: xr.DataArray, large: xr.DataArray) -> None:
     """Lazy fits under Dask's own threads, with no limit set on BLAS."""
     study = recording("eeg_arithmetic").chunk(subject=1)
@@ -167,6 +177,7 @@ if __name__ == "__main__":
         for x in (main, main.astype("float64"), small):
             compare(x)
         everyday(small)
+        one_test()
         columns = zip([*STAGES, "the rest"], stage_shares(main), stage_shares(small), strict=True)
         print_table(
             "Stages, under the profiler", ("", "16 x 590 x 2048", "256 x 80 x 384"), columns

@@ -66,7 +66,7 @@ class Reporting:
             own.transpose(*view.batch, ...) for own in found
         )
         half = _elementwise(methods.half_width, error, df, 1 - self.level)
-        if not view.is_pooled:
+        if not view.keeps_sessions:
             n = view.fit["n_replicates"].variable.fillna(0).astype(int) * (method > 0)
         values = estimate, estimate - half, estimate + half, error
         dtype = view.fit["gls_estimate"].dtype
