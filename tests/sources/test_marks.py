@@ -74,6 +74,14 @@ def test_the_annotations_of_edf_with_a_gap_find_their_samples(tmp_path):
     assert x.isnull().any("time").values.tolist() == [[False, False, True]]
 
 
+def test_renamed_annotations_of_edf_with_a_gap_find_their_samples(tmp_path):
+    path = edf_with_a_gap(tmp_path / "a.edf", [(2, 0, "go"), (108, 0, "go")])
+    raw = mne.io.read_raw(path, verbose="error")
+    raw.annotations.rename({"go": "left"})
+    x = xfme.open_recording(raw, epoch=(0, 1))
+    assert (x.replicate_onset.values.tolist(), set(x.event.values)) == ([2, 8], {"left"})
+
+
 def test_bad_spans_spoil_only_their_channels(tmp_path):
     raw = labs.raw(marks=[(1, 4, "BAD_pop", "C3"), (9, 0, "bad blink"), (13, 2, "stimulus")])
     for source in (raw, labs.save(raw, tmp_path / "a_raw.fif"), labs.save(raw, tmp_path / "a.edf")):

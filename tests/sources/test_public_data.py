@@ -4,6 +4,7 @@ import dask.array as da
 import labs
 import mne
 import numpy as np
+import pynwb
 import pytest
 import scipy.signal
 import xarray as xr
@@ -173,3 +174,48 @@ def test_a_formula_keeps_to_its_levels_numbers_and_labels(x):
 def test_lapacks_status_is_checked():
     with pytest.raises(np.linalg.LinAlgError):
         factorize(np.ones(3), np.array([2.0, 0.5]))
+
+
+def test_a_bad_interval_spoils_a_bipolar_channel(tmp_path):
+    header = labs.save(labs.raw(), tmp_path / "a.vhdr")
+    with header.with_suffix(".vmrk").open("a") as markers:
+        markers.write("Mk1=Bad Interval,,251,100,2\n")
+    raw = mne.io.read_raw(header, preload=True, verbose="error")
+    bipolar = mne.set_bipolar_reference(raw, "C3", "C4", verbose="error")
+    assert xfme.from_mne(bipolar).isnull().sum() == 100
+
+
+def test_an_unknown_frame_is_warned_of(bids):
+    root = bids(
+        electrodes_tsv="name x y z\nC3 90 0 0\nC4 0 80 0\n",
+        coordsystem_json='{"EEGCoordinateSystem": "Other", "EEGCoordinateUnits": "mm"}',
+    )
+    with pytest.warns(UserWarning, match="turned or mirrored"):
+        xfme.open_recording(root, segment=2)
+
+
+def test_nwb_has_paths_intervals_and_stamps(tmp_path):
+    counts = (500 * labs.noise(2000, 3)).astype("int16")
+    path = labs.nwb(tmp_path / "a.nwb", counts)
+    with pynwb.NWBHDF5IO(path, "a") as io:
+        session = io.read()
+        flashes = session.create_time_intervals("flashes", "of the screen")
+        for start in (6.0, 9.0, 12.0):
+            flashes.add_row(start_time=start, stop_time=start + 1)
+        io.write(session)
+    assert xfme.open_recording(path, epoch=(0, 1), events="flashes").sizes["replicate"] == 3
+    with pytest.raises(xfme.XfmeError, match="'acquisition/lfp'"):
+        xfme.open_recording(path, variable="processing/lfp")
+    stamps = np.arange(2000) / 100
+    stamps[700:705] = np.nan
+    with pytest.raises(xfme.XfmeError, match="at sample 700"):
+        xfme.open_recording(labs.nwb(tmp_path / "b.nwb", counts, timestamps=stamps))
+
+
+def test_nwb_trials_of_several_files_are_cut_alike(tmp_path):
+    counts = (500 * labs.noise(2000, 3)).astype("int16")
+    for length in (1.0, 1.5):
+        trials = [(start, start + length, "left") for start in (6, 9, 12)]
+        labs.nwb(tmp_path / f"{length}.nwb", counts, trials)
+    with pytest.warns(UserWarning, match="shortest, of 1 s"):
+        assert xfme.open_recording(tmp_path / "*.nwb").sizes["time"] == 100
