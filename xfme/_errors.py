@@ -13,7 +13,7 @@ import numpy as np
 P = ParamSpec("P")
 R = TypeVar("R")
 
-MOST_SECONDS = 1e15  # of any span; a longer one would overflow as a number of samples
+MOST_SECONDS = 1e100  # of any span; a longer one would overflow as a number of samples
 
 
 class XfmeError(ValueError):

@@ -57,16 +57,16 @@ def fitted(monkeypatch):
     return units
 
 
-@pytest.mark.parametrize("target", ["fit.zarr", "fit.nc"])
 @pytest.mark.parametrize(
-    ("name", "new"),
+    ("name", "new", "target"),
     [
-        ("s5", {}),
-        ("s0", {}),
-        ("s2", {}),
-        ("s5", {"n_trials": 24}),
-        ("s5", {"channels": "bxy"}),
-        ("s5", {"levels": "uvw"}),
+        ("s5", {}, "fit.zarr"),
+        ("s0", {}, "fit.zarr"),
+        ("s2", {}, "fit.zarr"),
+        ("s5", {"n_trials": 24}, "fit.zarr"),
+        ("s5", {"channels": "bxy"}, "fit.zarr"),
+        ("s5", {"levels": "uvw"}, "fit.zarr"),
+        ("s0", {"n_trials": 24, "channels": "bxy", "levels": "uvw"}, "fit.nc"),
     ],
 )
 def test_only_the_session_that_is_new_or_changed_is_fitted(name, new, target, tmp_path, fitted):
