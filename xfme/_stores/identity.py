@@ -9,6 +9,7 @@ from xfme._errors import XfmeError, listed
 from xfme._labelled.fitting.job import Job
 from xfme._labelled.fitting.schema import FORMAT_VERSION, check_format
 from xfme._labelled.inputs.labels import read_labels
+from xfme._labelled.questions.neighbours import POSITIONS
 from xfme._sources.witness import digest
 from xfme._stores.sessions import Sessions
 
@@ -30,7 +31,7 @@ def identify(job: Job, source: Mapping[str, object]) -> dict[str, Any]:
     for name, coord in sorted(job.frame.coords.items(), key=str):
         if {job.frame.curve, "coefficient"} & set(coord.dims):
             axis.append(read_labels(coord).tolist())
-        elif name in ("channel_x", "channel_y", "channel_z"):  # format 1 has none
+        elif name in POSITIONS:  # format 1 has none
             positions.append(read_labels(coord).tolist())
         elif name not in ("basis_id", "run_contrast"):  # they follow from the rest
             labels[name] = read_labels(coord).tolist()

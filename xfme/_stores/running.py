@@ -126,10 +126,8 @@ class Run:
         while todo:
             try:
                 return run_tasks(samples, map(call, todo), done)
-            except (TargetError, ClusterError, SourceChangedError, MemoryError):
-                raise
             except Exception as error:
-                if is_remote_failure(error) or len(self.sessions.names) == 1:
+                if _stops_all_sessions(error) or len(self.sessions.names) == 1:
                     raise
                 todo = self._without_culprit(
                     step, todo, size, lambda some: run_tasks(samples, map(call, some), done)
@@ -146,10 +144,8 @@ class Run:
         for slab, own in itertools.groupby(todo, key=lambda at: at[axis]):
             try:
                 run(some := list(own))
-            except (TargetError, ClusterError, SourceChangedError, MemoryError):
-                raise
             except Exception as error:
-                if is_remote_failure(error):
+                if _stops_all_sessions(error):
                     raise
                 self.failed |= dict.fromkeys(self._names(some[0], size), first_line(error))
                 return [at for at in todo if at[axis] > slab]
@@ -195,6 +191,12 @@ class Run:
                 f"The run stopped ({first_line(error)}); the source may be damaged. "
                 "Finished blocks are kept."
             ) from error
+
+
+def _stops_all_sessions(error: Exception) -> bool:
+    """Whether a failure is not that of the session which was being read."""
+    general = TargetError | ClusterError | SourceChangedError | MemoryError
+    return isinstance(error, general) or is_remote_failure(error)
 
 
 def tiles_of(block: Index, plan: Any, n_replicates: int) -> list[Index]:

@@ -13,6 +13,7 @@ from xfme._labelled.fits.margins import At
 from xfme._labelled.fits.view import FitView
 from xfme._labelled.questions.bands import IN_UNITS
 from xfme._labelled.questions.inference import Adjust
+from xfme._labelled.questions.neighbours import POSITIONS
 from xfme._labelled.reporting.measures import all_conditions, own_values
 from xfme._labelled.reporting.peaks import MEASURE, parameterize, peak_function, peak_model
 from xfme._labelled.reporting.power import Kind, band_power, power_function
@@ -91,8 +92,7 @@ def _rows(view: FitView, results: Sequence[xr.Dataset]) -> pd.DataFrame:
     tables = []
     for result in results:
         dims = list(result["estimate"].dims)
-        unwanted = ["channel_x", "channel_y", "channel_z"]
-        table = result.drop_vars(unwanted, errors="ignore").to_dataframe(dims).reset_index()
+        table = result.drop_vars(POSITIONS, errors="ignore").to_dataframe(dims).reset_index()
         units = pd.Series("dB" if is_log else view.fit.attrs["units"], table.index)
         units = measure_units(table[MEASURE]) if MEASURE in dims else units
         for name in table.columns.intersection(list(IN_UNITS)):
