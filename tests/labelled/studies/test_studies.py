@@ -161,6 +161,14 @@ def test_unequal_groups_keep_the_level(n_subjects, least):
     assert ((band.lower < 0) & (band.upper > 0)).all("frequency").mean() >= 0.9
 
 
+def test_a_lazy_study_answers_without_pooling_its_curves(study, fit, monkeypatch):
+    monkeypatch.setattr("xfme._labelled.studies.pool.pool_sessions", None)
+    lazy = fit.chunk(subject=5, channel=3).fme.pool("subject", formula="group + age")
+    xr.testing.assert_allclose(lazy.fme.test("condition").compute(), study.fme.test("condition"))
+    with pytest.raises(TypeError, match="not callable"):
+        lazy.population.compute()
+
+
 def test_answers_survive_files_chunks_and_selections(study, fit, tmp_path, nothing_computed):
     with nothing_computed():
         lazy = fit.chunk(subject=5, channel=3).fme.pool("subject", formula="group + age")

@@ -17,7 +17,7 @@ from xfme._kernels.pooling.meta_analysis import (
 )
 from xfme._kernels.pooling.outliers import far_subjects, imbalance_between, joined_imbalance
 from xfme._kernels.pooling.regression import Regression, regression
-from xfme._kernels.pooling.sessions import at_common_row, is_estimable
+from xfme._kernels.pooling.sessions import covariance_at_common_row, is_estimable
 from xfme._kernels.resampling.flips import LEAST_CELLS
 from xfme._kernels.wavelets.product import GridBasis
 from xfme._kernels.wavelets.thresholds import threshold
@@ -27,16 +27,17 @@ class Sessions(NamedTuple):
     """One unit's first-level fits and their design, with the sessions along the first axis.
 
     With P parameters at the first level, the pooled parameter j P + i is the effect of column j
-    on parameter i. Column 0 is the constant.
+    on parameter i. Column 0 is the constant. `estimate` and `projection` have been through
+    `at_common_row`.
     """
 
     estimate: Array  # (session, parameter, coefficient); NaN where it is left out
+    projection: Array  # (session, parameter, parameter): A, where the estimate is of A θ
+    term_mean: Array  # (session, parameter): its average design row; NaN for the population
     covariance: Array  # (session, parameter, parameter, coefficient)
     df: Array  # (session, parameter, coefficient)
     tail: Array  # (session, parameter)
     design: Array  # (session, column): the subject's number, then the covariates
-    projection: Array  # (session, parameter, parameter): A, where the estimate is of A θ
-    term_mean: Array  # (session, parameter): its average design row; NaN for the population
     imbalance: Array  # (session, parameter): z scores of outliers; 0 has the share of outliers
 
     def measured(self, parameter: int) -> SessionEstimates:
@@ -61,15 +62,14 @@ def pool_sessions(
 ) -> dict[str, Array]:
     """Pool one unit's sessions, and return the variables of the pooled fit.
 
-    The sessions' means are first adjusted to one mix of conditions. Each parameter is then
-    regressed on the study's design, and its curve is thresholded with the fit's `q`.
+    Each parameter is regressed on the study's design, and its curve is thresholded with the fit's
+    `q`.
     """
     fields, n_first = layout.blank(), sessions.estimate.shape[1]
     fields["predicted"] = np.full(layout.shape("predicted"), np.nan, layout.dtype)
     fields["outlier_imbalance"] = np.full(layout.sizes["term"], np.nan)
-    moved = at_common_row(*sessions[:2], sessions.projection, sessions.term_mean)
-    sessions = sessions._replace(estimate=moved[0], covariance=moved[1], projection=moved[2])
-    fields["pooled_estimate"], fields["pooled_projection"] = sessions.estimate, sessions.projection
+    covariance = covariance_at_common_row(sessions.covariance, sessions.term_mean)
+    sessions = sessions._replace(covariance=covariance)
     valid = np.isfinite(sessions.design).all(axis=1) & np.isfinite(sessions.estimate[:, 0, 0])
     models = [sessions.regression(parameter) for parameter in range(n_first)]
     parts = _pool_parameters(sessions, models, basis.scale)

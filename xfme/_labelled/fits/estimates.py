@@ -22,12 +22,11 @@ from xfme._kernels.answers.estimates import (
 from xfme._kernels.fitting.fields import CELL, FIELDS
 from xfme._kernels.resampling.flips import LEAST_CELLS
 from xfme._labelled.fits.contrasts import CONTRAST, WEIGHT, Contrasts
-from xfme._labelled.fits.mapping import map_batches
+from xfme._labelled.fits.mapping import Input, map_batches
 from xfme._labelled.fits.view import INFERENCE, FitView
 from xfme._labelled.fitting.schema import COLUMN, MEMBER, OTHER, PARAMETER
 
 Scope: TypeAlias = Literal["process", "recording"]
-Input: TypeAlias = tuple[xr.DataArray, Sequence[str]]
 
 _BATCH_POINTS = 2**13  # of all the curves in a batch; the kernels' arrays then stay in the cache
 

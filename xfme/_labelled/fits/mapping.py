@@ -2,17 +2,19 @@
 
 import math
 from collections.abc import Callable, Mapping, Sequence
-from typing import Any
+from typing import Any, TypeAlias
 
 import numpy as np
 import xarray as xr
 
 from xfme._kernels import Array
 
+Input: TypeAlias = tuple[xr.DataArray, Sequence[str]]  # an array, and its dimensions within a unit
+
 
 def map_units(
     kernel: Callable[..., Any],
-    inputs: Sequence[tuple[xr.DataArray, Sequence[str]]],
+    inputs: Sequence[Input],
     outputs: Sequence[tuple[Mapping[str, int], Any]],
 ) -> list[xr.Variable]:
     """Call a kernel on each unit, lazily for Dask. An output is its sizes and its dtype."""
@@ -25,7 +27,7 @@ def map_units(
 
 def map_batches(
     kernel: Callable[..., Sequence[Array]],
-    inputs: Sequence[tuple[xr.DataArray, Sequence[str]]],
+    inputs: Sequence[Input],
     outputs: Sequence[tuple[Mapping[str, int], Any]],
     size: int,
 ) -> list[xr.Variable]:

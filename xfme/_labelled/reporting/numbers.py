@@ -13,8 +13,9 @@ from xfme._kernels.answers import methods, numbers
 from xfme._kernels.inference import multiplicity
 from xfme._kernels.resampling.flips import Flips
 from xfme._labelled.fits.contrasts import CONTRAST, Asked
-from xfme._labelled.fits.estimates import Input, Scope, map_estimates
+from xfme._labelled.fits.estimates import Scope, map_estimates
 from xfme._labelled.fits.grid import Baseline
+from xfme._labelled.fits.mapping import Input
 from xfme._labelled.questions.bands import IN_UNITS
 from xfme._labelled.questions.inference import (
     RESAMPLE,

@@ -11,7 +11,8 @@ from xfme._kernels import Array
 from xfme._kernels.fitting.fields import Layout
 from xfme._kernels.model.design import LEAST_REPLICATES
 from xfme._kernels.pooling.assembly import Sessions, pool_sessions
-from xfme._labelled.fits.mapping import map_units
+from xfme._kernels.pooling.sessions import at_common_row
+from xfme._labelled.fits.mapping import Input, map_units
 from xfme._labelled.fits.view import FitView
 from xfme._labelled.fitting.schema import (
     COLUMN,
@@ -32,6 +33,7 @@ from xfme._labelled.tables.sheets import Table
 
 _MANY_DF = 100.0
 _OF_SENSORS = ("channel_type", "channel_x")
+_MOVED = ("pooled_estimate", "pooled_projection")
 _BLOCK_BYTES = 2**24  # of the covariances that one task gathers from the sessions
 
 
@@ -131,7 +133,7 @@ def pool(
     batch = tuple(name for name in view.batch if name != dim)
     frame = Frame(batch, dim, view.curve, _coords(view) | design.coords(), attrs, view.outer)
     fields = _fields(view, frame, _inputs(view, dim, kept), 1 + len(design.terms))
-    moved = {name: fields.pop(name) for name in kept if name in fields}
+    moved = {name: fields.pop(name) for name in _MOVED}
     return with_members(_labelled(view, frame, fields), kept | moved, dim)
 
 
@@ -145,18 +147,18 @@ def pool_again(view: FitView) -> xr.Dataset:
     is_first, ones = one.isel({OTHER: 0}) == 1, xr.ones_like(fit["pooled_imbalance"])
     arrays = [
         (estimate, [PARAMETER, "coefficient"]),
-        (ones * one * fit["noise_variance"], [PARAMETER, OTHER, "coefficient"]),
-        (xr.full_like(estimate, _MANY_DF), [PARAMETER, "coefficient"]),
-        (0 * ones, [PARAMETER]),
-        (fit["pooled_design"], [COLUMN]),
         (
             fit.get("pooled_projection", one * estimate.isel(coefficient=0, drop=True).notnull()),
             [PARAMETER, OTHER],
         ),
         (np.nan * ones, [PARAMETER]),  # the populations are at one design row already
+        (ones * one * fit["noise_variance"], [PARAMETER, OTHER, "coefficient"]),
+        (xr.full_like(estimate, _MANY_DF), [PARAMETER, "coefficient"]),
+        (0 * ones, [PARAMETER]),
+        (fit["pooled_design"], [COLUMN]),
         (fit["pooled_outliers"].where(is_first, fit["pooled_imbalance"]), [PARAMETER]),
     ]
-    inputs = [
+    inputs: list[Input] = [
         (array.drop_vars(list(array.coords)).rename({MEMBER: dim}), [dim, *core])
         for array, core in arrays
     ]
@@ -165,7 +167,7 @@ def pool_again(view: FitView) -> xr.Dataset:
         coords["term"] = xr.Variable("term", np.array(list(view.families), object))
     frame = Frame(view.batch, dim, view.curve, coords, fit.attrs, view.outer)
     fields = _fields(view, frame, inputs, len(view.parameters))
-    moved = {name: fields.pop(name) for name in ("pooled_estimate", "pooled_projection")}
+    moved = {name: fields.pop(name) for name in _MOVED}
     rest = {name: array.variable for name, array in fit.items() if name in NAMES}
     return with_members(_labelled(view, frame, fields), rest | moved, dim)
 
@@ -198,7 +200,7 @@ def _coords(view: FitView) -> dict[Hashable, xr.Variable]:
 
 
 def _fields(
-    view: FitView, frame: Frame, inputs: list[tuple[xr.DataArray, list[str]]], n_parameters: int
+    view: FitView, frame: Frame, inputs: list[Input], n_parameters: int
 ) -> dict[str, xr.Variable]:
     """The pooled fit's arrays, at the selected points of the curve."""
     dim, points, basis, q = frame.replicate, view.points, view.basis, float(view.fit.attrs["q"])
@@ -214,9 +216,6 @@ def _fields(
     }
     if n_parameters > 1:
         outputs["outlier_imbalance"] = {"term": n_parameters - 1}, dtype
-    first = {dim: view.fit.sizes[dim], PARAMETER: inputs[0][0].sizes[PARAMETER]}
-    outputs["pooled_estimate"] = first | {"coefficient": basis.n}, dtype
-    outputs["pooled_projection"] = first | {OTHER: first[PARAMETER]}, np.dtype(float)
     shapes = {
         name: selected.shape(name) for name, (sizes, _) in outputs.items() if view.curve in sizes
     }
@@ -226,27 +225,38 @@ def _fields(
         fields |= {name: fields[name][..., points].reshape(shape) for name, shape in shapes.items()}
         return [fields[name] for name in outputs]
 
-    results = map_units(kernel, inputs, list(outputs.values()))
-    return {n: r.transpose(*frame.batch, ...) for n, r in zip(outputs, results, strict=True)}
+    moved = _moved(inputs[:3])
+    results = map_units(kernel, [*moved, *inputs[2:]], list(outputs.values()))
+    fields = zip([*_MOVED, *outputs], [*(a.variable for a, _ in moved), *results], strict=True)
+    return {name: field.transpose(*frame.batch, ...) for name, field in fields}
 
 
-def _inputs(
-    view: FitView, dim: str, kept: Mapping[str, xr.Variable]
-) -> list[tuple[xr.DataArray, list[str]]]:
+def _moved(inputs: list[Input]) -> list[Input]:
+    """Apply `at_common_row` to the sessions' estimates, projections and means of the terms.
+
+    Questions read only its results. As a stage of its own, it lets a lazy study answer them
+    without pooling the rest.
+    """
+    outputs = [({d: array.sizes[d] for d in core}, array.dtype) for array, core in inputs[:2]]
+    results = map_units(at_common_row, inputs, outputs)
+    return [(xr.DataArray(r), core) for r, (_, core) in zip(results, inputs, strict=False)]
+
+
+def _inputs(view: FitView, dim: str, kept: Mapping[str, xr.Variable]) -> list[Input]:
     """Gather the arrays of `Sessions`, rechunked so that a task has all sessions of a few units."""
     square = ["parameter", "parameter_other", "coefficient"]
     is_first = xr.Variable("parameter", np.arange(1 + len(view.families)) == 0)
     inputs = [
         (kept["pooled_estimate"], ["parameter", "coefficient"]),
+        (kept["pooled_projection"], square[:2]),
+        (kept["pooled_term_mean"], ["parameter"]),
         (view.fit["gls_covariance"].variable, square),
         (view.fit["gls_df"].variable, ["parameter", "coefficient"]),
         (view.fit["gls_tail"].variable, ["parameter"]),
         (kept["pooled_design"], [COLUMN]),
-        (kept["pooled_projection"], square[:2]),
-        (kept["pooled_term_mean"], ["parameter"]),
         (xr.where(is_first, kept["pooled_outliers"], kept["pooled_imbalance"]), ["parameter"]),
     ]
-    if (covariance := inputs[1][0]).chunks:
+    if (covariance := view.fit["gls_covariance"].variable).chunks:
         room = _BLOCK_BYTES * view.fit["status"].size // view.fit.sizes[dim] // covariance.nbytes
         chunks = {}
         for name in (name for name in view.batch[::-1] if name != dim):
