@@ -203,7 +203,7 @@ def _test(
     storage_options: StorageOptions = None,
 ) -> None:
     """Test a term in each unit, or a change from a baseline."""
-    from xfme._plots.tables import shared_remarks, show_test
+    from xfme._plots.tables import nothing_could_be, show_test
 
     with _opened(path, storage_options, scheduler, workers) as stored:
         result = xfme.test(
@@ -217,14 +217,7 @@ def _test(
         result = result.compute()
         print(*show_test(result, output), sep="\n")
         if result["p_value"].isnull().all():
-            raise XfmeError(
-                " ".join(
-                    [
-                        "Nothing could be tested.",
-                        *(f"{remark}." for remark in shared_remarks(stored)),
-                    ]
-                )
-            )
+            raise nothing_could_be("tested", stored)
 
 
 @app.command()
@@ -265,7 +258,7 @@ def table(
     from xfme._labelled.fits.contrasts import Asked
     from xfme._labelled.fits.view import FitView
     from xfme._labelled.reporting.table import Tabulation, select
-    from xfme._plots.tables import show_table
+    from xfme._plots.tables import nothing_could_be, show_table
 
     if each and adjust:
         raise XfmeError("--each gives values and no tests; leave out --adjust.")
@@ -285,9 +278,10 @@ def table(
         spans = read_span(baseline), read_span(during, "--during")
         bands, peaks = read_bands(band, "--band"), read_bands(peak, "--peak")
         wanted = Tabulation(bands, peaks, kind, knee, levels, *spans)
-        print(
-            show_table(wanted.each(view) if each else wanted.estimates(view, term, adjust), output)
-        )
+        rows = wanted.each(view) if each else wanted.estimates(view, term, adjust)
+        if rows["estimate"].isna().all():
+            raise nothing_could_be("estimated", stored)
+        print(show_table(rows, output))
 
 
 @app.command()

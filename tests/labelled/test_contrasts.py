@@ -100,6 +100,20 @@ def test_a_subject_who_lacks_a_level_shifts_no_groups_mean(spectra):
     assert result.n.squeeze().values.tolist() == [5, 5, 3]
 
 
+def test_subjects_may_share_only_a_level_that_is_not_the_reference(spectra, tmp_path, command):
+    k = np.repeat([list("cbc" * 12), list("acc" * 12)], 7, axis=0)
+    apart = spectra.assign_coords(k=(("subject", "replicate"), k))
+    study = apart.fme.fit(formula="k", correlation="independent").fme.pool("subject")
+    alpha = apart.sel(frequency=slice(8, 13)).mean("frequency")[7:]
+    first, last = (alpha.where(alpha.k == level).mean("replicate") for level in "ac")
+    assert_is(study.fme.band_power(ALPHA, "k[a] - k[c]"), scipy.stats.ttest_rel(first, last))
+    study.to_netcdf(tmp_path / "study.nc")
+    for question in ("table", "test"):
+        code, _, errors = command(question, tmp_path / "study.nc", "k[b] - k[a]")
+        assert code == 1
+        assert "level 'a' of k is in 7 of 14 sessions" in errors
+
+
 @pytest.mark.parametrize("is_pooled", [False, True])
 def test_a_contrast_equals_the_refit_with_another_reference(spectra, fit, is_pooled):
     other = spectra.fme.fit(formula="C(k, levels=['c', 'a', 'b'])", correlation="independent")

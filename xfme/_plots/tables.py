@@ -58,8 +58,6 @@ def show_test(result: xr.Dataset, output: Path | None) -> list[str]:
 
 def show_table(table: pd.DataFrame, output: Path | None) -> str:
     """What to print: the table, unless it goes to a CSV file."""
-    if table["estimate"].isna().all():
-        raise XfmeError("Nothing could be estimated; `xfme report` shows why.")
     if output is None:
         return table.to_string(index=False, float_format="{:.3g}".format, na_rep="")
     _check_output(output)
@@ -78,6 +76,12 @@ def shared_remarks(fit: xr.Dataset) -> list[str]:
     """The remarks that every unit has, such as those on the design."""
     first, *others = map(split_remarks, summary(fit)["checks"])
     return [remark for remark in first if all(remark in remarks for remarks in others)]
+
+
+def nothing_could_be(done: str, fit: xr.Dataset) -> XfmeError:
+    """Make the error for a result that is NaN throughout, with the reasons that all units share."""
+    reasons = "; ".join(shared_remarks(fit)) or "`xfme report` shows why"
+    return XfmeError(f"Nothing could be {done}: {reasons}.")
 
 
 def split_remarks(checks: str) -> list[str]:

@@ -131,16 +131,14 @@ def label_sums(values: Array, label: Array, count: int) -> Array:
     return np.reshape(sums, (*values.shape[:-1], count))
 
 
-def independent_columns(columns: Array) -> tuple[Array, Array]:
-    """Find the linear dependencies among one unit's covariates and a constant.
+def estimable_columns(columns: Array) -> Array:
+    """Mark the covariates that the differences within units can tell apart from all the others.
 
-    Returns which columns are independent of those before them, and which are in no dependency.
-
-    The columns, of one unit, are taken beside a constant.
+    The columns are (unit, replicate, covariate), with NaN where a replicate has no value. Each unit
+    has a constant of its own, and the units' information is taken together.
     """
-    rows = centered_rows(columns.T[None], np.ones((1, len(columns)), bool))
-    _, _, kept, estimable = orthonormalize(rows)
-    return kept[0, 1:], estimable[0, 1:]
+    rows = centered_rows(columns.mT, np.isfinite(columns.sum(axis=2)))
+    return orthonormalize(np.concatenate(rows, axis=1)[None])[3][0, 1:]
 
 
 def orthonormalize(rows: Array) -> tuple[Array, Array, Array, Array]:

@@ -8,7 +8,7 @@ import xarray as xr
 
 from xfme._errors import XfmeError, listed
 from xfme._kernels import Array
-from xfme._kernels.model.design import independent_columns
+from xfme._kernels.model.design import estimable_columns
 from xfme._labelled.inputs.formulas import Formula
 from xfme._labelled.inputs.labels import label_series, warn_of_variants
 from xfme._labelled.inputs.model_matrix import Term, model_matrix
@@ -106,18 +106,18 @@ def _group_numbers(labels: "pd.Series[Any]", shape: tuple[int, ...]) -> Array:
 
 
 def _check_rank(designs: Array, terms: list[str]) -> None:
-    """Refuse terms that no unit could estimate, even with all its replicates valid."""
+    """Refuse terms that the units could not estimate together, even with all replicates valid.
+
+    Units may each have only some levels, so no one unit needs to estimate a term by itself.
+    """
     if designs.shape[1] < len(terms) + 2:
         raise XfmeError(
             f"The terms {listed(terms)} need at least {len(terms) + 2} replicates, "
             f"not {designs.shape[1]}."
         )
-    estimable = np.zeros(len(terms), bool)
-    for design in designs:
-        if len(rows := design[np.isfinite(design).all(axis=1)]):
-            estimable |= independent_columns(rows)[1]
-        if estimable.all():
-            return
+    # The first unit mostly settles it.
+    if estimable_columns(designs[:1]).all() or (estimable := estimable_columns(designs)).all():
+        return
     names = [term for term, fine in zip(terms, estimable, strict=True) if not fine]
     lost = designs[..., ~estimable]
     low, high = np.fmin.reduce(lost, axis=1), np.fmax.reduce(lost, axis=1)
