@@ -155,8 +155,8 @@ if __name__ == "__main__":
     print_table(f"Made-up conditions, % of {draws} draws", header, rows)
     rows = []
     for n_blocks, height in ((None, 0), (12, 0), (None, 0.2), (12, 0.3)):
-        cases = [(n_blocks, height, seed) for seed in range(draws // 4)]
+        cases = [(n_blocks, height, seed) for seed in range(draws)]
         shares = np.mean(in_processes(across_channels, cases), axis=0)
         rows.append((n_blocks or "shuffled", height, *(f"{100 * one:.1f}" for one in shares)))
     header = ("blocks", "effect", "any: resample", "Holm", "share: resample", "Holm")
-    print_table(f"Across 64 channels, % of {draws // 4} draws", header, rows)
+    print_table(f"Across 64 channels, % of {draws} draws", header, rows)
