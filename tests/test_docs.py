@@ -2,7 +2,6 @@
 
 import doctest
 import re
-import runpy
 import shlex
 import subprocess
 import sys
@@ -90,8 +89,26 @@ def test_docstrings(name):
 
 
 @pytest.mark.parametrize("example", sorted(ROOT.glob("examples/*.py")), ids=lambda path: path.stem)
-def test_examples(example):
-    if "__main__" in example.read_text(encoding="utf-8"):  # its workers import it again
-        subprocess.run([sys.executable, example], check=True)
-    else:
-        runpy.run_path(str(example))
+def test_examples(example, monkeypatch):
+    monkeypatch.setenv("MPLBACKEND", "Agg")
+    done = subprocess.run([sys.executable, example], capture_output=True, text=True, check=False)
+    assert done.returncode == 0, done.stderr
+    assert done.stdout
+
+
+def test_the_equations_name_every_file_of_the_default_method():
+    kernels = ROOT / "xfme" / "_kernels"
+    pages = [(ROOT / "docs" / name).read_text("utf-8") for name in ("estimator.md", "pooling.md")]
+    named = set(re.findall(r"`(\w+/\w+\.py)`", "".join(pages)))
+    assert all((kernels / name).exists() for name in named)
+    for folder in (
+        "wavelets",
+        "spectra",
+        "model",
+        "correlation",
+        "inference",
+        "resampling",
+        "pooling",
+        "answers",
+    ):
+        assert {f"{folder}/{path.name}" for path in (kernels / folder).glob("[a-z]*.py")} <= named

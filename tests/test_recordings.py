@@ -82,7 +82,7 @@ def test_made_up_conditions_are_seldom_rejected(name, draws, recording):
     labels = rng.integers(2, size=(draws, int(spectra[by].max()) + 1))[:, spectra[by]]
     spectra = spectra.expand_dims(draw=draws).assign_coords(fake=(("draw", "replicate"), labels))
     fit = spectra.fme.fit(formula="fake", groups="pig" if by == "pig" else None, predict=False)
-    assert (fit.fme.test("fake", n_resamples=256).p_value < 0.05).mean() <= 0.1
+    assert (fit.fme.test("fake").p_value < 0.05).mean() <= 0.1
 
 
 @pytest.mark.parametrize("design", ["groups", "pool"])

@@ -72,7 +72,7 @@ def test_intervals_and_tests_allow_for_the_correlation_of_the_channels(n_blocks)
     regions = fit.fme.combine(channel=REGIONS)
     assert holds(regions.fme.band_power(ALPHA, term="condition"), 0).mean("run").min() >= 0.9
     assert holds(regions.fme.band("condition"), 0).all("frequency").mean("run").min() >= 0.9
-    assert (regions.fme.test("condition", n_resamples=256).p_value <= 0.05).mean("run").max() <= 0.1
+    assert (regions.fme.test("condition").p_value <= 0.05).mean("run").max() <= 0.1
 
 
 @pytest.mark.parametrize("first", ["combine", "pool"])
