@@ -94,7 +94,6 @@ class Plots:
     ) -> Drawn:
         """Draw a term's `band`, marked or outlined where it excludes zero.
 
-
         Parameters
         ----------
         term

@@ -138,7 +138,8 @@ def estimable_columns(columns: Array) -> Array:
     has a constant of its own, and the units' information is taken together.
     """
     rows = centered_rows(columns.mT, np.isfinite(columns.sum(axis=2)))
-    return orthonormalize(np.concatenate(rows, axis=1)[None])[3][0, 1:]
+    *_, estimable = orthonormalize(np.concatenate(rows, axis=1)[None])
+    return estimable[0, 1:]
 
 
 def orthonormalize(rows: Array) -> tuple[Array, Array, Array, Array]:

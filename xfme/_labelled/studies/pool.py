@@ -33,7 +33,6 @@ from xfme._labelled.tables.sheets import Table
 
 _MANY_DF = 100.0
 _OF_SENSORS = ("channel_type", "channel_x")
-_MOVED = ("pooled_estimate", "pooled_projection")
 _BLOCK_BYTES = 2**24  # of the covariances that one task gathers from the sessions
 
 
@@ -132,9 +131,7 @@ def pool(
     attrs |= version_attrs() | design.attrs() | plain_attrs(settings)
     batch = tuple(name for name in view.batch if name != dim)
     frame = Frame(batch, dim, view.curve, _coords(view) | design.coords(), attrs, view.outer)
-    fields = _fields(view, frame, _inputs(view, dim, kept), 1 + len(design.terms))
-    moved = {name: fields.pop(name) for name in _MOVED}
-    return with_members(_labelled(view, frame, fields), kept | moved, dim)
+    return _pooled(view, frame, _inputs(view, dim, kept), 1 + len(design.terms), kept)
 
 
 def pool_again(view: FitView) -> xr.Dataset:
@@ -166,10 +163,8 @@ def pool_again(view: FitView) -> xr.Dataset:
     if view.families:  # some may have been left out by a selection
         coords["term"] = xr.Variable("term", np.array(list(view.families), object))
     frame = Frame(view.batch, dim, view.curve, coords, fit.attrs, view.outer)
-    fields = _fields(view, frame, inputs, len(view.parameters))
-    moved = {name: fields.pop(name) for name in _MOVED}
-    rest = {name: array.variable for name, array in fit.items() if name in NAMES}
-    return with_members(_labelled(view, frame, fields), rest | moved, dim)
+    kept = {name: array.variable for name, array in fit.items() if name in NAMES}
+    return _pooled(view, frame, inputs, len(view.parameters), kept)
 
 
 def _check(view: FitView, dim: str) -> None:
@@ -199,6 +194,28 @@ def _coords(view: FitView) -> dict[Hashable, xr.Variable]:
     }
 
 
+def _pooled(
+    view: FitView,
+    frame: Frame,
+    inputs: list[Input],
+    n_parameters: int,
+    kept: dict[str, xr.Variable],
+) -> xr.Dataset:
+    """Adjust the sessions to one mix of conditions, pool them, and label the result.
+
+    Questions read only the adjusted estimates. Since that is a stage of its own, a lazy study
+    answers them without pooling the rest.
+    """
+    estimate, projection, term_mean, *others = inputs
+    outputs = [({d: a.sizes[d] for d in core}, a.dtype) for a, core in (estimate, projection)]
+    results = map_units(at_common_row, [estimate, projection, term_mean], outputs)
+    values, matrices = (result.transpose(*frame.batch, ...) for result in results)
+    adjusted = [(xr.DataArray(values), estimate[1]), (xr.DataArray(matrices), projection[1])]
+    fields = _fields(view, frame, [*adjusted, term_mean, *others], n_parameters)
+    kept = kept | {"pooled_estimate": values, "pooled_projection": matrices}
+    return with_members(_labelled(view, frame, fields), kept, frame.replicate)
+
+
 def _fields(
     view: FitView, frame: Frame, inputs: list[Input], n_parameters: int
 ) -> dict[str, xr.Variable]:
@@ -225,21 +242,8 @@ def _fields(
         fields |= {name: fields[name][..., points].reshape(shape) for name, shape in shapes.items()}
         return [fields[name] for name in outputs]
 
-    moved = _moved(inputs[:3])
-    results = map_units(kernel, [*moved, *inputs[2:]], list(outputs.values()))
-    fields = zip([*_MOVED, *outputs], [*(a.variable for a, _ in moved), *results], strict=True)
-    return {name: field.transpose(*frame.batch, ...) for name, field in fields}
-
-
-def _moved(inputs: list[Input]) -> list[Input]:
-    """Apply `at_common_row` to the sessions' estimates, projections and means of the terms.
-
-    Questions read only its results. As a stage of its own, it lets a lazy study answer them
-    without pooling the rest.
-    """
-    outputs = [({d: array.sizes[d] for d in core}, array.dtype) for array, core in inputs[:2]]
-    results = map_units(at_common_row, inputs, outputs)
-    return [(xr.DataArray(r), core) for r, (_, core) in zip(results, inputs, strict=False)]
+    results = map_units(kernel, inputs, list(outputs.values()))
+    return {n: r.transpose(*frame.batch, ...) for n, r in zip(outputs, results, strict=True)}
 
 
 def _inputs(view: FitView, dim: str, kept: Mapping[str, xr.Variable]) -> list[Input]:
