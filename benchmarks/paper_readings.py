@@ -12,8 +12,8 @@ from harness import print_table, recording, runs_from_command_line
 from table1 import errors
 
 import xfme
-from xfme._kernels.correlation.structures import Dense
-from xfme._kernels.paper.estimation import covariances, variance_components, weighted_mean
+from xfme._model.kernels.free_correlation import Dense
+from xfme._paper.kernels.paper_method import covariances, variance_components, weighted_mean
 
 N_BINS = 512
 FITS: dict[str, dict[str, Any]] = {

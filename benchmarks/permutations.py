@@ -4,7 +4,7 @@ import mne
 import numpy as np
 import scipy
 
-from xfme._kernels.resampling.lattice import Lattice, largest
+from xfme._inference.kernels.wild_bootstrap import Lattice, largest
 
 N_RESAMPLES = 1024
 

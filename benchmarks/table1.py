@@ -8,7 +8,7 @@ import xarray as xr
 from harness import in_processes, print_table, runs_from_command_line
 
 import xfme
-from xfme._kernels.paper.estimation import covariances
+from xfme._paper.kernels.paper_method import covariances
 
 CASES = list(product(("block", "contour"), (512, 1024), (32, 64, 128)))
 ROWS = ("OLS", "non-adaptive", "adaptive, q=0.1", "adaptive, q=0.001", "oracle")

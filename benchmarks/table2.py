@@ -9,8 +9,8 @@ from harness import in_processes, print_table, runs_from_command_line
 from scipy.stats import norm
 
 import xfme
-from xfme._kernels.paper.regions import Sampling, Split, split
-from xfme._labelled.questions import region
+from xfme._paper import confidence_region as region
+from xfme._paper.kernels.paper_method import Sampling, Split, split
 
 CASES = list(product(("block", "contour"), (512, 1024), (64, 128)))
 LEVELS = (0.95, 0.9)

@@ -97,18 +97,9 @@ def test_examples(example, monkeypatch):
 
 
 def test_the_equations_name_every_file_of_the_default_method():
-    kernels = ROOT / "xfme" / "_kernels"
+    kernels = {path.name: path.parts[-3] for path in ROOT.glob("xfme/*/kernels/[a-z]*.py")}
     pages = [(ROOT / "docs" / name).read_text("utf-8") for name in ("estimator.md", "pooling.md")]
-    named = set(re.findall(r"`(\w+/\w+\.py)`", "".join(pages)))
-    assert all((kernels / name).exists() for name in named)
-    for folder in (
-        "wavelets",
-        "spectra",
-        "model",
-        "correlation",
-        "inference",
-        "resampling",
-        "pooling",
-        "answers",
-    ):
-        assert {f"{folder}/{path.name}" for path in (kernels / folder).glob("[a-z]*.py")} <= named
+    named = set(re.findall(r"`(\w+\.py)`", "".join(pages)))
+    assert named <= kernels.keys()
+    others = ("_paper", "_simulation", "_results")
+    assert {name for name, subject in kernels.items() if subject not in others} <= named

@@ -7,24 +7,19 @@ from pathlib import Path
 import xfme
 
 ROOT = Path(xfme.__file__).parent
-# From the bottom up. A module may import from its own folder and from those before it.
-ORDER = {
-    "": [
-        "_version", "_errors", "_private", "_kernels", "_labelled", "_sources", "_stores", "_plots",
-    ],
-    "_kernels": [
-        "wavelets", "spectra", "model", "correlation", "inference", "resampling", "fitting",
-        "pooling", "answers", "paper", "simulation",
-    ],
-    "_labelled": [
-        "inputs", "tables", "recordings", "transforms", "fitting", "fits", "studies", "questions",
-        "reporting", "checks", "findings", "simulation",
-    ],
-    "_sources": [
-        "servers", "location", "readers", "bids", "finding", "tracing", "witness", "origins",
-        "clocks", "assembly", "opening", "api",
-    ],
-}  # fmt: skip
+MODULES = sorted(ROOT.rglob("*.py"))
+# The subjects from the bottom up. A module may import from its own and from those before it. All
+# kernels stand below all other modules, and have an order of their own.
+BASICS = ["_version", "_errors", "_arrays", "_private"]
+KERNELS = [
+    "_wavelets", "_quantities", "_results", "_model", "_inference", "_study", "_questions",
+    "_paper", "_simulation",
+]  # fmt: skip
+SUBJECTS = [
+    "_inputs", "_design", "_recordings", "_quantities", "_wavelets", "_results", "_model",
+    "_inference", "_study", "_questions", "_paper", "_simulation", "_sources", "_stores", "_plots",
+    "_report", "_accessor", "__init__", "_cli", "__main__",
+]  # fmt: skip
 NOT_IN_KERNELS = {"xarray", "dask", "pandas", "zarr", "matplotlib"}
 
 
@@ -37,27 +32,25 @@ def imported(path):
 
 
 def place(parts):
-    """A module's position in the order. A folder that the order does not list is an error."""
-    layer, folder, *_ = *parts, "__init__", "__init__"
-    if layer not in ORDER[""] and not (ROOT / layer).is_dir():  # the command and the accessor
-        return len(ORDER[""]), 0
-    is_folder = any((ROOT / layer).glob(f"{folder}*")) and folder != "__init__"
-    inside = ORDER[layer].index(folder) if layer in ORDER and is_folder else -1
-    return ORDER[""].index(layer), inside
+    """A module's position in the order. A subject that the order does not list is an error."""
+    subject, *rest = parts or ["__init__"]
+    if subject in BASICS:
+        return 0, BASICS.index(subject)
+    return (1, KERNELS.index(subject)) if "kernels" in rest else (2, SUBJECTS.index(subject))
 
 
 def test_imports_point_one_way():
-    for path in ROOT.rglob("*.py"):
+    for path in MODULES:
         own = path.relative_to(ROOT).with_suffix("").parts
         for module in imported(path):
             package, *parts = module.split(".")
             assert package != "xfme" or place(parts) <= place(own), (path, module)
-            assert own[0] != "_kernels" or package not in NOT_IN_KERNELS, (path, module)
+            assert "kernels" not in own or package not in NOT_IN_KERNELS, (path, module)
 
 
-def test_no_folder_is_crowded():
-    folders = Counter(path.parent for path in ROOT.rglob("*.py") if path.stem != "__init__")
-    assert max(folders.values()) <= 12
+def test_no_two_modules_share_a_name():
+    names = Counter(path.stem for path in MODULES if path.stem != "__init__")
+    assert [name for name, count in names.items() if count > 1] == []
 
 
 def test_importing_loads_nothing_heavy():

@@ -13,10 +13,9 @@ import zarr
 
 import xfme
 from xfme._private import mne as private
-from xfme._private.mne_bids import place_electrodes, recording_suffixes
+from xfme._private.mne import place_electrodes, recording_suffixes
 from xfme._private.scipy import lapack_function
-from xfme._private.xarray import SlicedArray, is_loaded, wrapped_array
-from xfme._private.zarr import unwrapped
+from xfme._private.xarray import SlicedArray, is_loaded, unwrapped, wrapped_array
 
 ROOT = Path(xfme.__file__).parent
 OF_NAMED_TUPLES = {"_replace", "_asdict", "_fields", "_make"}

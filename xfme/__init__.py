@@ -5,31 +5,31 @@ Importing the package adds the `.fme` accessor to xarray's objects.
 
 from xfme import _accessor  # noqa: F401
 from xfme._errors import XfmeError
-from xfme._labelled.checks.summary import summary
-from xfme._labelled.fitting.fit import fit
-from xfme._labelled.questions.bands import band
-from xfme._labelled.questions.clusters import clusters
-from xfme._labelled.questions.coherence import coherence
-from xfme._labelled.questions.correlation import correlation
-from xfme._labelled.questions.region import confidence_region
-from xfme._labelled.questions.significance import test
-from xfme._labelled.reporting.measures import measure
-from xfme._labelled.reporting.peaks import parameterize
-from xfme._labelled.reporting.power import band_power
-from xfme._labelled.simulation import simulate
-from xfme._labelled.studies.combine import combine
-from xfme._labelled.studies.pool import pool
-from xfme._labelled.transforms.coherency import coherency
-from xfme._labelled.transforms.segment import segment
-from xfme._labelled.transforms.spectra import periodogram
-from xfme._labelled.transforms.spectrogram import spectrogram
-from xfme._labelled.transforms.wavelets import dwt, idwt
-from xfme._plots.figures import plot
-from xfme._plots.report import report
-from xfme._sources.api import open_recording
-from xfme._sources.readers.mne.objects import from_mne
-from xfme._stores.api import fit_store, open_fit
+from xfme._model.fit import fit
+from xfme._paper.confidence_region import confidence_region
+from xfme._plots.plot import plot
+from xfme._quantities.coherency import coherency
+from xfme._quantities.power import periodogram
+from xfme._quantities.spectrogram import spectrogram
+from xfme._questions.band import band
+from xfme._questions.band_power import band_power
+from xfme._questions.clusters import clusters
+from xfme._questions.coherence import coherence
+from xfme._questions.correlation import correlation
+from xfme._questions.measure import measure
+from xfme._questions.parameterize import parameterize
+from xfme._questions.summary import summary
+from xfme._questions.test import test
+from xfme._recordings.segment import segment
+from xfme._report.report import report
+from xfme._simulation.simulate import simulate
+from xfme._sources.open_recording import open_recording
+from xfme._sources.readers.from_mne import from_mne
+from xfme._stores.fit_store import fit_store, open_fit
+from xfme._study.combine import combine
+from xfme._study.pool import pool
 from xfme._version import __version__
+from xfme._wavelets.dwt import dwt, idwt
 
 __all__ = [
     "XfmeError",

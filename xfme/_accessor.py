@@ -6,21 +6,25 @@ from typing import Any, Concatenate, ParamSpec, TypeVar
 
 import xarray as xr
 
-from xfme._labelled.checks import summary
-from xfme._labelled.fitting import fit as fitting
-from xfme._labelled.questions import (
-    bands,
+from xfme._model import fit as fitting
+from xfme._paper import confidence_region
+from xfme._plots.plot import Plots, plot
+from xfme._quantities import coherency, power, spectrogram
+from xfme._questions import (
+    band,
+    band_power,
     clusters,
     coherence,
     correlation,
-    region,
-    significance,
+    measure,
+    parameterize,
+    summary,
+    test,
 )
-from xfme._labelled.reporting import measures, peaks, power
-from xfme._labelled.studies import combine, pool
-from xfme._labelled.transforms import coherency, segment, spectra, spectrogram, wavelets
-from xfme._plots import report
-from xfme._plots.figures import Plots, plot
+from xfme._recordings import segment
+from xfme._report import report
+from xfme._study import combine, pool
+from xfme._wavelets import dwt
 
 P = ParamSpec("P")
 R = TypeVar("R")
@@ -49,19 +53,19 @@ class TreeAccessor(_Accessor):
 
 class _RecordingAccessor(_Accessor):
     fit = _method(fitting.fit)
-    periodogram = _method(spectra.periodogram)
+    periodogram = _method(power.periodogram)
     spectrogram = _method(spectrogram.spectrogram)
     coherency = _method(coherency.coherency)
-    dwt = _method(wavelets.dwt)
+    dwt = _method(dwt.dwt)
     segment = _method(segment.segment)
-    confidence_region = _method(region.confidence_region)
+    confidence_region = _method(confidence_region.confidence_region)
 
 
 @xr.register_dataarray_accessor("fme")
 class ArrayAccessor(_RecordingAccessor):
     """Functional mixed effects for a recording, its spectra or its coefficients."""
 
-    idwt = _method(wavelets.idwt)
+    idwt = _method(dwt.idwt)
 
 
 @xr.register_dataset_accessor("fme")
@@ -69,11 +73,11 @@ class DatasetAccessor(_RecordingAccessor):
     """Functional mixed effects for a Dataset that holds a recording or a fit."""
 
     correlation = _method(correlation.correlation)
-    band = _method(bands.band)
-    band_power = _method(power.band_power)
-    measure = _method(measures.measure)
-    parameterize = _method(peaks.parameterize)
-    test = _method(significance.test)
+    band = _method(band.band)
+    band_power = _method(band_power.band_power)
+    measure = _method(measure.measure)
+    parameterize = _method(parameterize.parameterize)
+    test = _method(test.test)
     coherence = _method(coherence.coherence)
     pool = _method(pool.pool)
     combine = _method(combine.combine)

@@ -16,6 +16,9 @@ R = TypeVar("R")
 MOST_SECONDS = 1e100  # of any span; a longer one would overflow as a number of samples
 
 
+_CLIENTS = ("aiohttp", "aiobotocore", "botocore", "gcsfs", "azure", "requests", "fsspec")
+
+
 class XfmeError(ValueError):
     """A refusal. Its message names the cause and the way out."""
 
@@ -108,3 +111,21 @@ def located(place: str) -> Iterator[None]:
 def first_line(error: BaseException) -> str:
     """Another library's complaint, short enough to quote."""
     return (str(error).strip().splitlines() or [type(error).__name__])[0]
+
+
+@contextlib.contextmanager
+def reaching_servers() -> Iterator[None]:
+    """Turn a failure of a remote file system into a refusal. Each has exceptions of its own."""
+    try:
+        yield
+    except Exception as error:
+        if is_remote_failure(error):
+            raise XfmeError(
+                f"Cannot reach the server ({first_line(error)}); check the address and "
+                "storage_options= (--storage-options), and run again."
+            ) from error
+        raise
+
+
+def is_remote_failure(error: BaseException) -> bool:
+    return type(error).__module__.startswith(_CLIENTS)

@@ -13,7 +13,7 @@ import scipy.signal
 import xarray as xr
 
 import xfme
-from xfme._kernels.correlation.tridiagonal import factorize
+from xfme._model.kernels.serial_correlation import factorize
 from xfme._sources.readers import formats
 from xfme._sources.readers.reader import Opened, Reader
 

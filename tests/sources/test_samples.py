@@ -11,7 +11,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import xfme
-from xfme._sources.readers.mne import objects
+from xfme._sources.readers import from_mne as objects
 
 pytestmark = pytest.mark.filterwarnings("ignore:The 'oned_as':DeprecationWarning")
 NAMES = ["a_raw.fif", "split_raw.fif", "a.edf", "a.bdf", "mixed.edf", "a.vhdr", "a.set", "fdt.set"]

@@ -21,7 +21,7 @@ from kills import kill
 from moto.server import ThreadedMotoServer
 
 import xfme
-from xfme._labelled.recordings import continuous
+from xfme._recordings import continuous
 from xfme._sources.location import Location
 from xfme._stores import tasks
 

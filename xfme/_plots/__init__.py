@@ -1,1 +1,1 @@
-"""Figures and the report. Matplotlib is imported only when one is drawn."""
+"""The figures of a fit. Matplotlib is imported only when one is drawn."""

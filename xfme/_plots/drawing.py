@@ -2,32 +2,40 @@
 
 from collections.abc import Callable
 from functools import partial
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
 import xarray as xr
 
+from xfme._arrays import Array
+from xfme._design.coding import split_interaction
 from xfme._errors import XfmeError, listed
-from xfme._kernels import Array
-from xfme._labelled.findings.levels import LEVEL, level_curves, level_limits
-from xfme._labelled.findings.limits import (
+from xfme._inference.contrasts import Asked, At
+from xfme._plots import artists
+from xfme._plots.artists import placed_channels, scalp_map
+from xfme._plots.limits import (
+    LEVEL,
     Question,
     band_means,
     curve_limits,
     estimates,
     is_complex,
+    level_curves,
+    level_limits,
     named_places,
+    other_factors,
 )
-from xfme._labelled.fits.contrasts import Asked
-from xfme._labelled.fits.grid import Baseline, baseline_windows
-from xfme._labelled.fits.view import FitView
-from xfme._labelled.questions.bands import Bands
-from xfme._labelled.reporting.power import band_power
-from xfme._plots import images, lines
-from xfme._plots.grid import Drawn, Panels, Placement
-from xfme._plots.scale import Quantity, curve_axes, text
-from xfme._plots.scalp import placed_channels, scalp_map
+from xfme._plots.panels import Drawn, Panels, Placement
+from xfme._plots.scale import Quantity, curve_axes, text, unit_label
+from xfme._questions.band import Bands, band
+from xfme._questions.band_power import PowerKind, band_power, power_function
+from xfme._questions.kernels.peak_model import PeakModel
+from xfme._questions.measure import all_conditions, session_values
+from xfme._questions.parameterize import MEASURE, parameterize, peak_model
+from xfme._questions.table import DECIBELS, measure_units
+from xfme._results.mapping import map_units
+from xfme._results.view import Baseline, FitView, baseline_windows
 
 if TYPE_CHECKING:
     from matplotlib.cm import ScalarMappable
@@ -44,11 +52,11 @@ def curves(view: FitView, layout: Placement, question: Question, log_frequency: 
     else:
         data = curve_limits(view, question).assign(status=data["status"])
     if len(axes) == 2:
-        draw = partial(images.surface, axes=axes, quantity=quantity)
+        draw = partial(artists.surface, axes=axes, quantity=quantity)
         return grid.images(data.compute(), draw, label, centered=question.is_difference)
     if not question.is_difference and not is_complex(view) and not question.at:
         data = data.assign(view.fit[["population", "random_sd"]])
-    kind = lines.difference if question.is_difference else lines.population
+    kind = artists.difference if question.is_difference else artists.population
     share_y = question.is_difference or not quantity.units  # channels may differ in units
     return grid.lines(data, partial(kind, axis=axes[0], quantity=quantity), label, share_y)
 
@@ -57,7 +65,7 @@ def phase(view: FitView, layout: Placement, question: Question, log_frequency: b
     """The phase of a coherency."""
     if not is_complex(view):
         raise XfmeError("A phase needs a fit with pairs=, with both its parts and not pooled.")
-    draw = partial(lines.phase, axis=curve_axes(view, log_frequency)[0])
+    draw = partial(artists.phase, axis=curve_axes(view, log_frequency)[0])
     grid = Panels(unit_labels(view, question), layout, lines=True)
     return grid.lines(curve_limits(view, question), draw, "Phase (rad)")
 
@@ -75,7 +83,7 @@ def conditions(view: FitView, layout: Placement, question: Question, log_frequen
         _label(view, Question(None, baseline)),
     )
     if len(axes) == 2:
-        draw = partial(images.surface, axes=axes, quantity=quantity)
+        draw = partial(artists.surface, axes=axes, quantity=quantity)
         grid = Panels(units, layout, lines=False)
         return grid.images(data.compute(), draw, label, centered=baseline is not None)
     grid = Panels(units, layout, lines=True, together=name)
@@ -85,7 +93,7 @@ def conditions(view: FitView, layout: Placement, question: Question, log_frequen
             limits.attrs
         )
     data["status"] = view.fit["status"].variable
-    draw_line = partial(lines.plain, axis=axes[0], quantity=quantity)
+    draw_line = partial(artists.plain, axis=axes[0], quantity=quantity)
     return grid.lines(data, draw_line, label, share_y=not quantity.units)
 
 
@@ -104,11 +112,11 @@ def power(view: FitView, layout: Placement, bands: Bands, question: Question) ->
     data = band_power(view.fit, bands, term, at=question.at, level=level, baseline=baseline)
     data = data.assign_coords(band=names).assign(status=view.fit["status"])
     data = data.assign_attrs(simultaneous=1, is_difference=question.is_difference)
-    kind = lines.difference if question.is_difference else lines.population
+    kind = artists.difference if question.is_difference else artists.population
     draw = (
         partial(kind, axis=curve_axes(view)[0], quantity=quantity)
         if is_course
-        else partial(lines.intervals, quantity=quantity)
+        else partial(artists.intervals, quantity=quantity)
     )
     return grid.lines(data, draw, _label(view, question), question.is_difference)
 
@@ -131,7 +139,7 @@ def pairs(view: FitView, layout: Placement, bands: Bands, question: Question) ->
     channels = pd.unique(np.column_stack([data["first"], data["second"]]).ravel())
     is_odd = view.outer is not None and view.fit[view.outer].values.tolist() == "imag"
     data = data.assign_attrs(mirror=-1 if is_odd else 1)
-    draw = partial(images.pair_matrix, channels=channels)
+    draw = partial(artists.pair_matrix, channels=channels)
     return grid.images(data, draw, _label(view, question), question.is_difference or is_odd)
 
 
@@ -139,8 +147,8 @@ def variance(view: FitView, layout: Placement) -> Drawn:
     """The variance components by scale."""
     quantity, data = Quantity.of(view), view.fit[["random_variance", "noise_variance", "status"]]
     grid = Panels(unit_labels(view), layout, lines=True)
-    draw = partial(lines.variance, quantity=quantity)
-    return grid.lines(data, draw, lines.variance_label(quantity))
+    draw = partial(artists.variance, quantity=quantity)
+    return grid.lines(data, draw, artists.variance_label(quantity))
 
 
 def predicted(
@@ -165,7 +173,7 @@ def correlation(view: FitView, layout: Placement) -> Drawn:
     """The correlation between replicates."""
     _check_replicates(view)
     grid = Panels(unit_labels(view), layout, lines=False)
-    return grid.images(view.fit, images.replicate_matrix, "Correlation", centered=True, limit=1.0)
+    return grid.images(view.fit, artists.replicate_matrix, "Correlation", centered=True, limit=1.0)
 
 
 def overview(
@@ -223,7 +231,7 @@ def _as_rows(
 ) -> tuple[xr.DataArray, Callable[..., "ScalarMappable"], str]:
     """A row has one dimension, so a surface is averaged over its times. Returns a note on that."""
     *others, axis = curve_axes(view, log_frequency)
-    draw = partial(images.rows, dim=dim, axis=axis, quantity=Quantity.of(view))
+    draw = partial(artists.rows, dim=dim, axis=axis, quantity=Quantity.of(view))
     if not others:
         return each, draw, ""
     return each.mean(others[0].dim), draw, ", mean over time"
@@ -244,3 +252,104 @@ def _band_maps(
 def _check_replicates(view: FitView) -> None:
     if view.fit.sizes.get(view.replicate, 0) < 2:
         raise XfmeError(f"This figure needs a range of {view.replicate!r}, not a single one.")
+
+
+def peaks(
+    view: FitView, layout: Placement, bands: Bands, knee: bool, at: At | None, log_frequency: bool
+) -> Drawn:
+    """The model of the mean curve."""
+    model, (*others, axis) = peak_model(view, bands, knee), curve_axes(view, log_frequency)
+    if others:
+        raise XfmeError(f"This figure needs a single {view.outer!r}; choose one with .sel().")
+    labels, quantity = unit_labels(view, Question(at=at)), Quantity.of(view)
+    grid = Panels(labels, layout, lines=True, together=next(iter(at or {}), None))
+    data = band(view.fit, at=at, simultaneous=False)[["estimate"]]
+    outputs = [({view.curve: len(view.axis)}, float)] * 2
+    whole, part = map_units(partial(_parts, model), [(data["estimate"], [view.curve])], outputs)
+    data = data.assign(model=whole, aperiodic=part, status=view.fit["status"].variable)
+    return grid.lines(
+        data, partial(artists.peaks, axis=axis, quantity=quantity), quantity.label, False
+    )
+
+
+def _parts(model: PeakModel, curve: Array) -> tuple[Array, Array]:
+    if not np.isfinite(curve).all():
+        return curve, curve
+    both = np.repeat(model.fit(curve[None].astype(float))[0], 2, axis=0)
+    both[1, model.n_aperiodic + 1 :: 3] = 0
+    whole, aperiodic = model.curves(both)[0]
+    return whole, aperiodic
+
+
+def parameters(
+    view: FitView, layout: Placement, bands: Bands, knee: bool, question: Question
+) -> Drawn:
+    """Each parameter, or its change, on the head."""
+    view, positions = placed_channels(view)
+    term = question.term
+    options: dict[str, Any] = {"adjust": "holm", "across": "channel"} if term else {}
+    found = parameterize(view.fit, bands, term, knee=knee, at=question.at, **options)
+    if view.outer in found.dims:
+        raise XfmeError(f"This figure needs a single {view.outer!r}; choose one with .sel().")
+    units = measure_units(found[MEASURE].to_series())
+    names = [unit_label(str(name).replace("_", " "), unit) for name, unit in units.items()]
+    labels = unit_labels(view, question) | {"band": np.array(names, object)}
+    del labels["channel"]
+    grid = Panels(labels, layout, lines=False, square=True)
+    scale = xr.DataArray(np.where(units == "dB", DECIBELS, 1), dims=MEASURE)
+    estimate = (found["estimate"] * scale).where(~view.set_aside.variable)
+    marked = found["p_value"] < 1 - question.level if term else xr.zeros_like(estimate, bool)
+    data = xr.Dataset({"estimate": estimate.variable, "marked": marked.variable})
+    draw = partial(scalp_map, positions=positions, quantity=Quantity(""))
+    label = question.name(view) if term else ""
+    return grid.images(
+        data.rename({MEASURE: "band"}).compute(), draw, label, bool(term), shared=False
+    )
+
+
+def subjects(
+    view: FitView,
+    layout: Placement,
+    bands: Bands,
+    term: str,
+    at: At | None,
+    kind: PowerKind,
+    spans: tuple[Baseline | None, Baseline | None],
+) -> Drawn:
+    """Each subject's band power at the levels of a term."""
+    factors, names = (
+        split_interaction(view.families[view.terms(term)[0]]),
+        named_places(view, bands),
+    )
+    grid = Panels(unit_labels(view) | {"band": np.array(list(names), object)}, layout, lines=False)
+    fixed, of_trials = other_factors(view, term, at), all_conditions(view)
+    if foreign := [name for name in fixed if name not in of_trials]:
+        raise XfmeError(
+            f"Each subject has values at the levels of {listed(of_trials)} only, not of "
+            f"{listed(foreign)}. To part the subjects by a group, name it in the term."
+        )
+    varied = {name: levels for name, levels in of_trials.items() if name in factors}
+    values = session_values(view, power_function(view, bands, kind), varied | dict(fixed), *spans)[
+        "estimate"
+    ].compute()
+    if view.outer in values.dims:
+        raise XfmeError(f"This figure needs during=, or a single {view.outer!r}.")
+    if not all(name in varied or name in values.coords for name in factors):
+        raise XfmeError(f"{term!r} has no levels to draw; plot.band_power() shows its effect.")
+    owner = view.fit.attrs.get("pooled_groups", view.replicate)
+    flat = values.assign_coords(_owner=(view.replicate, values[owner].values))
+    flat = flat.stack(_row=[view.replicate, *varied])
+    level = (
+        pd.DataFrame({name: flat[name].values for name in factors})
+        .astype(str)
+        .agg(", ".join, axis=1)
+    )
+    flat = flat.assign_coords(level=("_row", level.to_numpy())).reset_index("_row")
+    each = flat.groupby(["_owner", "level"]).mean().sel(level=level.unique())
+    quantity = Quantity.of(view)
+    is_ratio = kind == "relative" or spans[0] is not None
+    name = f"{kind.capitalize()} power" if kind != "density" else quantity.name
+    units = quantity.change if is_ratio else quantity.units
+    label = unit_label(name, units if kind == "density" else units.replace("/Hz", ""))
+    draw = partial(artists.subjects, quantity=quantity)
+    return grid.lines(xr.Dataset({"estimate": each}), draw, label, share_y=False)

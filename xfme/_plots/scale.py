@@ -5,12 +5,11 @@ from typing import TYPE_CHECKING, NamedTuple
 import numpy as np
 import xarray as xr
 
+from xfme._arrays import Array
 from xfme._errors import XfmeError, check_choice
-from xfme._kernels import Array
-from xfme._labelled.fits.grid import extended_dims
-from xfme._labelled.fits.view import FitView
-from xfme._labelled.fitting.schema import PARAMETER
-from xfme._labelled.reporting.table import DECIBELS
+from xfme._questions.table import DECIBELS
+from xfme._results.schema import PARAMETER
+from xfme._results.view import FitView, extended_dims
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

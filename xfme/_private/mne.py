@@ -1,11 +1,14 @@
-"""MNE's private names: how a Raw maps to its files, and what Epochs keep of their Raw."""
+"""The private names of MNE and mne-bids: how a Raw maps to its files, and what Epochs keep."""
 
 import os
+from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
+
+from xfme._errors import import_extra
 
 
 class FilePart(NamedTuple):
@@ -128,3 +131,14 @@ def load_source_raw(epochs: Any) -> Any:
 def event_rate(epochs: Any) -> float:
     """The rate at which `events` counts samples, which resampling the Epochs leaves as it was."""
     return float(np.ravel(epochs._raw_sfreq)[0])
+
+
+def recording_suffixes() -> Mapping[str, Sequence[str]]:
+    """For each datatype, the suffixes of the files that are opened."""
+    return dict(import_extra("mne_bids.config", extra="bids").ALLOWED_DATATYPE_EXTENSIONS)
+
+
+def place_electrodes(raw: Any, electrodes: str, coordinate_system: str, datatype: str) -> None:
+    """Give a Raw the positions of electrodes.tsv. The public reader needs a whole data set."""
+    dig = import_extra("mne_bids.dig", extra="bids")
+    dig._read_dig_bids(electrodes, coordinate_system, datatype, raw)

@@ -1,4 +1,4 @@
-"""xarray's private names: how a variable holds its values, and its lazy indexing."""
+"""The private names of xarray and Zarr: how a lazy variable holds its values and its store."""
 
 from typing import Any
 
@@ -33,3 +33,12 @@ class SlicedArray(BackendArray):
     def __getitem__(self, key: indexing.ExplicitIndexer) -> Any:
         support = indexing.IndexingSupport.BASIC
         return indexing.explicit_indexing_adapter(key, self.shape, support, self.sliced)
+
+
+def unwrapped(store: Any) -> Any:
+    """The store that holds the bytes, below any wrappers."""
+    from zarr.storage import WrapperStore
+
+    while isinstance(store, WrapperStore):
+        store = store._store
+    return store

@@ -1,4 +1,4 @@
-"""Cut opened recordings into replicates, and join them as one Dask array."""
+"""Cut opened recordings into replicates, bring them to one clock, and join them as a Dask array."""
 
 import math
 import os
@@ -9,18 +9,18 @@ from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
+import scipy
 import xarray as xr
 
 from xfme._errors import MOST_SECONDS, XfmeError, check_number, listed, located
-from xfme._kernels.spectra.periodogram import working_dtype
-from xfme._labelled.fitting.axes import Content, find_axes
-from xfme._labelled.fitting.options import Options
-from xfme._labelled.fitting.sessions import SESSION, SESSION_DIMS, stack_continuous, stack_sessions
-from xfme._labelled.inputs.dimensions import candidates, find_dim, real_values
-from xfme._labelled.inputs.flaws import warn_of_overlap
-from xfme._labelled.inputs.plans import Plan, block_values, fit_chunks
-from xfme._labelled.recordings.continuous import READ_PREFIX, Continuous
-from xfme._labelled.recordings.cutting import (
+from xfme._inputs.chunks import Plan, block_values, fit_chunks
+from xfme._inputs.dimensions import candidates, find_dim, real_values, warn_of_overlap
+from xfme._inputs.tables import with_columns
+from xfme._model.options import Content, Options, find_axes
+from xfme._model.sessions import SESSION, SESSION_DIMS, stack_continuous, stack_sessions
+from xfme._quantities.kernels.fourier import working_dtype
+from xfme._recordings.continuous import READ_PREFIX, Continuous
+from xfme._recordings.segment import (
     LEFT_OVER,
     ONSET,
     cut_epochs,
@@ -28,14 +28,69 @@ from xfme._labelled.recordings.cutting import (
     cut_within_events,
     is_named,
     named_events,
+    segment,
 )
-from xfme._labelled.tables.matching import with_columns
-from xfme._labelled.transforms.segment import segment
-from xfme._sources.clocks import on_one_clock
 from xfme._sources.finding import SINGLE
-from xfme._sources.witness import digest
+from xfme._sources.fingerprints import digest
+
+_RATE, _TIME = "sampling_rate", "time"
+
 
 _READ_VALUES = 2**22
+
+
+def on_one_clock(sessions: Mapping[str, xr.DataArray]) -> dict[str, xr.DataArray]:
+    """Each trial keeps its Fourier bins below the lowest Nyquist frequency, and so its spectrum."""
+    arrays = dict(sessions)
+    if not all(_RATE in x.attrs and _TIME in x.coords and _TIME in x.dims for x in arrays.values()):
+        return arrays
+    if all("stop_time" in x.coords for x in arrays.values()):  # the trials of NWB files
+        arrays = _cut_to_shortest(arrays)
+    rates = sorted({float(x.attrs[_RATE]) for x in arrays.values()})
+    if np.isclose(rates[0], rates[-1], 1e-4, 0):
+        return arrays
+    named = ", ".join(f"{rate:g}" for rate in rates)
+    slowest = min(arrays.values(), key=lambda x: x.attrs[_RATE])
+    if not np.allclose(list(map(_seconds, arrays.values())), _seconds(slowest), 1e-4, 0):
+        raise XfmeError(
+            f"The sessions are sampled at {named} Hz, and their trials differ in duration; "
+            "cut ones that are a whole number of samples at every rate, such as whole seconds."
+        )
+    warnings.warn(
+        f"The sessions are sampled at {named} Hz, and are all taken at {rates[0]:g} Hz. "
+        f"Their filters may differ near the top, so keep fmax below {rates[0] / 3:.3g}.",
+        stacklevel=2,
+    )
+    return {name: _resampled(x, slowest) for name, x in arrays.items()}
+
+
+def _seconds(x: xr.DataArray) -> float:
+    return x.sizes[_TIME] / float(x.attrs[_RATE])
+
+
+def _cut_to_shortest(arrays: dict[str, xr.DataArray]) -> dict[str, xr.DataArray]:
+    shortest = min(map(_seconds, arrays.values()))
+    if shortest < max(map(_seconds, arrays.values())):
+        warnings.warn(f"All trials are cut to the shortest, of {shortest:g} s.", stacklevel=2)
+    return {k: x.isel({_TIME: slice(round(shortest * x.attrs[_RATE]))}) for k, x in arrays.items()}
+
+
+def _resampled(x: xr.DataArray, like: xr.DataArray) -> xr.DataArray:
+    if (size := like.sizes[_TIME]) == x.sizes[_TIME]:
+        return x
+    x = x.transpose(..., _TIME)
+    values = x.data.rechunk({x.ndim - 1: -1})
+    values = values.map_blocks(
+        scipy.signal.resample,
+        size,
+        None,
+        -1,
+        chunks=(*values.chunks[:-1], (size,)),
+        meta=np.empty((0,) * x.ndim, x.dtype),
+    )
+    coords = {name: coord for name, coord in x.coords.variables.items() if _TIME not in coord.dims}
+    attrs = x.attrs | {_RATE: like.attrs[_RATE]}
+    return xr.DataArray(values, coords | {_TIME: like[_TIME].variable}, x.dims, x.name, attrs)
 
 
 @dataclass(frozen=True)

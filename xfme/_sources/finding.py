@@ -10,11 +10,11 @@ from dataclasses import replace
 from typing import Any, NamedTuple
 
 from xfme._errors import XfmeError, listed
-from xfme._sources.bids import layout
+from xfme._sources import bids
 from xfme._sources.location import Location, PathLike, is_stray
-from xfme._sources.readers.arrays import Container
 from xfme._sources.readers.formats import BIDS, find_format
 from xfme._sources.readers.reader import Reader
+from xfme._sources.readers.zarr_and_netcdf import Container
 
 SINGLE = ""  # the name of a recording that is not one of several sessions
 _FIELD = re.compile(r"\{([A-Za-z]\w*)\}")
@@ -42,8 +42,8 @@ def find_sources(
     expanded = [pair for location in named for pair in _expand(location, passed_over)]
     matches, labels = [match for match, _ in expanded], {str(m): item for m, item in expanded}
     folders = [m for m in matches if not m.is_file() and find_format(m) == BIDS]
-    places = [p for m in matches for p in (layout.find_recordings(m) if m in folders else [m])]
-    found = [_with_files(place, labels) for place in layout.choose(places, subset)]
+    places = [p for m in matches for p in (bids.find_recordings(m) if m in folders else [m])]
+    found = [_with_files(place, labels) for place in bids.choose(places, subset)]
     companions = {str(file) for one in found for file in one.files[1:]}
     found = [one for one in found if str(one.files[0]) not in companions]
     if places == named and not isinstance(source, list | tuple):
@@ -112,7 +112,7 @@ def _names(places: list[Location], is_bids: bool) -> list[str]:
     shared = posixpath.commonpath([f"/{place.parent.path}" for place in places])
     paths = [posixpath.relpath(f"/{place.path}", shared) for place in places]
     forms = [[os.path.splitext(path)[0] for path in paths], paths]
-    forms = ([list(map(layout.session_name, places))] if is_bids else []) + forms
+    forms = ([list(map(bids.session_name, places))] if is_bids else []) + forms
     real = {os.path.realpath(place.path) if place.is_local else str(place) for place in places}
     for names in forms:
         if len(set(names)) == len(real) == len(names):

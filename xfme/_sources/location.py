@@ -1,10 +1,14 @@
-"""A path or URL, with the options for reaching it."""
+"""A path or URL: the options for reaching it, and local copies for readers that need a path."""
 
+import atexit
 import contextlib
 import os
 import re
 import shutil
 import sys
+import tempfile
+from collections.abc import Iterator, Sequence
+from contextvars import ContextVar
 from dataclasses import dataclass, replace
 from typing import Any, TypeAlias
 from zipfile import BadZipFile
@@ -23,6 +27,9 @@ _STRAY = re.compile(r"\.DS_Store|\._.*|Thumbs\.db|desktop\.ini|\.directory|Icon\
 # How a file system says that it has no such file. Archives of older fsspec raise KeyError.
 _ABSENT = (FileNotFoundError, IsADirectoryError, NotADirectoryError, KeyError)
 _STAMPS = ("ETag", "etag", "mtime", "LastModified", "updated", "last_modified", "created", "CRC")
+
+
+_copies: ContextVar[dict[str, str] | None] = ContextVar("copies", default=None)
 
 
 def is_stray(path: str) -> bool:
@@ -210,3 +217,34 @@ def _around(path: str, url: str) -> tuple[str, str]:
     before, _, last = url.rpartition("::")
     protocol = "" if "://" in path else (fsspec.core.split_protocol(last)[0] or "file") + "://"
     return f"{before}::{protocol}", ""
+
+
+def local_copy(files: Sequence[Location]) -> str:
+    """The path of the first file, with the others beside it. Remote ones are fetched."""
+    first = files[0]
+    if first.is_local:
+        return first.path
+    copies = {} if (shared := _copies.get()) is None else shared
+    if (folder := copies.get(str(first))) is None:
+        folder = copies[str(first)] = tempfile.mkdtemp(prefix="xfme-")
+        atexit.register(shutil.rmtree, folder, ignore_errors=True)
+    for file in files:
+        for remote in [file.path] if file.is_file() else file.fs.find(file.path):
+            relative = remote.removeprefix(first.parent.path).lstrip("/")
+            relative = relative.partition("?")[0] if file.is_web else relative
+            path = os.path.normpath(os.path.join(folder, relative))
+            if path.startswith(folder + os.sep) and not os.path.exists(path):
+                os.makedirs(os.path.dirname(path), exist_ok=True)
+                file.fs.get_file(remote, path)
+                os.utime(path, (0, 0))  # so that two copies of one file are alike
+    return os.path.join(folder, first.name)
+
+
+@contextlib.contextmanager
+def fetching_once() -> Iterator[None]:
+    """Share the copies of remote files within this context, and with no later one."""
+    token = _copies.set({})
+    try:
+        yield
+    finally:
+        _copies.reset(token)

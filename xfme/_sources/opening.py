@@ -12,27 +12,25 @@ import pandas as pd
 import xarray as xr
 
 from xfme._errors import NoTrialsError, XfmeError, listed, located
-from xfme._labelled.fitting.options import Options
-from xfme._labelled.fitting.sessions import SESSION, SESSION_DIMS, tree_sessions
-from xfme._labelled.inputs.dimensions import check_dask, pick_variable
-from xfme._labelled.recordings.continuous import Continuous
-from xfme._labelled.recordings.montage import Montage
-from xfme._labelled.tables.matching import with_table
-from xfme._labelled.tables.sheets import Table
-from xfme._sources import assembly
+from xfme._inputs.dimensions import check_dask, pick_variable
+from xfme._inputs.tables import Table, with_table
+from xfme._model.options import Options
+from xfme._model.sessions import SESSION, SESSION_DIMS, tree_sessions
+from xfme._recordings.continuous import Continuous
+from xfme._recordings.montage import Montage
+from xfme._sources import assembly, bids
 from xfme._sources.assembly import Cut, Session
-from xfme._sources.bids import layout
-from xfme._sources.bids.sidecars import with_sidecars
 from xfme._sources.finding import SINGLE, Found, check_apart, find_sources
-from xfme._sources.location import Location, PathLike, is_store
-from xfme._sources.origins import Origin, Origins
-from xfme._sources.readers.arrays import Container, open_container, open_store
-from xfme._sources.readers.copies import fetching_once
-from xfme._sources.readers.mne.objects import from_epochs, from_raw, mne_paths, raw_token
-from xfme._sources.readers.present import PresentStore
+from xfme._sources.fingerprints import Origin, Origins, Witness, recipe, trace
+from xfme._sources.location import Location, PathLike, fetching_once, is_store
+from xfme._sources.readers.from_mne import from_epochs, from_raw, mne_paths, raw_token
 from xfme._sources.readers.reader import Reader, Request
-from xfme._sources.tracing import trace
-from xfme._sources.witness import Witness, recipe
+from xfme._sources.readers.zarr_and_netcdf import (
+    Container,
+    PresentStore,
+    open_container,
+    open_store,
+)
 
 if TYPE_CHECKING:
     from mne import BaseEpochs
@@ -178,8 +176,10 @@ class Opener:
             for n, recording in found.items()
             if n not in {*self.origins.failed, *empty}
         }
-        bids = {n: recording.files[0] for n, recording in found.items() if _has_entities(recording)}
-        labels = layout.session_labels(bids) if bids and set(bids) <= set(sessions) else None
+        named = {
+            n: recording.files[0] for n, recording in found.items() if _has_entities(recording)
+        }
+        labels = bids.session_labels(named) if named and set(named) <= set(sessions) else None
         for message, names in self._warned.items():
             warnings.warn(f"{listed(names, most=3)}: {message}", stacklevel=4)
         x = self._join(sessions)
@@ -220,7 +220,7 @@ class Opener:
     def _from_reader(self, reader: Reader, found: Found, token: list[object]) -> Session:
         place, variable = found.files[0], self.options.variable
         recording, name, linked = reader.open(
-            Request(found.files, variable, layout.is_bids_file(place))
+            Request(found.files, variable, bids.is_bids_file(place))
         )
         others = list(linked)
         if reader.has_variables:
@@ -228,8 +228,8 @@ class Opener:
             token = token and [*token, variable]
         elif variable not in (None, name):
             raise XfmeError(f"{place} holds one recording; leave variable= out.")
-        if layout.is_bids_file(place):
-            recording, sidecars = with_sidecars(recording, place)
+        if bids.is_bids_file(place):
+            recording, sidecars = bids.with_sidecars(recording, place)
             others += sidecars
         more = self._watch([file for file in others if file not in found.files and not file.is_web])
         with located(str(place)):

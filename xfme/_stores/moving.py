@@ -9,14 +9,14 @@ from typing import Any
 
 import numpy as np
 
-from xfme._kernels import Array
-from xfme._kernels.fitting.fields import FIELDS, Layout, record_order
-from xfme._kernels.fitting.status import Status
-from xfme._kernels.model.design import Replicates
-from xfme._labelled.inputs.flaws import PADDED
+from xfme._arrays import Array
+from xfme._inputs.dimensions import PADDED
+from xfme._model.kernels.estimates import record_order
+from xfme._model.kernels.replicates import Replicates
+from xfme._results.kernels.variables import FIELDS, Layout, Status
 from xfme._sources.location import Location
-from xfme._stores.files import shards
-from xfme._stores.files.grid import Grid, Index, chunk_key
+from xfme._stores import shards
+from xfme._stores.shards import Grid, Index, chunk_key
 
 # What a fit has for a level that a session lacks, where that is not NaN.
 _ZERO = ("cell_contribution", "cell_leverage", "cell_covariance", "term_mean")

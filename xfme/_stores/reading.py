@@ -12,20 +12,20 @@ from zipfile import is_zipfile
 import numpy as np
 import xarray as xr
 
+from xfme._arrays import Array
 from xfme._errors import XfmeError, first_line, listed
-from xfme._kernels import Array
-from xfme._kernels.fitting.status import Status
-from xfme._labelled.checks.summary import overview
-from xfme._labelled.fitting.schema import STORE_ATTRS, check_format
-from xfme._labelled.inputs.flaws import PADDED
-from xfme._labelled.inputs.labels import storable
-from xfme._sources.api import open_recording
+from xfme._inputs.dimensions import PADDED
+from xfme._inputs.labels import storable
+from xfme._questions.summary import overview
+from xfme._results.kernels.variables import Status
+from xfme._results.schema import STORE_ATTRS, check_format
 from xfme._sources.location import Location
-from xfme._sources.readers.arrays import Container, open_container, zipped_store
+from xfme._sources.open_recording import open_recording
 from xfme._sources.readers.formats import find_format, open_tree
-from xfme._stores.files import checksums
-from xfme._stores.files.target import LAYOUT_MARK, Target
+from xfme._sources.readers.zarr_and_netcdf import Container, open_container, zipped_store
+from xfme._stores import checksums
 from xfme._stores.identity import advice
+from xfme._stores.target import LAYOUT_MARK, Target
 
 _SETTINGS = ("method", "correlation", "formula", "groups", "taper", "wavelet", "pooled_over")
 _NEVER_MISSING = ("population", "random_sd", "gls_estimate")

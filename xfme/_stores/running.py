@@ -12,17 +12,15 @@ import numpy as np
 from rich.console import Console
 from rich.progress import MofNCompleteColumn, Progress
 
-from xfme._errors import XfmeError, first_line
-from xfme._kernels import Array
-from xfme._labelled.fitting.job import Job
-from xfme._sources.origins import Origins
-from xfme._sources.servers import is_remote_failure
-from xfme._sources.witness import SourceChangedError, Witness
-from xfme._stores.files import checksums, shards
-from xfme._stores.files.grid import Grid, Index, chunk_key, marked, region
-from xfme._stores.files.target import Target, mark_of
+from xfme._arrays import Array
+from xfme._errors import XfmeError, first_line, is_remote_failure
+from xfme._model.job import Job
+from xfme._sources.fingerprints import Origins, SourceChangedError, Witness
+from xfme._stores import checksums, shards
+from xfme._stores.identity import SessionRecords
 from xfme._stores.scheduling import Call, ClusterError, run_tasks
-from xfme._stores.sessions import SessionRecords
+from xfme._stores.shards import Grid, Index, chunk_key, marked, region
+from xfme._stores.target import Target, mark_of
 from xfme._stores.tasks import TargetError, Writer, gather
 
 _LEAST_SECONDS = 30.0  # between looks at the source

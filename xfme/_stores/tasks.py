@@ -14,23 +14,20 @@ from typing import Any
 import numpy as np
 import zarr
 
+from xfme._arrays import Array
 from xfme._errors import XfmeError
-from xfme._kernels import Array
-from xfme._kernels.fitting.blocks import FitMethod, fit_block, fit_unit
-from xfme._kernels.fitting.estimator import Estimator
-from xfme._kernels.fitting.fields import Layout
-from xfme._kernels.fitting.results import predict
-from xfme._kernels.fitting.sequence import run_stages
-from xfme._kernels.fitting.stages import Effects, Piece
-from xfme._kernels.model.design import Replicates
-from xfme._labelled.inputs.flaws import PADDED
-from xfme._labelled.inputs.plans import Plan
+from xfme._inputs.chunks import Plan
+from xfme._inputs.dimensions import PADDED
+from xfme._model.kernels.estimates import predict
+from xfme._model.kernels.replicates import Replicates
+from xfme._model.kernels.sequence import FitMethod, fit_block, fit_unit, run_stages
+from xfme._model.kernels.stages import Effects, Estimator, Piece
+from xfme._sources.fingerprints import Probe
 from xfme._sources.location import Location
-from xfme._sources.witness import Probe
-from xfme._stores.files import checksums, shards
-from xfme._stores.files.grid import PREDICTED, Index, chunk_key, region
-from xfme._stores.files.target import Target, mark_of
+from xfme._stores import checksums, shards
 from xfme._stores.moving import Move
+from xfme._stores.shards import PREDICTED, Index, chunk_key, region
+from xfme._stores.target import Target, mark_of
 
 STAGED = "coefficients"
 
@@ -89,7 +86,7 @@ class Writer:
     def move(self, index: Index, table: Array, move: Move) -> None:
         """Copy one block from the older fit to work files, while that fit is still in its place."""
         try:
-            fields = move.fields(Layout.of(self.estimator), self.families, table)
+            fields = move.fields(self.estimator.layout, self.families, table)
         except (ValueError, RuntimeError, FileNotFoundError):  # it is damaged, so fit the block
             return
         self._save(index, fields, self.target.work)

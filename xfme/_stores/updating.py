@@ -13,19 +13,21 @@ from typing import Any
 
 import numpy as np
 
-from xfme._kernels import Array
-from xfme._labelled.fitting.job import Job
-from xfme._labelled.inputs.plans import Plan
-from xfme._sources.origins import Origins
-from xfme._stores.files import checksums
-from xfme._stores.files.grid import Grid, Index, marked, numbers, region
-from xfme._stores.files.target import ROOT, Target, run_name
-from xfme._stores.layout import group_of, layout_files, plan_of
+from xfme._arrays import Array
+from xfme._inputs.chunks import Plan
+from xfme._model.job import Job
+from xfme._sources.fingerprints import Origins
+from xfme._stores import checksums
+from xfme._stores.identity import SessionRecords
 from xfme._stores.moving import Move, box_of, from_store, from_variables
 from xfme._stores.running import block_table, tiles_of
 from xfme._stores.scheduling import Call, run_tasks
-from xfme._stores.sessions import SessionRecords
+from xfme._stores.shards import Grid, Index, marked, numbers, region
+from xfme._stores.target import ROOT, Target, run_name
 from xfme._stores.tasks import Writer
+from xfme._stores.writing import group_of, layout_files, plan_of
+
+# What a fit has for a level that a session lacks, where that is not NaN.
 
 
 @dataclass(frozen=True)

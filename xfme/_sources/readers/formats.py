@@ -1,4 +1,4 @@
-"""Tell the format of a file or a folder."""
+"""List the readers of recordings, and tell the format of a file or a folder."""
 
 import contextlib
 import re
@@ -8,15 +8,20 @@ import xarray as xr
 
 from xfme._errors import XfmeError
 from xfme._sources.location import NETCDF_SUFFIXES, Location
-from xfme._sources.readers.arrays import (
+from xfme._sources.readers.mne_files import MNE
+from xfme._sources.readers.nwb import NWB
+from xfme._sources.readers.reader import HDF5, Reader
+from xfme._sources.readers.zarr_and_netcdf import (
     CLASSIC_NETCDF,
     ZARR_ROOTS,
     Container,
     open_container,
     unlabelled,
 )
-from xfme._sources.readers.reader import HDF5, Reader
-from xfme._sources.readers.registry import FALLBACK, READERS
+
+READERS = [MNE, NWB]  # the first that recognizes a file opens it
+FALLBACK = MNE  # for a file that nothing else recognizes, since MNE knows its own suffixes best
+
 
 _ZIP = b"PK"
 _NO_LABELS = (".csv", ".tsv", ".mat", ".npy", ".npz", ".xlsx")

@@ -11,20 +11,11 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from xfme._errors import XfmeError, first_line, import_extra, listed, located
-from xfme._kernels import Array
-from xfme._labelled.recordings.continuous import (
-    Continuous,
-    FileStamps,
-    Span,
-    no_events,
-    signal_attrs,
-)
-from xfme._sources.location import NETCDF_SUFFIXES, Location
-from xfme._sources.readers.channels import channel_coords
-from xfme._sources.readers.copies import local_copy
-from xfme._sources.readers.reader import HDF5, Opened, Reader, Request
-from xfme._sources.servers import is_remote_failure
+from xfme._arrays import Array
+from xfme._errors import XfmeError, first_line, import_extra, is_remote_failure, listed, located
+from xfme._recordings.continuous import Continuous, FileStamps, Span, no_events, signal_attrs
+from xfme._sources.location import NETCDF_SUFFIXES, Location, local_copy
+from xfme._sources.readers.reader import HDF5, Opened, Reader, Request, channel_coords
 
 _STAMPS_AT_ONCE = 2**20
 _MOST_GAPS = 0.05  # of the steps between stamps; with more, the series has no rate

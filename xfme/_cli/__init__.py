@@ -1,0 +1,5 @@
+"""The `xfme` command."""
+
+from xfme._cli.commands import main
+
+__all__ = ["main"]

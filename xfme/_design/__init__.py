@@ -1,0 +1,1 @@
+"""The formula of a fit: its columns, and what they stand for."""

@@ -1,0 +1,131 @@
+"""Turn replicate coordinates into positions, groups and the columns of a formula."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from xfme._arrays import Array
+from xfme._design.formula import Formula, Term, model_matrix
+from xfme._errors import XfmeError, listed
+from xfme._inputs.labels import aliases, label_series, warn_of_variants
+from xfme._model.kernels.replicates import estimable_columns
+
+POSITION = "replicate_position"
+
+
+class DesignTable(NamedTuple):
+    """Each replicate's position, group number and covariates, with the covariates' names."""
+
+    values: Array  # (..., replicate, column); of size 1 along batch dimensions where constant
+    terms: list[Term]
+    levels: dict[str, list[str]]  # of the factors
+
+    @property
+    def families(self) -> tuple[int, ...]:
+        """For each parameter, a number that it shares with the others of its term."""
+        names = [term.family for term in self.terms]
+        return 0, *(1 + names.index(name) for name in names)
+
+
+def replicate_table(x: xr.DataArray, formula: str | None, groups: str | None) -> DesignTable:
+    """Lay out what is known of the replicates of x (..., replicate, sample)."""
+    dims = [str(dim) for dim in x.dims[:-1]]
+    available = {
+        str(name): coord
+        for name, coord in x.coords.variables.items()
+        if x.dims[-1] not in coord.dims
+    }
+
+    def frame(names: list[str]) -> tuple[pd.DataFrame, tuple[int, ...]]:
+        used = {dims[-1]}.union(*(available[name].dims for name in names))
+        sizes = {dim: x.sizes[dim] if dim in used else 1 for dim in dims}
+        columns = {}
+        for name in names:
+            coord = available[name]
+            cell = xr.Variable(coord.dims, np.arange(coord.size).reshape(coord.shape))
+            cells = cell.set_dims(sizes).transpose(*dims).values.ravel()
+            columns[name] = label_series(coord).take(cells).reset_index(drop=True)
+        return pd.DataFrame(columns), tuple(sizes.values())
+
+    for dim in dims[:-1]:
+        if dim in available and available[dim].dtype.kind in "OUT":
+            warn_of_variants(dim, available[dim].values)
+    position, group = np.arange(x.shape[-2], dtype=float), np.zeros(1)
+    if POSITION in available:
+        labels, shape = frame([POSITION])
+        position = _positions(labels[POSITION], shape)
+    if groups is not None:
+        _check_known("groups", [groups], available, dims[-1])
+        labels, shape = frame([aliases(available)[groups]])
+        warn_of_variants(groups, labels.iloc[:, 0].unique())
+        group = _group_numbers(labels.iloc[:, 0], shape)
+    columns = [position, group]
+    terms: list[Term] = []
+    levels: dict[str, list[str]] = {}
+    if formula is not None:
+        parsed = Formula.parse(formula, aliases(available))
+        _check_known("formula", parsed.unknown, available, dims[-1])
+        labels, shape = frame(parsed.coordinates)
+        matrix, terms, levels = model_matrix(parsed, labels, available)
+        _check_rank(matrix.reshape(-1, shape[-1], len(terms)), [term.name for term in terms])
+        columns += list(matrix.T.reshape(-1, *shape))
+    values = np.stack(np.broadcast_arrays(*columns), axis=-1)
+    return DesignTable(values.reshape((1,) * (x.ndim - values.ndim) + values.shape), terms, levels)
+
+
+def _check_known(option: str, names: list[str], available: dict[str, Any], dim: str) -> None:
+    along = [name for name, coord in available.items() if dim in coord.dims]
+    known = aliases(available)
+    if unknown := [name for name in names if not isinstance(name, str) or name not in known]:
+        raise XfmeError(
+            f"{option}= names {listed(unknown)}, which is no coordinate; "
+            f"those along {dim!r} are {listed(along)}."
+        )
+
+
+def _positions(labels: "pd.Series[Any]", shape: tuple[int, ...]) -> Array:
+    """Keep the distances between neighbours, even where the numbering starts again."""
+    if labels.dtype.kind not in "iuf":
+        raise XfmeError(f"The coordinate {POSITION!r} must hold whole numbers.")
+    steps = np.abs(np.diff(labels.to_numpy(float).reshape(shape), prepend=np.nan))
+    return np.cumsum(np.round(np.nan_to_num(steps, posinf=1)).clip(1), axis=-1) - 1
+
+
+def _group_numbers(labels: "pd.Series[Any]", shape: tuple[int, ...]) -> Array:
+    numbers = pd.factorize(labels)[0].reshape(shape).astype(float)
+    numbers[numbers < 0] = np.nan
+    if not np.any(np.fmax.reduce(numbers, axis=-1) > np.fmin.reduce(numbers, axis=-1)):
+        raise XfmeError(
+            f"groups={labels.name!r} needs at least 2 groups among a unit's replicates."
+        )
+    return numbers
+
+
+def _check_rank(designs: Array, terms: list[str]) -> None:
+    """Refuse terms that the units could not estimate together, even with all replicates valid.
+
+    Units may each have only some levels, so no one unit needs to estimate a term by itself.
+    """
+    if designs.shape[1] < len(terms) + 2:
+        raise XfmeError(
+            f"The terms {listed(terms)} need at least {len(terms) + 2} replicates, "
+            f"not {designs.shape[1]}."
+        )
+    # The first unit mostly settles it.
+    if estimable_columns(designs[:1]).all() or (estimable := estimable_columns(designs)).all():
+        return
+    names = [term for term, fine in zip(terms, estimable, strict=True) if not fine]
+    lost = designs[..., ~estimable]
+    low, high = np.fmin.reduce(lost, axis=1), np.fmax.reduce(lost, axis=1)
+    if not np.any(high > low) and np.any(np.fmax.reduce(high) > np.fmin.reduce(low)):
+        raise XfmeError(
+            f"The design is rank-deficient in {listed(names)}: it differs between units, such as "
+            "sessions, but not within any. Fit without it, and then compare the sessions with "
+            ".fme.pool('session', formula=...) (xfme pool --formula)."
+        )
+    raise XfmeError(
+        f"The design is rank-deficient in {listed(names)}: constant over the replicates, or "
+        "determined by other terms. Drop a term from the formula."
+    )

@@ -1,0 +1,1 @@
+"""Standard errors, tests and intervals for the contrasts of a fit."""

@@ -1,0 +1,278 @@
+"""Turn what a question names into weights on the parameters of a fit.
+
+A fit's `population` is the curve at the average row of its design. A pooled fit has two designs, of
+the trials and of the sessions, and its parameters are the products of their columns.
+"""
+
+import itertools
+import math
+import re
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from functools import partial
+from typing import Any, TypeAlias
+
+import numpy as np
+import xarray as xr
+
+from xfme._arrays import Array
+from xfme._design.coding import Coding, read_expression
+from xfme._errors import XfmeError, check_number, listed
+from xfme._results.mapping import map_units
+from xfme._results.schema import COLUMN, MEMBER, PARAMETER
+from xfme._results.view import FitView
+from xfme._study.kernels.regression import regression
+
+At: TypeAlias = Mapping[str, Any]
+Setting: TypeAlias = Mapping[str, str | float]  # a level or a number for some of the factors
+
+
+CONTRAST, WEIGHT = "_contrast", "_weight"
+
+
+def read_at(view: FitView, at: At | None) -> list[Setting]:
+    """Check `at`, and list every combination of its values, the last name changing fastest."""
+    if at is not None and not isinstance(at, Mapping):
+        raise XfmeError(f"at must be like {{'group': 'patient'}}, not {at!r}.")
+    known = list(dict.fromkeys(name for item in view.coding.factors.values() for name in item))
+    each = []
+    for name, given in (at or {}).items():
+        if name not in known:
+            way = f"use one of {listed(known)}" if known else "fit with formula= to get factors"
+            raise XfmeError(f"at= names {name!r}, which is no factor of the formula; {way}.")
+        if rest := [item for item in known if re.search(rf"\(.*\b{re.escape(name)}\b", item)]:
+            raise XfmeError(f"at= cannot set {name!r}, since {listed(rest)} depends on it.")
+        if np.ndim(given) > 1 or not np.size(given):
+            raise XfmeError(f"at= takes one value of {name!r}, or a list of some, not {given!r}.")
+        values = np.ravel(np.asarray(given, object))
+        each.append([(name, _read_value(view.coding, name, item)) for item in values])
+    return list(map(dict, itertools.product(*each)))
+
+
+def _read_value(coding: Coding, name: str, value: Any) -> str | float:
+    if name not in coding.levels:
+        is_flag = isinstance(value, bool | np.bool_)
+        return float(value) if is_flag else check_number(f"at[{name!r}]", value)
+    spellings = [str(value)]
+    if isinstance(value, int | float | np.number):
+        spellings += [f"{value:g}", str(float(value))]
+    if not (found := [spelling for spelling in spellings if spelling in coding.levels[name]]):
+        raise XfmeError(f"{name!r} has no level {value!r}; it has {listed(coding.levels[name])}.")
+    return found[0]
+
+
+@dataclass(frozen=True)
+class Margins:
+    """Takes effects to the settings at which they are asked for."""
+
+    coding: Coding
+    parameters: Sequence[str]
+    stages: tuple[Sequence[str], Sequence[str]]  # the columns of the trials' and sessions' designs
+
+    def weights(self, rows: Array, settings: Sequence[Setting], means: Array) -> Array:
+        """Convert effects to weights on the parameters at their settings."""
+        average = dict(zip(itertools.chain(*self.stages), means.tolist(), strict=True))
+        result = np.zeros(rows.shape)
+        for number, parameter in np.argwhere(rows):
+            within, between = (
+                self._of_stage(columns, place, settings[number], average)
+                for columns, place in zip(
+                    self.stages, divmod(parameter, 1 + len(self.stages[0]))[::-1], strict=True
+                )
+            )
+            result[number] += rows[number, parameter] * np.kron(between, within)
+        return np.where(np.abs(result) < 1e-12, 0, result)
+
+    def _of_stage(
+        self, columns: Sequence[str], place: int, setting: Setting, means: Mapping[str, float]
+    ) -> list[float]:
+        """Return one design's weights for a parameter at a setting.
+
+        For the mean, at place 0, they are the step from the average row. For any other parameter
+        they are the derivative by its column.
+        """
+        factors = [self.coding.factors[name] for name in columns]
+        if not place:
+            steps = (
+                self._product(column, setting, means) - means[name]
+                if column.keys() & setting
+                else 0
+                for name, column in zip(columns, factors, strict=True)
+            )
+            return [1, *steps]
+        term = factors[place - 1]
+        slopes = (
+            self._product({k: v for k, v in column.items() if k not in term}, setting, means)
+            if all(key in column and column[key] == code for key, code in term.items())
+            else 0
+            for column in factors
+        )
+        return [0, *slopes]
+
+    def _product(self, factors: Any, setting: Setting, means: Mapping[str, float]) -> float:
+        """Return the value of a design column at a setting, with other factors at their average."""
+        values = []
+        for name, code in factors.items():
+            if name in setting:
+                values.append(setting[name] if code is None else code.get(setting[name], 0))
+            elif main := [t for t, column in self.coding.factors.items() if column == {name: code}]:
+                values.append(means[main[0]])
+            else:
+                raise XfmeError(f"An average over {name!r} needs its main effect in the formula.")
+        return float(math.prod(values))
+
+
+def column_means(view: FitView) -> xr.DataArray:
+    """The average row of both designs in each unit, along `COLUMN`."""
+    fit, (within, between), parts = view.fit, view.stages, []
+    if within and "term_mean" in fit and np.ravel(fit["term"]).tolist() == within:
+        means = fit["term_mean"].variable
+        parts.append(means.set_dims((*view.batch, "term")).transpose(*view.batch, "term"))
+    elif within and "pooled_term_mean" in fit and "," not in fit.attrs["pooled_over"]:
+        means = fit["pooled_term_mean"].variable.mean(MEMBER)
+        parts.append(means.isel({PARAMETER: slice(1, None)}).transpose(*view.batch, PARAMETER))
+    if len(parts) < bool(within) or (between and not view.keeps_sessions):
+        raise XfmeError(
+            "Levels need the means of all the terms, which a fit lacks once it is pooled twice, "
+            "after a selection of terms, or in format 1; plot.effect() works."
+        )
+    if between:
+        estimate = fit["pooled_estimate"].isel({PARAMETER: 0, "coefficient": [0]})
+        inputs = [(fit["pooled_design"], [MEMBER, COLUMN]), (estimate, [MEMBER, "coefficient"])]
+        (center,) = map_units(_center, inputs, [({"term": len(between)}, float)])
+        parts.append(center.transpose(*view.batch, "term"))
+    named = [xr.Variable((*view.batch, COLUMN), part.data).astype(float) for part in parts]
+    return xr.DataArray(xr.Variable.concat(named, COLUMN))
+
+
+def _center(design: Array, estimate: Array) -> tuple[Array | float]:
+    model = regression(design, np.isfinite(estimate[:, 0]))
+    return (model.center if model else np.nan,)
+
+
+@dataclass(frozen=True)
+class Contrasts:
+    """Some linear combinations of the parameters."""
+
+    weights: xr.Variable  # (..., CONTRAST, WEIGHT); it has batch dimensions where units differ
+    involved: list[int]  # the parameters that have a weight
+
+    @classmethod
+    def of(cls, view: FitView, terms: list[str]) -> "Contrasts":
+        """Build one contrast for each of these parameters by itself."""
+        return cls.at(view, unit_rows(view, terms), [{}])
+
+    @classmethod
+    def at(cls, view: FitView, rows: Array, settings: Sequence[Setting]) -> "Contrasts":
+        """Build contrasts from rows of weights on the parameters, each at every setting."""
+        each, rows = list(settings) * len(rows), np.repeat(rows, len(settings), axis=0)
+        if not any(settings):
+            return cls(xr.Variable((CONTRAST, WEIGHT), rows), _used(rows))
+        _check_settings(view, rows, settings[0])
+        means = column_means(view)
+        margins = Margins(view.coding, view.parameters, view.stages)
+        sizes = dict(zip((CONTRAST, WEIGHT), rows.shape, strict=True))
+        kernel = partial(_weights, margins, rows, each)
+        (weights,) = map_units(kernel, [(means, [COLUMN])], [(sizes, float)])
+        # Means that no setting equals show which parameters can have a weight.
+        return cls(weights, _used(*kernel(np.pi / (7 + np.arange(means.sizes[COLUMN])))))
+
+    def __len__(self) -> int:
+        return self.weights.sizes[CONTRAST]
+
+
+@dataclass(frozen=True)
+class Asked:
+    """A `term` and an `at`, as a question has been given them."""
+
+    view: FitView
+    term: str | None
+    at: At | None = None
+
+    @property
+    def names(self) -> list[str]:
+        """The term's parameters, or else the expression."""
+        if isinstance(self.term, str) and self.view.families and not self.view.find(self.term):
+            return [self.term]
+        return self.view.terms(self.term)
+
+    @property
+    def rows(self) -> Array:
+        """The weights (name, parameter) of the term or expression, before `at` is applied."""
+        view, names = self.view, self.names
+        if set(names) <= set(view.parameters) and self.term != "population":
+            return unit_rows(view, names)
+        return read_expression(names[0], view.coding, view.parameters)[None]
+
+    @property
+    def parameters(self) -> list[str]:
+        return [self.view.parameters[place] for place in _used(self.rows)]
+
+    @property
+    def settings(self) -> list[Setting]:
+        return read_at(self.view, self.at)
+
+    def each(self) -> Contrasts:
+        """One contrast for each name and setting."""
+        return Contrasts.at(self.view, self.rows, self.settings)
+
+    def joint(self, setting: Setting) -> Contrasts:
+        """Return the contrasts that a joint test of the term looks at, at one setting."""
+        rows = self.view.coding.comparisons(self.names) @ self.rows
+        return Contrasts.at(self.view, rows, [setting])
+
+    def label(self, result: xr.Dataset, with_term: bool = True) -> xr.Dataset:
+        """Replace `CONTRAST` by `term` and the names of `at`. A single value gets no dimension."""
+        labels: dict[str, Any] = {}
+        if with_term and self.term is not None:
+            labels["term"] = self.names if len(self.names) > 1 else self.names[0]
+        if clash := [name for name in self.at or {} if name in (*result.dims, *result.variables)]:
+            raise XfmeError(f"The result needs the name {listed(clash)}; rename that factor.")
+        coords = {name: _labels(values) for name, values in (labels | dict(self.at or {})).items()}
+        sizes = {name: len(values) for name, values in coords.items() if values.ndim}
+
+        def spread(values: xr.Variable) -> xr.Variable:
+            if CONTRAST not in values.dims:
+                return values
+            place = values.dims.index(CONTRAST)
+            dims = (*values.dims[:place], *sizes, *values.dims[place + 1 :])
+            shape = (*values.shape[:place], *sizes.values(), *values.shape[place + 1 :])
+            return xr.Variable(dims, values.data.reshape(shape), values.attrs)
+
+        data = {name: spread(values.variable) for name, values in result.items()}
+        kept = {name: spread(values) for name, values in result.coords.variables.items()}
+        return xr.Dataset(data, kept | coords, result.attrs)
+
+
+def _labels(given: Any) -> Array:
+    labels = np.asarray(given)
+    return labels.astype(object) if labels.dtype.kind == "U" else labels
+
+
+def unit_rows(view: FitView, names: Sequence[str]) -> Array:
+    return np.eye(len(view.parameters))[[view.parameters.index(name) for name in names]]
+
+
+def _used(rows: Array) -> list[int]:
+    return np.flatnonzero(rows.any(axis=0)).tolist()
+
+
+def _weights(
+    margins: Margins, rows: Array, settings: Sequence[Setting], means: Array
+) -> tuple[Array]:
+    return (margins.weights(rows, settings, means),)
+
+
+def _check_settings(view: FitView, rows: Array, setting: Setting) -> None:
+    factors = view.coding.factors
+    varied = {name for at in _used(rows) for name in factors.get(view.parameters[at], {})}
+    if both := varied & setting.keys():
+        raise XfmeError(
+            f"The term compares the values of {listed(sorted(both))}, so at= cannot fix them."
+        )
+    within = {name for term in view.stages[0] for name in factors[term]}
+    if view.fit.attrs["quantity"] == "coherence" and within & setting.keys():
+        raise XfmeError(
+            "A pooled coherence holds the changes between conditions, but not each one's own "
+            "curve; fit and pool each level's replicates by themselves."
+        )

@@ -1,0 +1,251 @@
+"""A contrast of the parameters as a sum over independent cells, with its sandwich variance.
+
+The cells are the subjects of a study, or the groups, runs or stretches of one recording. With
+estimates L y and a design X, cell g has the leverage M_g = L_g X_g, and its residuals contribute
+L_g r_g. Nothing else is needed for a variance, or to estimate again after flipping signs.
+"""
+
+from collections.abc import Callable
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+
+from xfme._arrays import Array
+from xfme._model.kernels.uncertainty import BALANCE
+
+_TOLERANCE = 1e-8
+
+PROJECTION_TOLERANCE = 1e-6
+# In the working model, what a cell has in common varies this many times as much as one of its
+# members. That serves the small-sample corrections alone, and cancels in balanced designs.
+_SHARED_VARIANCE = 4.0
+
+
+class CellDesign(NamedTuple):
+    """What the cells are, apart from their data."""
+
+    number: Array  # (cell,): the same in every unit
+    leverage: Array  # (cell, parameter, parameter)
+    covariance: Array  # of each cell's contribution, under the working model
+
+    def with_shared_effects(self) -> "CellDesign":
+        """Add a random intercept for each cell to a working model of independent noise.
+
+        It varies four times as much as one member, and serves only the small-sample corrections.
+        """
+        shift = self.leverage[..., :1]
+        return self._replace(
+            covariance=self.covariance + _SHARED_VARIANCE * shift @ shift.swapaxes(1, 2)
+        )
+
+
+class Contrast:
+    """The weights c of one contrast, and all that follows from them and the design.
+
+    The variance of c'θ is the sum of (k_g c'L_g r_g)². The factor k_g makes each square unbiased
+    under the working model. With one observation in a cell this is the HC2 variance, which for two
+    groups is Welch's. Without `refit`, flipping signs leaves the other parameters as they are.
+    """
+
+    def __init__(self, design: CellDesign, weights: Array, refit: bool = True) -> None:
+        self.design, total = design, design.covariance.sum(axis=0)
+        fitted, covaried = weights @ design.leverage, design.covariance @ weights
+        of_cell = covaried @ weights
+        # The contributions of the residuals have covariance diag(own) + factor @ core @ factor.T.
+        factor, one = np.hstack([fitted, covaried]), np.eye(len(total))
+        self._core = np.block([[total, -one], [-one, 0 * one]])
+        expected = of_cell + np.sum(factor @ self._core * factor, axis=1)
+        self.informative = (expected > _TOLERANCE * of_cell) & (
+            of_cell > _TOLERANCE**2 * of_cell.sum()
+        )
+        # A cell that is fitted exactly shows no variance, and the others stand in.
+        self._share = of_cell * self.informative / max(of_cell @ self.informative, 1e-300)
+        self.inflation = np.sqrt(
+            self._share * of_cell.sum() / np.where(self.informative, expected, 1)
+        )
+        self._variance_share, self._factor = (
+            of_cell / of_cell.sum(),
+            factor / np.sqrt(of_cell.sum()),
+        )
+
+        self.residual_scale = 1.0
+        if not refit:  # the other parameters have still used up some of the residuals
+            fitted = np.outer(self._variance_share, weights)
+            self.residual_scale = np.sqrt(
+                of_cell @ (1 - self._variance_share) / max(expected.sum(), 1e-300)
+            )
+        error = np.sqrt(np.maximum(np.diag(total), 0))
+        left, values, right = np.linalg.svd(self.inflation[:, None] * fitted * error, False)
+        kept = values > _TOLERANCE * values[0]
+        shifts = values[kept, None] * right[kept] / np.where(error > 0, error, np.inf)
+        # After flipping, the residual terms are k_g c'L_g r_g less `shift_loading` @ (shifts @ θ).
+        self.rows, self.shift_loading = np.vstack([weights, shifts]), left[:, kept]
+        direction = total @ weights / of_cell.sum()
+        restricted = (
+            design.leverage @ direction if refit else np.outer(self._variance_share, direction)
+        )
+        self.restriction = self.rows @ restricted.T  # what imposing c'θ = 0 adds, for an estimate 1
+
+    @property
+    def is_one_sample(self) -> bool:
+        """Whether no other parameter enters the contributions, as in a plain or paired mean."""
+        return len(self.rows) == 2
+
+    @property
+    def is_balanced(self) -> bool:
+        """Whether the cells that enter the estimate have about the same weight in it."""
+        return bool(self._share.max() < BALANCE * self._share[self.informative].min())
+
+    @cached_property
+    def df(self) -> float:
+        """Bell and McCaffrey's degrees of freedom, which assume that all cells vary alike."""
+        return float(self._satterthwaite(np.ones((1, len(self._share))))[0])
+
+    def welch_df(self, squares: Array) -> Array:
+        """Return the sandwich variance's degrees of freedom, allowing for unequal variances.
+
+        `squares` (cell, point) are the terms that add up to that variance.
+
+        Each cell's variance is read from a regression of these squares on the design, so
+        for two groups this is Welch's formula.
+        """
+        used = self.informative
+        observed = squares[used] / self._share[used, None]
+        fitted = self._variance_basis @ (self._variance_basis.T @ observed)
+        variance = np.zeros(squares.shape)
+        variance[used] = np.maximum(fitted / np.maximum(observed.mean(axis=0), 1e-300), 1e-6)
+        return self._satterthwaite(variance.T)
+
+    def standardized(self, terms: Array) -> Array:
+        """Rescale the informative cells' terms to equal variances under the working model."""
+        return terms[self.informative] / np.sqrt(self._share[self.informative, None])
+
+    @cached_property
+    def half_difference(self) -> Array:
+        """Weights that subtract one half of the cells' residual contributions from the other.
+
+        The result is uncorrelated with the estimate, and is scaled to have the same variance.
+        """
+        signs = np.empty(len(self._variance_share))
+        signs[np.argsort(-self._variance_share.round(9), kind="stable")] = np.resize(
+            [1, -1], len(signs)
+        )
+        shared = signs @ self._factor
+        variance = 1 + shared @ self._core @ shared
+        return signs / np.sqrt(variance if variance > _TOLERANCE else np.nan)
+
+    @cached_property
+    def _variance_basis(self) -> Array:
+        """An orthonormal basis of the cells' covariates, on which their variances are regressed.
+
+        They are read from each cell's leverage on the constant, which is linear in them.
+        """
+        rows = self.design.leverage[self.informative, :, 0]
+        error = np.sqrt(np.diag(self._core)[: rows.shape[1]].clip(1e-300))
+        left, values, _ = np.linalg.svd(rows / error, full_matrices=False)
+        return left[:, values > _TOLERANCE * values[0]]
+
+    def _satterthwaite(self, variance: Array) -> Array:
+        """Return Satterthwaite's degrees of freedom, given the variances (point, cell).
+
+        They are tr(Ω)² / tr(Ω²), where Ω is the covariance of the sandwich variance's terms.
+        """
+        factor = self.inflation[:, None] * self._factor
+        left, size = factor @ self._core, len(self._core)
+        if len(factor) < size:  # many parameters: Ω itself is the smaller matrix
+            between = (left @ factor.T) ** 2
+            np.fill_diagonal(between, self._share**2)
+            square = np.vecdot(variance @ between, variance)
+        else:
+            outer = (left[:, :, None] * factor[:, None]).reshape(len(left), -1)
+            product = (variance @ outer).reshape(-1, size, size)
+            square = variance**2 @ (self._share**2 - np.sum(left * factor, axis=1) ** 2)
+            square += np.einsum("pij,pji->p", product, product)
+        return np.maximum((variance @ self._share) ** 2 / square, 1)
+
+
+class Contributions(NamedTuple):
+    """One contrast in one unit, at some points or coefficients."""
+
+    contrast: Contrast
+    estimate: Array  # (point,)
+    residual: Array  # (row, cell, point): what each cell contributes to the contrast's `rows`
+    df: float  # the contrast's, or fewer where the cells drift together
+    weights: Array | float = np.nan  # of each subject's own value in the estimate
+
+    def map(self, linear: Callable[[Array], Array]) -> "Contributions":
+        """Apply a linear map of curves (curve, point), such as a basis or a smoothing."""
+        rows = linear(np.vstack([self.estimate, *self.residual]))
+        return self._replace(
+            estimate=rows[0], residual=rows[1:].reshape(*self.residual.shape[:2], -1)
+        )
+
+    def point(self, number: int) -> "Contributions":
+        """Keep the estimate and the contributions at a single point."""
+        return self.map(lambda curves: curves[:, [number]])
+
+    @property
+    def sd(self) -> Array:
+        """The standard deviation of the subjects' values about the regression, at each point."""
+        used = self.contrast.informative
+        weights = np.broadcast_to(self.weights, used.shape)[used, None]
+        squares = np.sum((self.residual[0, used] / weights) ** 2, axis=0)
+        return np.asarray(np.sqrt(squares / np.sum(self.contrast.inflation[used] ** -2.0)))
+
+    @property
+    def pointwise_df(self) -> Array:
+        """Welch's degrees of freedom at each point, but no more than drifting cells allow."""
+        limit = self.df if self.df < self.contrast.df else np.inf
+        return np.minimum(self.contrast.welch_df(self.terms**2), limit)
+
+    @property
+    def terms(self) -> Array:
+        """Each cell's residual contribution, corrected for small samples, as (cell, point).
+
+        Their squares add up to the sandwich variance of the estimate.
+        """
+        return self.contrast.inflation[:, None] * self.residual[0]
+
+    @property
+    def null_residuals(self) -> Array:
+        """The cells' residual contributions under the null hypothesis that the contrast is zero.
+
+        Each cell gets its share of the estimate back. The result is (row, cell, point): row 0 is
+        the contrast, and the others serve to refit after flipping signs. Without a refit, the
+        residuals are scaled up for the degrees of freedom that other parameters have used.
+        """
+        contrast = self.contrast
+        return (
+            contrast.residual_scale * self.residual
+            + contrast.restriction[..., None] * self.estimate
+        )
+
+    @property
+    def free_residuals(self) -> Array:
+        """The cells' residual contributions in the full fit, corrected for small samples."""
+        return self.contrast.inflation[:, None] * self.residual
+
+    def common_df(self) -> float:
+        """Return one number of Welch's degrees of freedom for the whole curve.
+
+        The cells' shares of the variance are averaged over the points.
+
+        They serve far in the tail, so a small group that looks quiet does not raise them.
+        """
+        squares = self.terms**2
+        shares = np.mean(squares / np.maximum(squares.sum(axis=0), 1e-300), axis=1, keepdims=True)
+        return min(self.df, float(self.contrast.welch_df(shares)[0]))
+
+
+def is_estimable(weights: Array, projection: Array) -> Array:
+    """Whether each session can estimate the contrast c that `weights` holds.
+
+    A session that lacks a level, or has confounded terms, estimates A θ in place of θ, where A
+    (..., parameter, parameter) is its `projection`. c'A must equal c' at each parameter that it has
+    dropped. For a mean curve, whose weight on parameter 0 is not zero, only the parameters that c
+    sets must agree.
+    """
+    missed = np.abs(weights @ projection - weights) > PROJECTION_TOLERANCE * np.abs(weights).max()
+    is_dropped = np.abs(np.einsum("...ii->...i", projection)) < PROJECTION_TOLERANCE
+    return np.asarray(~np.any(missed & is_dropped & ((weights != 0) | (weights[0] == 0)), axis=-1))

@@ -1,0 +1,145 @@
+"""Squared coherence and its change, from the fitted mean of the replicates' coherency."""
+
+from typing import NamedTuple
+
+import numpy as np
+import scipy
+
+from xfme._arrays import Array
+from xfme._inference.kernels.averages import Averages
+from xfme._inference.kernels.model_based import Band, Coefficients, SimultaneousBand
+from xfme._quantities.kernels.cross_spectra import relative_variances
+from xfme._quantities.kernels.noise import Noise
+from xfme._wavelets.kernels.basis import GridBasis
+
+_PARTS = np.array([[1.0, 0], [0, 1], [1, 1], [1, -1]])  # the last two give the covariance
+
+
+class Coherence(NamedTuple):
+    """A squared coherence or its change, with confidence limits. Each is (unit, frequency)."""
+
+    estimate: Array
+    lower: Array
+    upper: Array
+    phase: Array
+    variance: Array
+    df: Array
+
+
+class ComplexMean(NamedTuple):
+    """One parameter's estimate, with the covariance of its two parts. Each is (unit, frequency)."""
+
+    value: Array
+    variance: Array  # of the real part plus that of the imaginary one
+    pseudovariance: Array  # the expectation of the squared complex error
+    df: Array
+    alpha: Array
+    incoherent: Array  # the variance of either part that noise gives where there is no coherence
+    n_tapers: int
+
+    def noise(self, squared: Array) -> Array:
+        """Return the theoretical variances along and across the phase, at a squared coherence."""
+        return self.incoherent * relative_variances(squared, self.n_tapers)
+
+    def along(self, direction: Array) -> Array:
+        """Return the variance of the estimate's projection Re(conj(direction) value)."""
+        turned = np.real(self.pseudovariance * direction.conj() ** 2)
+        return np.maximum(np.abs(direction) ** 2 * self.variance + turned, 0) / 2
+
+
+class CoherencyMeans:
+    """Evaluates each parameter of a fit of coherency at some frequencies."""
+
+    def __init__(
+        self,
+        bins: Averages,
+        basis: GridBasis,
+        noise: Noise,
+        n_tapers: int,
+        level: float,
+        simultaneous: bool,
+    ) -> None:
+        self._noise, self._n_tapers, self._alpha = noise, n_tapers, 1 - level
+        arguments = [Averages.of(_PARTS), bins], basis, noise
+        self._band = SimultaneousBand(*arguments, True) if simultaneous else Band(*arguments)
+
+    def __call__(self, units: Coefficients, factor: Array) -> list[ComplexMean]:
+        """Estimate each parameter's complex coherency, with the covariance of its two parts.
+
+        `factor` (unit, parameter) is each estimate's variance for noise of unit variance.
+        """
+        values, alpha = self._band.evaluate(units, self._alpha)
+        alpha = alpha.reshape(*factor.shape, 1)
+        estimate, variance, df = (
+            np.moveaxis(part.reshape(*factor.shape, len(_PARTS), -1), (2, 1), (0, 1))
+            for part in values[:3]
+        )
+        value, total = estimate[0] + 1j * estimate[1], variance[0] + variance[1]
+        pseudovariance = variance[0] - variance[1] + 0.5j * (variance[2] - variance[3])
+        by_parameter = value, total, pseudovariance, df[:2].min(axis=0), alpha.swapaxes(0, 1)
+        incoherent = self._noise.variance * factor.T[..., None]
+        each = zip(zip(*by_parameter, strict=True), incoherent, strict=True)
+        return [
+            ComplexMean(m, v, p, df, a, noise, self._n_tapers) for (m, v, p, df, a), noise in each
+        ]
+
+
+def squared_coherence(mean: ComplexMean) -> Coherence:
+    """Estimate the squared coherence from a mean coherency m, with confidence limits.
+
+    The estimate is |m|² less its variance, which is unbiased and so can be negative.
+
+    With s and s' the standard errors along and across the phase, the limits are (|m| + t s)² and
+    (|m| - t s)² - s'². Near zero, where the noise chooses the phase, the lower one is raised to
+    (|m| - T s)², with Hotelling's radius T.
+
+    A high coherency has a long tail toward zero, and a sample that lacks it looks both high and
+    precise. So the lower limit is at most Fisher's, tanh(atanh |m| - z s), for the noise of theory.
+    """
+    modulus, phase, tail = np.abs(mean.value), np.angle(mean.value), mean.alpha / 2
+    along, df = mean.along(np.exp(1j * phase)), np.maximum(mean.df, 2)
+    t, radius = -scipy.special.stdtrit(mean.df, tail), np.sqrt(df * (tail ** (-2 / (df - 1)) - 1))
+    by_t, by_radius = np.maximum(modulus - np.array([t, radius]) * np.sqrt(along), 0) ** 2
+    lower = np.maximum(by_t - (mean.variance - along), by_radius)
+    squared = np.minimum(modulus**2, 1 - 1e-6)
+    theory, across = mean.noise(squared)
+    fisher = np.arctanh(np.sqrt(squared)) + scipy.special.ndtri(tail) * np.sqrt(theory) / (
+        1 - squared
+    )
+    lower = np.minimum(lower, np.maximum(np.tanh(np.maximum(fisher, 0)) ** 2 - across / 2, 0))
+    upper = np.minimum(modulus + t * np.sqrt(along), 1) ** 2
+    estimate, variance = modulus**2 - mean.variance, 4 * modulus**2 * along + mean.variance**2
+    limits = np.minimum(lower, estimate), np.maximum(upper, estimate)
+    return Coherence(estimate, *limits, phase, variance, mean.df)
+
+
+def coherence_change(
+    population: ComplexMean, effects: list[ComplexMean], which: int, share: Array, covariance: Array
+) -> Coherence:
+    """Estimate how much one effect changes the squared coherence, with confidence limits.
+
+    The change is |b|² - |a|², where b - a is one of a factor's `effects`. The phase is that of b /
+    a.
+
+    The reference a is where all the effects' indicators are 0; `share` (unit, effect) says how
+    often each is 1. For any other covariate it is NaN, and a and b lie half a unit from its mean.
+    With m = (a + b) / 2 the change is 2 Re(conj(m) effect), less twice their covariance, and its
+    variance is by the delta method, to second order, and at least what noise gives.
+    `covariance` is (unit, effect, effect), up to a factor.
+    """
+    effect, is_chosen = effects[which], np.arange(len(effects)) == which
+    offsets = np.nan_to_num(is_chosen / 2 - share)
+    middle = population.value + sum(
+        o[:, None] * e.value for o, e in zip(offsets.T, effects, strict=True)
+    )
+    slope = (np.vecdot(offsets, covariance[:, which]) / covariance[:, which, which])[:, None]
+    estimate = 2 * np.real(middle.conj() * effect.value) - 2 * slope * effect.variance
+    variance = 4 * (effect.along(middle + slope * effect.value) + population.along(effect.value))
+    squared = np.minimum(np.abs(middle) ** 2, 1)
+    variance = np.maximum(variance, 4 * squared * effect.noise(squared)[0])
+    variance += 2 * effect.variance * (population.variance + 2 * slope**2 * effect.variance)
+    half_width = -scipy.special.stdtrit(effect.df, effect.alpha / 2) * np.sqrt(variance)
+    phase = np.angle((middle + effect.value / 2) * (middle - effect.value / 2).conj())
+    return Coherence(
+        estimate, estimate - half_width, estimate + half_width, phase, variance, effect.df
+    )

@@ -1,0 +1,1 @@
+"""Input as users bring it becomes clean arrays here, or is refused."""

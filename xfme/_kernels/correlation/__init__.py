@@ -1,1 +1,0 @@
-"""The correlation between replicates: its forms, solving with them, and their estimation."""

@@ -1,1 +1,0 @@
-"""The default method: its stages, their order, and the fields of a fit."""

@@ -1,1 +1,0 @@
-"""Standard errors, bands and tests within one fit."""

@@ -1,1 +1,0 @@
-"""The mixed model: its design and runs, outliers, and the choice of random effects."""

@@ -1,1 +1,0 @@
-"""Sessions and subjects as a second level."""

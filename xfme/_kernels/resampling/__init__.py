@@ -1,1 +1,0 @@
-"""Tests, clusters and bands from flipping the signs of the contributions of cells."""

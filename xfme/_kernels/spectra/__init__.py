@@ -1,1 +1,0 @@
-"""What a replicate becomes: its curve, the curve's basis, and its noise."""

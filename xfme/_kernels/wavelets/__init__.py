@@ -1,1 +1,0 @@
-"""Orthonormal wavelet bases, and thresholds on their coefficients."""

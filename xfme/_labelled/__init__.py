@@ -1,1 +1,0 @@
-"""Functions on xarray objects, lazy when those hold Dask arrays."""

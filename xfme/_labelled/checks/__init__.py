@@ -1,1 +1,0 @@
-"""The summary of a fit, and the remarks on what deserves a closer look."""

@@ -1,1 +1,0 @@
-"""What figures and the report show: limits, marginal means, and where an effect lies."""

@@ -1,1 +1,0 @@
-"""From a user's array and options to a labelled fit."""

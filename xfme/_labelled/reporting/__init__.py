@@ -1,1 +1,0 @@
-"""Single numbers from a spectrum, as a paper reports them."""

@@ -1,1 +1,0 @@
-"""Pooled fits, and what can be asked of them alone."""

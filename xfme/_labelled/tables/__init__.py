@@ -1,1 +1,0 @@
-"""Tables of participants and events, as people keep them."""

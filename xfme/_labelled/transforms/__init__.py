@@ -1,1 +1,0 @@
-"""Segments, spectra and wavelet coefficients of labelled arrays."""

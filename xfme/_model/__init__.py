@@ -1,0 +1,1 @@
+"""Fitting the mixed model to the replicates of each unit."""

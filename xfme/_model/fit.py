@@ -1,0 +1,182 @@
+"""Fit the functional mixed effects model."""
+
+import inspect
+from collections.abc import Mapping
+from typing import Any, Literal
+
+import xarray as xr
+
+from xfme._errors import check_keywords, public
+from xfme._inputs.chunks import DEFAULT_MEMORY
+from xfme._inputs.labels import keeps_habits
+from xfme._model.job import prepare, recording
+from xfme._model.kernels.sequence import fit_block
+from xfme._model.options import Correlation, MethodName, Options
+from xfme._quantities.coherency import PairRequest
+from xfme._quantities.kernels.fourier import Detrend, Taper
+from xfme._wavelets.kernels.basis import Boundary
+
+
+@public
+@keeps_habits
+def fit(
+    x: xr.DataArray | xr.Dataset | xr.DataTree,
+    *,
+    variable: str | None = None,
+    replicate: str | None = None,
+    time: str | None = None,
+    curve: str | None = None,
+    fs: float | None = None,
+    taper: Taper | None = None,
+    n_tapers: int | None = None,
+    bandwidth: float | None = None,
+    detrend: Detrend | Literal["auto"] = "auto",
+    fmin: float | None = None,
+    fmax: float | None = None,
+    window: float | None = None,
+    step: float | None = None,
+    pairs: PairRequest | None = None,
+    channel: str | None = None,
+    wavelet: str | None = None,
+    boundary: Boundary | None = None,
+    method: MethodName = "reml",
+    correlation: Correlation = "auto",
+    rank: int | None = None,
+    formula: str | None = None,
+    groups: str | None = None,
+    outliers: Literal["flag", "exclude"] = "flag",
+    q: float | None = None,
+    predict: bool = True,
+    memory: int | str = DEFAULT_MEMORY,
+    delta: float | None = None,
+    rounds: int | None = None,
+    sparsity: int | None = None,
+    max_scale: int | None = None,
+    mend_zero_bin: bool | None = None,
+) -> xr.Dataset:
+    """Estimate the population's log-spectrum, each replicate's, and their correlation.
+
+    Every position along the dimensions other than replicates and time is a unit, fitted by
+    itself. Non-finite and constant replicates are left out of their unit. A unit that cannot
+    be fitted gets NaN and a `status`. Dask input gives a lazy result.
+
+    Parameters
+    ----------
+    x
+        Replicated series, or what `periodogram`, `spectrogram`, `coherency` or `dwt` made of them.
+        The nodes of a DataTree become a `session` dimension.
+    variable
+        The recording, where a Dataset holds several.
+    replicate, time
+        The two dimensions, if their names are not usual ones.
+    curve
+        Fit `x` as it is, as curves along this dimension, estimating their noise from the data.
+    fs, taper, n_tapers, bandwidth, detrend, fmin, fmax
+        As for `periodogram`. The paper's methods neither taper nor detrend unless asked.
+    window, step
+        As for `spectrogram`. The spectrum may then change within a replicate, and every curve of
+        the fit becomes a surface over `time` and `frequency`.
+    pairs, channel
+        As for `coherency`. The curves are then the real and the imaginary `part` of each pair's
+        coherency; see `coherence`.
+    wavelet, boundary
+        As for `dwt`. The paper's methods take `"db6"` and `"periodic"` unless asked.
+    method
+        `"reml"` is the one for recordings. `"paper"` follows Chau and von Sachs (2016) to the
+        letter, and `"ols"` is their baseline, which smooths each replicate and averages.
+    correlation
+        Between replicates: `"independent"`, `"serial"`, `"factor"`, `"unstructured"` or a known
+        matrix. `"auto"` chooses between the first two for each unit. Serial distances are
+        counted by position, or by a coordinate `replicate_position` if there is one.
+        With `"auto"` and `"serial"`, a condition that comes in runs is judged by their scatter.
+    rank
+        The number of factors. Unless given, the data choose up to four.
+    formula
+        Fixed effects over replicate coordinates, such as `"condition * C(dose) + age"`.
+        A formula is run as code, so take none from a source that you do not trust.
+    groups
+        A replicate coordinate, such as a run or an animal, whose members share a random effect.
+        The groups are then the sample: an effect may differ between them, and is judged
+        against their scatter.
+    outliers
+        `outlying` marks the replicates whose power in some octave is far from the others'.
+        `"flag"` fits them all the same, and `"exclude"` leaves them out of their unit.
+    q
+        The chance that a coefficient survives the threshold at a scale of pure noise; 0.05.
+        For the paper's methods, the false discovery rate; 0.001. It shapes `population` and
+        `effect`, but no band or test.
+    predict
+        Whether to include `predicted`, which is half as large as the input, or twice with
+        `window=`.
+    memory
+        The budget of one Dask task, in bytes or as text. It chooses the plan, not the result.
+
+    Other Parameters
+    ----------------
+    delta
+        The paper's floor on variances in its correlation estimate, on its scale; 0.01.
+    rounds
+        The paper's rounds of iterated least squares; 5.
+    sparsity
+        The known number of non-zero coefficients. It selects the universal threshold.
+    max_scale
+        The finest scale that the mean may use (Theorem 4.1).
+    mend_zero_bin
+        Whether a numerically empty zero-frequency bin takes its neighbour's value; it does.
+
+    Returns
+    -------
+    xarray.Dataset
+        `population`, `random_sd`, `predicted`, `effect` and more. It can be selected from and
+        saved like any Dataset, and needs nothing of the input afterwards. Those curves are
+        smoothed, and serve for looking. Report the estimates of `band` and `band_power`, and run
+        no test on `predicted`, which has the fitted effects built in.
+
+    See Also
+    --------
+    fit_store : The same fit for data of any size, written to a store.
+    band : Confidence bands for the population and the effects.
+    test : Whether a term has an effect anywhere on the curve.
+    pool : Combine the fits of several sessions or subjects.
+
+    Notes
+    -----
+    Each replicate's bias-corrected log-periodogram is expanded in an orthonormal wavelet basis.
+    Each coefficient follows a linear mixed model `y = X b + u + e`, where the noise `e` has a
+    variance that is known from the tapers, and the random effects `u` have a correlation between
+    replicates that all coefficients share. The variances are estimated by restricted maximum
+    likelihood (REML), and `b` by generalized least squares.
+
+    References
+    ----------
+    Chau, J. and von Sachs, R. (2016). Functional mixed effects wavelet estimation for spectra of
+    replicated time series. Electronic Journal of Statistics 10(2).
+
+    Patterson, H. D. and Thompson, R. (1971). Recovery of inter-block information when block sizes
+    are unequal. Biometrika 58(3), 545-554.
+
+    Cai, T. T. and Silverman, B. W. (2001). Incorporating information on neighbouring coefficients
+    into wavelet estimation. Sankhyā 63, 127-148.
+
+    Examples
+    --------
+    >>> truth = xfme.simulate(n_replicates=128, correlation="serial")
+    >>> fit = truth.signal.fme.fit()
+    >>> round(float(fit.serial_decay), 1), fit.predicted.dims
+    (0.9, ('replicate', 'frequency'))
+    """
+    options = Options(**{name: value for name, value in locals().items() if name != "x"})
+    job = prepare(recording(x, options), options)
+    if job.x.chunks is None:
+        return job.dataset(fit_block(job.x.values, job.table.values, job.estimator, job.method))
+    from xfme._model.graph import lazy_fields
+
+    return job.dataset(lazy_fields(job))
+
+
+def fit_options(caller: str, given: Mapping[str, Any]) -> Options:
+    """Complete some keywords of `fit` with its defaults."""
+    _, *keywords = inspect.signature(fit).parameters.values()
+    defaults = {keyword.name: keyword.default for keyword in keywords}
+    check_keywords(caller, given, defaults)
+    return Options(**(defaults | dict(given)))

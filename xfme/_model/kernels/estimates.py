@@ -1,0 +1,373 @@
+"""Estimate every parameter with its variance, and fill in the variables of a fit."""
+
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+import scipy
+
+from xfme._arrays import Array
+from xfme._model.kernels import uncertainty
+from xfme._model.kernels.free_correlation import Dense, EachUnit
+from xfme._model.kernels.moderation import pool_variances, usual_ratios
+from xfme._model.kernels.replicates import Replicates
+from xfme._model.kernels.runs import recorded
+from xfme._model.kernels.serial_correlation import Shares
+from xfme._model.kernels.stages import Effects, Estimator, GlsBatch, Model, Sample, UnitError
+from xfme._model.kernels.uncertainty import correlation_of, tails
+from xfme._results.kernels.variables import (
+    FIELDS,
+    Kind,
+    Status,
+    record_outcome,
+    record_variances,
+)
+from xfme._wavelets.kernels.basis import combine
+from xfme._wavelets.kernels.thresholds import threshold
+
+_DRIFT_LEVEL = 0.1  # a false alarm only widens the population's band by a fifth
+
+
+@dataclass
+class Parameters:
+    """The unthresholded estimates of a block. Each array is (unit, parameter, ...)."""
+
+    ordinary: Array  # by least squares
+    estimate: Array
+    variance: Array
+    df: Array
+    correlation: Array  # between parameters, for each coefficient
+    leading_correlation: Array  # between the leading coefficients
+    shrinking_variance: Array  # the steadier one that thresholds use
+    within: Array
+    within_df: Array
+    between_df: Array  # 0 where the runs are not used
+    drift_factor: Array
+    run: Array  # (unit, cell, parameter): each cell's run, or -1 where the runs are not used
+    by_cell: Array  # (unit, cell, parameter, coefficient): the contributions of the residuals
+
+
+def estimate_parameters(model: Model, batches: list[GlsBatch], estimator: Estimator) -> Parameters:
+    """Estimate every fixed effect, with its variance, for each wavelet coefficient.
+
+    The variances come from the replicates, or for a blocked or grouped term from its runs.
+    """
+    sample, by_runs = model.sample, np.zeros(model.sample.design.kept.shape, bool)
+    for term, runs in sample.runs.items():
+        by_runs[:, term] = runs.used[:, None]
+    if (0,) in sample.runs:
+        by_runs[:, 0] &= (model.kind != Kind.INDEPENDENT) | _some_drift(model)
+    found = _by_replicates(model, batches, by_runs, estimator)
+    for term in sample.runs:
+        if by_runs[:, term[0]].any():
+            _by_runs(found, model, term, by_runs[:, term[0]], estimator.basis.scale)
+    if sample.design.is_grouped.any():  # their weights are not those of least squares
+        shift = found.by_cell.sum(axis=1) * sample.design.is_grouped[:, None, None]
+        found.estimate += shift
+        found.by_cell -= sample.cells.leverage[:, : found.by_cell.shape[1]] @ shift[:, None]
+    both = by_runs[:, None] & by_runs[..., None]
+    found.correlation[both] = correlation_of(sample.cells.covariance.sum(axis=1))[both, None]
+    return found
+
+
+def _by_runs(
+    found: Parameters, model: Model, term: tuple[int, ...], units: Array, scale: Array
+) -> None:
+    """Replace one term's variances, in some units, by those that its runs give."""
+    sample, selection, runs = model.sample, model.selection, model.sample.runs[term]
+    assert isinstance(model.structure, Shares)  # a matrix of free form comes without runs
+    scatter = uncertainty.run_scatter(
+        runs,
+        selection.moments.of_runs(sample.runs, term),
+        model.structure,
+        model.random * selection.varying,
+        selection,
+        sample.design,
+        scale,
+    )
+    between, between_df, factor, within, within_df, leading_correlation = (
+        part[units] for part in scatter
+    )
+    usual = usual_ratios(between / within, scale)
+    variance, df = pool_variances(
+        between, between_df[:, None], within, within_df, scale >= 0, usual
+    )
+    for parameter in term:
+        at, weights = (units, parameter), sample.cells.weights[units, parameter]
+        size = np.vecdot(weights, weights)[:, None]
+        found.variance[at], found.df[at] = size * variance, df
+        found.within[at], found.within_df[at] = size * within, within_df
+        found.between_df[at], found.drift_factor[at] = between_df, factor
+        found.leading_correlation[at], found.run[units, :, parameter] = (
+            leading_correlation,
+            runs.of_cells[units],
+        )
+
+
+def _some_drift(model: Model) -> Array:
+    """Mark the units in which some coefficient differs between stretches of the recording.
+
+    This catches a drift in too few coefficients for the correlation model to show it.
+    """
+    runs, selection = model.sample.runs, model.selection
+    between, df = selection.moments.of_runs(runs, (0,))[0], runs[0,].between_df
+    expected = selection.moments.squares / model.sample.design.df[:, None]
+    ratio = np.einsum("urk,urk->uk", between, between) / expected
+    largest = np.max(ratio, axis=1, where=selection.unmoderated, initial=0)
+    return scipy.special.chdtrc(df, df * largest) * selection.unmoderated.sum(axis=1) < _DRIFT_LEVEL
+
+
+def _by_replicates(
+    model: Model, batches: list[GlsBatch], by_runs: Array, estimator: Estimator
+) -> Parameters:
+    """Estimate the fixed effects, with variances from the scatter of single replicates.
+
+    Correlated coefficients get generalized least squares, and the others ordinary least squares.
+    """
+    design, selection, scale = model.sample.design, model.selection, estimator.basis.scale
+    to_parameters, df = design.to_parameters, design.df[:, None]
+    ordinary, inverse = (
+        to_parameters @ selection.moments.estimate,
+        uncertainty.products(to_parameters),
+    )
+    estimate, factor = ordinary.copy(), np.einsum("uii->ui", inverse)[..., None]
+    squares, df = uncertainty.mean_squares(
+        selection.moments.squares / df, df, selection, design, scale
+    )
+    variance, df = factor * squares[:, None], np.repeat(df[:, None], factor.shape[1], axis=1)
+    correlation = np.repeat(correlation_of(inverse)[..., None], len(scale), axis=-1)
+    residual = model.leading.astype(estimator.representation.dtype)
+    by_cell = selection.moments.by_cell.copy()
+    for batch in batches if not by_runs.all() else []:
+        unit, coefficient, free = batch.unit, batch.coefficient, ~by_runs[batch.unit]
+        conversion = to_parameters[unit]
+        estimate[unit, :, coefficient] += np.vecdot(conversion, batch.shift[:, None]) * free
+        scores = batch.scores[:, : by_cell.shape[1]] @ (conversion @ batch.covariance).swapaxes(
+            1, 2
+        )
+        by_cell[unit, ..., coefficient] = np.where(
+            free[:, None], scores, by_cell[unit, ..., coefficient]
+        )
+        covariance = conversion @ batch.covariance @ conversion.swapaxes(1, 2)
+        general = np.einsum("rii->ri", covariance) * batch.ratio[:, None]
+        # A free-form correlation fitted to the same residuals overstates what GLS gains.
+        overfitted = np.isin(model.kind[unit], (Kind.FACTOR, Kind.UNSTRUCTURED))
+        total = (model.random + selection.noise)[unit, coefficient] * overfitted
+        variance[unit, :, coefficient] = np.maximum(general, total[:, None] * factor[unit, :, 0])
+        both, pairs = free[:, None] & free[..., None], (unit, slice(None), slice(None), coefficient)
+        correlation[pairs] = np.where(both, correlation_of(covariance), correlation[pairs])
+        row, place = np.nonzero(selection.leading[unit] == coefficient[:, None])
+        residual[unit[row], place] = batch.solved_leading
+    shrinking = factor * np.where(selection.varying, squares, selection.noise)[:, None]
+
+    inflation, least_inverse_df = uncertainty.welch(residual, design)
+    unit, place = np.nonzero(selection.leading >= 0)
+    cells = (unit, slice(None), selection.leading[unit, place])
+    variance[cells] *= inflation[unit, :, place]
+    df[cells] = 1 / np.maximum(1 / df[cells], least_inverse_df[unit, :, place])
+    leading_correlation = np.repeat(
+        correlation_of(uncertainty.products(residual))[:, None], df.shape[1], 1
+    )
+    within = variance.copy(), df.copy()
+    return Parameters(
+        ordinary,
+        estimate,
+        variance,
+        df,
+        correlation,
+        leading_correlation,
+        shrinking,
+        *within,
+        0.0 * by_runs,
+        np.ones(variance.shape, residual.dtype),
+        np.full(model.sample.cells.leverage.shape[:3], -1),
+        by_cell,
+    )
+
+
+class BlockFit(NamedTuple):
+    """Some units' fields, and their fixed effects in the form that predictions need."""
+
+    fields: dict[str, Array]
+    rows: Array  # (unit, replicate, parameter): the centered design, NaN where not valid
+    curves: Array  # (unit, parameter, frequency)
+
+    def only_unit(self) -> "BlockFit":
+        """Drop the axis of the units, for a block that has only one."""
+        fields = {name: values[0] for name, values in self.fields.items()}
+        return BlockFit(fields, self.rows[0], self.curves[0])
+
+
+def assemble_fit(
+    model: Model,
+    pieces: list[list[GlsBatch]],
+    replicates: Replicates,
+    estimator: Estimator,
+    mean: Array | None = None,
+) -> BlockFit:
+    """Estimate and threshold the fixed effects, and fill in all the variables of a fit.
+
+    A `mean` that is given replaces the thresholded one.
+    """
+    sample, selection, basis = model.sample, model.selection, estimator.basis
+    design = sample.design
+    found = estimate_parameters(model, [batch for piece in pieces for batch in piece], estimator)
+    if mean is None:
+        variance, varying = found.shrinking_variance + 1e-300, selection.varying[:, None]
+        kept = threshold(found.estimate, variance, varying, basis.scale, estimator.q)
+        # Correlated random effects are predicted as departures from least squares.
+        curves, fixed = basis.inverse(
+            np.stack([kept, np.where(model.correlated[:, None], found.ordinary, kept)])
+        )
+    else:
+        curves = fixed = basis.inverse(mean[:, None])
+    if not (is_finite := np.isfinite(curves.sum(axis=(1, 2)))).all():
+        raise UnitError(~is_finite * Status.NUMERICAL_FAILURE)
+
+    fields = estimator.layout.blank((len(replicates.by_unit),))
+    on_grid = curves.reshape(*curves.shape[:2], *estimator.representation.grid)
+    fields["population"][...] = on_grid[:, 0]
+    if "effect" in fields:
+        fields["effect"][...], fields["outlier_imbalance"][...] = on_grid[:, 1:], sample.imbalance
+    complete = _record_parameters(fields, found, model, estimator)
+    _record_cells(fields, found, sample)
+    if "term_mean" in fields:
+        sums = np.sum(replicates.covariates, axis=2, where=design.valid[:, None])
+        fields["term_mean"][...] = sums / design.n[:, None]
+    record_variances(fields, model.random, selection.noise, basis)
+    _record_structure(fields, model)
+    finest = basis.scale == basis.scale[-1]
+    ratio = np.mean(selection.moments.squares[:, finest] / selection.noise[:, finest], axis=1)
+    fields["noise_ratio"][...], fields["outlying"][...] = ratio / design.df, sample.outlying
+    distance = np.sqrt(selection.moments.replicate_squares / basis.n)
+    fields["residual_rms"][...] = np.where(design.valid, distance, np.nan)
+    status = np.where(model.converged, Status.OK, Status.NOT_CONVERGED)
+    status = np.where(complete, status, Status.EFFECT_NOT_ESTIMABLE)
+    degenerate = estimator.representation.is_degenerate(
+        selection.moments.squares / design.df[:, None]
+    )
+    record_outcome(fields, design.valid, np.where(degenerate, Status.IDENTICAL_CHANNELS, status))
+    record_order(fields, replicates)
+    rows = np.where(design.valid[:, None], design.rows, np.nan).swapaxes(1, 2)
+    return BlockFit(fields, rows, fixed)
+
+
+def failed_fit(
+    status: Array | None, valid: Array, replicates: Replicates, estimator: Estimator
+) -> BlockFit:
+    """Build the result for units that cannot be fitted: NaN, with the reason as their status."""
+    fields = estimator.layout.blank((len(replicates.by_unit),))
+    record_outcome(fields, valid, Status.NUMERICAL_FAILURE if status is None else status)
+    record_order(fields, replicates)
+    curves = np.ones((len(valid), 1, estimator.basis.n))
+    return BlockFit(fields, np.full((*valid.shape, 1), np.nan), curves)
+
+
+def predict(
+    rows: Array,
+    curves: Array,
+    effects: list[Effects],
+    estimator: Estimator,
+    out: Array | None = None,
+) -> Array:
+    """Build each replicate's predicted curve, as its fixed effects plus its random effects.
+
+    `rows` (..., replicate, parameter) is the design, and `curves` are the fixed effects.
+    """
+    basis, shape = estimator.basis, rows.shape[:-1]
+    if out is None:
+        out = np.empty(shape + estimator.representation.grid, estimator.representation.dtype)
+    flat = out.reshape(*shape, basis.n)
+    effects = [part for part in effects if len(part.coefficients)]
+    index = np.concatenate([np.empty(0, int), *(part.coefficients for part in effects)])
+    values = [part.values.reshape(*shape, -1) for part in effects] or [flat[..., :0]]
+    combine(
+        basis, np.concatenate(values, -1) if values[1:] else values[0], index, (rows, curves), flat
+    )
+    return out
+
+
+def _record_parameters(
+    fields: dict[str, Array], found: Parameters, model: Model, estimator: Estimator
+) -> Array:
+    """Write the estimates and their variances, and return which units can test every term."""
+    design, leading = model.sample.design, model.selection.leading
+    testable = design.estimable & _is_replicated(model.sample)
+    error, size = np.sqrt(np.where(testable[..., None], found.variance, np.nan)), leading.shape[1]
+    fields["leading_index"][:, :size] = leading
+    fields["leading_correlation"][...] = np.eye(fields["leading_index"].shape[1])
+    fields["leading_correlation"][..., :size, :size] = found.leading_correlation
+    values = {
+        "gls_estimate": found.estimate,
+        "gls_covariance": found.correlation * error[:, None] * error[:, :, None],
+        "gls_df": found.df,
+        "gls_tail": tails(design, estimator.representation.noise),
+        "ols_estimate": found.ordinary,
+        "ols_variance": np.vecdot(design.weights, design.weights),
+        "within_runs": np.where(testable[..., None], found.within, np.nan),
+        "within_runs_df": found.within_df,
+    }
+    for name, field in fields.items():
+        if name in values:
+            field[...] = values[name]
+        if FIELDS[name].dims[:1] in (("parameter",), ("term",)):
+            field[~design.estimable[:, -field.shape[1] :]] = np.nan
+    return np.asarray(testable.all(axis=1))
+
+
+def _is_replicated(sample: Sample) -> Array:
+    """Mark the (unit, parameter) that have enough groups to estimate a variance from."""
+    replicated = np.ones(sample.design.kept.shape, bool)
+    for term, runs in sample.runs.items():
+        replicated[:, term] = (runs.replicated | ~sample.design.is_grouped)[:, None]
+    return replicated
+
+
+def _record_cells(fields: dict[str, Array], found: Parameters, sample: Sample) -> None:
+    """Write each cell's contribution, leverage and covariance.
+
+    They are written for every parameter, since a contrast may be estimable where its parts are not.
+    """
+    cells, contribution, count = sample.cells, fields["cell_contribution"], found.by_cell.shape[1]
+    contribution[:, :count], contribution[:, count:] = found.by_cell, 0
+    if found.estimate.shape[1] > 1:
+        effects = found.estimate[:, None, 1:].astype(contribution.dtype)
+        contribution += cells.leverage[..., 1:].astype(contribution.dtype) @ effects
+    fields["cell_leverage"][...], fields["cell_covariance"][...] = cells.leverage, cells.covariance
+    fields["cell_length"][...] = cells.length
+    if "cell_run" in fields:
+        fields["cell_run"][...], fields["drift_factor"][...] = found.run, found.drift_factor
+        fields["between_runs_df"][...] = np.where(_is_replicated(sample), found.between_df, np.nan)
+
+
+def _record_structure(fields: dict[str, Array], model: Model) -> None:
+    """Write each unit's correlation between replicates, and its effective sample size."""
+    structure, design = model.structure, model.sample.design
+    shares = structure if isinstance(structure, Shares) else None
+    shares = shares or Shares.independent(design.position, design.group)
+    fields["structure"][...] = model.kind
+    fields["serial_share"][...], fields["serial_decay"][...] = shares.serial_share, shares.decay
+    fields["group_share"][...] = shares.group_share
+    ones = design.valid.astype(float)
+    total = np.vecdot(ones, structure.multiply(ones, np.arange(len(ones))))
+    fields["effective_replicates"][...] = design.n**2 / np.maximum(total, design.n)
+    for unit, matrix in enumerate(structure.matrices if isinstance(structure, EachUnit) else []):
+        valid = design.valid[unit]
+        if "loading" in fields and not isinstance(matrix, Dense):
+            fields["loading"][unit, valid] = 0
+            fields["loading"][unit, valid, : len(matrix.loading)] = matrix.loading.T
+        if "correlation_matrix" in fields:
+            full = matrix.matrix if isinstance(matrix, Dense) else np.eye(valid.sum())
+            fields["correlation_matrix"][unit][np.ix_(valid, valid)] = full
+
+
+def record_order(fields: dict[str, Array], replicates: Replicates) -> None:
+    """Write each replicate's position and group, up to the last valid one. The rest is padding."""
+    is_there = recorded(np.array(True), fields["valid"].reshape(replicates.position.shape))
+    for name, values in (
+        ("serial_position", replicates.position),
+        ("group_index", replicates.group),
+    ):
+        fields[name][...] = np.where(is_there, values, FIELDS[name].missing).reshape(
+            fields[name].shape
+        )

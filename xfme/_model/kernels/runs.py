@@ -1,0 +1,317 @@
+"""Divide a recording into cells: sets of replicates that are nearly independent of each other.
+
+A cell is a group, a run of one condition, or a stretch of neighbouring replicates. Every estimate
+is linear in the data, and so is a sum of one contribution from each cell. Cells follow the labels
+and the positions of the replicates, not their values, so all channels of a recording share them.
+
+If a condition comes in long runs, or its replicates in groups, whatever is common to a run enters
+the estimate w'y once for each run, not once for each replicate. The sample size is then the number
+of runs, and the variance is estimated as |B y|², where B has one row for each run. |W y|², from
+two cosines within each run, is a second estimate that has more degrees of freedom, but misses
+what a run has in common. Both are scaled to be unbiased for independent replicates.
+"""
+
+from collections.abc import Iterable, Iterator
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+
+from xfme._arrays import Array
+from xfme._model.kernels.replicates import (
+    Design,
+    Replicates,
+    centered_rows,
+    label_sums,
+    orthonormalize,
+    renumber,
+)
+from xfme._results.kernels.variables import N_CELLS
+
+_LEAST_CELLS = 8
+_MOST_VALUES = 2**20  # cells times replicates; a very long recording gets fewer cells
+_LONGEST_GAP = 8  # positions; a longer gap counts as this long, so that it empties few cells
+
+
+_N_STRETCHES = 8  # stand in for runs where there are none to compare
+_BLOCKED = 0.3  # lag-one autocorrelation; alternating runs of three exceed it, a shuffle does not
+_N_COSINES = 2
+_NOTHING = 1e-9  # a share of a sum of squares that is rounding error
+
+
+class CellLayout(NamedTuple):
+    """Each replicate's cell, and the weights L that give the estimates. Units come first."""
+
+    label: Array  # (unit, replicate)
+    length: Array  # (unit,): the most positions in a cell; where it agrees, so do the cells
+    weights: Array  # L, as (unit, parameter, replicate); zero where a replicate is not valid
+    leverage: Array  # L X over each cell's replicates, as (unit, cell, parameter, parameter)
+    covariance: Array  # L L' likewise: that of the cell's contribution under white noise
+
+    @classmethod
+    def of(cls, label: Array, length: Array, weights: Array, design: Design) -> "CellLayout":
+        """Sum each cell's leverage and covariance, given the replicates' cells and weights."""
+        n_units, n_parameters, _ = weights.shape
+        both = np.concatenate([design.rows, weights], axis=1).swapaxes(1, 2)
+        sums = np.zeros((n_units, N_CELLS, n_parameters, 2 * n_parameters))
+        for cell in range(label.max() + 1):
+            sums[:, cell] = (weights * (label == cell)[:, None]) @ both
+        return cls(label, length, weights, *np.split(sums, 2, axis=-1))
+
+    def contributions(self, values: Array, units: slice) -> Array:
+        """Return each cell's contribution L y to the estimates of some units.
+
+        Values (unit, replicate, coefficient) become (unit, cell, parameter, coefficient).
+        """
+        member = self.label[units, None] == np.arange(self.label.max() + 1)[:, None]
+        rows = member[:, :, None] * self.weights[units, None].astype(values.dtype)
+        sums = rows.reshape(len(rows), -1, rows.shape[-1]) @ values
+        return sums.reshape(*rows.shape[:-1], -1)
+
+    def of_cells(self, run: Array, valid: Array) -> Array:
+        """Return the run of each cell, given that of each replicate.
+
+        A cell that spans several runs counts for the last of them.
+        """
+        result = np.zeros((len(run), N_CELLS), int)
+        np.maximum.at(result, (np.nonzero(valid)[0], self.label[valid]), run[valid])
+        return result
+
+    def stretches(self, valid: Array, count: Array) -> Array:
+        """Number each cell's stretch, for `count` stretches with about equally many replicates."""
+        size = label_sums(valid, self.label, N_CELLS)
+        before = np.cumsum(size, axis=1) - size
+        return np.minimum(before * count // size.sum(axis=1, keepdims=True), count - 1).astype(int)
+
+
+def recorded(complete: Array, valid: Array) -> Array:
+    """Mark the replicates that have all their labels, without the padding after the last one."""
+    return complete & np.logical_or.accumulate(valid[:, ::-1], axis=1)[:, ::-1]
+
+
+def divide(part: Array, present: Array, design: Design) -> tuple[Array, Array]:
+    """Assign each replicate to a cell, and return that with the length of a cell.
+
+    `part` numbers the runs or groups, which no cell should straddle.
+
+    A run is cut into pieces of equal length, as far as there is room, and a group stays whole.
+    Where there are too many of either, neighbours share a cell. Also returns that length.
+    """
+    most = np.clip(_MOST_VALUES // present.shape[1], _LEAST_CELLS, N_CELLS)
+    part = renumber(part, present)
+    part //= -(-(part.max(axis=1, keepdims=True) + 1) // most)
+    place = np.cumsum(np.diff(design.position, prepend=0).clip(max=_LONGEST_GAP), axis=1)
+    span = np.max(place * present, axis=1, keepdims=True) + 1
+    length = -(-span // (most - part.max(axis=1, keepdims=True)))
+    latest = np.maximum.accumulate(part, axis=1)
+    begins = np.diff(latest, prepend=0) > 0
+    piece = (place - np.maximum.accumulate(place * begins, axis=1)) // length
+    number = np.cumsum(begins | (np.diff(piece, prepend=0) > 0), axis=1)
+    return np.where(design.is_grouped[:, None], part, number) * present, length[:, 0]
+
+
+class Runs(NamedTuple):
+    """The runs of one term of the formula. Each array has the units first.
+
+    The contrasts are scaled for weights of length 1, and do not depend on how the term is coded.
+    """
+
+    used: Array  # whether this unit's term is judged by its runs
+    replicated: Array  # false where stretches stand in for the runs
+    of_cells: Array  # (unit, cell): the run that each cell belongs to
+    weights: Array  # (unit, row, replicate): orthogonal rows that span the term's weights
+    between: Array  # B, as (unit, run, replicate)
+    within: Array  # W, as (unit, cosine and run, replicate)
+    between_df: Array
+    within_df: Array  # 0 where the runs are too short
+
+
+@dataclass(frozen=True)
+class RunPlan:
+    """Finds the cells of a recording, and the runs of each term of a formula."""
+
+    families: tuple[int, ...]  # each parameter's term; none if the correlation sets the variances
+
+    def unreplicated(self, replicates: Replicates) -> list[int]:
+        """List the parameters whose conditions have only a single run each, in some unit.
+
+        Such an effect cannot be told from a drift.
+        """
+        found = [
+            (term, *_find_runs(replicates, term, replicates.complete))
+            for term in list(self._terms())[1:]
+        ]
+        steps = sum(np.diff(run) * blocked[:, None] for _, blocked, run in found)
+        n_columns = sum(len(term) * blocked for term, blocked, _ in found)
+        saturated = np.count_nonzero(steps, axis=-1) <= n_columns if found else False
+        return [
+            parameter
+            for term, blocked, run in found
+            if np.any(blocked & (saturated | (run[:, -1] <= len(term))))
+            for parameter in term
+        ]
+
+    def lay_out(
+        self, replicates: Replicates, design: Design, present: Array
+    ) -> tuple[CellLayout, dict[tuple[int, ...], Runs]]:
+        """Divide each unit's replicates into cells, and find the runs of each blocked term.
+
+        Returns the cells, and the `Runs` of those terms, keyed by the terms' parameters.
+
+        `present` marks the replicates that were `recorded`, whether they are used or not.
+        """
+        table, n_units = replicates.by_unit, len(design.valid)
+        if n_units > 1 and all(
+            np.all(values == values[0]) for values in (design.valid, present, table)
+        ):
+            first = Replicates(table[:1])
+            cells, alike = self.lay_out(first, Design.of(first, design.valid[:1]), present[:1])
+            alike = {term: Runs(*_repeated(values, n_units)) for term, values in alike.items()}
+            return CellLayout(*_repeated(cells, n_units)), alike
+        is_grouped, found = design.is_grouped, {}
+        for term in self._terms():
+            blocked, run = _find_runs(replicates, term, present)
+            blocked &= design.n >= 2 * (1 + _N_COSINES)
+            run = renumber(run, present)
+            is_long = blocked & (run.max(axis=1) + 1 <= present.sum(axis=1) / 2) & (term != (0,))
+            found[term] = is_grouped | blocked, is_long, run * is_long[:, None]
+        part = np.zeros(present.shape, int) + sum(run for *_, run in found.values())
+        part = np.where(is_grouped[:, None], replicates.group, part)
+        model = _WorkingModel(design)
+        cells = CellLayout.of(*divide(part, present, design), model.weights, design)
+        n_stretches = np.clip(design.n // (1 + _N_COSINES), 1, _N_STRETCHES)[:, None]
+        stretch, runs = cells.stretches(design.valid, n_stretches), {}
+        for term, (used, is_long, run) in found.items():
+            if not used.any():
+                continue
+            run = np.where(is_grouped[:, None], cells.label, run)
+            run = np.where((is_long | is_grouped)[:, None], cells.of_cells(run, present), stretch)
+            made = model.contrasts(term, cells, run)
+            if not (replicated := made.between_df > 0)[used & made.used].all():
+                made = model.contrasts(term, cells, np.where(replicated[:, None], run, stretch))
+            runs[term] = made._replace(
+                used=used & made.used & (made.between_df > 0), replicated=replicated
+            )
+        return cells, runs
+
+    def _terms(self) -> Iterator[tuple[int, ...]]:
+        """Yield the numbers of each term's parameters, beginning with the population."""
+        for family in sorted(set(self.families)):
+            yield tuple(number for number, other in enumerate(self.families) if other == family)
+
+
+def effective_df(gram: Array) -> Array:
+    """Return Satterthwaite's degrees of freedom of a sum of squares, (tr M)² / tr M².
+
+    `gram` holds the covariance M of the squared variables, for each unit.
+    """
+    return np.einsum("uii->u", gram) ** 2 / np.maximum(np.sum(gram**2, axis=(1, 2)), 1e-300)
+
+
+class _WorkingModel:
+    """Least squares; or with groups, GLS for a group variance equal to the residual one.
+
+    Those fixed weights treat large groups alike, and compare conditions within groups where
+    they can. They need no estimate, and so are the same for every coefficient.
+    """
+
+    def __init__(self, design: Design) -> None:
+        self._design, self._projection = design, design.x
+        if design.is_grouped.any():  # multiply by (I + Z Z')^-1, for the group indicators Z
+            label, count = design.group, design.group.max() + 1
+            sums = label_sums(design.x.swapaxes(0, 1), label, count)
+            sums *= design.is_grouped[:, None] / (1 + label_sums(design.valid, label, count))
+            shared = np.take_along_axis(sums, label[None], axis=2) * design.valid
+            solved = design.x - shared.swapaxes(0, 1)
+            information = solved @ design.x.swapaxes(1, 2)
+            information += np.eye(design.x.shape[1]) * ~design.kept[:, None]
+            self._projection = np.linalg.solve(information, solved)
+        self.weights = design.to_parameters @ self._projection
+
+    def contrasts(self, term: tuple[int, ...], cells: CellLayout, of_cells: Array) -> Runs:
+        """Build a term's contrasts between runs (B) and within runs (W), given each cell's run."""
+        valid = self._design.valid
+        weights, _, kept, _ = orthonormalize(self.weights[:, term])
+        weights /= np.sqrt(np.maximum(kept.sum(axis=1), 1))[:, None, None]
+        of_cells = renumber(of_cells, np.arange(of_cells.shape[1]) <= cells.label.max(1)[:, None])
+        run = np.take_along_axis(of_cells, cells.label, axis=1)
+        member = (run[:, None] == np.arange(run.max() + 1)[:, None]) & valid[:, None]
+        pattern = member * _pattern(weights, self._design.rows[:, term], run, valid)[:, None]
+        between, between_df = self._scaled(pattern)
+        within, within_df = self._scaled(_cosines(pattern, member, run))
+        used = np.asarray(kept.any(axis=1))
+        return Runs(used, used, of_cells, weights, between, within, between_df, within_df)
+
+    def _scaled(self, rows: Array) -> tuple[Array, Array]:
+        """Make rows orthogonal to the fixed effects, and unbiased for white noise's variance.
+
+        Returns them with the degrees of freedom of their sum of squares.
+        """
+        rows = rows - rows @ self._design.x.swapaxes(1, 2) @ self._projection
+        gram = rows @ rows.swapaxes(1, 2)
+        total = np.einsum("uii->u", gram)
+        exists = total > _NOTHING
+        rows *= np.sqrt(np.where(exists, 1 / total, 0))[:, None, None]
+        return rows, effective_df(gram) * exists
+
+
+def _pattern(weights: Array, columns: Array, run: Array, valid: Array) -> Array:
+    """Return the weights with which a run's own effect enters a term's estimate.
+
+    They are constant within a run, or a slope if the term varies within it.
+
+    In each run it has the size of the term's weights. The slope is an arbitrary fixed vector,
+    projected on those weights, which is the same for any coding of the term.
+    """
+    arbitrary = np.cos(np.cumsum(valid, axis=1) ** 2.0)
+    slope = np.einsum("uq,uqn->un", np.vecdot(weights, arbitrary[:, None]), weights)
+
+    def by_run(values: Array) -> Array:
+        sums = label_sums(values, run, run.max() + 1)
+        return np.take_along_axis(sums, np.broadcast_to(run, values.shape), axis=-1)
+
+    columns = columns.swapaxes(0, 1)
+    squares, constant = by_run(columns**2), by_run(columns) ** 2 / by_run(valid).clip(1)
+    row = np.where(np.any(squares - constant > _NOTHING * squares, axis=0), slope, valid)
+    return np.asarray(row * np.sqrt(by_run(np.sum(weights**2, 1)) / (by_run(row**2) + 1e-300)))
+
+
+def _cosines(pattern: Array, member: Array, run: Array) -> Array:
+    """Build the contrasts within runs: each run's pattern times its two slowest cosines.
+
+    The run's mean is removed from each.
+    """
+    counts = np.cumsum(member, axis=2, dtype=np.int32)
+    rank = np.take_along_axis(counts, run[:, None], axis=1) - 0.5
+    size = np.maximum(counts[..., -1:], 1)
+    angle = np.pi * rank / np.take_along_axis(size[..., 0], run, axis=1)[:, None]
+    rows = [pattern * np.cos(k * angle) * (k < size) for k in range(1, _N_COSINES + 1)]
+    return np.concatenate([r - member * (r.sum(axis=2, keepdims=True) / size) for r in rows], 1)
+
+
+def _repeated(first: Iterable[Array], n_units: int) -> list[Array]:
+    """Repeat one unit's arrays for all the units, without copying them."""
+    return [np.broadcast_to(part, (n_units, *part.shape[1:])) for part in first]
+
+
+def _find_runs(
+    replicates: Replicates, term: tuple[int, ...], complete: Array
+) -> tuple[Array, Array]:
+    """Return whether a term is blocked, and the number of each replicate's run.
+
+    A term is blocked if its lag-one autocorrelation over the replicates is high.
+    """
+    columns = [parameter - 1 for parameter in term if parameter]
+    rows = centered_rows(replicates.covariates[:, columns], complete)[:, 1:]
+    latest = np.maximum.accumulate(np.arange(complete.shape[1]) * complete, axis=1)
+    before = np.take_along_axis(rows, latest[:, None, :-1], axis=2)
+    follows = complete[:, 1:] & np.logical_or.accumulate(complete, axis=1)[:, :-1]
+    changes = np.any(rows[..., 1:] != before, axis=1) & follows
+    rows, _, kept, _ = orthonormalize(rows)
+    lagged = rows[..., 1:] @ np.take_along_axis(rows, latest[:, None, :-1], axis=2).swapaxes(1, 2)
+    # The autocorrelations of a term's contrasts, whatever its coding. The largest one counts too,
+    # less what chance adds to it, since only one of many levels may come in blocks.
+    each, count = np.linalg.eigvalsh(lagged + lagged.swapaxes(1, 2)) / 2, kept.sum(axis=1).clip(1)
+    largest = each.max(axis=1, initial=0) - np.sqrt(2 * (count - 1) / complete.sum(axis=1))
+    blocked = np.maximum(each.sum(axis=1) / count, largest) > _BLOCKED
+    return blocked | (not columns), np.cumsum(np.pad(changes, [(0, 0), (1, 0)]), axis=1)

@@ -1,0 +1,171 @@
+"""The sampling variances of a block's estimates, from their own residuals.
+
+The model gives every coefficient one correlation structure and treats coefficients as
+uncorrelated. Recordings obey neither. So variances are measured: over the replicates for a
+parameter whose conditions are shuffled, and over the runs for any other. So is the correlation
+between the leading coefficients.
+"""
+
+from dataclasses import dataclass, replace
+from typing import NamedTuple
+
+import numpy as np
+
+from xfme._arrays import Array
+from xfme._model.kernels.moderation import moderate_by_scale
+from xfme._model.kernels.replicates import Design
+from xfme._model.kernels.runs import Runs, effective_df
+from xfme._model.kernels.selection import Selection, heavy_tailed_df
+from xfme._model.kernels.serial_correlation import Shares
+from xfme._quantities.kernels.noise import Noise
+
+_RANDOM_WALK_DF = 2.5  # what the squares of a random walk are worth, however long it is
+BALANCE = 1.25  # levels whose sizes differ by less than this factor count as equal
+
+
+@dataclass(frozen=True)
+class Uncertainty:
+    """What bands and tests need beside the estimates. Parameter 0 is the population."""
+
+    covariance: Array  # (..., parameter, parameter, coefficient)
+    df: Array  # (..., parameter, coefficient)
+    leading: Array  # indices of coefficients
+    leading_correlation: (
+        Array  # (..., parameter, leading, leading): the correlation of their estimates
+    )
+    tail: Array  # (..., parameter): the 1 / df of a t with the tails that one bin's noise leaves
+
+
+class RunScatter(NamedTuple):
+    """What the runs say of one term's estimates. The variances are for weights of length 1."""
+
+    between: Array  # (unit, coefficient)
+    between_df: Array
+    drift_factor: Array  # that is part of `between`
+    within: Array
+    within_df: Array
+    leading_correlation: Array  # within runs
+
+
+def mean_squares(
+    observed: Array, df: Array, selection: Selection, design: Design, scale: Array
+) -> tuple[Array, Array]:
+    """Moderate residual mean squares (unit, coefficient) toward those of their scale.
+
+    Varying and coarse coefficients keep theirs. Returns them with their degrees of freedom.
+    """
+    plain = ~selection.unmoderated
+    df = np.where(plain, heavy_tailed_df(df, selection.kurtosis, design.n[:, None]), df)
+    ratio, df = moderate_by_scale(observed / selection.noise, df, scale, plain)
+    return np.maximum(ratio, 1e-12) * selection.noise, df
+
+
+def run_scatter(
+    runs: Runs,
+    contrasts: list[Array],
+    structure: Shares,
+    random: Array,
+    selection: Selection,
+    design: Design,
+    scale: Array,
+) -> RunScatter:
+    """Estimate a term's variances between and within runs, corrected for the fitted drift.
+
+    For contrasts C of the estimate w'y, the factor is w'Vw / tr(C V C'), if that exceeds 1. It
+    matters where neighbouring runs drift together, and for the contrasts within runs.
+    """
+    units, (between, within) = np.arange(len(random)), contrasts
+    structure = replace(structure, group_share=0 * structure.group_share)
+    each = (runs.weights, runs.between, runs.within)
+    multiplied = [structure.multiply(rows.swapaxes(0, 1), units).swapaxes(0, 1) for rows in each]
+    drifting = [np.vecdot(*pair).sum(axis=1) for pair in zip(each, multiplied, strict=True)]
+    target, *expected = (selection.noise + random * share[:, None] for share in drifting)
+    between_factor, within_factor = np.maximum(target / expected, 1)
+    # As far as a variance rests on that factor, it has the degrees of freedom of drifting runs.
+    gram = multiplied[1] @ runs.between.swapaxes(1, 2)
+    rests = np.clip(1 - drifting[1] / drifting[0], 0, 1)
+    drifting_df = np.maximum(effective_df(gram), np.minimum(runs.between_df, _RANDOM_WALK_DF))
+    between_df = 1 / ((1 - rests) / runs.between_df + rests / drifting_df)
+
+    has_within = runs.within_df[:, None] > 0
+    df = np.where(has_within, runs.within_df[:, None], design.df[:, None])
+    squares, df = mean_squares(
+        np.einsum("urk,urk->uk", within, within), df, selection, design, scale
+    )
+    return RunScatter(
+        np.einsum("urk,urk->uk", between, between) * between_factor,
+        between_df,
+        between_factor,
+        np.where(has_within, squares * within_factor, selection.noise),
+        df,
+        correlation_of(products(take_leading(within, selection.leading))),
+    )
+
+
+def take_leading(values: Array, leading: Array) -> Array:
+    """Pick each unit's leading coefficients, from (unit, row, coefficient).
+
+    The result is (unit, place, row), with zeros in the places that a unit does not use.
+    """
+    return values[np.arange(len(values))[:, None], :, leading] * (leading >= 0)[..., None]
+
+
+def products(rows: Array) -> Array:
+    """Return each unit's matrix of inner products between its rows."""
+    return rows @ rows.swapaxes(1, 2)
+
+
+def correlation_of(sums: Array) -> Array:
+    """Turn covariance matrices, or sums of products, into correlation matrices."""
+    inverse = 1 / np.sqrt(np.maximum(np.einsum("...ii->...i", sums), np.finfo(sums.dtype).tiny))
+    matrix = np.clip(sums * inverse[..., None] * inverse[..., None, :], -1, 1)
+    np.einsum("...ii->...i", matrix)[...] = 1
+    return matrix
+
+
+def least_squares_variance(weights: Array, variances: Array, finest: Array) -> Array:
+    """Return a contrast's least-squares variance for unit noise, from those of the parameters.
+
+    `finest` is the parameters' covariance at the finest wavelet scale. The estimates there are
+    those of least squares, so it gives their correlation.
+    """
+    scaled = weights * np.sqrt(np.nan_to_num(variances))
+    correlation = correlation_of(np.nan_to_num(finest))
+    return np.asarray(np.einsum("...i,...ij,...j->...", scaled, correlation, scaled))
+
+
+def welch(residual: Array, design: Design) -> tuple[Array, Array]:
+    """Correct the variances for heteroscedasticity, where the design is unbalanced.
+
+    The sandwich variance over the ordinary one is phased in between one and two standard errors
+    above 1, so that equal variances cost little. From residuals (unit, place, replicate), returns
+    a factor on the variance and a floor on 1 / df, each as (unit, parameter, place).
+    """
+    leverage, weights, squares = design.leverage, design.weights**2, residual**2
+    least = np.min(leverage, axis=1, where=design.valid, initial=1)
+    unbalanced = (leverage.max(axis=1) >= BALANCE * least)[:, None, None]
+    total = weights.sum(axis=2, keepdims=True) + 1e-300
+    left = np.maximum(weights @ (1 - leverage)[..., None], 1e-9 * total)
+    ordinary = squares.sum(axis=2, dtype=float) / design.df[:, None]
+    ratio = weights @ squares.swapaxes(1, 2) / left / (ordinary[:, None] + 1e-300)
+    concentration = np.sum((weights / total) ** 2, axis=2, keepdims=True)
+    error = np.sqrt(np.maximum(2 * (concentration - 1 / design.n[:, None, None]), 1e-6))
+    used = np.clip((ratio - 1) / error - 1, 0, 1) * unbalanced
+    return 1 + used * (ratio - 1), used * np.minimum(
+        concentration / (1 - concentration).clip(0.1), 1
+    )
+
+
+def tails(design: Design, noise: Noise) -> Array:
+    """Return what to add to 1 / df, for each parameter, since log-periodograms are skewed.
+
+    A t distribution with those fewer degrees of freedom has the tails of their average, by Cornish
+    and Fisher's expansion near the quantiles of simultaneous bands.
+
+    By Cornish and Fisher's expansion, near the two-sided quantiles of simultaneous bands.
+    """
+    size = noise.variance * np.vecdot(design.weights, design.weights) + 1e-300
+    weights = design.weights / np.sqrt(size)[..., None]
+    squares = weights**2
+    skewness = noise.third_cumulant * np.vecdot(squares, weights)
+    return noise.fourth_cumulant * np.vecdot(squares, squares) / 8 + 0.3 * skewness**2

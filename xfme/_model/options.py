@@ -1,0 +1,203 @@
+"""The options of a fit, their checks, and the dimensions that they name."""
+
+from dataclasses import dataclass
+from enum import Enum, auto
+from typing import Literal, NamedTuple, TypeAlias, get_args
+
+import numpy as np
+import xarray as xr
+from numpy.typing import ArrayLike
+
+from xfme._arrays import Array
+from xfme._errors import XfmeError, check_choice, check_count, check_number, listed
+from xfme._inputs.dimensions import candidates, find_dim
+from xfme._inputs.labels import read_labels
+from xfme._model.kernels.free_correlation import MOST_DENSE_REPLICATES
+from xfme._model.kernels.stages import CorrelationName
+from xfme._paper.kernels.paper_method import PaperOptions
+from xfme._quantities.coherency import PairRequest
+from xfme._quantities.kernels.fourier import Detrend, Taper
+from xfme._wavelets.kernels.basis import Boundary
+
+MethodName: TypeAlias = Literal["reml", "paper", "ols"]
+Correlation: TypeAlias = CorrelationName | ArrayLike | xr.DataArray
+
+_PAPER_ONLY = ("delta", "rounds", "sparsity", "max_scale", "mend_zero_bin")
+_REML_ONLY = ("formula", "groups", "rank", "window", "pairs")
+
+
+@dataclass(frozen=True)
+class Options:
+    """The keywords of `xfme.fit`, which documents them and holds their defaults."""
+
+    variable: str | None
+    replicate: str | None
+    time: str | None
+    curve: str | None
+    fs: float | None
+    taper: Taper | None
+    n_tapers: int | None
+    bandwidth: float | None
+    detrend: Detrend | str
+    fmin: float | None
+    fmax: float | None
+    window: float | None
+    step: float | None
+    pairs: PairRequest | None
+    channel: str | None
+    wavelet: str | None
+    boundary: Boundary | None
+    method: MethodName
+    correlation: Correlation
+    rank: int | None
+    formula: str | None
+    groups: str | None
+    outliers: Literal["flag", "exclude"]
+    q: float | None
+    predict: bool
+    memory: int | str
+    delta: float | None
+    rounds: int | None
+    sparsity: int | None
+    max_scale: int | None
+    mend_zero_bin: bool | None
+
+    def __post_init__(self) -> None:
+        check_choice("method", self.method, get_args(MethodName))
+        check_choice("outliers", self.outliers, ("flag", "exclude"))
+        check_choice("predict", self.predict, (True, False))
+        check_choice("mend_zero_bin", self.mend_zero_bin, (True, False, None))
+        if isinstance(self.correlation, str) or self.correlation is None:
+            check_choice("correlation", self.correlation, get_args(CorrelationName))
+        if self.q is not None:
+            check_number("q", self.q, 0, 1)
+        foreign = _REML_ONLY if self.follows_paper else _PAPER_ONLY
+        if given := [name for name in foreign if getattr(self, name) is not None]:
+            other = "reml" if self.follows_paper else "paper"
+            raise XfmeError(f"{listed(given)} can only be used with method={other!r}.")
+        for option, needed in (("step", "window"), ("channel", "pairs")):
+            if getattr(self, option) is not None and getattr(self, needed) is None:
+                raise XfmeError(f"{option}= can only be used with {needed}=.")
+        if self.window is not None and self.pairs is not None:
+            raise XfmeError("window= cannot go with pairs=; select a span of time and fit that.")
+        name = self.correlation_name
+        allowed = {"paper": ("unstructured", "known"), "ols": ("independent",)}.get(self.method)
+        if allowed and name not in allowed:
+            raise XfmeError(
+                f"method={self.method!r} has its own correlation; leave correlation= out, "
+                "or use method='reml'."
+            )
+        if self.rank is not None and (check_count("rank", self.rank) and name != "factor"):
+            raise XfmeError("rank= can only be used with correlation='factor'.")
+        if self.groups is not None and name not in ("auto", "independent", "serial"):
+            raise XfmeError("groups= goes with correlation='auto', 'independent' or 'serial'.")
+
+    @property
+    def along(self) -> str | None:
+        """The dimension of the samples, if it was named."""
+        return self.curve or self.time
+
+    @property
+    def follows_paper(self) -> bool:
+        return self.method != "reml"
+
+    @property
+    def correlation_name(self) -> str:
+        """The structure asked for: the method's own in place of "auto", "known" for a matrix."""
+        if not isinstance(self.correlation, str):
+            return "known"
+        default = {"paper": "unstructured", "ols": "independent"}.get(self.method, "auto")
+        return default if self.correlation == "auto" else self.correlation
+
+    def paper(self, n_coefficients: int, offset: float) -> PaperOptions:
+        default = PaperOptions()
+        if self.sparsity is not None and check_count("sparsity", self.sparsity) > n_coefficients:
+            raise XfmeError(f"sparsity={self.sparsity} exceeds the {n_coefficients} coefficients.")
+        return PaperOptions(
+            default.delta if self.delta is None else check_number("delta", self.delta, low=0),
+            default.rounds if self.rounds is None else check_count("rounds", self.rounds),
+            self.sparsity,
+            None if self.max_scale is None else check_count("max_scale", self.max_scale, least=-1),
+            offset,
+        )
+
+
+def check_dense_size(n_replicates: int) -> None:
+    """Refuse a replicate-by-replicate matrix that would be too large."""
+    if n_replicates > MOST_DENSE_REPLICATES:
+        raise XfmeError(
+            f"A dense correlation matrix is limited to {MOST_DENSE_REPLICATES} replicates, not "
+            f"{n_replicates}; select fewer, or fit correlation='serial' or 'factor'."
+        )
+
+
+def correlation_matrix(given: object, n_replicates: int) -> Array:
+    """Check a correlation matrix that the user knows."""
+    check_dense_size(n_replicates)
+    try:
+        values = read_labels(given.variable) if isinstance(given, xr.DataArray) else given
+        matrix = np.array(values, float)
+    except (TypeError, ValueError) as error:
+        raise XfmeError(f"correlation must be a name or a matrix, not {given!r}.") from error
+    if matrix.shape != (n_replicates, n_replicates):
+        problem = f"have shape {(n_replicates, n_replicates)}, not {matrix.shape}"
+    elif not np.isfinite(matrix).all() or not np.allclose(matrix, matrix.T, atol=1e-6):
+        problem = "be finite and symmetric"
+    elif not np.allclose(np.diag(matrix), 1, atol=1e-6):
+        problem = "have a unit diagonal"
+    elif np.linalg.eigvalsh(matrix)[0] < -1e-6 * n_replicates:
+        problem = "be positive semidefinite"
+    else:
+        return matrix
+    raise XfmeError(f"The correlation matrix must {problem}.")
+
+
+def checked_variances(given: ArrayLike, n_coefficients: int) -> Array:
+    """Check variance components that the user gives: one for each coefficient, or one for all."""
+    try:
+        variances = np.broadcast_to(np.asarray(given, float), n_coefficients)
+    except (TypeError, ValueError):
+        variances = np.full(1, np.nan)
+    if not np.all((variances >= 0) & (variances < np.inf)):
+        raise XfmeError(
+            f"random_variance must be 1 or {n_coefficients} finite values, none negative."
+        )
+    return variances
+
+
+class Content(Enum):
+    """What each replicate is given as."""
+
+    SERIES = auto()
+    CURVES = auto()  # such as log-periodograms
+    COEFFICIENTS = auto()
+
+
+class Axes(NamedTuple):
+    """The two dimensions of a unit."""
+
+    replicate: str
+    sample: str
+    content: Content
+
+
+def find_axes(x: xr.DataArray, options: Options) -> Axes:
+    """Find the dimensions by the options, or else by their names."""
+    sample, content = _sample_dim(x, options)
+    return Axes(find_dim(x, "replicate", options.replicate, taken=sample), sample, content)
+
+
+def _sample_dim(x: xr.DataArray, options: Options) -> tuple[str, Content]:
+    if options.time is None and "coefficient" in x.dims and "scale" in x.coords:
+        return "coefficient", Content.COEFFICIENTS
+    if options.curve is not None:
+        if options.curve not in x.dims or options.time is not None:
+            raise XfmeError(
+                f"curve={options.curve!r} must be one of {listed(x.dims)}, and replaces time=."
+            )
+        return options.curve, Content.CURVES
+    is_ours = "quantity" in x.attrs and "n_tapers" in x.attrs
+    has_time = candidates(x.dims, "time", options.time)
+    if options.time is None and "frequency" in x.dims and (is_ours or not has_time):
+        return "frequency", Content.CURVES
+    return find_dim(x, "time", options.time, taken=options.replicate), Content.SERIES

@@ -1,0 +1,331 @@
+"""Draw one unit on given axes: as lines, as an image, or on the head."""
+
+from collections.abc import Sequence
+from functools import partial
+from typing import TYPE_CHECKING
+
+import numpy as np
+import xarray as xr
+
+from xfme._arrays import Array
+from xfme._errors import XfmeError, import_extra, listed
+from xfme._plots.limits import sign
+from xfme._plots.scale import Axis, Quantity, text, unit_label
+from xfme._questions.clusters import channel_positions
+from xfme._questions.correlation import correlation
+from xfme._results.kernels.variables import Status
+from xfme._results.view import FitView
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+    from matplotlib.axis import Axis as Ticks
+    from matplotlib.cm import ScalarMappable
+    from matplotlib.typing import ColorType
+
+
+_MOST_ROWS = 1000  # of an image; more are averaged or skipped before they are loaded
+_MOST_COLUMNS = 2048
+_MOST_TICKS = 24
+
+
+_LEAST_CHANNELS = 4
+_MARK = {"marker": "o", "markerfacecolor": "w", "markeredgecolor": "k", "linewidth": 0}
+
+
+def population(
+    ax: "Axes", unit: xr.Dataset, label: str | None, *, axis: Axis, quantity: Quantity
+) -> None:
+    """The population's curve within its band, and the spread of the replicates about it."""
+    mean = unit["population" if "population" in unit else "estimate"].values * quantity.factor
+    (line,) = ax.plot(axis.values, mean, linewidth=1.2, label=label or "population")
+    _fill(ax, unit, axis, quantity, line.get_color(), named=label is None)
+    if label is None and "random_sd" in unit:
+        spread, name = unit["random_sd"].values * quantity.factor, "± 1 SD between replicates"
+        for edge, legend in ((mean - spread, name), (mean + spread, None)):
+            ax.plot(axis.values, edge, "--", color="0.5", linewidth=0.7, zorder=1.5, label=legend)
+    axis.set_up(ax, "x")
+
+
+def difference(
+    ax: "Axes", unit: xr.Dataset, label: str | None, *, axis: Axis, quantity: Quantity
+) -> None:
+    """An effect or a change within its band, with marks where the band excludes zero."""
+    estimate, apart = unit["estimate"].values * quantity.factor, sign(unit).values != 0
+    ax.axhline(0, color="0.3", linewidth=0.7)
+    (line,) = ax.plot(axis.values, estimate, linewidth=0.8, label=label or "estimate")
+    _fill(ax, unit, axis, quantity, line.get_color(), named=label is None)
+    color, name = ("C3", "band excludes zero") if label is None else (line.get_color(), None)
+    ax.plot(axis.values[apart], estimate[apart], "o", color=color, markersize=3, label=name)
+    axis.set_up(ax, "x")
+
+
+def plain(
+    ax: "Axes", unit: xr.Dataset, label: str | None, *, axis: Axis, quantity: Quantity
+) -> None:
+    """A curve, within its band if it has one."""
+    estimate = unit["estimate"].values * quantity.factor
+    (line,) = ax.plot(axis.values, estimate, linewidth=1.3, label=label)
+    if "lower" in unit:
+        _fill(ax, unit, axis, quantity, line.get_color(), named=False)
+    axis.set_up(ax, "x")
+
+
+def peaks(
+    ax: "Axes", unit: xr.Dataset, label: str | None, *, axis: Axis, quantity: Quantity
+) -> None:
+    """A spectrum with the model that is fitted to it, and that model's aperiodic part."""
+    data, whole, aperiodic = (
+        unit[name].values * quantity.factor for name in ("estimate", "model", "aperiodic")
+    )
+    names = (None, label, None) if label else ("spectrum", "model", "aperiodic part")
+    (line,) = ax.plot(axis.values, whole, linewidth=1.3, label=names[1])
+    color = line.get_color()
+    ax.plot(axis.values, data, ".", color=color if label else "0.4", markersize=3, label=names[0])
+    ax.plot(axis.values, aperiodic, "--", color=color, linewidth=1, label=names[2])
+    ax.fill_between(axis.values, aperiodic, whole, color=color, alpha=0.15, linewidth=0)
+    axis.set_up(ax, "x")
+
+
+def subjects(ax: "Axes", unit: xr.Dataset, label: str | None, *, quantity: Quantity) -> None:
+    """A dot for each subject and level, joined within a subject, and each level's mean."""
+    values = unit["estimate"].transpose(..., "level").to_pandas() * quantity.factor
+    places = np.arange(values.shape[1]) + np.linspace(-0.08, 0.08, len(values))[:, None]
+    ax.plot(places.T, values.T, "o-", color="C0", alpha=0.45, markersize=3, linewidth=0.6)
+    ax.plot(range(values.shape[1]), values.mean(), "k_", markersize=26, mew=2, label="mean")
+    ax.set_xticks(range(values.shape[1]), list(map(text, values.columns)))
+    ax.set_xlim(-0.5, values.shape[1] - 0.5)
+
+
+def phase(ax: "Axes", unit: xr.Dataset, label: str | None, *, axis: Axis) -> None:
+    """The phase as dots, since it wraps. They are faint where there may be no coherence."""
+    angle, sure = unit["phase"].values, unit["lower"].values > 0
+    ax.axhline(0, color="0.3", linewidth=0.7)
+    name = label or "coherence above zero"
+    (dots,) = ax.plot(axis.values[sure], angle[sure], "o", markersize=3, label=name)
+    name = None if label else "coherence may be zero"  # type: ignore[assignment]
+    ax.plot(axis.values[~sure], angle[~sure], ".", color=dots.get_color(), alpha=0.25, label=name)
+    ax.set_yticks(np.pi * np.arange(-2, 3) / 2, ["-π", "-π/2", "0", "π/2", "π"])
+    ax.set_ylim(-1.05 * np.pi, 1.05 * np.pi)
+    axis.set_up(ax, "x")
+
+
+def intervals(ax: "Axes", unit: xr.Dataset, label: str | None, *, quantity: Quantity) -> None:
+    """One dot and whisker for each named band. Several units stand side by side."""
+    estimate, lower, upper = (
+        unit[name].values * quantity.factor for name in ("estimate", "lower", "upper")
+    )
+    places = np.arange(len(estimate))
+    name = label or f"{100 * unit.attrs['level']:g}% interval"
+    whiskers = estimate - lower, upper - estimate
+    ax.errorbar(places + 0.06 * len(ax.containers), estimate, whiskers, fmt="o", label=name)
+    ax.set_xticks(places, [text(band).replace(" (", "\n(") for band in unit["band"].values])
+    ax.set_xlim(-0.5, len(places) - 0.3)
+    if unit.attrs["is_difference"]:
+        ax.axhline(0, color="0.3", linewidth=0.7)
+
+
+def variance(ax: "Axes", unit: xr.Dataset, label: str | None, *, quantity: Quantity) -> None:
+    """The mean random and noise variance of the coefficients at each scale."""
+    scales, level = np.unique(unit["scale"].values, return_inverse=True)
+    random, noise = (
+        np.bincount(level, unit[name].values) / np.bincount(level) * quantity.factor**2
+        for name in ("random_variance", "noise_variance")
+    )
+    steps = np.arange(len(noise))
+    shown = np.where(random > 0, random, np.nan)
+    (line,) = ax.plot(steps, shown, "o-", markersize=4, label=label or "random effects")
+    color, name = ("0.4", "noise") if label is None else (line.get_color(), None)
+    ax.plot(steps, noise, "--", color=color, label=name)
+    if (noise > 0).any():
+        ax.set_yscale("log")
+        ax.yaxis.set_minor_formatter("")
+    every = slice(None, None, -(-len(steps) // 12))
+    ax.set_xticks(steps[every], ["level", *map(str, scales[1:])][every])
+    name = "Pair of wavelet scales" if "outer_dim" in unit.attrs else "Wavelet scale"
+    ax.set_xlabel(f"{name} (coarse to fine)")
+
+
+def variance_label(quantity: Quantity) -> str:
+    return unit_label("Variance", quantity.change and f"{quantity.change}²")
+
+
+def note_status(ax: "Axes", unit: xr.Dataset) -> None:
+    """Say why a panel is empty or doubtful."""
+    if status := Status(int(unit["status"].fillna(Status.NO_VALID_REPLICATES.value))):
+        words = status.name.lower().replace("_", " ")
+        ax.text(0.5, 0.5, words, transform=ax.transAxes, ha="center", color="0.35")
+
+
+def _fill(
+    ax: "Axes", band: xr.Dataset, axis: Axis, quantity: Quantity, color: "ColorType", named: bool
+) -> None:
+    kind = "simultaneous" if band.attrs["simultaneous"] else "pointwise"
+    label = f"{100 * band.attrs['level']:g}% {kind} band" if named else None
+    lower, upper = (band[name].values * quantity.factor for name in ("lower", "upper"))
+    ax.fill_between(axis.values, lower, upper, color=color, alpha=0.25, linewidth=0, label=label)
+
+
+def rows(
+    ax: "Axes", unit: xr.Dataset, *, dim: str, axis: Axis, quantity: Quantity, named: bool = False
+) -> "ScalarMappable":
+    """One row for each curve along `dim`. If they are to be `named`, many get a tick."""
+    curves, n = unit["estimate"], unit.sizes[dim]
+    windows = {dim: -(-n // _MOST_ROWS), axis.dim: -(-len(axis.values) // _MOST_COLUMNS)}
+    bare = curves.drop_vars(list(curves.coords)).transpose(dim, axis.dim)
+    bare = bare.assign_coords({dim: np.arange(float(n)), axis.dim: axis.values.astype(float)})
+    if max(windows.values()) > 1:
+        finite = bare.notnull().astype(float).coarsen(windows, boundary="pad").sum()  # type: ignore[attr-defined]
+        bare = bare.coarsen(windows, boundary="pad").sum() / finite.where(finite > 0)  # type: ignore[attr-defined]
+    values = np.ma.masked_invalid(bare.values * quantity.factor)
+    heights = np.minimum(np.arange(len(values) + 1) * windows[dim], n) - 0.5
+    edges = _edges(bare[axis.dim].values)
+    image = ax.pcolormesh(edges, heights, values, rasterized=True)
+    axis.set_up(ax, "x", edges)
+    ax.set_ylim(n - 0.5, -0.5)
+    _label_positions(ax.yaxis, curves[dim])
+    if named:
+        ax.set_yticks(np.arange(0, n, -(-n // _MOST_TICKS)))
+        ax.tick_params("y", labelsize="small")
+    return image
+
+
+def surface(
+    ax: "Axes", unit: xr.Dataset, *, axes: Sequence[Axis], quantity: Quantity
+) -> "ScalarMappable":
+    """A map over time and frequency, outlined where its band, if it has one, excludes zero."""
+    time, frequency = axes
+    unit = unit.transpose(frequency.dim, time.dim)
+    x, y = _edges(time.values), _edges(frequency.values)
+    values = np.ma.masked_invalid(unit["estimate"].values * quantity.factor)
+    image = ax.pcolormesh(x, y, values, rasterized=True)
+    if "lower" in unit:
+        side = np.pad(sign(unit).values, 1)
+        row, column = np.nonzero(np.diff(side[:, 1:-1], axis=0))
+        ax.hlines(y[row], x[column], x[column + 1], "k", linewidth=0.9)
+        row, column = np.nonzero(np.diff(side[1:-1], axis=1))
+        ax.vlines(x[column], y[row], y[row + 1], "k", linewidth=0.9)
+    if x.min() < 0 < x.max():
+        ax.axvline(0, color="0.3", linewidth=0.7, linestyle=":")
+    time.set_up(ax, "x", x)
+    frequency.set_up(ax, "y", y)
+    return image
+
+
+def replicate_matrix(ax: "Axes", unit: xr.Dataset) -> "ScalarMappable":
+    """The correlation between replicates, of evenly spaced ones where there are many."""
+    dim = FitView(unit).replicate
+    n = unit.sizes[dim]
+    values = correlation(unit.isel({dim: slice(None, None, -(-n // _MOST_ROWS))})).values
+    image = ax.imshow(values, extent=(-0.5, n - 0.5, n - 0.5, -0.5), interpolation="antialiased")
+    for ticks in (ax.xaxis, ax.yaxis):
+        _label_positions(ticks, unit[dim])
+    if unit[dim].dtype.kind not in "iu":
+        ax.tick_params("x", labelrotation=90)
+    return image
+
+
+def pair_matrix(ax: "Axes", unit: xr.Dataset, *, channels: Array) -> "ScalarMappable":
+    """Each pair's value on both sides of the diagonal, with a dot where it is `marked`."""
+    place = {label: number for number, label in enumerate(channels)}
+    first, second = (np.array([place[c] for c in unit[end].values]) for end in ("first", "second"))
+    values = np.full((len(channels),) * 2, np.nan)
+    values[second, first] = unit.attrs["mirror"] * unit["estimate"].values
+    values[first, second] = unit["estimate"].values
+    image = ax.imshow(np.ma.masked_invalid(values))
+    marked, size = unit["marked"].values, min(6, 75 / len(channels))
+    for x, y in ((first, second), (second, first)):
+        ax.plot(x[marked], y[marked], "o", color="w", mec="k", mew=size / 7, markersize=size)
+    shown = np.arange(0, len(channels), -(-len(channels) // _MOST_TICKS))
+    labels = [text(label) for label in channels[shown]]
+    ax.set_xticks(shown, labels, rotation=90, fontsize="x-small")
+    ax.set_yticks(shown, labels, fontsize="x-small")
+    return image
+
+
+def share_colors(
+    images: Sequence["ScalarMappable"], centered: bool, limit: float | None = None
+) -> None:
+    """Give all images one colour scale, which a few extreme values do not stretch."""
+    values = np.concatenate([np.ma.compressed(np.ma.asarray(i.get_array())) for i in images])
+    values = values[np.isfinite(values)]
+    low, high = np.quantile(values, [0.002, 0.998]) if len(values) else (0, 1)
+    if centered:
+        high = limit or max(-low, high) or 1
+        low = -high
+    for image in images:
+        image.set_cmap("RdBu_r" if centered else "viridis")
+        image.set_clim(low, high)
+
+
+def _edges(x: Array) -> Array:
+    return np.concatenate(
+        [[1.5 * x[0] - x[1] / 2], (x[1:] + x[:-1]) / 2, [1.5 * x[-1] - x[-2] / 2]]
+    )
+
+
+def _label_positions(ticks: "Ticks", coord: xr.DataArray) -> None:
+    """Label an image's axis with a coordinate, though its rows lie at positions 0, 1, ..."""
+    from matplotlib.ticker import MaxNLocator
+
+    ticks.set_label_text(text(str(coord.name).capitalize()))
+    ticks.set_major_locator(MaxNLocator("auto", steps=[1, 2, 5, 10], integer=True, min_n_ticks=1))
+    ticks.set_major_formatter(partial(_tick_label, coord.values))
+
+
+def _tick_label(labels: Array, position: float, _: object) -> str:
+    return text(labels[int(position)]) if position % 1 == 0 and 0 <= position < len(labels) else ""
+
+
+def placed_channels(view: FitView) -> tuple[FitView, Array]:
+    """The fit of the channels that have a position, and those positions."""
+    import_extra("mne", extra="mne")
+    if "channel" not in view.batch:
+        raise XfmeError(f"A scalp map needs a dimension 'channel'; this has {listed(view.batch)}.")
+    positions = channel_positions(view.fit, "channel")
+    placed = np.isfinite(positions).all(axis=1)
+    if _count_places(positions[placed]) < _LEAST_CHANNELS:
+        raise XfmeError(
+            f"A scalp map needs {_LEAST_CHANNELS} channels with a position (the coordinates "
+            "channel_x, channel_y and channel_z, in metres) or a name of the 10-05 system."
+        )
+    fit = view.fit.isel(channel=placed)
+    if len(types := set(np.ravel(fit.coords.get("channel_type", []))) - {""}) > 1:
+        raise XfmeError(
+            f"A scalp map shows one type of channel, not {listed(sorted(types))}; select one, as "
+            f"in fit.sel(channel=fit.channel_type == {min(types)!r})."
+        )
+    return FitView(fit), positions[placed]
+
+
+def scalp_map(
+    ax: "Axes", unit: xr.Dataset, *, positions: Array, quantity: Quantity
+) -> "ScalarMappable":
+    """Draw a scalp map, leaving out channels without a value and averaging those in one place."""
+    mne = import_extra("mne", extra="mne")
+    values = unit["estimate"].values * quantity.factor
+    known = np.isfinite(values)
+    if _count_places(positions[known]) < _LEAST_CHANNELS:
+        ax.set_axis_off()
+        ax.text(0.5, 0.5, "too few channels", transform=ax.transAxes, ha="center", color="0.35")
+        return ax.pcolormesh(np.ma.masked_all((1, 1)))
+    places, index = np.unique(positions[known].round(4), axis=0, return_inverse=True)
+    means = np.bincount(index, values[known]) / np.bincount(index)
+    names = [str(number) for number in range(len(places))]
+    montage = mne.channels.make_dig_montage(
+        dict(zip(names, places, strict=True)), coord_frame="head"
+    )
+    image, _ = mne.viz.plot_topomap(
+        means,
+        mne.create_info(names, 1.0, "eeg").set_montage(montage, verbose="error"),
+        mask=np.bincount(index, unit["marked"].values[known]) > 0,
+        mask_params=_MARK | {"markersize": 6 if len(places) < 40 else 4},
+        contours=0,
+        res=128,
+        axes=ax,
+        show=False,
+    )
+    return image
+
+
+def _count_places(positions: Array) -> int:
+    return len(np.unique(positions.round(4), axis=0))

@@ -1,0 +1,159 @@
+"""Spectra that change within a series."""
+
+from functools import partial
+from typing import Any, NamedTuple
+
+import xarray as xr
+
+from xfme._errors import MOST_SECONDS, XfmeError, check_choice, check_number, public
+from xfme._inputs.clock import PER_SAMPLE, time_unit, with_stamps
+from xfme._inputs.dimensions import find_dim, pick_variable, real_values
+from xfme._inputs.labels import carried_coords, keeps_habits, read_labels
+from xfme._quantities.kernels.fourier import Detrend, Spectrogram, Taper, Tapering
+from xfme._quantities.power import Series, Spectrum, in_order, map_last_axis
+
+LOG_SPECTROGRAM = "log-spectrogram"
+
+_STEPS_TO_A_WINDOW = 4
+
+
+class Windows(NamedTuple):
+    """Series, and the spectrogram to take of them."""
+
+    series: Series
+    spectrogram: Spectrogram
+
+    @property
+    def time(self) -> xr.Variable:
+        """The centres of the windows, on the series' own clock."""
+        series, unit = self.series, time_unit(self.series.unit)
+        centers = (_first_sample(series.x) + self.spectrogram.centers) / series.periodogram.fs
+        return xr.Variable("time", centers, {"long_name": "centre of the window", "units": unit})
+
+    def attrs(self, log: bool = True) -> dict[str, Any]:
+        made = self.series.periodogram
+        return self.series.attrs(log) | {
+            "quantity": LOG_SPECTROGRAM if log else "spectrogram",
+            "window": made.n_samples / made.fs,
+            "trial_samples": self.spectrogram.n_samples,
+            "step": self.spectrogram.step / made.fs,
+        }
+
+
+@public
+@keeps_habits
+def spectrogram(
+    x: xr.DataArray | xr.Dataset,
+    *,
+    window: float | None = None,
+    step: float | None = None,
+    time: str | None = None,
+    fs: float | None = None,
+    taper: Taper | None = None,
+    n_tapers: int | None = None,
+    bandwidth: float | None = None,
+    detrend: Detrend = "constant",
+    fmin: float | None = None,
+    fmax: float | None = None,
+    log: bool = True,
+) -> xr.DataArray:
+    """Take the `periodogram` of windows that slide along each series.
+
+    Only windows that lie wholly within the series are taken, as in `scipy.signal.spectrogram`.
+
+    Parameters
+    ----------
+    x
+        Real series, with any other dimensions.
+    window
+        The length of a window in seconds, rounded to whole samples. Its inverse is the distance
+        between frequencies.
+    step
+        The distance between windows in seconds; a quarter of a window unless given.
+    time, fs, taper, n_tapers, bandwidth, detrend, fmin, fmax, log
+        As for `periodogram`, for each window by itself.
+
+    Returns
+    -------
+    xarray.DataArray
+        The one-sided density along `time`, which holds the windows' centres, and `frequency`.
+
+    See Also
+    --------
+    periodogram : The spectrum of the whole series.
+    fit : With `window=`, fits these surfaces.
+
+    Notes
+    -----
+    Windows that overlap share their noise. A fit allows for that, so a short step costs time but
+    does not make tests anticonservative.
+
+    References
+    ----------
+    Thomson, D. J. (1982). Spectrum estimation and harmonic analysis. Proceedings of the IEEE 70(9),
+    1055-1096.
+
+    Examples
+    --------
+    >>> x = xfme.simulate(n_replicates=8, n_samples=256, fs=128.0).signal
+    >>> x.fme.spectrogram(window=1, step=0.5).time.values.tolist()
+    [0.5, 1.0, 1.5]
+    """
+    check_choice("log", log, (True, False))
+    if window is None:
+        raise XfmeError("A spectrogram needs the length of its windows, such as window=0.5.")
+    x = real_values(pick_variable(x, along=time, continuous=True))
+    spectrum = Spectrum(fs, Tapering(taper, n_tapers, bandwidth), detrend, fmin, fmax)
+    windows = read_windows(x, find_dim(x, "time", time), spectrum, window, step)
+    x, shape = windows.series.x, windows.spectrogram.shape
+    values = map_last_axis(partial(windows.spectrogram, log=log), x, shape[0] * shape[1])
+    coords = carried_coords(x, str(x.dims[-1]), ["time", "frequency"])
+    coords |= {"time": windows.time, "frequency": windows.series.frequency}
+    attrs = windows.attrs(log) | {"long_name": ("log " if log else "") + "power spectral density"}
+    dims = (*x.dims[:-1], "time", "frequency")
+    return xr.DataArray(values.reshape(*x.shape[:-1], *shape), coords, dims, x.name, attrs)
+
+
+def read_windows(
+    x: xr.DataArray, dim: str, spectrum: Spectrum, window: float, step: float | None, least: int = 1
+) -> Windows:
+    """Check a request for at least so many windows against the series."""
+    x, clock = in_order(x, dim, spectrum)
+    n_samples, fs = x.sizes[dim], clock.fs
+    length = round(check_number("window", window, 0, MOST_SECONDS) * fs)
+    longest = n_samples * _STEPS_TO_A_WINDOW // (_STEPS_TO_A_WINDOW + least - 1)
+    if not spectrum.least_samples <= length <= n_samples:
+        way = (
+            " It counts samples, since there is no sampling rate; pass fs=."
+            if clock.unit == PER_SAMPLE
+            else ""
+        )
+        raise XfmeError(
+            f"window={window:g} is too {'long' if length > n_samples else 'short'} for series of "
+            f"{n_samples / fs:g}; use {spectrum.least_samples / fs:.4g} to {longest / fs:.4g}.{way}"
+        )
+    hop = max(length // _STEPS_TO_A_WINDOW, 1)
+    if step is not None and not (hop := round(check_number("step", step, 0, MOST_SECONDS) * fs)):
+        raise XfmeError(f"step={step:g} is less than a sample; use at least {1 / fs:.4g}.")
+    made = Spectrogram(spectrum.periodogram(length, fs), n_samples, hop)
+    if made.shape[0] < least:
+        shortest = (n_samples - length) // (least - 1)
+        raise XfmeError(
+            f"window={window:g} and step={hop / fs:g} give {made.shape[0]} of the {least} windows "
+            f"that are needed; use a window of at most {longest / fs:.4g} with the default step"
+            f"{f', or a step of at most {shortest / fs:.4g}' if shortest else ''}."
+        )
+    return Windows(Series(x, made.periodogram, clock.unit), made)
+
+
+def _first_sample(x: xr.DataArray) -> float:
+    """How many samples after time 0 the series begin. Dates have no time 0, and give 0."""
+    dim = str(x.dims[-1])
+    stamps = read_labels(with_stamps(x, dim)[dim].variable)
+    if stamps.dtype.kind not in "iufm":
+        return 0.0
+    first, last = sorted(stamps[[0, -1]].astype(float))
+    if not first < last:
+        return 0.0
+    count = float(first / (last - first) * (len(stamps) - 1))
+    return round(count) if abs(count - round(count)) < 0.2 else count  # stamps may be rounded

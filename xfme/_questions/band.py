@@ -1,0 +1,173 @@
+"""Confidence bands, from a fit alone."""
+
+from collections.abc import Mapping, Sequence
+from typing import Any, TypeAlias
+
+import numpy as np
+import xarray as xr
+
+from xfme._arrays import Array, Sparse
+from xfme._errors import XfmeError, check_choice, check_number, located, public
+from xfme._inference.contrasts import Asked, At
+from xfme._inference.kernels.averages import Averages, windows
+from xfme._inference.kernels.wild_bootstrap import DEFAULT_FLIPS, N_RESAMPLES, Flips
+from xfme._inference.request import IN_UNITS, Inference, Scope, read_flips
+from xfme._quantities.power import in_range, taper_bandwidth
+from xfme._results.view import Baseline, FitView, selected_points, with_grid_labels
+
+Bands: TypeAlias = Mapping[str, tuple[float, float]]  # named ranges of frequency
+
+
+@public
+def band(
+    fit: xr.Dataset,
+    term: str | None = None,
+    *,
+    at: At | None = None,
+    level: float = 0.95,
+    simultaneous: bool = True,
+    resolution: float | None = None,
+    scope: Scope = "process",
+    across: str | Sequence[str] | None = None,
+    baseline: Baseline | None = None,
+    n_resamples: int = N_RESAMPLES,
+    seed: int = 0,
+) -> xr.Dataset:
+    """Give a confidence band for the population's curve or for an effect.
+
+    The band surrounds the unthresholded estimate, which is unbiased and therefore rougher
+    than `population` or `effect`. The same call always gives the same band.
+
+    With multitapers, the band is for the spectrum smoothed over their bandwidth, which the
+    result has as an attribute. A peak that is narrower lies above the band.
+
+    Parameters
+    ----------
+    fit
+        A fit. After a selection of frequencies or times, the band is simultaneous over those alone.
+    term
+        A term of the formula, or the population if None. A factor of several levels gives a
+        band for each along `term`, each at the stated level. A linear contrast such as
+        `"(k[b] + k[c]) / 2 - k[a]"` can name any level, the reference too.
+    at
+        Values of factors, such as `{"group": "patient"}`. The result is then the marginal mean
+        there, or the term's effect there, with every other factor at its average. A list of values
+        adds a dimension of that name.
+    level
+        The confidence level.
+    simultaneous
+        Whether the level holds for all frequencies at once, or for each by itself.
+    resolution
+        A width in Hz. The band is then for the curve's moving average over the bins within
+        half that width, which is cut short at the ends of the range.
+    scope
+        `"process"` is about the source of the trials: what another recording like this one would
+        show. `"recording"` is about the mean of the trials that were recorded. It leaves only
+        their noise as error, and is much narrower where they drift.
+    across
+        Dimensions, such as `"channel"`, over which the band is simultaneous too.
+        Bad and trigger channels then get no limits.
+    baseline
+        For a fit with `window=`: a start and a stop in seconds. Each frequency is taken less its
+        mean over the windows centred there, which need not be among those selected.
+    n_resamples, seed
+        As for `test`. They matter where the band comes from resampling, as in a study.
+
+    Returns
+    -------
+    xarray.Dataset
+        `estimate`, `lower` and `upper` along `frequency`, and `time` if the fit has it. The
+        coordinate `method` says for each unit whether they come from `"resampling"`, from the
+        variances of the `"model"`, or from the `"t distribution"` of the subjects' own values.
+
+    See Also
+    --------
+    test : One p-value for the whole curve.
+    band_power : Intervals for the mean over named frequency bands.
+
+    Notes
+    -----
+    The limits are `estimate ± t * standard_error`. For a simultaneous band, the t quantile is taken
+    at a smaller pointwise level. In a study that level comes from a wild bootstrap of the subjects,
+    with a cluster-robust standard error. In one recording it comes from the effective number of
+    independent frequencies.
+
+    References
+    ----------
+    Bell, R. M. and McCaffrey, D. F. (2002). Bias reduction in standard errors for linear regression
+    with multi-stage samples. Survey Methodology 28(2), 169-181.
+
+    Cameron, A. C., Gelbach, J. B. and Miller, D. L. (2008). Bootstrap-based improvements for
+    inference with clustered errors. The Review of Economics and Statistics 90(3), 414-427.
+
+    Hunter, D. (1976). An upper bound for the probability of a union. Journal of Applied Probability
+    13(3), 597-603.
+
+    Examples
+    --------
+    >>> truth = xfme.simulate(n_replicates=64)
+    >>> band = truth.signal.fme.fit().fme.band()
+    >>> bool(((band.lower < truth.population) & (truth.population < band.upper)).all())
+    True
+    """
+    check_choice("simultaneous", simultaneous, (True, False))
+    view = FitView(fit)
+    family: list[str] | None = [] if simultaneous else None
+    if across is not None:
+        if not simultaneous:
+            raise XfmeError("across= makes a band simultaneous; leave out simultaneous=False.")
+        family = view.family(across)
+    attrs: dict[str, Any] = {"simultaneous": int(simultaneous)}
+    if width := taper_bandwidth(fit.attrs):
+        attrs["bandwidth"] = width
+    averages = selected_points(view, baseline)
+    if resolution is not None:
+        attrs["resolution"] = check_number("resolution", resolution, low=0)
+        averages[-1] = Averages.of(_moving_average(view, attrs["resolution"]))
+    by_axis = dict(zip(view.dims, averages, strict=True))
+    flips = read_flips(n_resamples, seed)
+    result = intervals(Asked(view, term, at), by_axis, level, family, scope, flips)
+    if baseline is not None:
+        result = with_units(result, view.units("baseline"))
+    return with_grid_labels(result, view, *view.dims).assign_attrs(attrs)
+
+
+def intervals(
+    asked: Asked,
+    averages: Mapping[str, Averages],
+    level: float,
+    family: list[str] | None,
+    scope: Scope = "process",
+    flips: Flips = DEFAULT_FLIPS,
+) -> xr.Dataset:
+    """`Inference.intervals` for each column of a term, with its label and its units."""
+    inference = Inference(asked.view, asked.each(), flips, scope)
+    result = asked.label(inference.intervals(averages, level, family))
+    return with_units(result, asked.view.units(asked.term))
+
+
+def band_places(view: FitView, bands: Bands) -> list[Array]:
+    """The places of each named band among the selected frequencies."""
+    if not isinstance(bands, Mapping) or not bands:
+        raise XfmeError(f"bands must be like {{'alpha': (8, 13)}}, not {bands!r}.")
+    places = []
+    for name, edges in bands.items():
+        if np.shape(edges) != (2,):
+            raise XfmeError(f"The band {name!r} must be a pair of frequencies, not {edges!r}.")
+        with located(f"The band {name!r} is unusable"):
+            places.append(in_range(view.axis, *edges, least=1))
+    return places
+
+
+def _moving_average(view: FitView, width: float) -> Sparse:
+    """Average over the selected points within half the width of each."""
+    order = np.argsort(view.axis)
+    ordered, bins, reach = view.axis[order], view.bins[order], width / 2 * (1 + 1e-9)
+    starts = np.searchsorted(ordered, view.axis - reach)
+    stops = np.searchsorted(ordered, view.axis + reach, side="right")
+    return windows(starts, stops, len(bins)) @ windows(bins, bins + 1, view.basis.axes[-1].n)
+
+
+def with_units(result: xr.Dataset, units: str) -> xr.Dataset:
+    """Give the estimate, its limits and its error their units."""
+    return result.assign({k: result[k].assign_attrs(units=units) for k in IN_UNITS if k in result})

@@ -1,0 +1,174 @@
+"""Power in named frequency bands, with the columns that a paper reports."""
+
+from collections.abc import Callable, Mapping, Sequence
+from functools import partial
+from typing import Literal, TypeAlias
+
+import numpy as np
+import scipy
+import xarray as xr
+
+from xfme._arrays import Array
+from xfme._errors import XfmeError, check_choice, public
+from xfme._inference.contrasts import Asked, At
+from xfme._inference.kernels import engines
+from xfme._inference.kernels.averages import Averages
+from xfme._inference.kernels.engines import Query
+from xfme._inference.kernels.wild_bootstrap import N_RESAMPLES
+from xfme._inference.request import Adjust, Reporting, Scope, read_flips
+from xfme._questions.band import Bands, band_places, intervals, with_units
+from xfme._questions.measure import measured
+from xfme._results.view import Baseline, FitView, outer_averages, with_outer_labels
+
+PowerKind: TypeAlias = Literal["density", "absolute", "relative"]
+
+
+@public
+def band_power(
+    fit: xr.Dataset,
+    bands: Bands,
+    term: str | None = None,
+    *,
+    kind: PowerKind = "density",
+    at: At | None = None,
+    level: float = 0.95,
+    scope: Scope = "process",
+    baseline: Baseline | None = None,
+    during: Baseline | None = None,
+    adjust: Adjust | None = None,
+    across: str | Sequence[str] | None = None,
+    n_resamples: int = N_RESAMPLES,
+    seed: int = 0,
+) -> xr.Dataset:
+    """Estimate the log power in named frequency bands, or its change with a term.
+
+    Results are natural logs; multiply by 10 / log(10) for decibels. A pooled fit gives the t test
+    and interval of the subjects' own values, which are Welch's for two groups.
+
+    Parameters
+    ----------
+    fit
+        A fit.
+    bands
+        The lowest and highest frequency of each band, by name. Both ends are included.
+    term, at
+        As for `band`.
+    kind
+        `"density"` is the mean of the log density over the band. `"absolute"` is the log of the
+        band's integral, and `"relative"` the log of its share of the selected frequencies. These
+        two are instances of `measure`.
+    level
+        The confidence level of each interval by itself.
+    scope, baseline
+        As for `band`.
+    during
+        For a fit with `window=`: a start and a stop in seconds, for one mean over the windows
+        centred there. Without it each band has a time course. That of the density has only
+        `estimate` and limits, which hold at all the selected times at once.
+    adjust, n_resamples, seed
+        As for `test`. The limits are not adjusted.
+    across
+        The dimensions that form one family for `adjust`; unless given, the units and `band`.
+
+    Returns
+    -------
+    xarray.Dataset
+        Along `band`: `estimate`, `lower`, `upper`, `standard_error`, `df`, and as `n` the subjects
+        behind the estimate, or a recording's replicates. A term or a baseline adds `p_value`, and
+        in a study `effect_size`, the estimate over the SD of the subjects' own values. What
+        cannot be estimated is NaN, and `summary` says why.
+
+    See Also
+    --------
+    measure : Any other number that is computed from a spectrum.
+    parameterize : Peaks, apart from the aperiodic background.
+    combine : Regions of channels.
+
+    Notes
+    -----
+    The mean of the log density weighs all bins of a band alike, whereas absolute power is dominated
+    by its strongest bins. Relative power depends on the selected frequencies, so select the range
+    that your field uses as the total.
+
+    References
+    ----------
+    Welch, B. L. (1947). The generalization of 'Student's' problem when several different population
+    variances are involved. Biometrika 34(1-2), 28-35.
+
+    Bell, R. M. and McCaffrey, D. F. (2002). Bias reduction in standard errors for linear regression
+    with multi-stage samples. Survey Methodology 28(2), 169-181.
+
+    Westfall, P. H. and Young, S. S. (1993). Resampling-Based Multiple Testing: Examples and Methods
+    for p-Value Adjustment. Wiley.
+
+    Examples
+    --------
+    >>> fit = xfme.simulate(fs=250.0).signal.fme.fit()
+    >>> power = fit.fme.band_power({"alpha": (8, 13), "beta": (13, 30)})
+    >>> bool(power.lower.sel(band="alpha") > power.upper.sel(band="beta"))
+    True
+    """
+    check_choice("kind", kind, ("density", "absolute", "relative"))
+    view = FitView(fit)
+    places, flips = band_places(view, bands), read_flips(n_resamples, seed)
+    reporting = Reporting(Asked(view, term, at), baseline, level, adjust, across, flips)
+    units = view.units("difference" if reporting.is_difference or kind == "relative" else None)
+    if kind == "density":
+        result = with_outer_labels(_density(reporting, places, scope, during), view, during)
+    elif scope != "process":
+        raise XfmeError(f"kind={kind!r} needs the default scope.")
+    else:
+        result = measured(reporting, power_function(view, bands, kind), during)
+        units = units.replace("/Hz", "")
+    lowest, highest = np.array([np.sort(view.axis[inside])[[0, -1]] for inside in places]).T
+    coords = {
+        "band": np.array(list(map(str, bands)), object),
+        "fmin": ("band", lowest),
+        "fmax": ("band", highest),
+    }
+    return with_units(result, units).assign_coords(coords)
+
+
+def _density(
+    reporting: Reporting, places: list[Array], scope: Scope, during: Baseline | None
+) -> xr.Dataset:
+    view, level = reporting.asked.view, reporting.level
+    n = view.basis.axes[-1].n
+    rows = [np.bincount(view.bins[inside], minlength=n)[None] / len(inside) for inside in places]
+    outer = outer_averages(view, reporting.baseline, during)
+    if "window" in view.fit.attrs and len(outer[view.dims[0]]) > 1:
+        if reporting.adjust:
+            raise XfmeError("A time course has no p-value to adjust; give during=, or use test().")
+        each = [outer | {"band": Averages.of(row)} for row in rows]
+        courses = [intervals(reporting.asked, part, level, [], scope) for part in each]
+        return xr.concat(courses, "band", coords="minimal", compat="override")
+    averages = outer | {"band": Averages.of(np.vstack(rows))}
+    query = Query(tuple(averages.values()), view.basis, view.noise, reporting.flips)
+    sizes = {dim: len(along) for dim, along in averages.items()}
+    return reporting.columns(partial(engines.averaged, query, 1 - level), sizes, scope)
+
+
+def power_function(
+    view: FitView, bands: Bands, kind: PowerKind
+) -> Callable[[xr.DataArray], xr.DataArray]:
+    """Band power as a function of curves (curve, frequency), for `measure`."""
+    if kind != "density" and view.is_of_pairs:
+        raise XfmeError(f"kind={kind!r} needs spectra, and this is a fit of pairs.")
+    if kind != "density" and not np.ptp(view.bins):
+        raise XfmeError(f"kind={kind!r} needs at least two selected frequencies.")
+    width = float(np.ptp(view.axis) / max(np.ptp(view.bins), 1))
+    return partial(
+        _power, dict(zip(map(str, bands), band_places(view, bands), strict=True)), kind, width
+    )
+
+
+def _power(
+    places: Mapping[str, Array], kind: PowerKind, width: float, curves: xr.DataArray
+) -> xr.DataArray:
+    reduce = np.mean if kind == "density" else scipy.special.logsumexp
+    power = np.column_stack([reduce(curves.values[:, at], axis=1) for at in places.values()])
+    if kind == "absolute":
+        power += np.log(width)
+    elif kind == "relative":
+        power -= reduce(curves.values, axis=1, keepdims=True)
+    return xr.DataArray(power, {"band": np.array(list(places), object)}, (curves.dims[0], "band"))

@@ -1,0 +1,247 @@
+"""Any number that a function takes from a spectrum, with its interval."""
+
+import itertools
+import json
+import math
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from functools import partial
+from typing import Any, TypeAlias
+
+import numpy as np
+import xarray as xr
+
+from xfme._arrays import Array
+from xfme._errors import XfmeError, listed, public
+from xfme._inference.contrasts import CONTRAST, WEIGHT, Asked, At, Contrasts, Setting, unit_rows
+from xfme._inference.kernels import engines
+from xfme._inference.kernels.averages import Averages, apply_all
+from xfme._inference.kernels.wild_bootstrap import N_RESAMPLES
+from xfme._inference.request import Adjust, Reporting, map_estimates, read_flips, why_no_cells
+from xfme._results.schema import MEMBER
+from xfme._results.view import Baseline, FitView, outer_averages, selected_points, with_outer_labels
+from xfme._study.kernels import regression
+from xfme._wavelets.kernels.basis import GridBasis
+
+CurveFunction: TypeAlias = Callable[[xr.DataArray], xr.DataArray]
+
+_CURVE, _CONDITION = "_curve", "_condition"
+
+
+@public
+def measure(
+    fit: xr.Dataset,
+    function: CurveFunction,
+    term: str | None = None,
+    *,
+    at: At | None = None,
+    level: float = 0.95,
+    baseline: Baseline | None = None,
+    during: Baseline | None = None,
+    adjust: Adjust | None = None,
+    across: str | Sequence[str] | None = None,
+    n_resamples: int = N_RESAMPLES,
+    seed: int = 0,
+) -> xr.Dataset:
+    """Estimate any number that is computed from a spectrum, or its change with a term.
+
+    In a study, the number is taken from each subject's unthresholded curve in each condition, and
+    those values are analysed as `band_power` analyses its own. In one recording it is taken from
+    each condition's curve, and its error comes from the scatter between the cells.
+
+    Parameters
+    ----------
+    fit
+        A fit. The function sees only the selected frequencies.
+    function
+        Takes a DataArray of natural-log curves, and reduces its dimension `frequency`. It may add
+        dimensions. Where it gives NaN for a subject, that subject is left out.
+    term
+        A term or a contrast. For a covariate of the trials, the result is the change over one unit.
+    at, level, baseline, during, adjust, across, n_resamples, seed
+        As for `band_power`.
+
+    Returns
+    -------
+    xarray.Dataset
+        The variables of `band_power`.
+
+    See Also
+    --------
+    band_power : Mean, absolute and relative power.
+    parameterize : The aperiodic exponent and peaks.
+
+    Notes
+    -----
+    In one recording the standard error is by the delta method, with a finite difference as large as
+    the error itself, so the function need not be smooth. A nonlinear function of a noisy curve is
+    biased, the more so with few trials.
+
+    References
+    ----------
+    Welch, B. L. (1947). The generalization of 'Student's' problem when several different population
+    variances are involved. Biometrika 34(1-2), 28-35.
+
+    Bell, R. M. and McCaffrey, D. F. (2002). Bias reduction in standard errors for linear regression
+    with multi-stage samples. Survey Methodology 28(2), 169-181.
+
+    Examples
+    --------
+    >>> def ratio(curves):
+    ...     power = np.exp(curves)
+    ...     theta, beta = (power.sel(frequency=slice(*ends)) for ends in ((4, 8), (13, 30)))
+    ...     return np.log(theta.mean("frequency") / beta.mean("frequency"))
+    >>> x = xfme.simulate(batch={"subject": 8}).signal
+    >>> int(x.fme.fit().fme.pool("subject").fme.measure(ratio).n)
+    8
+    """
+    asked, flips = Asked(FitView(fit), term, at), read_flips(n_resamples, seed)
+    return measured(Reporting(asked, baseline, level, adjust, across, flips), function, during)
+
+
+def measured(reporting: Reporting, function: CurveFunction, during: Baseline | None) -> xr.Dataset:
+    """Estimate what a function computes from the curves, with all the columns of a table."""
+    view = reporting.asked.view
+    if reason := why_no_cells(view):
+        raise XfmeError(f"This needs independent cells, but {reason}.")
+    taking = _MeasureOnCoefficients.of(view, function, reporting.baseline, during)
+    example, sizes = taking.outline(view)
+    kernel = partial(engines.measured, taking, math.prod(sizes.values()))
+    conditions = _conditions(reporting.asked), [_CONDITION, WEIGHT + _CONDITION]
+    result = reporting.columns(kernel, sizes, more=[conditions])
+    return with_outer_labels(result.assign_coords(example.coords), view, during)
+
+
+def session_values(
+    view: FitView,
+    function: CurveFunction,
+    at: At,
+    baseline: Baseline | None,
+    during: Baseline | None,
+) -> xr.Dataset:
+    """Apply a function to each session of a study, at each setting, and return it as `estimate`."""
+    if not view.keeps_sessions or view.fit.sizes.get(view.replicate) != view.fit.sizes[MEMBER]:
+        raise XfmeError("The subjects' own values need a pooled fit with all of its sessions.")
+    asked, taking = (
+        Asked(view, None, at),
+        _MeasureOnCoefficients.of(view, function, baseline, during),
+    )
+    (example, sizes), conditions = taking.outline(view), _conditions(asked)
+    (values,) = map_estimates(
+        partial(regression.session_values, taking, math.prod(sizes.values())),
+        view,
+        asked.each(),
+        [({view.replicate: view.fit.sizes[MEMBER], CONTRAST: len(asked.settings), **sizes}, float)],
+        more=[(conditions, [_CONDITION, WEIGHT + _CONDITION])],
+    )
+    result = asked.label(xr.Dataset({"estimate": values}, example.coords))
+    labels = {
+        k: coord
+        for k, coord in view.fit.coords.variables.items()
+        if coord.dims == (view.replicate,)
+    }
+    return with_outer_labels(result.assign_coords(labels), view, during)
+
+
+def all_conditions(view: FitView) -> dict[str, list[str] | list[int]]:
+    """The levels of each factor of the trials' formula, for `at`."""
+    indicators = json.loads(view.fit.attrs.get("indicator_terms", "[]"))
+    names = dict.fromkeys(name for term in view.stages[0] for name in view.coding.factors[term])
+    levels: dict[str, Any] = {name: [0, 1] for name in indicators} | view.coding.levels
+    return {name: levels[name] for name in names if name in levels}
+
+
+@dataclass(frozen=True)
+class _MeasureOnCoefficients:
+    """A user's function, from coefficients (curve, coefficient) to numbers (curve, number)."""
+
+    function: CurveFunction
+    basis: GridBasis
+    outer: Sequence[Averages]  # over time, which act on the numbers
+    bins: Averages
+    dim: str
+    axis: Array
+
+    @classmethod
+    def of(
+        cls,
+        view: FitView,
+        function: CurveFunction,
+        baseline: Baseline | None,
+        during: Baseline | None,
+    ) -> "_MeasureOnCoefficients":
+        if not callable(function):
+            raise XfmeError(f"measure() needs a function of the curves, not {function!r}.")
+        outer, bins = outer_averages(view, baseline, during), selected_points(view, None)[-1]
+        return cls(function, view.basis, [*outer.values()], bins, view.curve, view.axis)
+
+    def __call__(self, coefficients: Array) -> Array:
+        grid = self.basis.inverse(coefficients).reshape(-1, self.basis.axes[-1].n)
+        values = self._apply(apply_all([self.bins], grid)).values.astype(float)
+        values = values.reshape(len(coefficients), len(grid) // len(coefficients), -1)
+        if self.outer:
+            by_time = values.swapaxes(1, 2).reshape(-1, values.shape[1])
+            averages = apply_all(self.outer, by_time)
+            values = averages.reshape(len(values), -1, averages.shape[1]).swapaxes(1, 2)
+        return values.reshape(len(values), -1)
+
+    def outline(self, view: FitView) -> tuple[xr.DataArray, dict[str, int]]:
+        """One curve's result, which shows the labels, and the sizes of all the numbers."""
+        with np.errstate(all="ignore"):
+            falling = -np.log(np.arange(1.0, 1 + len(self.axis)))
+            result = self._apply(np.array([falling, falling]))[0]
+        if clash := [dim for dim in result.dims if dim in (*view.batch, *view.dims, "term")]:
+            raise XfmeError(f"The result needs the name {listed(clash)}; the function adds it.")
+        sizes = dict(zip(view.dims, map(len, self.outer), strict=False))
+        sizes |= {str(dim): size for dim, size in result.sizes.items()}
+        return result.drop_vars(
+            [name for name, coord in result.coords.items() if not coord.dims]
+        ), sizes
+
+    def _apply(self, curves: Array) -> xr.DataArray:
+        result = self.function(xr.DataArray(curves, {self.dim: self.axis}, (_CURVE, self.dim)))
+        if (
+            not isinstance(result, xr.DataArray)
+            or self.dim in result.dims
+            or _CURVE not in result.dims
+        ):
+            raise XfmeError(
+                f"The function must return a DataArray in which only {self.dim!r} is reduced, "
+                f"as curves.mean({self.dim!r}) does."
+            )
+        return result.transpose(_CURVE, ...)
+
+
+def _conditions(asked: Asked) -> xr.DataArray:
+    """The curves of a session that a question is about, as weights on its own parameters."""
+    view, factors = asked.view, asked.view.coding.factors
+    within, settings = view.stages[0], asked.settings
+    varied = {name for term in asked.parameters for name in factors.get(term, {})}
+    if not any(settings):  # the effect is then that at the reference of what it interacts with
+        varied = {
+            name for term in within if varied & factors[term].keys() for name in factors[term]
+        }
+    values: dict[str, Sequence[str | float]] = {
+        name: list(dict.fromkeys(setting[name] for setting in settings))
+        for name in settings[0]
+        if any(name in factors[term] for term in within)
+    }
+    values |= {name: levels for name, levels in all_conditions(view).items() if name in varied}
+    grid: list[Setting] = [
+        dict(zip(values, setting, strict=True)) for setting in itertools.product(*values.values())
+    ]
+    rows = Contrasts.at(view, np.eye(len(view.parameters))[:1], grid).weights
+    # Any other covariate is moved half a unit to either side of its mean.
+    moved = [term for term in within if (varied - values.keys()) & factors[term].keys()]
+    if moved:
+        steps = [
+            0.5 * Contrasts.at(view, unit_rows(view, [name]), grid).weights
+            for name in sorted(varied - values.keys())
+            if name in within
+        ]
+        both = [rows + sign * step for step in steps for sign in (1, -1)]
+        if not both or any(len(factors[term].keys() - values.keys()) > 1 for term in moved):
+            raise XfmeError("A measure cannot follow a product of covariates; fix one with at=.")
+        rows = xr.Variable.concat(both, CONTRAST)
+    rows = rows.isel({WEIGHT: slice(1 + len(within))})
+    return xr.DataArray(rows).rename({CONTRAST: _CONDITION, WEIGHT: WEIGHT + _CONDITION})

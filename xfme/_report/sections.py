@@ -1,0 +1,308 @@
+"""The report's figures and tables: of the population, of each finding, and of the replicates."""
+
+import itertools
+from collections.abc import Iterator
+from functools import partial
+from typing import TYPE_CHECKING
+
+import numpy as np
+import pandas as pd
+
+from xfme._arrays import Array
+from xfme._design.coding import split_interaction
+from xfme._errors import counted
+from xfme._plots.limits import Question, is_additive, is_complex, stretch
+from xfme._plots.plot import Plots
+from xfme._plots.scale import curve_axes, text
+from xfme._questions.table import Tabulation, customary_bands
+from xfme._report import markup, wording
+from xfme._report.findings import MOST_DETAILED, Finding, Units
+from xfme._results.schema import MEMBER
+from xfme._results.view import FitView
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+
+_MOST_LEVELS = 6
+_MOST_IN_A_ROW = 3
+_LEAST_MAPPED = {"channel": 8, "pair": 6}
+
+
+_MOST_NAMED = 40
+_TRIALS, _WORTH = "replicates", "effective sample size"
+
+
+def population(units: Units, rows: Array) -> Iterator[str]:
+    """All units at a glance, and some `rows` in full."""
+    view, few = units.view, rows[:MOST_DETAILED]
+    yield markup.heading("Population")
+    yield from _all_units(units, Question(), int(rows[0]))
+    is_map = len(curve_axes(view)) == 2
+    caption = "The population's curve, with its band."
+    yield markup.figure(
+        units.plots(few).spectrum(col_wrap=_wrap(few)),
+        ("The population over time and frequency." if is_map else caption) + _of(units, few),
+    )
+    if is_complex(view):
+        yield markup.figure(
+            units.plots(few).phase(col_wrap=_wrap(few)),
+            "The phase, which is negative where the second channel lags. A delay gives a slope; "
+            "volume conduction and a common reference give 0 or π.",
+        )
+        imaginary = Plots(units.pick(few).sel({view.outer: "imag"}), units.figure)
+        yield markup.figure(
+            imaginary.spectrum(col_wrap=_wrap(few)),
+            "The imaginary part of the coherency, which instantaneous mixing alone cannot produce.",
+        )
+
+
+def finding(units: Units, found: Finding) -> Iterator[str]:
+    """Yield the figures and tables of one question; only its bands if nothing was found."""
+    view, question = units.view, found.question
+    rows = (found.ranked if len(found.ranked) else units.spread)[:_MOST_IN_A_ROW]
+    yield markup.heading(wording.title(view, question))
+    terms = [None] if question.term is None else view.terms(question.term)[:_MOST_LEVELS]
+    for term in terms:
+        of_term = question._replace(term=term, resolution=_resolution(units, found))
+        if len(found.found):
+            yield from _all_units(units, of_term, int(rows[0]), found)
+        yield from _some_units(units, of_term, rows, len(found.found) >= len(rows))
+    if question.term is not None and len(found.found) and _has_levels(units, question.term):
+        few = rows[:1] if len(curve_axes(view)) == 2 else rows
+        yield markup.figure_if_possible(
+            partial(units.plots(few).conditions, question.term, baseline=question.baseline),
+            "Each level's own curve, with any other terms at their average.",
+        )
+    if question.term is not None and len(found.found) and not is_complex(view):
+        yield from _band_tables(units, question, rows)
+    if len(units) > 1:
+        tests = units.labelled(found.tests.sort_values(["p_value", "p_unadjusted"]))
+        yield markup.table(tests, f"The test in each {units.noun}")
+
+
+def _band_tables(units: Units, question: Question, rows: Array) -> Iterator[str]:
+    """The customary bands in the clearest units; for a factor, between every two of its levels."""
+    view, term = FitView(units.pick(rows)), str(question.term)
+    bands, levels = customary_bands(view), view.coding.levels.get(term, [])
+    if not bands or len(curve_axes(view)) == 2:
+        return
+    pairs = [f"{term}[{b}] - {term}[{a}]" for a, b in itertools.combinations(levels, 2)]
+    wanted = Tabulation(bands, {}, baseline=question.baseline)
+    terms = pairs if 2 < len(levels) <= _MOST_LEVELS else [term]
+    table = pd.concat([wanted.estimates(view, contrast, None) for contrast in terms])
+    shown = [*view.batch, "term", "band", "estimate", "lower", "upper", "units", "p_value"]
+    yield markup.table(table[[*shown, *table.columns.intersection(["effect_size"])]])
+    yield markup.note(
+        "The mean over each customary band, with its 95% interval. Nothing here is adjusted"
+        + (", and these units were chosen from the data" if len(rows) < len(units) else "")
+        + "; the command xfme table gives all of them, with adjusted p-values."
+    )
+
+
+def _some_units(units: Units, question: Question, rows: Array, found: bool) -> Iterator[str]:
+    plots, axes = units.plots(rows), curve_axes(units.view)
+    term, baseline, resolution = question.term, question.baseline, question.resolution
+    draw = plots.spectrum if term is None else partial(plots.effect, term)
+    caption = "The estimate, outlined where" if len(axes) == 2 else "Dots mark where"
+    caption += " the 95% band excludes zero."
+    if resolution:
+        caption += f" Both are averaged over {resolution:.3g} {axes[-1].units}."
+    if len(units) > 1:
+        caption += f" Unlike the findings, each panel allows for its own {units.noun} alone."
+    which = " These have the " + ("clearest findings." if found else "smallest p-values.")
+    yield markup.figure(
+        draw(baseline=baseline, resolution=resolution),
+        caption + (which if len(rows) < len(units) else ""),
+    )
+    if len(axes) == 2:
+        yield markup.figure(
+            units.plots(rows[:2]).band_power(units.bands, term=term, baseline=baseline),
+            "The time course of each band, with limits that hold at all times at once.",
+        )
+
+
+def _all_units(
+    units: Units, question: Question, row: int, found: Finding | None = None
+) -> Iterator[str]:
+    """A matrix of pairs, a map of the scalp, or else a row for each unit."""
+    view, (term, baseline, *_) = units.view, question
+    if len(units) == 1:
+        return
+    dim = "pair" if "pair" in view.batch else "channel"
+    if view.fit.sizes.get(dim, 1) >= _LEAST_MAPPED[dim] and len(view.bins) > 1:
+        is_mapped = dim == "pair" or np.isfinite(units.positions).any()
+        yield from [_maps(units, question, dim, row, found)] if is_mapped else []
+        if is_mapped and len(view.batch) == 1 and (term is None or len(curve_axes(view)) == 2):
+            return  # the rows would add little
+    selected = np.atleast_1d(view.fit.coords.get("term", []))
+    if term is None or term in selected:
+        plots = Plots(units.pick(units.usable), units.figure)
+        yield markup.figure_if_possible(
+            partial(plots.overview, term, baseline=baseline),
+            f"The estimate in each {units.noun}.",
+        )
+
+
+def _maps(units: Units, question: Question, dim: str, row: int, found: Finding | None) -> str:
+    fit, place = units.along(dim, row)
+    caption, axes = "The mean over each band.", curve_axes(units.view)
+    if len(axes) == 2:
+        times = found.regions[0].extent[0] if found and found.regions else slice(None)
+        fit, span = fit.isel({axes[0].dim: times}), stretch(axes[0].values[times], axes[0].units)
+        caption = f"The mean over each band and over {span}"
+        caption += "." if times == slice(None) else ", a span that was chosen from these data."
+    if question.is_difference:
+        caption += f" White dots mark significant {dim}s, allowing for all those of one panel."
+    if dim == "pair":
+        draw = partial(Plots(fit, units.figure).pairs, units.bands, term=question.term)
+    else:
+        if "channel_type" in fit.coords and fit["channel_type"].ndim == 1:
+            types = fit["channel_type"].values
+            fit = fit.isel(channel=types == types[units.cells(np.array([row]))[dim][0]])
+        plots = Plots(fit, units.figure)
+        draw = partial(plots.scalp, units.bands, term=question.term, baseline=question.baseline)
+    return markup.figure_if_possible(draw, caption + place)
+
+
+def _resolution(units: Units, found: Finding) -> float | None:
+    """Return the smoothing, in Hz, at which the first finding stood out; None for none."""
+    axis = curve_axes(units.view)[-1]
+    is_smoothed = found.regions and axis.dim == units.view.curve
+    return (axis.span(found.regions[0].widths[-1]) or None) if is_smoothed else None
+
+
+def _has_levels(units: Units, term: str) -> bool:
+    view = units.view
+    return is_additive(view, term) and all(
+        any(name in view.contrasts for name, family in view.families.items() if family == factor)
+        for factor in split_interaction(term)
+    )
+
+
+def _wrap(rows: Array) -> int:
+    return 2 if len(rows) == 4 else _MOST_IN_A_ROW
+
+
+def _of(units: Units, rows: Array) -> str:
+    return (
+        f" Shown are {len(rows)} of the {len(units)} {units.noun}s."
+        if len(rows) < len(units)
+        else ""
+    )
+
+
+def drift(units: Units) -> str:
+    """How much the correlation between trials costs; empty if the fit does not tell."""
+    fit = units.view.fit
+    if units.is_pooled and "pooled_effective" not in fit:
+        return ""
+    if units.is_pooled:
+        used, worth = (
+            fit[name].values.ravel() for name in ("pooled_replicates", "pooled_effective")
+        )
+        where = f"fits of one {units.view.replicate}" + (
+            f" and {units.noun}" if len(units) > 1 else ""
+        )
+    else:
+        used, worth = units.table[["n_replicates", "effective_replicates"]].to_numpy().T
+        where = f"{units.noun}s"
+    fitted = np.isfinite(worth)
+    correlated = fitted & (worth < used - 0.5)
+    if not correlated.any():
+        is_assumed = fit.attrs["correlation"] == "independent" and "groups" not in fit.attrs
+        words = "taken to be independent" if is_assumed else "not found to drift or cluster"
+        return f"Replicates were {words}." if fitted.any() else ""
+    share = f" in {correlated.sum()} of {fitted.sum()} {where}" if fitted.sum() > 1 else ""
+    return (
+        f"Replicates drift or cluster{share}. {'There, ' if share else ''}"
+        f"{np.median(used[correlated]):.0f} replicates are {'typically ' if share else ''}worth "
+        f"{np.median(worth[correlated]):.0f} independent ones for the mean, which bands and tests "
+        "allow for."
+    )
+
+
+def session_checks(units: Units) -> str:
+    """What a pooled fit still knows of its sessions' checks."""
+    fit, dim = units.view.fit, units.view.replicate
+    words = f"For each {dim}'s own checks, report on the fit before pooling."
+    if "pooled_outliers" not in fit or not (share := float(fit["pooled_outliers"].mean())):
+        return words
+    fate = "left out" if fit.attrs.get("outliers") == "exclude" else "kept"
+    return f"Within {dim}s, {100 * share:.2g}% of replicates were outlying, and {fate}. {words}"
+
+
+def trials(units: Units) -> Iterator[str]:
+    """The units whose replicates are the most correlated, or else the first."""
+    fit, table = units.view.fit, units.table.iloc[units.usable]
+    worth = (table["effective_replicates"] / table["n_replicates"]).fillna(1).to_numpy()
+    order = np.argsort(worth, kind="stable")[: MOST_DETAILED // 2]
+    correlated = units.usable[order[worth[order] < 1]]
+    which = (
+        f" These are the {units.noun}s with the most correlation."
+        if len(correlated) and len(order) < len(table)
+        else ""
+    )
+    yield markup.heading("Replicates")
+    if "predicted" in fit:
+        yield markup.figure(
+            units.plots(units.usable[order]).predicted(),
+            "Each replicate's predicted curve, less the population's. Patches that span many rows "
+            f"are drift, and grey rows were left out.{which}",
+        )
+    if len(correlated):
+        caption = "The fitted correlation between replicates."
+        yield markup.figure(units.plots(correlated).correlation(), caption)
+
+
+def sessions(units: Units, rows: Array) -> Iterator[str]:
+    """How the sessions differ in some units, and how their own fits went."""
+    dim = units.view.replicate
+    yield markup.heading(f"The {dim}s behind this fit")
+    if "predicted" in units.view.fit:
+        yield markup.figure(
+            units.plots(rows[:2]).predicted(),
+            f"Each {dim}'s curve, less the population's. Grey rows were left out.",
+        )
+    if "pooled_effective" not in units.view.fit:
+        return
+    table = _session_table(units)
+    if (table[_WORTH] < table[_TRIALS] - 0.5).any():
+        mean = f", averaged over its {units.noun}s" if len(units) > 1 else ""
+        yield markup.figure(_worth(units, table), f"What drift costs in each {dim}{mean}.")
+    yield markup.table(table, f"A table of the {counted(len(table), dim)}")
+
+
+def _session_table(units: Units) -> pd.DataFrame:
+    fit, dim = units.view.fit, units.view.replicate
+    fitted = fit["pooled_effective"].notnull() & (fit["pooled_set_aside"] != 1)
+    columns = {
+        _TRIALS: fit["pooled_replicates"],
+        _WORTH: fit["pooled_effective"],
+        "% outlying": 100 * fit["pooled_outliers"],
+        f"% of {units.noun}s that drift": 100 * (fit["pooled_drift"] > 0),
+    }
+    means = {
+        name: column.where(fitted).mean(units.view.batch).values for name, column in columns.items()
+    }
+    means[f"{units.noun}s used"] = fitted.sum(units.view.batch).values
+    labels = {dim: np.arange(fit.sizes[MEMBER])}
+    if fit.sizes[dim] == fit.sizes[MEMBER]:  # a selection along the former leaves the latter whole
+        labels |= {str(n): c.values for n, c in fit.coords.items() if c.dims == (dim,)}
+    return pd.DataFrame(labels | means)
+
+
+def _worth(units: Units, table: pd.DataFrame) -> "Axes":
+    ax = units.figure(figsize=(9.6, 3.2), layout="constrained").subplots()
+    places, dim = np.arange(len(table)), units.view.replicate
+    for name, color in ((_TRIALS, "0.8"), (_WORTH, "C0")):
+        ax.bar(places, table[name], color=color, label=name)
+    labels = [text(label) for label in table[dim]]
+    if len(table) <= _MOST_NAMED:
+        ax.set_xticks(
+            places, labels, rotation=90 if max(map(len, labels)) > 3 else 0, fontsize="small"
+        )
+    order = ", in the order of the table" if len(table) > _MOST_NAMED else ""
+    ax.set(xlabel=text(dim.capitalize() + order), ylabel="Replicates", xlim=(-1, len(table)))
+    ax.legend(loc="lower center", bbox_to_anchor=(0.5, 1), ncols=2, frameon=False)
+    return ax

@@ -1,0 +1,380 @@
+"""Put a fit, its findings, its checks and its methods into sentences."""
+
+import json
+import re
+from collections.abc import Iterator, Sequence
+
+import numpy as np
+
+from xfme._arrays import Array
+from xfme._design.coding import compared, split_interaction
+from xfme._errors import counted
+from xfme._inference.kernels.wild_bootstrap import N_RESAMPLES
+from xfme._plots.limits import Question, curve_limits, is_complex, stretch
+from xfme._plots.scale import Quantity, curve_axes
+from xfme._quantities.power import taper_bandwidth
+from xfme._questions.remarks import split_remarks
+from xfme._questions.table import RHYTHMS
+from xfme._report.findings import Excursion, Finding, Units, some
+from xfme._results.schema import MEMBER
+from xfme._results.view import Baseline, FitView, baseline_windows
+
+SOURCES = {
+    "resampling": "by resampling",
+    "model": "from the model",
+    "model beyond resampling": "from the model, being beyond the reach of resampling",
+    "t distribution": "from the t distribution",
+}
+
+_MOST_REGIONS = 3
+_MOST_REMARKS = 5
+_LEADING = 4  # the strongest channels, which give a region its place on the head
+
+
+CITATION = (
+    "Chau, J. and von Sachs, R. (2016). Functional mixed effects wavelet estimation for spectra "
+    "of replicated time series. Electronic Journal of Statistics 10(2)."
+)
+
+_CORRELATION = {
+    "auto": "as independent or serially correlated, whichever had the better penalized likelihood",
+    "independent": "as having no serial correlation",
+    "serial": "as serially correlated (first-order autoregressive, plus an independent share)",
+    "factor": "as correlated through a few common factors",
+    "unstructured": "as having an unstructured correlation",
+    "known": "as having a given correlation",
+}
+_TAPERS = {"hann": "Hann", "dpss": "DPSS"}
+_REMOVED = {"constant": ", after removing the mean", "linear": ", after removing a linear trend"}
+_ESTIMATION = {
+    "reml": "Variances were estimated by restricted maximum likelihood, and the mean by "
+    "generalized least squares with thresholding of neighbouring coefficients (q = {q:g}).",
+    "paper": "The mean and the covariances were estimated by the authors' iterated, thresholded "
+    "generalized least squares.",
+    "ols": "Each replicate was thresholded by itself, and the results were averaged.",
+}
+
+
+def about(units: Units) -> str:
+    """What was fitted."""
+    view, attrs = units.view, units.view.fit.attrs
+    sizes = " by ".join(counted(view.fit.sizes[dim], dim) for dim in view.batch)
+    ranges = " and ".join(stretch(axis.values, axis.units) for axis in curve_axes(view))
+    used = units.table["n_replicates"].iloc[units.usable].to_numpy()
+    sample = f"{stretch(used, '')} {view.replicate}s" + (" in each" if len(units) > 1 else "")
+    if units.is_pooled:
+        sample = f"pooled over {counted(view.fit.sizes.get(MEMBER, used.max()), view.replicate)}"
+    if "pooled_groups" in attrs:
+        sample += f" of {counted(attrs['pooled_subjects'], attrs['pooled_groups'])}"
+    if units.is_pooled and (lost := view.fit.sizes.get(MEMBER, 0) - int(used.max())) > 0:
+        sample += f" ({counted(lost, view.replicate)} left out)"
+    for dim in view.dims:
+        if dim not in view.fit.dims and dim in view.fit.coords and "window" in attrs:
+            ranges += f" at {stretch(view.fit[dim].values, view.fit[dim].attrs.get('units', ''))}"
+    words = f"{Quantity.of(view).name} over {ranges}" + (f", in {sizes}" if sizes else "")
+    return f"{words}; {sample}."
+
+
+def title(view: FitView, question: Question) -> str:
+    if question.term is None:
+        return "Change from baseline"
+    return question.term + (
+        f" ({view.contrasts.get(question.term)})" if question.term in view.contrasts else ""
+    )
+
+
+def baseline_words(view: FitView, baseline: Baseline) -> str:
+    inside, attrs = np.flatnonzero(baseline_windows(view, baseline)), view.fit.attrs
+    return stretch(attrs["first_time"] + attrs["step"] * inside, "s")
+
+
+def verdict(units: Units, finding: Finding) -> str:
+    """Whether the test found anything, and what it allowed for."""
+    p_values, (term, baseline, *_) = finding.tests["p_value"].dropna(), finding.question
+    if p_values.empty:
+        return "It could not be tested; see the checks."
+    what, tested = "a change" if term is None else "an effect", counted(len(p_values), units.noun)
+    source = SOURCES[finding.tests.sort_values(["p_value", "p_unadjusted"])["method"].iloc[0]]
+    if len(units) == 1:
+        words = f"There is {what}" if len(finding.found) else f"No {what.split()[1]} was found"
+        words += f" (p {_p(p_values.min())}, {source})."
+    else:
+        words = f"There is {what} in {len(finding.found)} of"
+        words = words if len(finding.found) else f"No {what.split()[1]} was found in any of"
+        words += (
+            f" {tested} (smallest p {_p(p_values.min())}, {source}, adjusted for their number)."
+        )
+    if baseline is not None:
+        words += f" The baseline is the windows centred at {baseline_words(units.view, baseline)}."
+    return " ".join([words, *_cautions(units, finding)])
+
+
+def _p(value: float) -> str:
+    return "< 1e-12" if value < 1e-12 else f"= {value:.2g}"
+
+
+def _cautions(units: Units, finding: Finding) -> Iterator[str]:
+    view, term = units.view, finding.question.term
+    if len(finding.found) and not finding.regions:
+        names = [units.names[row] for row in finding.ranked if row in finding.found]
+        yield "No band is narrow enough to say where on the curve it lies" + (
+            ("; it may be a change of phase" if is_complex(view) else "")
+            + (f". It is in {some(names)}" if len(units) > 1 else "")
+            + "."
+        )
+    if term is None:
+        return
+    if view.single_runs & set(view.terms(term)):
+        yield "Each level has a single run, so this cannot be told from a change over time."
+    factors = set(split_interaction(term))
+    stage = next((s for s in view.stages if view.terms(term)[0] in s), [])
+    crossed = [set(split_interaction(view.families[name])) for name in stage]
+    if others := sorted({part for parts in crossed if factors < parts for part in parts - factors}):
+        yield f"This is the effect where {' and '.join(_at_zero(view, name) for name in others)}."
+
+
+def _at_zero(view: FitView, family: str) -> str:
+    """What it means that all the columns of a term are 0."""
+    for name, other in view.families.items():
+        if other == family and name in view.contrasts:
+            return f"{family} is {compared(view.contrasts[name])[1]}"
+    return f"{family} is coded as 0"
+
+
+def regions(units: Units, finding: Finding) -> list[str]:
+    """A sentence or two for each of the largest regions."""
+    lines = [_region(units, finding.question, region) for region in finding.regions[:_MOST_REGIONS]]
+    if rest := len(finding.regions[_MOST_REGIONS:]):
+        lines[-1] += f" Not listed: {counted(rest, 'smaller region')}."
+    return lines
+
+
+def _region(units: Units, question: Question, region: Excursion) -> str:
+    span, point = _on_axes(units.view, region.extent), _on_axes(units.view, region.peak)
+    words = f"{_direction(units.view, question, region)} at {span}{_rhythm(units, region)}"
+    names = [units.names[row] for row in region.rows]
+    if len(units) > 1:
+        many = f"{counted(len(names), units.noun)}, most in {_place(units, region.rows)}"
+        words += f", in {many if len(names) > _LEADING else ''}{some(names[:_LEADING])}"
+    where = (f" at {point}" if point != span else "") + (
+        f" in {names[0]}" if len(names) > 1 else ""
+    )
+    words += f". It is clearest{where}" if where else ""
+    return f"{words}: {_size(units.view, question, region)}."
+
+
+def _on_axes(view: FitView, places: Sequence[int | slice]) -> str:
+    each = zip(curve_axes(view), places, strict=True)
+    return " and ".join(stretch(axis.values[at], axis.units) for axis, at in each)
+
+
+def _size(view: FitView, question: Question, region: Excursion) -> str:
+    quantity = Quantity.of(view)
+    estimate, lower, upper = (_number(value * quantity.factor) for value in region.limits)
+    size = f"{estimate} {quantity.change}".strip()
+    if question.term is not None:
+        slopes = [
+            p for p in split_interaction(region.term) if not _levels(view, p) and "[" not in p
+        ]
+        size += f" for each unit of {' and '.join(slopes)}" if slopes else ""
+    smoothed = [(a, n) for a, n in zip(curve_axes(view), region.widths, strict=True) if n > 1]
+    mean = " and ".join(stretch(a.span(n), a.units) for a, n in smoothed)
+    averaged = f", averaged over {mean}" if mean else ""
+    return f"{size} (95% band {lower} to {upper}{averaged}), {SOURCES[region.method]}"
+
+
+def _number(value: float) -> str:
+    return f"{value:+.1f}" if abs(value) >= 1 else f"{value:+#.2g}"
+
+
+def _levels(view: FitView, term: str) -> tuple[str, str] | None:
+    """The two that a term compares, if it is no slope."""
+    if term in view.contrasts:
+        return compared(view.contrasts[term])
+    return ("1", "0") if term in json.loads(view.fit.attrs.get("indicator_terms", "[]")) else None
+
+
+def _direction(view: FitView, question: Question, region: Excursion) -> str:
+    """Word the direction of a finding, as in "Power is lower in task than in rest"."""
+    subject, side = Quantity.of(view).name, "higher" if region.sign > 0 else "lower"
+    if question.term is None:
+        return f"{subject} is {side} than in the baseline"
+    subject += ", less its baseline," if question.baseline is not None else ""
+    *first, last = split_interaction(region.term)
+    if first:
+        subject = f"The effect of {':'.join(first)}"
+        side = "more positive" if region.sign > 0 else "more negative"
+    if not (levels := _levels(view, last)):
+        return f"{subject} is {side} with a greater {last}"
+    level, reference = levels
+    if not level[:1].isalpha():
+        return f"{subject} is {side} with {view.families[last]} {level} than with {reference}"
+    return f"{subject} is {side} in {level} than in {reference}"
+
+
+def _rhythm(units: Units, region: Excursion) -> str:
+    """The rhythm that holds the peak and half of the region, for channels that lie on a head."""
+    axis = curve_axes(units.view)[-1]
+    if axis.units == "Hz" and np.isfinite(units.positions).any():
+        for name, (low, high) in RHYTHMS.items():
+            inside = (axis.values >= low) & (axis.values < high)
+            if inside[region.peak[-1]] and inside[region.extent[-1]].mean() >= 0.5:
+                return f" ({name})"
+    return ""
+
+
+def _place(units: Units, rows: Array) -> str:
+    """Where the strongest channels lie, if they lie together. Positions are in the head's frame."""
+    x, y, _ = units.positions[rows[:_LEADING]].T
+    places = {"posterior": y < -0.03, "frontal": y > 0.065}
+    places["central"] = ~(places["posterior"] | places["frontal"]) & (np.abs(x) < 0.075)
+    return "".join(f"the {name} ones " for name, inside in places.items() if inside.all())
+
+
+def strongest_coherence(units: Units) -> tuple[Array, str]:
+    """The rows by their mean coherence, or the size of its one part, and words on the first."""
+    view = FitView(units.pick(units.usable))
+    estimate = curve_limits(view, Question(simultaneous=False))["estimate"]
+    values = np.nan_to_num(estimate.transpose(..., view.curve).values.reshape(-1, len(view.bins)))
+    part = view.fit[view.outer].item() if view.outer and not is_complex(view) else None
+    sizes, (axis,) = np.abs(values) if part else values, curve_axes(view)
+    means = sizes.mean(axis=1)
+    order = np.argsort(-means, kind="stable")
+    rows, peak = units.usable[order], sizes[order[0]].argmax()
+    words = f"Its mean {'size ' if part else ''}over frequency is {means.max():z.2f}"
+    if len(means) > 1:
+        words += f" in {units.names[rows[0]]}, the highest, and {means.min():z.2f}"
+        words += f" in {units.names[rows[-1]]}, the lowest"
+    words += f". {'The first' if len(means) > 1 else 'It'} peaks at {values[order[0], peak]:.2f}"
+    words += f", at {stretch(axis.values[peak], axis.units)}."
+    caution = " A common reference or volume conduction also gives coherence."
+    return rows, words if part == "imag" else words + caution
+
+
+def checks(units: Units) -> list[str]:
+    """One line for each kind of remark, the commonest first, with its first example."""
+    kinds: dict[str, list[tuple[int, str]]] = {}
+    for row, (status, remarks) in enumerate(units.table[["status", "checks"]].to_numpy()):
+        separate = split_remarks(remarks)
+        for remark in ([f"status {status.replace('_', ' ')}"] if status != "ok" else []) + separate:
+            kind = re.sub(r"-?[\d.]+|s\b", "", remark.partition(": ")[0])
+            kinds.setdefault(kind, []).append((row, remark))
+    lines = []
+    for cases in sorted(kinds.values(), key=len, reverse=True):
+        (row, remark), share = cases[0], f"{len(cases)} of {counted(len(units), units.noun)}"
+        if len(units) == 1:
+            lines.append(f"{remark[0].upper()}{remark[1:]}.")
+        elif [words for _, words in cases] == [remark] * len(units):
+            lines.append(f"In every {units.noun}: {remark}.")
+        elif len(cases) == 1:
+            lines.append(f"In {units.names[row]}: {remark}.")
+        else:
+            lines.append(f"In {share}, such as {units.names[row]}: {remark}.")
+    rest = len(lines[_MOST_REMARKS:])
+    return lines[:_MOST_REMARKS] + (
+        [f"{counted(rest, 'rarer remark')} in the table below."] if rest > 0 else []
+    )
+
+
+def methods_paragraph(units: Units, findings: list[Finding]) -> str:
+    """State what was done, from the settings that the fit holds and the report's own questions."""
+    view = units.view
+    parts = (_curves(view), _model(view), _pooling(view), _inference(units, findings))
+    return " ".join(sentence for part in parts for sentence in part)
+
+
+def _curves(view: FitView) -> Iterator[str]:
+    attrs = view.fit.attrs
+    if attrs["quantity"] == "curve":
+        return
+    count, unit = int(attrs["n_tapers"]), view.fit[view.curve].attrs.get("units", "")
+    name = _TAPERS.get(attrs["taper"], attrs["taper"])
+    tapers = f"{count} {name} tapers" if count > 1 else f"a {name} taper"
+    if width := taper_bandwidth(attrs):
+        tapers += f" (full bandwidth {width:.3g} {unit})"
+    pieces = f"replicates of {attrs['n_samples']} samples"
+    if "window" in attrs:
+        seconds = " s" if unit == "Hz" else ""
+        pieces = f"windows of {attrs['window']:.3g}{seconds}, {attrs['step']:.3g}{seconds} apart,"
+    is_pair = view.is_of_pairs
+    yield (
+        f"Bias-corrected {'complex coherencies' if is_pair else 'log-periodograms'} of {pieces} "
+        f"were computed with {tapers}{_REMOVED.get(attrs['detrend'], '')}, and are reported from "
+        f"{stretch(view.axis, unit)}."
+    )
+
+
+def _model(view: FitView) -> Iterator[str]:
+    attrs = view.fit.attrs
+    if attrs.get("outliers") == "exclude":
+        yield "Replicates that were outlying in some octave were left out of their unit."
+    elif attrs.get("outliers") == "flag":
+        yield "Outlying replicates were flagged, and kept."
+    basis = "on the interval" if attrs["boundary"] == "interval" else "periodized"
+    yield (
+        "A functional mixed effects model (Chau and von Sachs, 2016) was fitted to each unit with "
+        f"xfme {attrs['xfme_version']}, in an orthonormal wavelet basis "
+        f"({attrs['wavelet']}, {basis}{', over time and frequency' if 'window' in attrs else ''})."
+    )
+    if "formula" in attrs:
+        yield f"The fixed effects were given by the formula “{attrs['formula']}”."
+    yield f"Replicates were modelled {_CORRELATION[attrs['correlation']]}."
+    if "groups" in attrs:
+        yield f"Replicates with the same {attrs['groups']} shared a random effect."
+    yield _ESTIMATION[attrs["method"]].format(q=attrs["q"])
+    if "between_runs_df" in view.fit and (view.fit["between_runs_df"][..., 1:] > 0).any():
+        runs = f"the levels of {attrs['groups']}" if "groups" in attrs else "runs of a condition"
+        yield f"Effects were also judged against the scatter between {runs}."
+    if attrs["quantity"] == "coherence" or is_complex(view):
+        yield "Squared coherence is the squared modulus of the mean coherency, less its bias."
+    if "regions" in attrs:
+        yield "Each region is a weighted sum of its members' curves."
+
+
+def _pooling(view: FitView) -> Iterator[str]:
+    attrs = view.fit.attrs
+    if not view.is_pooled:
+        return
+    words = f"Estimates were pooled over {attrs['pooled_over']} as a second random level"
+    if "pooled_formula" in attrs:
+        words += f", with the formula “{attrs['pooled_formula']}”"
+    if "pooled_groups" in attrs:
+        words += f" and with each {attrs['pooled_groups']} as one member of the sample"
+    yield f"{words}."
+
+
+def _inference(units: Units, findings: list[Finding]) -> Iterator[str]:
+    view = units.view
+    tested = {method for finding in findings for method in finding.tests["method"]}
+    yield "Tests and simultaneous 95% bands rest on the unthresholded estimates."
+    if not findings:
+        return
+    if (baseline := findings[0].question.baseline) is not None:
+        which = "For the population" if findings[-1].question.baseline is None else "Throughout"
+        span = baseline_words(view, baseline)
+        yield f"{which}, each frequency was taken less its mean at {span}."
+    if is_resampled := any("resampling" in method for method in tested):
+        yield (
+            "Each whole curve was tested by its largest t statistics at several smoothings and by "
+            f"cluster masses, against up to {N_RESAMPLES} sign flips of the residuals of "
+            f"{'subjects' if units.is_pooled else 'groups, runs or stretches of replicates'}."
+        )
+    if any("model" in method for method in tested):
+        where = (
+            "Where these were too few, and below the reach of the flips, a"
+            if is_resampled
+            else "Each"
+        )
+        source = "a random-effects meta-analysis" if units.is_pooled else "the model"
+        yield (
+            f"{where} curve was tested by joining t-tests of bins, windows and wavelet "
+            f"coefficients with Simes' rule, on the variances of {source}."
+        )
+    if len(units) > 1:
+        method = "Westfall and Young's step-down method" if is_resampled else "Holm's method"
+        yield f"The p-values were adjusted across {units.noun}s by {method}."
+    if any(finding.regions for finding in findings):
+        allowed = [f"all {units.noun}s"] if len(units) > 1 else []
+        allowed += ["the choice among up to three smoothings"] if not is_complex(view) else []
+        allowing = f", allowing for {' and for '.join(allowed)}" if allowed else ""
+        yield f"Effects were located where a simultaneous band excluded zero{allowing}."

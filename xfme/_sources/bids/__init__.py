@@ -1,1 +1,0 @@
-"""BIDS: where its recordings lie, and the tables that describe them."""

@@ -1,0 +1,458 @@
+"""Fingerprint a source and each of its sessions, to notice when one changes.
+
+The files behind a lazy xarray object are found by tracing its graph.
+"""
+
+import contextlib
+import hashlib
+import io
+import math
+import os
+import re
+from collections import defaultdict
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from dataclasses import dataclass, field
+from functools import cached_property
+from pathlib import PurePath
+from typing import Any, NamedTuple
+
+import cloudpickle
+import numpy as np
+import pandas as pd
+import xarray as xr
+import zarr
+from fsspec.implementations.local import LocalFileSystem
+
+from xfme._arrays import Array
+from xfme._errors import XfmeError
+from xfme._inputs.dimensions import candidates
+from xfme._inputs.labels import read_labels
+from xfme._model.job import Job
+from xfme._model.sessions import SESSION, SESSION_DIMS
+from xfme._private.xarray import is_loaded, unwrapped, wrapped_array
+from xfme._recordings.continuous import READ_PREFIX
+from xfme._sources.finding import SINGLE
+from xfme._sources.location import Location
+from xfme._sources.readers.zarr_and_netcdf import ZARR_ROOTS
+
+Signature = list[tuple[str, int, str]]
+
+_READ_VALUES = 2**22
+_EXCERPT_FILES, _EXCERPT_BYTES = 16, 2**14
+
+
+# Dask arrays that read files, and whose names are the same in every process.
+_STABLE = ("original-open_dataset", "original-from-zarr", f"original-{READ_PREFIX}")
+_SIMULATED = "xfme-simulated"
+_HASHED = re.compile("[0-9a-f]{32}")
+_LONGEST_PATH = 4096
+
+
+_CHUNK = re.compile(r"(?:c[/.])?(\d+(?:[/.]\d+)*)")
+_DECODING = ("dtype", "scale_factor", "add_offset", "_FillValue", "fill_value", "chunks", "shards")
+
+
+class SourceChangedError(XfmeError):
+    """What was computed since the source was last seen whole cannot be trusted."""
+
+    def __init__(self, what: object = "The source") -> None:
+        super().__init__(str(what))
+
+    def __str__(self) -> str:
+        return (
+            f"{self.args[0]} changed or vanished during the run, so the fit is not complete. "
+            "Run again once it is as it was, or fit it as it is now with update=True (--update) "
+            "or overwrite=True (--overwrite)."
+        )
+
+
+def digest(evidence: object) -> str:
+    """A short hash of anything with a stable `repr`."""
+    return hashlib.sha256(repr(evidence).encode()).hexdigest()[:32]
+
+
+@dataclass(frozen=True)
+class Probe:
+    """A quick look, after each read, that the stores are there: Zarr fills in what it misses."""
+
+    files: Sequence[Location]  # one of each store
+
+    def check(self) -> None:
+        for file in self.files:
+            if not file.exists():
+                raise SourceChangedError(file.parent)
+
+
+@dataclass
+class Witness:
+    """All that is known of where the samples come from."""
+
+    recipes: list[Callable[[], object]] = field(default_factory=list)  # of arrays that were given
+    signed: list[tuple[Location, Signature]] = field(default_factory=list)
+    is_blind: bool = False  # whether only the samples themselves can tell
+    _times: dict[str, tuple[int, int]] = field(default_factory=dict)
+    hashes: list[int] = field(default_factory=list)  # of each session's samples, if it is blind
+    _axis: int | None = None
+    _recipes: dict[int, object] = field(default_factory=dict)
+
+    def watch(self, location: Location) -> Signature:
+        """Record a file or a store as it is now."""
+        if location.is_web:
+            self.is_blind = True
+            return []
+        if not (signature := location.signature()):
+            raise XfmeError(f"The source {location} is no longer there.")
+        self.is_blind |= not all(stamp for *_, stamp in signature)
+        self.signed.append((location, signature))
+        self._times |= _times(location, signature)
+        return signature
+
+    def fingerprint(self, samples: Any, axis: int | None) -> str:
+        """Identify the source. If it is blind, `samples` is its Dask array of whole series."""
+        if self.is_blind:
+            self._axis = axis
+            whole, self.hashes = _content(samples, axis)
+            return digest(whole)
+        signatures = [signature for _, signature in self.signed]
+        return digest([*map(self.recipe, range(len(self.recipes))), *signatures])
+
+    def recipe(self, number: int) -> object:
+        if number not in self._recipes:
+            self._recipes[number] = self.recipes[number]()
+        return self._recipes[number]
+
+    def excerpts(self) -> str:
+        return excerpts([] if self.is_blind else self.signed)
+
+    def probe(self, numbers: Iterable[int]) -> Probe:
+        """Return a quick check that these watched stores are still there."""
+        stores = [
+            (place, files) for place, files in map(self.signed.__getitem__, numbers) if files[0][0]
+        ]
+        return Probe([place / files[-1][0].lstrip("/") for place, files in stores])
+
+    def check_files(self) -> None:
+        """Raise unless every file is as it was, and has not been away in the meantime."""
+        for location, signature in self.signed:
+            if location.signature() != signature:
+                raise SourceChangedError(location)
+            for path, (modified, changed) in _times(location, signature).items():
+                before = self._times.get(path, (0, 0))
+                if modified == before[0] and changed != before[1]:
+                    raise SourceChangedError(location)
+
+    def check(self, samples: Any) -> None:
+        self.check_files()
+        if self.hashes and _content(samples, self._axis)[1] != self.hashes:
+            raise SourceChangedError
+
+
+def excerpts(signed: Sequence[tuple[Location, Signature]]) -> str:
+    """Hash a few parts of local files, to tell apart those of equal size and date."""
+    running = hashlib.sha256()
+    for location, signature in signed:
+        if location.is_local:
+            for name, size, _ in signature[:: -(-len(signature) // _EXCERPT_FILES) or 1]:
+                with contextlib.suppress(FileNotFoundError):  # `check_files` will say so
+                    running.update(_excerpt(location.path + name, size))
+    return running.hexdigest()[:32]
+
+
+def _excerpt(path: str, size: int) -> bytes:
+    """The start, the middle and the end of a file."""
+    parts, last = [], max(size - _EXCERPT_BYTES, 0)
+    with open(path, "rb") as file:
+        for start in sorted({0, last // 2, last}):
+            file.seek(start)
+            parts.append(file.read(_EXCERPT_BYTES))
+    return b"".join(parts)
+
+
+def _times(location: Location, signature: Signature) -> dict[str, tuple[int, int]]:
+    """Return the times of modification and of change of a local store's folders.
+
+    Moving a folder away and back alters its time of change, and nothing else.
+    """
+    if not location.is_local or not signature[0][0]:
+        return {}
+    files = [location.path + name for name, *_ in signature]
+    times = {}
+    for path in {location.path, *map(os.path.dirname, files)}:
+        status = os.stat(path)
+        times[path] = status.st_mtime_ns, status.st_ctime_ns
+    return times
+
+
+def recipe(x: xr.DataArray) -> object:
+    """Stand in for the values: all of them, or for Dask the name and the first and last ones."""
+    if x.chunks:
+        corners = [x.variable[(end,) * max(x.ndim - 1, 0)] for end in (0, -1)] if x.size else []
+        return x.data.name, [corner.values.tobytes() for corner in corners]
+    running = hashlib.sha256()
+    leading = next((n for n in range(x.ndim) if np.prod(x.shape[n:]) <= _READ_VALUES), x.ndim - 1)
+    for index in np.ndindex(x.shape[:leading]):
+        running.update(x.variable[index].values.tobytes())
+    return running.hexdigest()
+
+
+def _content(samples: Any, axis: int | None) -> tuple[int, list[int]]:
+    """A hash of every series and its position, and one for each session. Chunks alter neither."""
+    chunks = [sizes if n == axis else (1,) * len(sizes) for n, sizes in enumerate(samples.chunks)]
+    chunks[-1], meta = (2,), np.empty((0,) * samples.ndim, np.uint64)
+    hashes = samples.map_blocks(_sum_hashes, axis, chunks=chunks, meta=meta).compute()
+    each = hashes.sum(tuple({*range(samples.ndim - 1)} - {axis})).reshape(-1, 2)
+    return int(each[:, 0].sum()), each[:, 1].tolist()
+
+
+def _sum_hashes(block: Array, axis: int | None, block_info: dict[Any, Any]) -> Array:
+    """Hash each series of a block twice: with its place in the whole, and within its session.
+
+    The second hash leaves out the session's place among the others, and its padding.
+    """
+    origin = [start for start, _ in block_info[0]["array-location"][:-1]]
+    hashes = np.zeros((*block.shape[:-1], 2), np.uint64)
+    for index in np.ndindex(block.shape[:-1]):
+        place, series = np.add(origin, index), block[index].tobytes()
+        hashes[*index, 0] = int.from_bytes(hashlib.sha256(place.tobytes() + series).digest()[:8])
+        if not np.isnan(block[index]).all():
+            content = (place if axis is None else np.delete(place, axis)).tobytes() + series
+            hashes[*index, 1] = int.from_bytes(hashlib.sha256(content).digest()[:8])
+    return np.asarray(hashes.sum(tuple({*range(block.ndim - 1)} - {axis}), keepdims=True))
+
+
+class Trace(NamedTuple):
+    """Where an array's values come from."""
+
+    files: list[Location]
+    is_whole: bool  # whether these files and the array's name decide all its values
+
+
+def trace(x: xr.DataArray) -> Trace:
+    """Search the tasks that depend on no others, or the lazy array that stands in for values."""
+    if not x.chunks:
+        files = _files_in(wrapped_array(x.variable))
+        return Trace(files, bool(files) or is_loaded(x.variable))
+    graph, files, is_whole, n_loaded = x.data.dask, [], True, 0
+    for layer_name in (name for name, needs in graph.dependencies.items() if not needs):
+        layer = graph.layers[layer_name]
+        found = _files_in(layer)
+        files += found
+        if not found and (count := _count_loaded(layer)):
+            is_whole &= bool(_HASHED.search(layer_name))  # else its name may outlast its values
+            n_loaded += count
+        elif layer_name.startswith(_SIMULATED):
+            n_loaded += x.size
+        elif not found or any(file.is_web for file in found) or not layer_name.startswith(_STABLE):
+            is_whole = False
+    later = [graph.layers[name] for name, needs in graph.dependencies.items() if needs]
+    if any(_files_in(layer) for layer in later if not layer.is_materialized()):
+        is_whole = False  # some function reads files of its own
+    # A few loaded values that grow into many are only what some function reads files by.
+    is_whole &= bool(files) or n_loaded >= x.size
+    return Trace(list({str(file): file for file in files}.values()), is_whole)
+
+
+def _count_loaded(layer: Any) -> int:
+    """How many values a layer holds, if it is all arrays in memory."""
+    blocks = (
+        [getattr(task, "value", task) for task in layer.values()] if layer.is_materialized() else []
+    )
+    return (
+        sum(block.size for block in blocks) if all(isinstance(b, np.ndarray) for b in blocks) else 0
+    )
+
+
+def _files_in(task: object) -> list[Location]:
+    visitor = _Visitor()
+    with contextlib.suppress(Exception):  # what was found until then is all that can be
+        visitor.dump(task)
+    return visitor.files
+
+
+class _Visitor(cloudpickle.Pickler):
+    """Pickling reaches all that a task holds, whichever library wrapped it. Nothing is kept."""
+
+    def __init__(self) -> None:
+        super().__init__(io.BytesIO())
+        self.files: list[Location] = []
+
+    def persistent_id(self, held: Any) -> int | None:
+        if isinstance(held, zarr.Array):
+            self.files += _zarr_files(held)
+        elif isinstance(held, np.ndarray):
+            while isinstance(held.base, np.ndarray) and not isinstance(held, np.memmap):
+                held = held.base
+            self._note(getattr(held, "filename", None))
+        elif type(held).__module__.startswith("h5py"):
+            self._note(getattr(getattr(held, "file", None), "filename", None))
+        elif isinstance(held, str | PurePath):
+            self._note(held)
+        elif not isinstance(held, zarr.Group | Location):
+            return None
+        return 0
+
+    def reducer_override(self, held: Any) -> Any:
+        """Step over what cannot be pickled, such as a lock or an open file."""
+        reduced = super().reducer_override(held)
+        if reduced is not NotImplemented or callable(held) or type(held) in self.dispatch_table:
+            return reduced
+        try:
+            return held.__reduce_ex__(self.proto)
+        except Exception:
+            return dict, (getattr(held, "__dict__", {}),)
+
+    def _note(self, path: str | PurePath | None) -> None:
+        if path is None or not 0 < len(path := os.fspath(path)) < _LONGEST_PATH or "\0" in path:
+            return
+        is_store = any(os.path.isfile(os.path.join(path, root)) for root in ZARR_ROOTS)
+        if os.path.isfile(path) or (is_store and os.sep in path) or path.endswith((".ds", ".mff")):
+            self.files.append(Location(LocalFileSystem(), os.path.abspath(path), {}))
+
+
+def _zarr_files(array: Any) -> list[Location]:
+    store = unwrapped(array.store)
+    if isinstance(store, zarr.storage.LocalStore):
+        return [Location.of(os.path.join(store.root, array.path), None)]
+    if isinstance(store, zarr.storage.ZipStore):
+        return [Location.of(store.path, None)]
+    if not isinstance(store, zarr.storage.FsspecStore):
+        return []
+    fs = getattr(store.fs, "sync_fs", store.fs)
+    if fs.async_impl:  # Zarr's own instance works only within Zarr's event loop
+        options = fs.storage_options | {"asynchronous": False, "use_listings_cache": False}
+        fs = type(fs)(*fs.storage_args, **options)
+    return [Location(fs, f"{store.path}/{array.path}".rstrip("/"), {})]
+
+
+class Origin(NamedTuple):
+    """One recording as it was opened, and its part of what the witness has seen."""
+
+    x: xr.DataArray
+    signed: range
+    recipes: range
+    array: str | None = None  # its path within a Zarr store, which may hold other sessions too
+
+
+@dataclass
+class Origins:
+    """Tells the sessions of one source apart."""
+
+    replicate: str | None = None
+    witness: Witness = field(default_factory=Witness)
+    opened: dict[str, Origin] = field(default_factory=dict)
+    failed: dict[str, str] = field(default_factory=dict)  # those that could not be opened, and why
+    _dim: str | None = None
+
+    @property
+    def are_files_apart(self) -> bool:
+        """Whether the sessions were opened one by one, and not as one array."""
+        return SINGLE not in self.opened
+
+    def axis(self, job: Job) -> int | None:
+        """The place of the sessions among the batch dimensions."""
+        self._dim = next((dim for dim in SESSION_DIMS if dim in job.frame.batch), None)
+        return None if self._dim is None else job.frame.batch.index(self._dim)
+
+    def n_replicates(self, name: str) -> int | None:
+        """Without the padding; None where all the sessions have the same number."""
+        if not self.are_files_apart:
+            return None
+        x = self.opened[name].x
+        return x.sizes[candidates(x.dims, "replicate", self.replicate)[0]]
+
+    def filled(self, job: Job, block: tuple[int, ...]) -> Array:
+        """Mark the blocks in which some session has a unit."""
+        batch = job.frame.batch
+        shape = [math.ceil(job.x.sizes[d] / n) for d, n in zip(batch, block, strict=True)]
+        filled = np.full(shape, not self.are_files_apart)
+        labelled = [dim for dim in batch if dim in job.frame.coords and self.are_files_apart]
+        labels = {dim: pd.Index(read_labels(job.frame.coords[dim])) for dim in labelled}
+        for place, name in enumerate(labels.get(SESSION, [])):
+            x, places = self.opened[name].x, [np.array([place // block[0]])]
+            for dim, size, count in list(zip(batch, block, shape, strict=True))[1:]:
+                is_known = dim in labels and dim in x.indexes and labels[dim].is_unique
+                positions = labels[dim].get_indexer(x.indexes[dim]) if is_known else np.array([-1])
+                places.append(
+                    np.unique(positions // size) if positions.min() >= 0 else np.arange(count)
+                )
+            filled[np.ix_(*places)] = True
+        return filled
+
+    def token(self, name: str, place: int) -> object:
+        """What identifies a session's samples, whatever the other sessions are."""
+        origin = self.opened[name if self.are_files_apart else SINGLE]
+        if self.witness.is_blind:
+            return self.witness.hashes[place], self._rest
+        if not self.are_files_apart and self._dim in origin.x.dims:
+            if origin.array is not None and "chunks" in origin.x.encoding:
+                return self._of_slab(origin, place), self._rest
+            if not origin.signed and not origin.x.chunks:  # an array in memory
+                return recipe(origin.x.isel({self._dim: place})), self._rest
+            return self._whole, place
+        return self._of(origin)
+
+    def probe(self, names: Iterable[str]) -> Probe:
+        """For the stores that these sessions lie in."""
+        chosen = (
+            [self.opened[name] for name in names] if self.are_files_apart else self.opened.values()
+        )
+        return self.witness.probe({number for origin in chosen for number in origin.signed})
+
+    @cached_property
+    def _whole(self) -> str:
+        return self._of(self.opened[SINGLE])
+
+    @cached_property
+    def _rest(self) -> str:
+        """The labels of one array's other units, which the samples do not show."""
+        if self.are_files_apart:
+            return ""
+        x = self.opened[SINGLE].x
+        return digest(
+            [
+                (d, x.sizes[d], d in x.coords and x[d].values.tolist())
+                for d in x.dims
+                if d != self._dim
+            ]
+        )
+
+    def _of(self, origin: Origin) -> str:
+        signed = [self.witness.signed[number] for number in origin.signed]
+        if origin.array is not None and (files := _within(signed[0][1], origin.array)):
+            signed = [(signed[0][0], files)]
+        recipes = [self.witness.recipe(number) for number in origin.recipes]
+        labels = [(d, origin.x[d].values.tolist()) for d in origin.x.dims if d in origin.x.indexes]
+        return digest((recipes, [files for _, files in signed], excerpts(signed), labels))
+
+    def _of_slab(self, origin: Origin, place: int) -> str:
+        """Identify one session of a Zarr array by its own chunk files.
+
+        Appending to the array changes its metadata, but not the earlier chunks.
+        """
+        location, by_slab = self._slabs
+        encoding, axis = origin.x.encoding, origin.x.dims.index(self._dim)
+        number, offset = divmod(place, (encoding.get("shards") or encoding["chunks"])[axis])
+        files = by_slab.get(number, [])
+        return digest(
+            (
+                files,
+                offset,
+                files and excerpts([(location, files[:1])]),
+                [repr(encoding.get(key)) for key in _DECODING],
+            )
+        )
+
+    @cached_property
+    def _slabs(self) -> tuple[Location, Mapping[int, Signature]]:
+        origin, by_slab = self.opened[SINGLE], defaultdict(list)
+        location, signature = self.witness.signed[origin.signed[0]]
+        for file in _within(signature, origin.array or ""):
+            if match := _CHUNK.fullmatch(file[0].removeprefix(f"{origin.array}/")):
+                by_slab[int(re.split(r"[/.]", match[1])[origin.x.dims.index(self._dim)])].append(
+                    file
+                )
+        return location, by_slab
+
+
+def _within(signature: Signature, array: str) -> Signature:
+    return [file for file in signature if file[0].startswith(f"{array}/")]

@@ -1,0 +1,181 @@
+"""`fit_store` and `open_fit`. They import Dask and Zarr only when called."""
+
+import json
+import warnings
+from typing import TYPE_CHECKING, Any
+
+import xarray as xr
+
+from xfme._errors import XfmeError, public
+from xfme._inputs.tables import Table
+from xfme._model.fit import fit_options
+from xfme._model.job import prepare
+from xfme._questions.summary import overview
+from xfme._recordings.montage import Montage
+from xfme._recordings.segment import LEFT_OVER
+from xfme._sources.open_recording import Names, names, subset
+
+if TYPE_CHECKING:
+    from zarr.abc.store import Store
+
+    from xfme._sources.location import PathLike
+    from xfme._sources.opening import Source
+
+
+def fit_store(
+    source: "Source",
+    target: "PathLike | Store",
+    *,
+    overwrite: bool = False,
+    update: bool = False,
+    segment: float | None = None,
+    epoch: tuple[float, float] | None = None,
+    events: Names = None,
+    task: Names = None,
+    subject: Names = None,
+    datatype: Names = None,
+    channels: Names = None,
+    reference: Names = None,
+    table: Table | None = None,
+    storage_options: dict[str, Any] | None = None,
+    progress: bool = True,
+    **options: Any,
+) -> xr.Dataset:
+    """Fit a recording of any size into a store, block by block, in bounded memory.
+
+    Run again after a crash, it computes only what is missing or damaged. A target with another
+    source or other settings is refused and left untouched, unless `update` allows for it. If the
+    source changes during the run, the fit stays unfinished. An active `dask.distributed` client is
+    used.
+
+    A session that cannot be read stops no other. It is named in the `XfmeError` that is raised
+    once the others are stored, and they can then be opened with `open_fit`.
+
+    Parameters
+    ----------
+    source
+        As for `open_recording`: a path, a URL, a pattern, a list of those, or an object.
+    target
+        A path or URL for a Zarr store, a local path that ends in `.nc` for netCDF, or a Zarr
+        `Store`.
+    overwrite
+        Whether to replace a fit that is there. Nothing else is ever removed.
+    update
+        Whether to follow a source that has changed: fit the sessions that are new, changed or
+        failed, drop those that are gone, and keep the rest. The result is that of a fresh fit.
+    segment, epoch, events, task, subject, datatype, channels, reference, table
+        As for `open_recording`.
+    storage_options
+        Passed to fsspec for those of the source and the target that are URLs.
+    progress
+        Whether to show a progress bar and a closing summary.
+    **options
+        Those of `fit`.
+
+    Returns
+    -------
+    xarray.Dataset
+        The stored fit, opened lazily.
+
+    See Also
+    --------
+    fit : The model and its options.
+    open_fit : Open the stored fit again.
+
+    Notes
+    -----
+    Each task takes a block of units from samples to results within `memory`, and one task runs on
+    each thread. Every stored chunk has a checksum.
+
+    Examples
+    --------
+    >>> x = xfme.simulate(batch={"channel": 4}, lazy=True).signal
+    >>> fit = xfme.fit_store(x, "fit.zarr", fmax=40, progress=False)
+    >>> fit.population.shape
+    (4, 160)
+    """
+    from xfme._errors import reaching_servers
+    from xfme._sources.assembly import Cut
+    from xfme._sources.fingerprints import Origins
+    from xfme._sources.location import Location, is_store
+    from xfme._sources.opening import Opener
+    from xfme._stores.reading import failures, nothing_fitted
+    from xfme._stores.writing import Writing, places_written
+
+    settings = fit_options("fit_store", options)
+    if overwrite and update:
+        raise XfmeError("overwrite= replaces the fit, and update= keeps what it can; choose one.")
+    if is_store(target) and source is target:
+        raise XfmeError("The target is the source; choose another.")
+    place = None if is_store(target) else Location.of(target, storage_options)
+    cut, chosen = Cut(segment, epoch, names(events)), subset(task, subject, datatype)
+    montage = Montage(names(channels), names(reference))
+    targets, origins = places_written(place) if place else [], Origins(settings.replicate)
+    opener = Opener(
+        cut, montage, table, chosen, settings, storage_options, targets, origins, is_stored=True
+    )
+    with reaching_servers(), opener.files:
+        x = opener.open(source)
+        span: dict[str, object] = {} if epoch is None else {"epoch": list(map(float, epoch))}
+        span |= {name: list(labels) for name, labels in vars(montage).items() if labels}
+        writing = Writing(prepare(x, settings), origins, span, overwrite, update, progress)
+        outcome, failed = writing.complete(place) if place else writing.complete_object(target)
+    if failure := failures(failed):
+        raise XfmeError(failure)
+    fit = open_fit(target, storage_options=storage_options)
+    if progress:
+        lines = [
+            nothing_fitted(fit),
+            f"{place or 'The Store'} is complete: {outcome}.",
+            *overview(fit),
+        ]
+        print(*filter(None, lines), sep="\n")
+        if segment is not None and (left_over := x.attrs.get(LEFT_OVER)):
+            print(f"Left over: {left_over} samples after the last whole segment")
+    return fit
+
+
+@public
+def open_fit(
+    path: "PathLike | Store", *, storage_options: dict[str, Any] | None = None
+) -> xr.Dataset:
+    """Open a stored fit lazily, refusing one that is unfinished or of a newer format.
+
+    Reading a part of it that is damaged or missing raises an `XfmeError`.
+
+    Parameters
+    ----------
+    path
+        A path, URL or Zarr `Store` that `fit_store`, `to_zarr` or `to_netcdf` wrote.
+    storage_options
+        Passed to fsspec for a URL.
+
+    Returns
+    -------
+    xarray.Dataset
+        The fit, backed by Dask.
+
+    See Also
+    --------
+    fit_store : Write a fit to a store.
+
+    Examples
+    --------
+    >>> xfme.simulate().signal.fme.fit().to_netcdf("fit.nc")
+    >>> with xfme.open_fit("fit.nc") as fit:
+    ...     int(fit.n_replicates)
+    64
+    """
+    from xfme._errors import reaching_servers
+    from xfme._sources.location import Location, is_store
+    from xfme._sources.readers.zarr_and_netcdf import open_store
+    from xfme._stores.reading import as_fit, failures, read_fit
+
+    with reaching_servers():
+        if is_store(path):
+            fit = as_fit(open_store(path), "The Store")
+        else:
+            fit = read_fit(Location.of(path, storage_options))
+    if failure := failures(json.loads(fit.attrs.get("failed_sessions", "{}"))):
+        warnings.warn(failure, stacklevel=3)
+    return fit

@@ -1,0 +1,146 @@
+"""Save a whole fit, such as a pooled one: to a new path, to netCDF, or into a Zarr `Store`."""
+
+import asyncio
+import contextlib
+import json
+import re
+import tempfile
+from concurrent.futures import ThreadPoolExecutor
+from pathlib import Path
+from typing import Any
+
+import dask
+import xarray as xr
+import zarr
+from zarr.buffer import default_buffer_prototype
+
+from xfme._errors import XfmeError, first_line, listed
+from xfme._questions.summary import overview
+from xfme._results.view import FitView
+from xfme._sources.location import NETCDF_SUFFIXES, Location
+from xfme._stores.reading import read_fit
+from xfme._stores.target import consolidating
+from xfme._study.pool import pool
+
+_ZARR_KEY = re.compile(r"([^/]+/)?zarr\.json|[^/]+/c(/\d+)*")
+
+
+def store_attrs(store: Any) -> dict[str, Any] | None:
+    """The root's attributes; None for an empty store, and empty for what is not only a fit."""
+    try:
+        group = zarr.open_group(store, mode="r", use_consolidated=False)
+    except (FileNotFoundError, ValueError):
+        return None if _wait(store.is_empty("")) else {}
+    attrs, names = dict(group.attrs), set(group.keys())
+    known = json.loads(str(attrs.get("run", "{}"))).get("variables", names)
+    return (attrs if names <= set(known) else {}) if attrs or names else None
+
+
+def copy_into(store: Any, folder: str) -> None:
+    """Replace a store's content by the complete fit in a local folder."""
+    _wait(_copy(store, Path(folder)))
+
+
+async def _copy(store: Any, folder: Path) -> None:
+    buffer = default_buffer_prototype().buffer
+    root = json.loads((folder / "zarr.json").read_bytes())
+    if not store.supports_consolidated_metadata:
+        del root["consolidated_metadata"]
+
+    async def write_root(complete: int) -> None:
+        root["attributes"]["complete"] = complete
+        await store.set("zarr.json", buffer.from_bytes(json.dumps(root).encode()))
+
+    await store.clear()
+    await write_root(0)
+    keys = [path.relative_to(folder).as_posix() for path in folder.glob("*/**/*") if path.is_file()]
+    for key in sorted(filter(_ZARR_KEY.fullmatch, keys), key=lambda key: "zarr.json" not in key):
+        await store.set(key, buffer.from_bytes((folder / key).read_bytes()))
+    await write_root(1)
+
+
+def _wait(coroutine: Any) -> Any:
+    """Run a coroutine to its end, in a new thread, since a notebook's has an event loop already."""
+    with ThreadPoolExecutor(1) as pool:
+        return pool.submit(asyncio.run, coroutine).result()
+
+
+def save_new(dataset: xr.Dataset, path: Path) -> None:
+    """Write Zarr, or netCDF by the suffix. The path appears only once all is written."""
+    if path.exists():
+        raise XfmeError(f"{path} exists already; choose another target.")
+    path.parent.mkdir(parents=True, exist_ok=True)
+    with tempfile.TemporaryDirectory(dir=path.parent, prefix=".xfme-") as folder:
+        unfinished = Path(folder) / path.name
+        if path.suffix.lower() in NETCDF_SUFFIXES:
+            write_netcdf(dataset, str(unfinished), str(path))
+        else:
+            with consolidating():
+                dataset.to_zarr(unfinished, zarr_format=3, consolidated=True)
+        unfinished.rename(path)
+
+
+def write_netcdf(dataset: xr.Dataset, path: str, name: str) -> None:
+    """Write a file that is to become `name`, with HDF5's checksum on every chunk of numbers."""
+    encoding = {
+        key: {"fletcher32": True, "chunksizes": getattr(values.data, "chunksize", values.shape)}
+        for key, values in dataset.variables.items()
+        if values.ndim and values.size and values.dtype.kind in "biuf"
+    }
+    try:
+        with dask.config.set(scheduler="synchronous"):
+            dataset.to_netcdf(path, engine="netcdf4", encoding=encoding)
+    except (RuntimeError, OSError) as error:  # the library does not say which it was
+        Path(path).unlink(missing_ok=True)
+        raise XfmeError(
+            f"Cannot write {name} ({first_line(error)}); the disk may be full. "
+            "Make room, and run again."
+        ) from error
+
+
+def pool_store(
+    sources: list[Location],
+    target: Location,
+    dim: str,
+    formula: str | None,
+    groups: str | None,
+    table: str | None,
+) -> list[str]:
+    """Write the pooled fit block by block to a new target, and describe it in a few lines."""
+    if any(source.contains(target) for source in sources):
+        raise XfmeError(f"{target} is the fit itself, or lies within it; choose another target.")
+    if target.exists():
+        raise XfmeError(f"{target} exists already; remove it, or choose another target.")
+    if len(set(map(str, sources))) < len(sources):
+        raise XfmeError("A fit is named twice, and would count twice; name each once.")
+    with contextlib.ExitStack() as stack:
+        fits = [stack.enter_context(read_fit(source)) for source in sources]
+        if len(fits) == 1 and dim not in (batch := FitView(fits[0]).batch):
+            raise XfmeError(
+                f"{sources[0]} has no dimension {dim!r} to pool; give --dim one of {listed(batch)}."
+            )
+        names = [Path(source.name).stem for source in sources]
+        names = names if len(set(names)) == len(names) else list(map(str, sources))
+        given = fits[0] if len(fits) == 1 else dict(zip(names, fits, strict=True))
+        _save(pool(given, dim, formula=formula, groups=groups, table=table), target)
+    with read_fit(target) as pooled:
+        terms = listed(dict.fromkeys(FitView(pooled).families.values()))
+        sample = f"{pooled.sizes[dim]} {dim}s"
+        sample += f" of {pooled.attrs['pooled_subjects']} {groups}s" if groups else ""
+        units, *_, checks = overview(pooled)
+        return [f"Wrote {target}, pooled over {sample}.", f"Terms: {terms}", units, checks]
+
+
+def _save(pooled: xr.Dataset, target: Location) -> None:
+    """A remote store gets its root last, so that an upload that was cut short is no fit."""
+    if target.is_local:
+        save_new(pooled, Path(target.path))
+        return
+    with tempfile.TemporaryDirectory() as folder:
+        local = Path(folder) / target.name
+        save_new(pooled, local)
+        files = [path for path in Path(folder).rglob("*") if path.is_file()]
+        for path in sorted(files, key=lambda path: path.parent == local):
+            target.fs.put_file(
+                str(path), (target.parent / path.relative_to(folder).as_posix()).path
+            )

@@ -1,0 +1,1 @@
+"""Fits that are made from fits: of several subjects, or of regions."""

@@ -1,0 +1,221 @@
+"""Combine the channels of a fit into regions, or into differences between channels."""
+
+import json
+from collections.abc import Callable, Hashable, Iterable, Mapping
+from typing import TypeAlias, cast
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from xfme._errors import XfmeError, check_number, listed
+from xfme._inference.request import why_no_cells
+from xfme._quantities.coherency import COHERENCY
+from xfme._results.kernels.variables import CELL, Status
+from xfme._results.schema import MEMBER, STORE_ATTRS, version_attrs
+from xfme._results.view import FitView
+from xfme._study.pool import pool_again
+
+Regions: TypeAlias = Mapping[str, Iterable[Hashable] | Mapping[Hashable, float]]
+
+_CURVES = ("population", "effect", "predicted", "gls_estimate", "pooled_estimate")
+_VARIANCES = ("gls_covariance", "within_runs")
+_UNKNOWN = ("random_sd", "random_variance", "noise_variance", "residual_rms")
+_DROPPED = ("ols_estimate", "ols_variance")
+_FIRST = ("leading_index", "leading_correlation", "serial_position", "group_index", "pooled_design")
+_LEAST = ("valid", "gls_df", "within_runs_df", "effective_replicates", "pooled_replicates")
+_MOST = ("outlying", "padded", "structure", "cell_run", "cell_length", "pooled_set_aside")
+_FAILURES = [Status.NO_VALID_REPLICATES, Status.TOO_FEW_REPLICATES, Status.NUMERICAL_FAILURE]
+
+
+def combine(
+    fit: xr.Dataset, regions: Mapping[str, Regions] | None = None, /, **by_dim: Regions
+) -> xr.Dataset:
+    """Make a fit of regions, each of which is a weighted sum of the log-spectra of some channels.
+
+    Every question can be asked of the result. Its intervals and tests come from the subjects' or
+    the cells' own sums, and so allow for the correlation between channels.
+
+    A region is always made of all its channels, because leaving one out would shift its level. A
+    subject in whom one of them is missing, bad or not fitted is left out of that region alone, and
+    the summary says so. In one recording such a region is NaN, or is marked as `bad`.
+
+    Parameters
+    ----------
+    fit
+        A fit of one recording, of several, or a pooled one.
+    regions, **by_dim
+        For a batch dimension such as `channel`, the regions by name. A list of labels stands for
+        their mean. A mapping gives each label its weight, such as `{"F4": 1, "F3": -1}`. As in
+        xarray, a dimension is named by a keyword or in a dictionary.
+
+    Returns
+    -------
+    xarray.Dataset
+        A fit with the regions along that dimension. Unless it is pooled, its variance components
+        are NaN, since the fit does not know how the channels covary in single trials.
+
+    See Also
+    --------
+    pool : Combine sessions or subjects, which are independent.
+
+    Notes
+    -----
+    The mean is one of log-spectra, which is the geometric mean of the channels' power. It is not
+    the spectrum of their mean signal.
+
+    Examples
+    --------
+    >>> x = xfme.simulate(batch={"channel": 3}).signal.assign_coords(channel=["O1", "O2", "Fz"])
+    >>> regions = {"back": ["O1", "O2"], "side": {"O2": 1, "O1": -1}}
+    >>> x.fme.fit().fme.combine(channel=regions).channel.values.tolist()
+    ['back', 'side']
+    """
+    if not isinstance(regions, Mapping | None) or not (asked := {**(regions or {}), **by_dim}):
+        raise XfmeError("combine() needs regions, as in combine(channel={'back': ['O1', 'O2']}).")
+    for dim, named in asked.items():
+        fit = _combine(FitView(fit), dim, named)
+    return fit
+
+
+def _combine(view: FitView, dim: str, regions: Regions) -> xr.Dataset:
+    _check(view, dim, regions)
+    fit, weights = view.fit, {str(n): _weights(view, dim, n, item) for n, item in regions.items()}
+    labels = fit.get_index(dim)
+    each = [
+        _region(view, dim, labels.get_indexer(pd.Index(list(item))), list(item.values()))
+        for item in weights.values()
+    ]
+    gone = [name for name, item in fit.variables.items() if dim in item.dims or name in _DROPPED]
+    result = fit.drop_vars(gone).assign_coords({dim: np.array(list(weights), object)})
+    for name in each[0]:
+        joined = xr.Variable.concat([region[name] for region in each], dim)
+        like = fit[name] if name in fit.data_vars else fit["status"]
+        result[name] = joined.transpose(*like.dims, missing_dims="ignore").copy(deep=False)
+        result[name].attrs, result[name].encoding = dict(like.attrs) if name in fit else {}, {}
+    result = result.set_coords("bad") if "bad" in each[0] else result
+    record = json.loads(fit.attrs.get("regions", "{}"))
+    record[dim] = {name: {str(k): w for k, w in item.items()} for name, item in weights.items()}
+    result.attrs = {k: v for k, v in fit.attrs.items() if k not in STORE_ATTRS} | version_attrs()
+    result.attrs["regions"] = json.dumps(record, ensure_ascii=False)
+    return pool_again(FitView(result)) if view.keeps_sessions else result
+
+
+def _check(view: FitView, dim: str, regions: Regions) -> None:
+    if dim not in view.batch:
+        raise XfmeError(f"Cannot combine {dim!r}; the units lie along {listed(view.batch)}.")
+    if not isinstance(regions, Mapping) or not regions:
+        raise XfmeError(f"{dim}= must be like {{'back': ['O1', 'O2']}}, not {regions!r}.")
+    if not view.fit.get_index(dim).is_unique:
+        raise XfmeError(f"The labels along {dim!r} repeat, so a region cannot name them.")
+    if view.fit.attrs["quantity"] == COHERENCY:
+        raise XfmeError("Pairs differ in phase, so their coherency would cancel; pool it first.")
+    if reason := why_no_cells(view):
+        raise XfmeError(f"combine() cannot be used: {reason}.")
+    if view.keeps_sessions and view.fit.sizes.get(view.replicate) != view.fit.sizes[MEMBER]:
+        raise XfmeError(f"combine() needs all of {view.replicate!r}; select those before pooling.")
+
+
+def _weights(view: FitView, dim: str, name: str, members: object) -> dict[Hashable, float]:
+    """A region's labels, each with its weight."""
+    if not isinstance(members, Mapping):
+        given = members.values if isinstance(members, xr.DataArray) else members
+        is_many = isinstance(given, Iterable) and not isinstance(given, str)
+        labels = list(cast(Iterable[Hashable], given if is_many else [given]))
+        if len(set(labels)) < len(labels):
+            raise XfmeError(f"The region {name!r} repeats a label; give weights in a mapping.")
+        members = {label: 1 / len(labels) for label in labels}
+    known = view.fit.get_index(dim)
+    if unknown := [label for label in members if label not in known]:
+        raise XfmeError(
+            f"The region {name!r} names {listed(unknown)}; {dim!r} has {listed(known)}."
+        )
+    weights = {k: check_number(f"The weight of {k!r}", w) for k, w in members.items()}
+    if not any(weights.values()):
+        raise XfmeError(f"The region {name!r} is empty.")
+    return {label: weight for label, weight in weights.items() if weight}
+
+
+def _region(
+    view: FitView, dim: str, places: Iterable[int], values: list[float]
+) -> dict[Hashable, xr.Variable]:
+    """The variables of one region, without `dim`."""
+    fit, weights = view.fit.isel({dim: places}), xr.Variable(dim, values)
+    given = {name: variable.variable for name, variable in fit.items() if dim in variable.dims}
+    rules: dict[tuple[str, ...], Callable[[xr.Variable], xr.Variable]] = {
+        _CURVES: lambda variable: (variable * weights).sum(dim, skipna=False),
+        # No correlation between the channels could make a variance larger than this.
+        _VARIANCES: lambda variable: (
+            (variable * abs(weights)).sum(dim, skipna=False) * abs(weights).sum()
+        ),
+        _UNKNOWN: lambda variable: variable.mean(dim) * (1 if view.is_pooled else np.nan),
+        _FIRST: lambda variable: variable.isel({dim: 0}),
+        _LEAST: lambda variable: variable.min(dim, skipna=False),
+        _MOST: lambda variable: variable.max(dim),
+        ("status", "pooled_status"): lambda variable: _worst(xr.DataArray(variable), dim),
+    }
+    by_name = {name: rule for names, rule in rules.items() for name in names}
+    region = {
+        name: by_name.get(str(name), lambda variable: variable.mean(dim, skipna=False))(variable)
+        for name, variable in given.items()
+        if name not in _DROPPED and variable.dtype.kind in "biuf"
+    }
+    region["n_replicates"] = region["valid"].sum(set(region["valid"].dims) - set(view.batch))
+    if "pooled_projection" in given:  # what one of a session's channels lacks, the region lacks
+        variable = given["pooled_projection"]
+        region["pooled_projection"] = region["pooled_projection"].where(
+            _agree(variable, dim, view), _shared_columns(variable, dim)
+        )
+    if CELL in fit.dims:
+        region |= _cells(view, dim, given, weights, region)
+    region = {name: variable.astype(given[name].dtype) for name, variable in region.items()}
+    if (aside := view.set_aside.variable.isel({dim: places}).any(dim)).any() or "bad" in fit.coords:
+        region["bad"] = aside
+    return region
+
+
+def _cells(
+    view: FitView,
+    dim: str,
+    given: Mapping[Hashable, xr.Variable],
+    weights: xr.Variable,
+    region: Mapping[Hashable, xr.Variable],
+) -> dict[Hashable, xr.Variable]:
+    """Add up the contributions of the residuals, cell by cell.
+
+    Channels that end early or lack a level may have other cells. Such a region gets none, and its
+    questions fall back on the largest variance that it could have.
+    """
+    contribution, leverage = given["cell_contribution"], given["cell_leverage"]
+    estimate = xr.DataArray(contribution.sum(CELL)).rename(parameter="parameter_other").variable
+    uneven = xr.dot(leverage - region["cell_leverage"], estimate, dim="parameter_other")
+    is_alike = _agree(leverage.sum(CELL), dim, view) & _agree(given["cell_length"], dim, view)
+    cells: dict[Hashable, xr.Variable] = {
+        "cell_contribution": ((contribution - uneven) * weights)
+        .sum(dim, skipna=False)
+        .where(is_alike),
+        "cell_leverage": region["cell_leverage"].where(is_alike),
+    }
+    if (df := given.get("between_runs_df")) is not None:
+        least = df.where(df > 0).min(dim).fillna(0).where(is_alike, 0)
+        cells["between_runs_df"] = least.where(df.notnull().all(dim))
+    return cells
+
+
+def _worst(status: xr.DataArray, dim: str) -> xr.Variable:
+    """A failure comes before any other status."""
+    return status.where(status.isin(_FAILURES)).max(dim).fillna(status.max(dim)).variable
+
+
+def _agree(values: xr.Variable, dim: str, view: FitView) -> xr.Variable:
+    """Mark the units, or sessions, whose members have the same values but for rounding."""
+    is_close = abs(values - values.isel({dim: 0})).fillna(0) < 1e-6
+    return is_close.all([d for d in values.dims if d == dim or d not in (*view.batch, MEMBER)])
+
+
+def _shared_columns(projection: xr.Variable, dim: str) -> xr.Variable:
+    """The projection on the parameters that every member estimates by themselves."""
+    *_, row, column = projection.dims
+    one = xr.Variable((row, column), np.eye(projection.shape[-1]))
+    is_first = xr.Variable(row, np.arange(projection.shape[-1]) == 0)
+    return one * ((abs(projection - one) < 1e-6).all([dim, column]) | is_first)

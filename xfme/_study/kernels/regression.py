@@ -1,0 +1,244 @@
+"""Least squares over sessions, with subjects as the independent sample.
+
+Sessions of one subject that have the same design row are averaged. What varies within subjects is
+estimated from those rows' differences from their subject's mean, and the rest from the means.
+Every subject has the same weight, and is one cell of the sandwich variance.
+"""
+
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+from functools import cached_property, lru_cache
+
+import numpy as np
+import scipy
+
+from xfme._arrays import Array, Sparse, canonical
+from xfme._inference.kernels.effect import Estimates, Function, Measured
+from xfme._inference.kernels.sandwich import (
+    PROJECTION_TOLERANCE,
+    CellDesign,
+    Contrast,
+    Contributions,
+    is_estimable,
+)
+
+_TOLERANCE = 1e-8
+
+
+@dataclass(frozen=True, eq=False)
+class Regression:
+    """The design of one unit, over the sessions that it has. Get one from `regression`."""
+
+    to_rows: Sparse  # (row, session): averages, which skip the missing sessions
+    by_subject: Sparse  # (subject, row): sums
+    subjects: Array  # the numbers of the subjects that are present
+    center: Array  # the covariates of the average subject
+    x: Array  # (row, column): a constant, then the covariates less their center
+    solve: Array  # (column, row): takes rows to estimates
+
+    def contributions(self, weights: Array, curves: Array) -> Contributions | None:
+        """Regress curves (session, kind, point), and split a contrast into the subjects' parts.
+
+        `weights` (column, kind) define the contrast.
+
+        The result is None if that is confounded, or leaves no residual.
+        """
+        if not (contrast := _contrast(self, weights.astype(float).tobytes())):
+            return None
+        rows = self.to_rows @ curves.reshape(len(curves), -1).astype(float)
+        estimates = self.solve @ rows
+        residual = (rows - self.x @ estimates).reshape(len(rows), *curves.shape[1:])
+        maps = self.solve.T @ contrast.rows.reshape(-1, *weights.shape)
+        by_row = [self.by_subject @ np.einsum("nk,nkp->np", on_rows, residual) for on_rows in maps]
+        estimate = weights.ravel() @ estimates.reshape(weights.size, -1)
+        # A subject's value is a mean of its rows, or a difference of two such means.
+        largest = np.abs(weights).max()
+        scale = weights[0, 0] if abs(weights[0, 0]) > _TOLERANCE * largest else largest
+        on_rows = maps[0, :, 0] / (scale if weights.shape[1] == 1 else np.nan)
+        shares = np.maximum(self.by_subject @ on_rows.clip(0), self.by_subject @ (-on_rows).clip(0))
+        return Contributions(contrast, estimate, np.array(by_row), contrast.df, shares)
+
+    @cached_property
+    def cells(self) -> CellDesign:
+        """Each subject's leverage and working covariance, as a cell of the sandwich variance."""
+        products = (self.solve.T[:, :, None] * part[:, None] for part in (self.x, self.solve.T))
+        sums = (self.by_subject @ part.reshape(len(part), -1) for part in products)
+        shape = -1, len(self.solve), len(self.solve)
+        return CellDesign(
+            self.subjects, *(part.reshape(shape) for part in sums)
+        ).with_shared_effects()
+
+
+@lru_cache(maxsize=256)
+def _contrast(model: Regression, content: bytes) -> Contrast | None:
+    """Build the `Contrast` whose weights have these bytes; None if it cannot be estimated."""
+    weights = np.frombuffer(content).reshape(len(model.solve), -1)
+    spread = np.abs(model.x).max(axis=0)[:, None]
+    spread[spread == 0] = 1
+    missed = ((model.solve @ model.x).T @ weights - weights) / spread
+    if np.abs(missed).max() > 1e-6 * np.abs(weights / spread).max():
+        return None
+    number, *matrices = model.cells
+    design = CellDesign(number, *(np.kron(matrix, np.eye(weights.shape[1])) for matrix in matrices))
+    contrast = Contrast(design, weights.ravel())
+    return contrast if contrast.informative.any() else None
+
+
+def regression(design: Array, used: Array) -> Regression | None:
+    """Set up the regression over the `used` sessions; None without two complete subjects.
+
+    Each row of `design` has a session's subject number, and then its covariates.
+    """
+    table = design.astype(float)
+    table[~(used & np.isfinite(design).all(axis=1))] = np.nan
+    return _regression(table.tobytes(), len(table))
+
+
+@lru_cache(maxsize=64)
+def _regression(content: bytes, n_sessions: int) -> Regression | None:
+    """Build the `Regression` for the design with these bytes, once for all units that share it."""
+    table = np.frombuffer(content).reshape(n_sessions, -1)
+    used = np.flatnonzero(np.isfinite(table[:, 0]))
+    rows, row, repeats = np.unique(table[used], axis=0, return_inverse=True, return_counts=True)
+    subjects, owner, sizes = np.unique(rows[:, 0], return_inverse=True, return_counts=True)
+    if len(subjects) < 2:
+        return None
+    to_rows = scipy.sparse.csr_array((1 / repeats[row], (row, used)), (len(rows), n_sessions))
+    by_subject = scipy.sparse.csr_array((np.ones(len(rows)), (owner, np.arange(len(rows)))))
+    center = (1 / sizes[owner]) @ rows[:, 1:] / len(subjects)
+    x = np.column_stack([np.ones(len(rows)), (rows[:, 1:] - center) * (np.ptp(rows, 0)[1:] > 0)])
+    maps, solve = (
+        (canonical(to_rows), canonical(by_subject)),
+        _two_strata(x, by_subject, owner, sizes),
+    )
+    return Regression(*maps, subjects.astype(int), center, x, solve)
+
+
+def _two_strata(x: Array, by_subject: Sparse, owner: Array, sizes: Array) -> Array:
+    """Return the matrix that takes the rows' values to the estimates of the parameters.
+
+    It is the within-subject estimator for whatever varies within subjects, and the between-subject
+    estimator for the rest.
+    """
+    spread = np.abs(x).max(axis=0)
+    spread[spread == 0] = 1
+    x = x / spread
+    means, root = by_subject @ x / sizes[:, None], sizes[owner] ** -0.5
+    left, values, right = np.linalg.svd(root[:, None] * (x - means[owner]), full_matrices=False)
+    varies = values > _TOLERANCE
+    within = right[varies].T / values[varies] @ left[:, varies].T * root
+    constant = np.eye(x.shape[1]) - right[varies].T @ right[varies]
+    between = np.linalg.pinv(means @ constant, _TOLERANCE)
+    solve = within + (between / sizes)[:, owner] - between @ means @ within
+    return np.asarray(solve / spread[:, None])
+
+
+def at_common_row(estimate: Array, projection: Array, term_mean: Array) -> tuple[Array, Array]:
+    """Adjust all sessions' mean curves to one mix of conditions, the average over sessions.
+
+    Otherwise, patients who only have more trials of one kind would seem to differ. What a session
+    cannot estimate is filled in from the others' mean effect, which serves this move alone. The
+    arrays have the sessions first, and the first two are returned for the new parameters.
+    """
+    used, one = np.isfinite(estimate[:, 0, 0]), np.eye(estimate.shape[1])
+    step = _step_to_common_row(term_mean)
+    move, projection, estimate = one + step, np.nan_to_num(projection), np.nan_to_num(estimate)
+    if used.any() and np.einsum("sii->si", projection[used]).min() < PROJECTION_TOLERANCE:
+        mean = np.linalg.lstsq(projection[used, 1:, 1:].sum(0), estimate[used, 1:].sum(0), 1e-9)[0]
+        estimate[:, 1:] += (one - projection)[:, 1:, 1:] @ mean
+    return np.where(used[:, None, None], move @ estimate, np.nan), move @ projection @ (one - step)
+
+
+def covariance_at_common_row(covariance: Array, term_mean: Array) -> Array:
+    """Give each session's mean curve the variance that it has after `at_common_row`."""
+    row = np.eye(term_mean.shape[1])[0] + _step_to_common_row(term_mean)[:, 0]
+    moved = covariance.copy()
+    moved[:, 0, 0] = np.einsum("si,sijk,sj->sk", row, np.nan_to_num(covariance), row)
+    return moved
+
+
+def _step_to_common_row(term_mean: Array) -> Array:
+    """Return the matrices that give each session's change of parameters; only the first changes."""
+    step = np.zeros((*term_mean.shape, term_mean.shape[1]))
+    step[:, 0] = np.nan_to_num(np.ma.masked_invalid(term_mean).mean(axis=0).filled(0) - term_mean)
+    return step
+
+
+class StudyEstimates(Estimates):
+    """The cells of a study are its subjects, and come from the sessions' own estimates."""
+
+    @property
+    def has_trial_variances(self) -> Array:
+        """All false, since a study's variances come from its subjects."""
+        return np.zeros(self.weights.shape[:2], bool)
+
+    def _read(self, unit: int, weights: Array) -> Contributions | None:
+        """Compute the subjects' contributions to a contrast, from the sessions that have it."""
+        estimate = self.fields["pooled_estimate"][unit]
+        weights = weights.reshape(-1, estimate.shape[1])
+        return self._regress(unit, weights, np.nan_to_num(estimate), self._have(unit, weights))
+
+    def _have(self, unit: int, rows: Array) -> Array:
+        """Mark the sessions that can estimate all these combinations of their parameters."""
+        usable = np.isfinite(self.fields["pooled_estimate"][unit, ..., 0])
+        projection = usable[:, None] * np.eye(usable.shape[1])  # all that format 2 knows
+        if "pooled_projection" in self.fields:
+            stored = self.fields["pooled_projection"][unit]
+            projection = np.where(np.isnan(stored), projection, stored)
+        return usable[:, 0] & np.all([is_estimable(row, projection) for row in rows], axis=0)
+
+    def _regress(
+        self, unit: int, weights: Array, values: Array, used: Array
+    ) -> Contributions | None:
+        """Regress values (session, kind, point) on the study's design, over the `used` sessions.
+
+        Returns the subjects' contributions to the contrast with weights (column, kind).
+        """
+        design = self.fields["pooled_design"][unit]
+        if not (model := regression(design, used)):
+            return None
+        if weights[0].any() and weights[1:].any():  # these step from the center of all sessions
+            whole = regression(design, np.isfinite(self.fields["pooled_estimate"][unit, :, 0, 0]))
+            shift = (whole or model).center - model.center
+            weights = weights + np.outer([0, *shift], weights[0])
+        left, scales, right = np.linalg.svd(weights, full_matrices=False)
+        kept = scales > 1e-12 * scales[0]
+        return model.contributions(left[:, kept] * scales[kept], right[kept] @ values)
+
+    def session_values(self, unit: int, conditions: Array, function: Function) -> Array:
+        """Apply a function to each session's curve in each condition.
+
+        The result is (session, condition, number), and NaN where a session lacks the condition.
+        """
+        curves = conditions @ np.nan_to_num(self.fields["pooled_estimate"][unit])
+        values = function(curves.reshape(-1, self.basis.n)).reshape(*curves.shape[:2], -1)
+        is_known = np.column_stack([self._have(unit, row[None]) for row in conditions])
+        return np.where(is_known[..., None] & np.isfinite(values), values, np.nan)
+
+    def measured(self, unit: int, conditions: Array, function: Function) -> Iterator[Measured]:
+        """Apply a function to each session's curves, and regress the results on the design."""
+        is_known = np.isfinite(values := self.session_values(unit, conditions, function))
+        values, inverse = np.nan_to_num(values), np.linalg.pinv(conditions)
+        for number, of_parameters in enumerate(self.weights[unit]):
+            weights = (of_parameters.reshape(-1, len(inverse)) @ inverse).round(12)
+            if not np.isfinite(weights).all() or not weights.any():
+                continue
+            for point, used in enumerate(
+                np.transpose(is_known[:, weights.any(axis=0)].all(axis=1))
+            ):
+                if cells := self._regress(unit, weights, values[..., [point]], used):
+                    yield number, point, cells
+
+
+def session_values(
+    function: Callable[[Array], Array], size: int, estimates: StudyEstimates, conditions: Array
+) -> tuple[Array]:
+    """Apply a function to each session's own curves, without pooling them.
+
+    The result is (unit, session, condition, number).
+    """
+    n_sessions = estimates.fields["pooled_estimate"].shape[1]
+    values = np.full((len(conditions), n_sessions, conditions.shape[1], size), np.nan)
+    for unit in np.flatnonzero(np.isfinite(conditions).all(axis=(1, 2))).tolist():
+        values[unit] = estimates.session_values(unit, conditions[unit], function)
+    return (values,)

@@ -1,0 +1,1 @@
+"""Orthonormal wavelet bases, and the transform of labelled curves."""
