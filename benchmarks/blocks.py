@@ -31,7 +31,8 @@ def rates(
     """How often xfme's test, its band, its alpha band power, and three peers find an effect."""
     spectra = xfme.periodogram(x, **options)
     fit = spectra.fme.fit(formula="condition", groups=groups, predict=False)
-    band, power = fit.fme.band("condition"), fit.fme.band_power(ALPHA, term="condition")
+    band = fit.fme.band("condition")
+    power = fit.fme.band_power(ALPHA, term="condition")
     alpha = spectra.sel(frequency=slice(*ALPHA["alpha"])).mean("frequency").values
     second = np.broadcast_to(x.condition.values == 1, alpha.shape)
     a, b = (alpha[side].reshape(len(alpha), -1) for side in (~second, second))

@@ -73,10 +73,8 @@ def coverage(correlation: str, decay: float, n_replicates: int, seed: int) -> li
     population = spectra.fme.fit(predict=False).fme.band()
     effect = spectra.fme.fit(formula="condition", predict=False).fme.band("condition")
     quantile = stats.t.isf(ALPHA / 2 / spectra.sizes["frequency"], n_replicates - 1)
-    mean, error = (
-        spectra.mean("replicate"),
-        spectra.std("replicate", ddof=1) / np.sqrt(n_replicates),
-    )
+    mean = spectra.mean("replicate")
+    error = spectra.std("replicate", ddof=1) / np.sqrt(n_replicates)
     by_bin = xr.Dataset({"lower": mean - quantile * error, "upper": mean + quantile * error})
     found = []
     for band, true in ((population, truth.population), (by_bin, truth.population), (effect, 0)):
@@ -87,7 +85,8 @@ def coverage(correlation: str, decay: float, n_replicates: int, seed: int) -> li
 
 def awkward(name: str, seed: int) -> list[bool]:
     """Trials and groups differ in level, slope and peak, which are no wavelets of ours."""
-    design, rng = DESIGNS[name], np.random.default_rng(seed)
+    design = DESIGNS[name]
+    rng = np.random.default_rng(seed)
     spectra = xfme.periodogram(draw("independent", 128, seed, 0, random_variance=0))
     f = spectra.frequency.values
     shapes = [0.5 + 0 * f, 0.35 * np.log((f + 4) / 30), 0.6 * np.exp(-0.5 * ((f - 10) / 3) ** 2)]

@@ -35,12 +35,14 @@ def accuracy(x: xr.DataArray, truth: np.ndarray | float) -> list[str]:
     result = x.fme.fit(pairs="all", predict=False).sel(frequency=slice(3, 60)).fme.coherence()
     truth = np.interp(result.frequency, FREQUENCY, truth + 0 * FREQUENCY)
     holds = ((result.lower <= truth) & (truth <= result.upper)).all("frequency")
-    bias, width = (result.estimate - truth).mean(), (result.upper - result.lower).mean()
+    bias = (result.estimate - truth).mean()
+    width = (result.upper - result.lower).mean()
     return [f"{float(bias):+.4f}", f"{100 * float(holds.mean()):.1f}", f"{float(width):.2f}"]
 
 
 def coverage(runs: int) -> None:
-    rng, rows = np.random.default_rng(1), []
+    rng = np.random.default_rng(1)
+    rows = []
     for n in (10, 200):
         for squared in (0, 0.1, 0.5, 0.8):
             x = two_channels(rng, np.full((runs, n, 1), np.sqrt(squared)))
@@ -57,7 +59,8 @@ def coverage(runs: int) -> None:
 
 
 def conditions(runs: int) -> None:
-    rng, rows = np.random.default_rng(2), []
+    rng = np.random.default_rng(2)
+    rows = []
     cases = {
         "none, at 0": (0, 0, 1),
         "none, at 0.5": (0.5, 0.5, 1),

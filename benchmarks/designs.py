@@ -17,14 +17,18 @@ def labels(rng: np.random.Generator, runs: int, n_blocks: int | None) -> np.ndar
 
 def shapes(rng: np.random.Generator, runs: int, nuisance: str, n_blocks: int = 8) -> Shape:
     """Each trial's spectrum, before any effect."""
-    size, spread, usual = (runs, N_TRIALS), TRIAL_SPREAD, USUAL
+    size = (runs, N_TRIALS)
+    spread = TRIAL_SPREAD
+    usual = USUAL
     block = np.arange(N_TRIALS) * n_blocks // N_TRIALS
     if nuisance in ("jumps", "all jump"):
         jump = Shape(0.3) if nuisance == "jumps" else Shape(0.3, 0.1, 0.5)
         usual = usual.plus(Shape(*(part[:, block] for part in jump.draw(rng, (runs, n_blocks)))))
     elif nuisance == "drifting peak":
-        height, center = 1 + spread.height * drift(rng, size), spread.center * drift(rng, size)
-        usual, spread = usual.plus(Shape(height=height, center=center)), Shape(*spread[:2])
+        height = 1 + spread.height * drift(rng, size)
+        center = spread.center * drift(rng, size)
+        usual = usual.plus(Shape(height=height, center=center))
+        spread = Shape(*spread[:2])
     elif nuisance == "drifting line":
         usual = usual.plus(Shape(line=3 + drift(rng, size)))
     return usual.plus(spread.draw(rng, size))
@@ -44,7 +48,8 @@ def experiment(
 def grouped(seed: int, runs: int, n_groups: int, effect: Shape, spread: Shape) -> xr.DataArray:
     """Both conditions occur in each group, and the effect differs between groups by `spread`."""
     rng = np.random.default_rng(seed)
-    group, condition = np.arange(N_TRIALS) * n_groups // N_TRIALS, np.arange(N_TRIALS) % 2
+    group = np.arange(N_TRIALS) * n_groups // N_TRIALS
+    condition = np.arange(N_TRIALS) % 2
     own = effect.plus(spread.draw(rng, (runs, n_groups)))
     change = Shape(*(part[:, group] * (condition - 0.5) for part in own))
     x = trials(shapes(rng, runs, "jumps", n_groups).plus(change), rng, "run")

@@ -42,13 +42,15 @@ def empty_store(path: str, shape: tuple[int, ...], chunks: tuple[int, ...]) -> N
 def start() -> None:
     rows = []
     for blocks in (1000, 100_000):
-        source, target = f"{blocks}.zarr", Path(f"fit{blocks}.zarr")
+        source = f"{blocks}.zarr"
+        target = Path(f"fit{blocks}.zarr")
         empty_store(source, (blocks // 10, 100, 590, 2048), (1, 10, 590, 2048))
         began = time.perf_counter()
         with subprocess.Popen([sys.executable, "-m", "xfme", "fit", source, target]) as run:
             while not any(target.glob("_work/done/fit-*")):
                 time.sleep(0.05)
-            seconds, peak = time.perf_counter() - began, 0
+            seconds = time.perf_counter() - began
+            peak = 0
             for _ in range(200):
                 peak = max(peak, psutil.Process(run.pid).memory_info().rss)
                 time.sleep(0.05)
@@ -171,7 +173,9 @@ def cluster() -> None:
                 own = client.run_on_scheduler(usage), usage()
                 return np.array([(workers[:, 0].sum(), workers[:, 1].max()), *own])
 
-            before, blocks, after = spent(), call(), spent()
+            before = spent()
+            blocks = call()
+            after = spent()
         each = 1000 * (after - before)[:, 0] / blocks
         rows.append((name, str(blocks), *(f"{ms:.0f}" for ms in each), f"{after[0, 1]:.0f}"))
     header = ("call", "blocks", "worker, ms", "scheduler, ms", "client, ms", "a worker's peak MiB")

@@ -18,7 +18,8 @@ def ratio(curves: xr.DataArray) -> xr.DataArray:
 
 def covered(rng: np.random.Generator, labels: np.ndarray, n_subjects: int) -> list[float]:
     """The condition has no effect. Three channels share nine tenths of their variance."""
-    size, block = (BATCH, n_subjects, len(labels)), np.cumsum(np.diff(labels, prepend=0) != 0)
+    size = (BATCH, n_subjects, len(labels))
+    block = np.cumsum(np.diff(labels, prepend=0) != 0)
     jumps = Shape(0.3, 0.1, 0.5).draw(rng, (*size[:2], block.max() + 1))
     shape = USUAL.plus(SUBJECT_SPREAD.draw(rng, (*size[:2], 1))).plus(TRIAL_SPREAD.draw(rng, size))
     if block.max() < 10:
@@ -39,8 +40,10 @@ def covered(rng: np.random.Generator, labels: np.ndarray, n_subjects: int) -> li
 
 
 if __name__ == "__main__":
-    count, rng = runs_from_command_line(__doc__, default=400), np.random.default_rng(0)
-    uneven, rows = np.arange(100) % 10 == 5, []
+    count = runs_from_command_line(__doc__, default=400)
+    rng = np.random.default_rng(0)
+    uneven = np.arange(100) % 10 == 5
+    rows = []
     for name, case in {
         "one recording, 8 blocks that jump": (np.arange(96) // 12 % 2, 1),
         "one recording, 10 trials against 90": (uneven, 1),

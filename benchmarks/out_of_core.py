@@ -99,7 +99,8 @@ def lab_files() -> None:
     rows = []
     for name, write in (("study", write_bids), ("lfp.nwb", write_nwb)):
         with tempfile.TemporaryDirectory() as folder:
-            source, target = Path(folder) / name, Path(folder) / "fit.zarr"
+            source = Path(folder) / name
+            target = Path(folder) / "fit.zarr"
             write(source)
             size = sum(file.stat().st_size for file in Path(folder).rglob("*")) / 1e9
             options = ("--segment", "2", "--fmax", "100")

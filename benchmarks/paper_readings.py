@@ -47,8 +47,11 @@ def oracle_errors(scenario: Any, n_replicates: int, runs: int) -> np.ndarray:
     They are rescaled with one of three values of delta or not at all, and the level is in or out.
     """
     truth = xfme.simulate(scenario, n_replicates=n_replicates, n_samples=2 * N_BINS)
-    random, structure = truth.random_variance.values, Dense.of(truth.correlation.values)
-    noise, rng, found = np.full(N_BINS, np.pi**2 / 6), np.random.default_rng(0), []
+    random = truth.random_variance.values
+    structure = Dense.of(truth.correlation.values)
+    noise = np.full(N_BINS, np.pi**2 / 6)
+    rng = np.random.default_rng(0)
+    found = []
     for _ in range(runs):
         effects, scatter = rng.standard_normal((2, N_BINS, n_replicates))
         y = np.sqrt(random[:, None]) * (effects * np.sqrt(structure.values)) @ structure.vectors.T

@@ -13,7 +13,8 @@ from harness import print_table, recording, runs_from_command_line
 
 import xfme
 
-FS, SAMPLES = 128, 256
+FS = 128
+SAMPLES = 256
 PEAKS = {"alpha": (7, 14)}
 BOTH = PEAKS | {"beta": (14, 30)}
 NAMES = ["exponent", "alpha_frequency", "alpha_height"]
@@ -69,7 +70,8 @@ def accuracy(rng: np.random.Generator, runs: int) -> None:
     for kind, scale in (("Gaussian", 1), ("added oscillator", 1), ("narrow Gaussian", 0.5)):
         truth = truths(rng, runs) * [1, 1, 1, scale]
         x = signals(rng, truth, 40, kind == "added oscillator")
-        ours, truth = fitted(x).fme.parameterize(PEAKS).sel(measure=NAMES), truth[:, :3]
+        ours = fitted(x).fme.parameterize(PEAKS).sel(measure=NAMES)
+        truth = truth[:, :3]
         covered = (ours.lower.values <= truth) & (truth <= ours.upper.values)
         errors = (
             np.sqrt(np.nanmean((own - truth) ** 2, axis=0))
@@ -126,9 +128,11 @@ def real() -> None:
     five = x.sel(channel=["Fz", "Cz", "Pz", "O1", "O2"]).groupby("condition")
     rows = [[name, *row] for name, part in five for row in between_halves(part)]
     print_table("Correlation between halves", ("", "", *NAMES), rows)
-    study, start = fitted(x, 35, formula="condition").fme.pool("subject"), time.process_time()
+    study = fitted(x, 35, formula="condition").fme.pool("subject")
+    start = time.process_time()
     study.fme.parameterize(BOTH, "condition")
-    seconds, start = time.process_time() - start, time.process_time()
+    seconds = time.process_time() - start
+    start = time.process_time()
     by_specparam(xr.DataArray(x.values.reshape(-1, 30, 250)), 125, 35)
     print(f"\nAll of the study: {seconds:.1f} s, and specparam {time.process_time() - start:.1f} s")
 

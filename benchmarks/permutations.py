@@ -32,15 +32,15 @@ def _at_once(
 
     One sample's signs are flipped. Two groups' labels are permuted, and their clusters are of F.
     """
-    n, rng = len(curves), np.random.default_rng(0)
-    flat, df = curves.reshape(n, -1).astype("float32"), n - 1 - (second is not None)
+    n = len(curves)
+    rng = np.random.default_rng(0)
+    flat = curves.reshape(n, -1).astype("float32")
+    df = n - 1 - (second is not None)
     if second is None:
         weights = np.vstack([np.ones(n), rng.choice([-1, 1], (N_RESAMPLES - 1, n))])
     else:
-        flat, weights = (
-            flat - flat.mean(axis=0),
-            np.tile(second - second.mean(), (N_RESAMPLES, 1)),
-        )
+        flat = flat - flat.mean(axis=0)
+        weights = np.tile(second - second.mean(), (N_RESAMPLES, 1))
         weights[1:] = rng.permuted(weights[1:], axis=1)
     weights = (weights / np.linalg.norm(weights[0])).astype("float32")
     r = (flat / np.linalg.norm(flat, axis=0)).T @ weights.T
@@ -50,7 +50,8 @@ def _at_once(
     by_channel = summed.reshape(curves.shape[1], -1, N_RESAMPLES).swapaxes(0, 1)
     lattice = Lattice((curves.shape[1],))
     found = lattice.components([lattice.strips(one, df, whole=True) for one in by_channel], links)
-    mass, peak = largest(found.mass, found.resample, N_RESAMPLES), np.abs(t).max(axis=0)
+    mass = largest(found.mass, found.resample, N_RESAMPLES)
+    peak = np.abs(t).max(axis=0)
     return np.mean(mass >= mass[0] * (1 - 1e-5)), np.mean(peak >= peak[0] * (1 - 1e-5))
 
 
@@ -74,7 +75,8 @@ def repeated_measures_p(curves: np.ndarray) -> float:
 
     Each subject's levels are permuted among themselves, which keeps the level exactly.
     """
-    (n, k, _), rng = curves.shape, np.random.default_rng(0)
+    (n, k, _) = curves.shape
+    rng = np.random.default_rng(0)
     centered = (curves - curves.mean(axis=1, keepdims=True)).astype("float32")
     order = rng.permuted(np.tile(np.arange(k), (N_RESAMPLES, n, 1)), axis=2)
     order[0] = np.arange(k)

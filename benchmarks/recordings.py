@@ -81,7 +81,8 @@ def found(spectra: xr.DataArray, labels: np.ndarray, groups: str | None = None) 
 def in_blocks(name: str, n_blocks: int | None, seed: int) -> list[float]:
     """Each draw takes a unit, four fifths of its trials in a row, and a random order of blocks."""
     warnings.filterwarnings("ignore", "Each level of")  # a third of the orders of 4 blocks
-    spectra, rng = in_order(name), np.random.default_rng(seed)
+    spectra = in_order(name)
+    rng = np.random.default_rng(seed)
     n = spectra.sizes["replicate"] * 4 // 5
     units = rng.integers(spectra.sizes["unit"], size=(BATCH, 1))
     rows = rng.integers(spectra.sizes["replicate"] - n + 1, size=(BATCH, 1)) + np.arange(n)
@@ -93,7 +94,8 @@ def in_blocks(name: str, n_blocks: int | None, seed: int) -> list[float]:
 
 
 def by_animal(n_animals: int, seed: int) -> list[float]:
-    spectra, rng = spectra_of("pig_cvp"), np.random.default_rng(seed)
+    spectra = spectra_of("pig_cvp")
+    rng = np.random.default_rng(seed)
     rows = np.argsort(spectra.pig.values, kind="stable").reshape(-1, 6)
     drawn = np.array([rng.permutation(rows)[:n_animals].ravel() for _ in range(BATCH)])
     animal = np.arange(drawn.shape[1]) // 6
@@ -119,7 +121,8 @@ def across_channels(n_blocks: int | None, height: float, seed: int) -> list[floa
 
     The made-up condition raises 8 to 13 Hz in the 16 channels at the back of the head.
     """
-    spectra, rng = first_seconds(), np.random.default_rng(seed)
+    spectra = first_seconds()
+    rng = np.random.default_rng(seed)
     n = spectra.sizes["replicate"]
     labels = (
         rng.permutation(n) % 2

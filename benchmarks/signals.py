@@ -10,11 +10,15 @@ import numpy as np
 import scipy
 import xarray as xr
 
-FS, N_SAMPLES = 128.0, 256
+FS = 128.0
+N_SAMPLES = 256
 FREQUENCY = np.arange(1, N_SAMPLES // 2) * FS / N_SAMPLES
 ALPHA = {"alpha": (8, 13)}
 
-_PEAK_WIDTH, _LINE_WIDTH, _LINE = 1.5, 0.2, 30.0  # in Hz
+# In Hz.
+_PEAK_WIDTH = 1.5
+_LINE_WIDTH = 0.2
+_LINE = 30.0
 _LONGER = 2  # a trial is cut from a longer series, so that it is not periodic
 
 
@@ -71,7 +75,8 @@ def with_artefacts(
     x: xr.DataArray, kind: str, where: np.ndarray, rng: np.random.Generator
 ) -> xr.DataArray:
     """Add a "blink", a "spike" or "muscle" at a random time of the trials that `where` marks."""
-    time, count = x.time.values, int(where.sum())
+    time = x.time.values
+    count = int(where.sum())
     if kind == "blink":
         added = 10 * np.exp(-0.5 * ((time - rng.uniform(0, 2, (count, 1))) / 0.07) ** 2)
     elif kind == "spike":
@@ -90,7 +95,8 @@ def with_artefacts(
 
 def _resonance(frequency: np.ndarray, center: np.ndarray | float, width: float) -> np.ndarray:
     """The spectrum of an AR(2) process, over its value at its centre."""
-    radius, own = np.exp(-np.pi * width / FS), 2 * np.pi * center / FS
+    radius = np.exp(-np.pi * width / FS)
+    own = 2 * np.pi * center / FS
 
     def gain(angle: np.ndarray | float) -> np.ndarray:
         below, above = (1 + radius**2 - 2 * radius * np.cos(angle + s * own) for s in (-1, 1))

@@ -48,7 +48,8 @@ def peak_memory(function: Callable[[], object]) -> int:
 
 
 def compare(x: xr.DataArray) -> None:
-    values, fs = x.values, x.attrs["sampling_rate"]
+    values = x.values
+    fs = x.attrs["sampling_rate"]
     peers = {
         "real FFT": lambda: scipy.fft.rfft(values),
         "SciPy periodogram": lambda: scipy.signal.periodogram(values, fs, "hann"),
@@ -85,7 +86,8 @@ def back_to_back(x: xr.DataArray) -> None:
 def everyday(small: xr.DataArray) -> None:
     """Fits of many small units, and what is asked of them, each beside its own peers."""
     gaps = small.where(np.random.default_rng(0).random((*small.shape[:2], 1)) > 0.1)
-    study, motor = recording("eeg_arithmetic"), recording("eeg_motor")
+    study = recording("eeg_arithmetic")
+    motor = recording("eeg_motor")
     cases = {
         "256 x 80 x 384": (small, {}),
         "the same, each unit lacking its own tenth of the trials": (gaps, {}),
@@ -101,7 +103,9 @@ def everyday(small: xr.DataArray) -> None:
 
 
 def _beside_peers(x: xr.DataArray, options: dict[str, Any]) -> list[str]:
-    fit, term, values = x.fme.fit(**options), options.get("formula"), np.nan_to_num(x.values)
+    fit = x.fme.fit(**options)
+    term = options.get("formula")
+    values = np.nan_to_num(x.values)
     calls = {
         "fit": lambda: x.fme.fit(**options),
         "SciPy": lambda: scipy.signal.periodogram(values, window="hann"),
@@ -116,7 +120,8 @@ def one_test() -> None:
     """The test of one channel with shuffled conditions, beside MNE's with as many resamples."""
     second = np.random.default_rng(0).permutation(120) % 2 == 1
     spectra = workload(1, 120, 256)[0].assign_coords(k=("replicate", second)).fme.periodogram()
-    fit, parts = spectra.fme.fit(formula="k"), (spectra.values, second)
+    fit = spectra.fme.fit(formula="k")
+    parts = (spectra.values, second)
     times = best_times({"ours": lambda: fit.fme.test("k"), "MNE": lambda: cluster_p(*parts)}, 3)
     print(f"\nOne test: {times['ours']:.3f} s, and MNE's cluster test {times['MNE']:.3f} s")
 
@@ -172,7 +177,8 @@ if __name__ == "__main__":
     warnings.filterwarnings("ignore", "Each level of")
     warnings.filterwarnings("ignore", category=FutureWarning, module="xrft")
     with threadpool_limits(1):
-        main, small = workload(16, 590, 2048), workload(256, 80, 384)
+        main = workload(16, 590, 2048)
+        small = workload(256, 80, 384)
         back_to_back(main)
         for x in (main, main.astype("float64"), small):
             compare(x)

@@ -74,8 +74,10 @@ def mean_difference(case: Case, rng: np.random.Generator) -> xr.DataArray:
 
 
 def row(case: Case, n_runs: int) -> list[str]:
-    rng, step = np.random.default_rng(list(case.name.encode())), 8 if case.cap else 50
-    parts, shift = [], mean_difference(case, rng) if case.name == EQUAL_MEANS else 0
+    rng = np.random.default_rng(list(case.name.encode()))
+    step = 8 if case.cap else 50
+    parts = []
+    shift = mean_difference(case, rng) if case.name == EQUAL_MEANS else 0
     for done in range(0, n_runs, step):
         spectra = study(case, min(step, n_runs - done), rng)
         spectra -= shift * spectra.group

@@ -63,7 +63,8 @@ def write_large(path: Path) -> None:
     x = xfme.simulate(n_replicates=8, n_samples=1002, effect=0, block_length=1, batch=batch).signal
     one = x.astype("float32").fme.fit(formula="condition", predict=False)
     fit = one.chunk().expand_dims(subject=LARGE["subject"]).chunk(subject=1)
-    shape, chunks = fit.gls_estimate.shape, fit.gls_estimate.chunks
+    shape = fit.gls_estimate.shape
+    chunks = fit.gls_estimate.chunks
     noise = da.random.default_rng(0).standard_normal(shape, chunks=chunks).astype("float32")
     fit["gls_estimate"] = fit.gls_estimate.copy(data=noise)
     row, column = np.divmod(np.arange(LARGE["channel"]), 16)

@@ -57,7 +57,8 @@ def pooled(design: Design, spectra: xr.DataArray) -> xr.Dataset:
 
 
 def row(design: Design, n_runs: int) -> list[str]:
-    rng, n = np.random.default_rng(list(design.name.encode())), len(design.x)
+    rng = np.random.default_rng(list(design.name.encode()))
+    n = len(design.x)
     own = SUBJECT_SPREAD.draw(rng, (n_runs, n, 1))
     shape = USUAL.plus(Shape(*(part[:, design.subject] * design.spread[:, None] for part in own)))
     shape = shape.plus(SESSION_SPREAD.draw(rng, (n_runs, n, 1)))
@@ -66,7 +67,8 @@ def row(design: Design, n_runs: int) -> list[str]:
     # The log-spectrum is not linear in a peak's frequency, so a wider spread moves its mean.
     spectra = (spectra - spectra.mean(["run", "replicate"])).assign_attrs(spectra.attrs)
     null = pooled(design, spectra)
-    p_value, band = null.fme.test("x").p_value, null.fme.band("x")
+    p_value = null.fme.test("x").p_value
+    band = null.fme.band("x")
     power = null.fme.band_power({"all": (1, 60)}, term="x")
     effect = design.height * BUMP * xr.DataArray(design.x, dims="session")
     found = pooled(design, (spectra + effect).assign_attrs(spectra.attrs)).fme.test("x").p_value

@@ -36,7 +36,8 @@ def arithmetic(fit: xr.Dataset) -> None:
 
 def shuffled(fit: xr.Dataset, n_runs: int) -> None:
     """Subjects trade their labels, so that no term between subjects has an effect."""
-    rng, terms = np.random.default_rng(0), ("sex", "age", "condition:sex", "condition:age")
+    rng = np.random.default_rng(0)
+    terms = ("sex", "age", "condition:sex", "condition:age")
     counts = np.zeros((len(terms), 2))
     for _ in range(n_runs):
         order = rng.permutation(fit.sizes["subject"])
@@ -51,7 +52,9 @@ def shuffled(fit: xr.Dataset, n_runs: int) -> None:
 
 def drawn_again(fit: xr.Dataset, n_runs: int) -> None:
     """Samples drawn with replacement from the 36 subjects, whose mean is then the truth."""
-    rng, truth, rows = np.random.default_rng(0), effects(fit, "condition").mean("subject"), []
+    rng = np.random.default_rng(0)
+    truth = effects(fit, "condition").mean("subject")
+    rows = []
     for size in (12, 36):
         covered = []
         for _ in range(n_runs):
@@ -64,7 +67,8 @@ def drawn_again(fit: xr.Dataset, n_runs: int) -> None:
 
 def flipped(fit: xr.Dataset, n_runs: int) -> None:
     """Eight subjects' effects get random signs. Holm's method then needs the parametric tail."""
-    rng, found = np.random.default_rng(0), []
+    rng = np.random.default_rng(0)
+    found = []
     for _ in range(n_runs):
         some = fit.isel(subject=rng.choice(fit.sizes["subject"], 8, replace=False))
         some["gls_estimate"].loc[{"parameter": "condition"}] *= rng.choice([-1, 1], (8, 1, 1))
@@ -75,7 +79,8 @@ def flipped(fit: xr.Dataset, n_runs: int) -> None:
 
 def few_subjects(fit: xr.Dataset, n_runs: int) -> None:
     """How often nine of the subjects show the task's real effect, in a channel by itself."""
-    rng, found = np.random.default_rng(0), []
+    rng = np.random.default_rng(0)
+    found = []
     for _ in range(n_runs):
         some = fit.isel(subject=rng.permutation(fit.sizes["subject"])[:9])
         ours = some.fme.pool("subject").fme.test("condition").p_value.values
@@ -90,7 +95,8 @@ def detection(x: xr.DataArray) -> None:
     rows = []
     for name, tapers in (("Hann", {}), ("three", {"n_tapers": 3})):
         fit = x.fme.fit(formula="detected", fmax=100, predict=False, **tapers)
-        study, curves = fit.fme.pool("subject"), effects(fit, "detected").values
+        study = fit.fme.pool("subject")
+        curves = effects(fit, "detected").values
         ours = study.fme.test("detected").p_value, study.fme.clusters("detected").p_value.min()
         rows.append([name, *(f"{p:.3f}" for p in (*ours, cluster_p(curves), max_t_p(curves)))])
     print_table("meg_shin", ["tapers", "`test`", "`clusters`", "MNE's clusters", "max-t"], rows)

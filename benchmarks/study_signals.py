@@ -38,7 +38,8 @@ class Case(NamedTuple):
 def study(case: Case, n_runs: int, rng: np.random.Generator) -> xr.DataArray:
     """Log-periodograms (run, subject, [channel,] replicate, frequency)."""
     n_trials = 20 if case.cap or case.n_patients else 40
-    size, is_second = (n_runs, case.n_subjects, 1), np.arange(n_trials) % 2
+    size = (n_runs, case.n_subjects, 1)
+    is_second = np.arange(n_trials) % 2
     patient = np.arange(case.n_subjects)[:, None] < case.n_patients
     spread = np.where(patient, case.spread, 1)
     usual = USUAL._replace(line=1.0 * bool(case.effect.line))

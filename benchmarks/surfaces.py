@@ -15,7 +15,9 @@ from signals import FS, N_SAMPLES, trials
 
 import xfme
 
-LEVEL, WINDOW, BASELINE = 0.05, 0.5, (0, 0.5)
+LEVEL = 0.05
+WINDOW = 0.5
+BASELINE = (0, 0.5)
 TIME = np.arange(N_SAMPLES) / FS
 EVENTS = {  # the envelope, the band, and the added power over the trial's own in that band
     "none": (0 * TIME, (0, 0), 0),
@@ -27,7 +29,8 @@ EVENTS = {  # the envelope, the band, and the added power over the trial's own i
 def experiment(seed: int, nuisance: str, n_blocks: int | None, event: str) -> xr.DataArray:
     """One recording, where the event adds noise of some band to the second condition."""
     rng = np.random.default_rng(seed)
-    condition, shape = labels(rng, 1, n_blocks)[0], shapes(rng, 1, nuisance)
+    condition = labels(rng, 1, n_blocks)[0]
+    shape = shapes(rng, 1, nuisance)
     x, other = (trials(shape, rng, "run")[0] for _ in range(2))
     envelope, (low, high), power = EVENTS[event]
     frequency = np.fft.rfftfreq(N_SAMPLES, 1 / FS)
@@ -49,7 +52,8 @@ def verdicts(count: int, nuisance: str, n_blocks: int | None, event: str) -> lis
     x = xr.concat(
         [experiment(s, nuisance, n_blocks, event) for s in range(count)], "run", coords="all"
     )
-    surfaces, second = xfme.spectrogram(x, window=WINDOW), x.condition.values == 1
+    surfaces = xfme.spectrogram(x, window=WINDOW)
+    second = x.condition.values == 1
     fit = surfaces.fme.fit(formula="condition", predict=False)
     alone = surfaces[:, : N_TRIALS // 2].copy(
         data=surfaces.values[second].reshape(count, -1, *surfaces.shape[2:])
@@ -88,8 +92,10 @@ def motor(count: int) -> None:
     p_value = float(fit.fme.test(baseline=(-2, 0)).p_value)
     print(f"\nC3, 8 to 25 Hz, 0.5 to 2 s: {float(course.estimate.mean()):.2f}, p = {p_value:.2g}")
 
-    surfaces, rng = xfme.spectrogram(x, window=WINDOW), np.random.default_rng(0)
-    even, odd = surfaces[:, ::2], surfaces[:, 1::2].mean("replicate")
+    surfaces = xfme.spectrogram(x, window=WINDOW)
+    rng = np.random.default_rng(0)
+    even = surfaces[:, ::2]
+    odd = surfaces[:, 1::2].mean("replicate")
     ours, raw = (
         ((estimate - odd) ** 2).mean(["time", "frequency"])
         for estimate in (even.fme.fit(predict=False).population, even.mean("replicate"))
@@ -98,7 +104,8 @@ def motor(count: int) -> None:
         f"Held-out error: {float((ours / raw).mean()):.2f} (worst {float((ours / raw).max()):.2f})"
     )
     warnings.filterwarnings("ignore", "Each level of")  # a third of the orders of 4 blocks
-    rows, n = [], x.sizes["replicate"]
+    rows = []
+    n = x.sizes["replicate"]
     for n_blocks in (n, 16, 8, 4):
         found = []
         for _ in range(max(count // x.sizes["channel"], 1)):
@@ -112,7 +119,8 @@ def motor(count: int) -> None:
     print_table("Made-up conditions", ("blocks", "% found"), rows)
 
     info = mne.create_info(x.sizes["channel"], 160.0, "eeg")
-    epochs, frequency = mne.EpochsArray(x.values.swapaxes(0, 1), info), surfaces.frequency.values
+    epochs = mne.EpochsArray(x.values.swapaxes(0, 1), info)
+    frequency = surfaces.frequency.values
     peers = {
         "xfme": lambda: x.fme.fit(window=WINDOW),
         "xfme, three tapers": lambda: x.fme.fit(window=WINDOW, n_tapers=3),

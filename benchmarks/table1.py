@@ -82,7 +82,8 @@ def cells(runs: list[dict[str, list[float]]], row: str) -> list[str]:
 
 if __name__ == "__main__":
     count = runs_from_command_line(__doc__, default=400)
-    table, comparison = [], []
+    table = []
+    comparison = []
     for case, line in zip(CASES, PUBLISHED.strip().splitlines(), strict=True):
         runs = in_processes(one_run, [(*case, seed) for seed in range(count)])
         for row, published in zip(ROWS, line.split("|"), strict=True):

@@ -27,7 +27,8 @@ def marked(runs: int, kind: str, n_tapers: int) -> list[str]:
 
 def uneven(seed: int, runs: int, n_subjects: int, kind: str) -> list[np.ndarray]:
     """Artefacts in 2% of one condition and 10% of the other: what is found, and what is said."""
-    rng, count = np.random.default_rng(seed), runs * n_subjects
+    rng = np.random.default_rng(seed)
+    count = runs * n_subjects
     condition = labels(rng, count, None)
     shape = shapes(rng, count, "none").plus(SUBJECT_SPREAD.draw(rng, (count, 1)))
     where = rng.random(condition.shape) < np.where(condition, 0.1, 0.02)
@@ -46,11 +47,10 @@ def single_trials(runs: int, n_tapers: int) -> list[str]:
     """How well `predicted`, and the plain spectra, follow each trial's relative alpha power."""
     rng = np.random.default_rng(2)
     shape = shapes(rng, runs, "none")
-    truth, spectra = (
-        np.log(density(shape)),
-        xfme.periodogram(trials(shape, rng, "run"), n_tapers=n_tapers),
-    )
-    fit, (low, high) = spectra.fme.fit(), ALPHA["alpha"]
+    truth = np.log(density(shape))
+    spectra = xfme.periodogram(trials(shape, rng, "run"), n_tapers=n_tapers)
+    fit = spectra.fme.fit()
+    (low, high) = ALPHA["alpha"]
 
     def relative(curves: np.ndarray) -> np.ndarray:
         return curves[..., (low <= FREQUENCY) & (high >= FREQUENCY)].mean(axis=-1) - curves.mean(
@@ -76,7 +76,8 @@ def scopes(runs: int, nuisance: str) -> list[str]:
     if nuisance.endswith("level"):
         shape = shape.plus(Shape(level=0.5 * drift(rng, (runs, N_TRIALS))))
     fit = trials(shape, rng, "run").fme.fit(predict=False)
-    recorded, results = np.log(density(shape)).mean(axis=1), []
+    recorded = np.log(density(shape)).mean(axis=1)
+    results = []
     for scope, truth in (("recording", recorded), ("process", recorded.mean(axis=0))):
         band = fit.fme.band(scope=scope)
         holds = ((band.lower <= truth) & (truth <= band.upper)).all("frequency")

@@ -91,7 +91,8 @@ def three_levels(rng: np.random.Generator, runs: int, heights: list[float]) -> l
 
 
 if __name__ == "__main__":
-    count, rng = runs_from_command_line(__doc__, default=400), np.random.default_rng(0)
+    count = runs_from_command_line(__doc__, default=400)
+    rng = np.random.default_rng(0)
 
     def rates(function: object) -> list[str]:
         each = [function() for _ in range(max(count // BATCH, 1))]

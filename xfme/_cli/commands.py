@@ -97,10 +97,8 @@ def read_bands(flags: list[str] | None, flag: str) -> dict[str, tuple[float, flo
 
 def match_labels(text: str, known: Iterable[Any] | None) -> list[Any]:
     """Each of some labels as the known one that is spelt so; numbers if none are known."""
-    parts, spelt = (
-        [label.strip() for label in text.split(",")],
-        {str(label): label for label in known or []},
-    )
+    parts = [label.strip() for label in text.split(",")]
+    spelt = {str(label): label for label in known or []}
     if known is not None:
         return [spelt[text]] if text in spelt else [spelt.get(part, part) for part in parts]
     try:
@@ -369,7 +367,8 @@ def table(
             for name, text in read_named(at, "--at", "group=patient").items()
         }
         spans = read_span(baseline), read_span(during, "--during")
-        bands, peaks = read_bands(band, "--band"), read_bands(peak, "--peak")
+        bands = read_bands(band, "--band")
+        peaks = read_bands(peak, "--peak")
         wanted = Tabulation(bands, peaks, kind, knee, levels, *spans)
         rows = wanted.each(view) if each else wanted.estimates(view, term, adjust)
         if rows["estimate"].isna().all():

@@ -14,11 +14,16 @@ from xfme._sources.location import Location
 from xfme._sources.readers.formats import open_tree
 from xfme._stores.saving import save_new
 
-_FRONTAL, _CENTRAL, _POSTERIOR = ["F3", "Fz", "F4"], ["C3", "C4"], ["P3", "P4", "O1", "O2"]
+_FRONTAL = ["F3", "Fz", "F4"]
+_CENTRAL = ["C3", "C4"]
+_POSTERIOR = ["P3", "P4", "O1", "O2"]
 _GROUPS = ["control", "patient"] * 10
-_N_TRIALS, _BLOCK_LENGTH = 96, 12
+_N_TRIALS = 96
+_BLOCK_LENGTH = 12
 _BLINK_SHARE = 0.03
-_N_TAPERS, _FMAX, _ALPHA = 3, 40.0, 0.05
+_N_TAPERS = 3
+_FMAX = 40.0
+_ALPHA = 0.05
 _STORY = f"""\
 Simulated {len(_GROUPS)} patients and controls, with {_N_TRIALS} trials of EEG each, into {{}}.
 Rest and a task alternate in blocks of {_BLOCK_LENGTH}. The trials drift, and some have a blink.
@@ -60,7 +65,8 @@ def _subject(group: str, rng: np.random.Generator) -> xr.Dataset:
     """Subjects differ in their level, their slope, their alpha peak and its fall with the task."""
     level, slope, height, peak, fall = rng.normal([2, 1, 1.5, 10, 0.8], [0.3, 0.1, 0.3, 0.5, 0.2])
     frequency = np.arange(128) / 2
-    background, alpha = level - slope * np.log(frequency + 1), _bump(frequency, peak)
+    background = level - slope * np.log(frequency + 1)
+    alpha = _bump(frequency, peak)
     theta = (group == "patient") * _bump(frequency, 5.5)
     regions = [
         (_FRONTAL, background + height / 3 * alpha + theta, 0 * alpha),
@@ -125,7 +131,8 @@ def _print_errors(fit: xr.Dataset, raw: xr.DataArray, truth: xr.Dataset) -> None
 
 def _print_claims(fit: xr.Dataset, study: xr.Dataset, raw: xr.DataArray) -> None:
     """Count the channels in which each method claims an effect, rightly and wrongly."""
-    is_task, is_patient = raw["condition"] == "task", raw["group"] == "patient"
+    is_task = raw["condition"] == "task"
+    is_patient = raw["group"] == "patient"
     trials = raw.stack(trial=["subject", "replicate"])
     rows = {
         "The task, in each subject by itself": (

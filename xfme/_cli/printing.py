@@ -42,7 +42,8 @@ def show_test(result: xr.Dataset, output: Path | None) -> list[str]:
     if output is not None:
         _check_output(output)
     table = unit_table(result)
-    tested, found = table["p_value"].count(), (table["p_value"] < ALPHA).sum()
+    tested = table["p_value"].count()
+    found = (table["p_value"] < ALPHA).sum()
     term = result.attrs["term"]
     name = "change from baseline" if term == "population" else term
     verdict = f"{name}: p < {ALPHA} in {found} of {tested} units"

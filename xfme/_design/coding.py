@@ -165,7 +165,8 @@ def _value(node: ast.expr, values: Mapping[str, Array]) -> Array | float:
         case ast.UnaryOp(ast.USub() | ast.UAdd() as sign, operand):
             return (-1 if isinstance(sign, ast.USub) else 1) * _value(operand, values)
         case ast.BinOp(left, operator, right):
-            a, b = _value(left, values), _value(right, values)
+            a = _value(left, values)
+            b = _value(right, values)
             if isinstance(operator, ast.Add | ast.Sub) and np.ndim(a) == np.ndim(b):
                 return a + b if isinstance(operator, ast.Add) else a - b
             if isinstance(operator, ast.Mult) and np.ndim(a) + np.ndim(b) < 2:

@@ -52,7 +52,8 @@ def replicate_table(x: xr.DataArray, formula: str | None, groups: str | None) ->
     for dim in dims[:-1]:
         if dim in available and available[dim].dtype.kind in "OUT":
             warn_of_variants(dim, available[dim].values)
-    position, group = np.arange(x.shape[-2], dtype=float), np.zeros(1)
+    position = np.arange(x.shape[-2], dtype=float)
+    group = np.zeros(1)
     if POSITION in available:
         labels, shape = frame([POSITION])
         position = _positions(labels[POSITION], shape)
@@ -118,7 +119,8 @@ def _check_rank(designs: Array, terms: list[str]) -> None:
         return
     names = [term for term, fine in zip(terms, estimable, strict=True) if not fine]
     lost = designs[..., ~estimable]
-    low, high = np.fmin.reduce(lost, axis=1), np.fmax.reduce(lost, axis=1)
+    low = np.fmin.reduce(lost, axis=1)
+    high = np.fmax.reduce(lost, axis=1)
     if not np.any(high > low) and np.any(np.fmax.reduce(high) > np.fmin.reduce(low)):
         raise XfmeError(
             f"The design is rank-deficient in {listed(names)}: it differs between units, such as "

@@ -61,15 +61,19 @@ class Formula:
         if not isinstance(text, str):
             raise XfmeError(f"formula must be text such as 'condition + age', not {text!r}.")
         symbols: dict[Mention, str] = {}
-        plain, with_levels = set(), set()
+        plain = set()
+        with_levels = set()
 
         def replace(token: re.Match[str]) -> str:
-            name, rest = token["quoted"] or token["called"] or token["bare"], ""
+            name = token["quoted"] or token["called"] or token["bare"]
+            rest = ""
             if token["bare"] and name not in coordinates and "." in name:  # such as rt.values
-                name, rest = name.partition(".")[0], name[name.index(".") :]
+                rest = name[name.index(".") :]
+                name = name.partition(".")[0]
             if name not in coordinates or (rest and name in ("np", "contr")):
                 return token[0]
-            before, after = text[: token.start()], text[token.end() :]
+            before = text[: token.start()]
+            after = text[token.end() :]
             is_factor = bool(re.search(r"\bC\(\s*$", before))
             is_ordered = is_factor and bool(_ORDERED_CONTRAST.match(after))
             mention = Mention(coordinates[name], token[0] if token["called"] else name, is_ordered)

@@ -27,7 +27,8 @@ At: TypeAlias = Mapping[str, Any]
 Setting: TypeAlias = Mapping[str, str | float]  # a level or a number for some of the factors
 
 
-CONTRAST, WEIGHT = "_contrast", "_weight"
+CONTRAST = "_contrast"
+WEIGHT = "_weight"
 
 
 def read_at(view: FitView, at: At | None) -> list[Setting]:
@@ -124,7 +125,9 @@ class Margins:
 
 def column_means(view: FitView) -> xr.DataArray:
     """The average row of both designs in each unit, along `COLUMN`."""
-    fit, (within, between), parts = view.fit, view.stages, []
+    fit = view.fit
+    (within, between) = view.stages
+    parts = []
     if within and "term_mean" in fit and np.ravel(fit["term"]).tolist() == within:
         means = fit["term_mean"].variable
         parts.append(means.set_dims((*view.batch, "term")).transpose(*view.batch, "term"))
@@ -165,7 +168,8 @@ class Contrasts:
     @classmethod
     def at(cls, view: FitView, rows: Array, settings: Sequence[Setting]) -> "Contrasts":
         """Build contrasts from rows of weights on the parameters, each at every setting."""
-        each, rows = list(settings) * len(rows), np.repeat(rows, len(settings), axis=0)
+        each = list(settings) * len(rows)
+        rows = np.repeat(rows, len(settings), axis=0)
         if not any(settings):
             return cls(xr.Variable((CONTRAST, WEIGHT), rows), _used(rows))
         _check_settings(view, rows, settings[0])
@@ -199,7 +203,8 @@ class Asked:
     @property
     def rows(self) -> Array:
         """The weights (name, parameter) of the term or expression, before `at` is applied."""
-        view, names = self.view, self.names
+        view = self.view
+        names = self.names
         if set(names) <= set(view.parameters) and self.term != "population":
             return unit_rows(view, names)
         return read_expression(names[0], view.coding, view.parameters)[None]

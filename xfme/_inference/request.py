@@ -52,7 +52,8 @@ DEPENDENT = ("factor", "unstructured", "known")  # under these, no cells are nea
 
 Adjust: TypeAlias = Literal["holm", "bonferroni", "fdr", "resample"]
 
-_LEAST_RESAMPLES, _MOST_RESAMPLES = 20, 2**17  # with fewer, no p-value reaches 5%
+_LEAST_RESAMPLES = 20  # with fewer, no p-value reaches 5%
+_MOST_RESAMPLES = 2**17
 RESAMPLE = "_resample"
 
 IN_UNITS = ("estimate", "lower", "upper", "standard_error")
@@ -197,8 +198,10 @@ class Inference:
         They are pointwise if `family` is None. Otherwise they hold together within a unit, and over
         the family's dimensions; units that are set aside from a family get no limits.
         """
-        view, alpha = self.view, 1 - check_number("level", level, 0, 1)
-        each, sizes = {CONTRAST: len(self.contrasts)}, {d: len(a) for d, a in averages.items()}
+        view = self.view
+        alpha = 1 - check_number("level", level, 0, 1)
+        each = {CONTRAST: len(self.contrasts)}
+        sizes = {d: len(a) for d, a in averages.items()}
         n_units = None if family is None else int((~view.set_aside).sum(family).max().clip(1))
         resamples = each | {RESAMPLE: self.flips.count if n_units else 1}
         outputs = [*[(each | sizes, float)] * 3, (each, float), (resamples, float), (each, np.int8)]
@@ -266,7 +269,8 @@ def across_family(
     kernel: Callable[..., Array], family: Sequence[str], *inputs: tuple[xr.Variable, list[str]]
 ) -> xr.Variable:
     """Call a kernel on the units of each family, for a result like the first input."""
-    like, sizes = inputs[0][0], {dim: inputs[0][0].sizes[dim] for dim in family}
+    like = inputs[0][0]
+    sizes = {dim: inputs[0][0].sizes[dim] for dim in family}
     arrays = [(xr.DataArray(values), [*family, *core]) for values, core in inputs]
     (result,) = map_units(partial(_flattened, kernel, len(family)), arrays, [(sizes, float)])
     return (result.chunk(like.chunksizes) if like.chunks else result).transpose(*like.dims)
@@ -324,7 +328,8 @@ class Reporting:
 
         The kernel takes the sign flips, or None if none are needed, and then the estimates.
         """
-        view, contrasts = self.asked.view, self.asked.each()
+        view = self.asked.view
+        contrasts = self.asked.each()
         flips = self.flips if self.adjust == "resample" else None
         each = {CONTRAST: len(contrasts), **sizes}
         outputs: list[Any] = [
@@ -358,7 +363,8 @@ class Reporting:
         return self.asked.label(xr.Dataset(columns, coords, attrs))
 
     def _adjusted(self, p_value: xr.Variable, null_p: xr.Variable, dims: list[str]) -> xr.Variable:
-        view, family = self.asked.view, [*self.asked.view.batch, *dims]
+        view = self.asked.view
+        family = [*self.asked.view.batch, *dims]
         if self.across is not None:
             named = list(dict.fromkeys(np.ravel(np.asarray(self.across, object))))
             if unknown := [dim for dim in named if dim not in family]:

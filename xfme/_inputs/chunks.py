@@ -84,7 +84,8 @@ class Plan:
         Once transformed, a replicate may need the room of only `width` samples.
         """
         *batch, n_replicates, n_samples = shape
-        units, rows = room // (n_replicates * n_samples), room // n_samples
+        units = room // (n_replicates * n_samples)
+        rows = room // n_samples
         staged = room // (n_replicates * min(width or n_samples, n_samples))
         if not staged:
             across = fit_chunks(batch, chunks[:-2], 1 if chunks[-2] >= rows else rows // chunks[-2])

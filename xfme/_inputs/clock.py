@@ -152,7 +152,8 @@ def _scaled(seconds: Array) -> tuple[Array, str]:
 
 def _rate(stamps: Array, dim: str) -> float:
     """Fit a line through the stamps: single steps are spoilt by rounding."""
-    n, steps = len(stamps), np.diff(stamps)
+    n = len(stamps)
+    steps = np.diff(stamps)
     usual = np.median(steps[np.isfinite(steps)]) if np.isfinite(steps).any() else np.nan
     ordinary = steps[np.abs(steps - usual) <= 1.01 * usual]
     step = ordinary.mean() if len(ordinary) else np.nan
@@ -162,7 +163,8 @@ def _rate(stamps: Array, dim: str) -> float:
             f"{uneven[0] + 1} (a step of {steps[uneven[0]]:g}, not {usual:g}); mend it, or pass "
             "fs= to take the samples as evenly spaced."
         )
-    count, centered = np.arange(n) - (n - 1) / 2, stamps - stamps[0] - np.mean(stamps - stamps[0])
+    count = np.arange(n) - (n - 1) / 2
+    centered = stamps - stamps[0] - np.mean(stamps - stamps[0])
     step = count @ centered / (count @ count)
     offset = np.abs(centered / step - count)
     if offset.max() > max(1, _AGREEMENT * n):

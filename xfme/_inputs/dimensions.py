@@ -22,9 +22,11 @@ _PACKING = ("scale_factor", "add_offset", "_FillValue", "missing_value")
 
 PADDED = "padded"
 
-_LEAST_RUN, _PADDED_SHARE = 8, 0.05
+_LEAST_RUN = 8
+_PADDED_SHARE = 0.05
 _PAIRS = 3  # of neighbouring trials that are compared
-_MANY_CHUNKS, _SMALL_BYTES = 20_000, 2**17
+_MANY_CHUNKS = 20_000
+_SMALL_BYTES = 2**17
 
 
 def candidates(dims: Iterable[Hashable], role: str, given: str | None) -> list[str]:
@@ -147,7 +149,8 @@ def _with_zeros(x: xr.DataArray) -> xr.DataArray:
 def is_padded(series: Array) -> Array:
     """Whether each series begins or ends with one value for a twentieth of its length."""
     run = max(_LEAST_RUN, int(_PADDED_SHARE * series.shape[-1]))
-    head, tail = series[..., :run], series[..., -run:]
+    head = series[..., :run]
+    tail = series[..., -run:]
     return np.asarray((head == head[..., :1]).all(axis=-1) | (tail == tail[..., :1]).all(axis=-1))
 
 
@@ -188,7 +191,8 @@ def _shared_samples(earlier: Array, later: Array) -> int:
     if len(earlier) <= _LEAST_RUN:
         return 0
     head = later[:_LEAST_RUN]
-    in_later, other = _occurrences(head, later), _occurrences(head, earlier)
+    in_later = _occurrences(head, later)
+    other = _occurrences(head, earlier)
     if len(in_later) != 1 or len(other) != 1 or not other[0] or len(set(head)) < _LEAST_RUN // 2:
         return 0
     count = len(earlier) - int(other[0])

@@ -121,7 +121,8 @@ def carried_coords(
 
 def storable(coord: xr.Variable) -> xr.Variable:
     """Plain numbers, times or text, with plain attributes and no encoding."""
-    values, attrs = coord.data, coord.attrs
+    values = coord.data
+    attrs = coord.attrs
     if not isinstance(coord.dtype, np.dtype) or coord.dtype.kind in "OUST":
         values = _plain(read_labels(coord))
     if levels := ordered_levels(coord):
@@ -265,7 +266,8 @@ class Stacked(xr.Index):
     """The index of a stacked dimension. Unlike a MultiIndex, it does not prevent saving."""
 
     def __init__(self, index: pd.MultiIndex, dim: Hashable) -> None:
-        self.index, self.dim = index, dim
+        self.index = index
+        self.dim = dim
 
     @classmethod
     def from_variables(cls, variables: Mapping[Any, xr.Variable], *, options: Any) -> Self:

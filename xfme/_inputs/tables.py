@@ -85,7 +85,8 @@ def as_table(rows: Rows, location: File, required: str, known: Sequence[str]) ->
     header = [column_name(name, unseen) for name in written]
     _check_header(location, header, required)
     named = [number for number, name in enumerate(header) if name]
-    nameless, key = [n for n, name in enumerate(header) if not name], header.index(required)
+    nameless = [n for n, name in enumerate(header) if not name]
+    key = header.index(required)
     for line, row in rows.items():
         stray = [row[number] for number in nameless if number < len(row)] + row[len(header) :]
         if len(row) <= named[-1] or any(stray):
@@ -159,7 +160,8 @@ def numbers(column: "pd.Series[Any]", location: File) -> "pd.Series[float]":
 
 def typed(table: pd.DataFrame, location: File) -> pd.DataFrame:
     """Make numbers of the columns that hold nothing else, and name those that nearly do."""
-    columns, lines = {}, table.index.tolist()
+    columns = {}
+    lines = table.index.tolist()
     for name, column in zip(table, table.to_numpy(object).T, strict=True):
         cells = _present(lines, column)
         plain = _plain_spellings(cells.values())

@@ -37,7 +37,9 @@ class _Limit:
     """The limit belongs to the process, so the first task sets it and the last one lifts it."""
 
     def __init__(self) -> None:
-        self._lock, self._holders, self._undo = threading.Lock(), 0, contextlib.ExitStack()
+        self._lock = threading.Lock()
+        self._holders = 0
+        self._undo = contextlib.ExitStack()
 
     @contextlib.contextmanager
     def held(self) -> Iterator[None]:
@@ -79,10 +81,8 @@ def lazy_fields(job: Job) -> dict[str, _Dask]:
     data = job.x.data.rechunk(plan.reading)
     if plan.tile:
         transform = job.estimator.representation
-        chunks, meta = (
-            (*data.chunks[:-1], (transform.basis.n,)),
-            np.empty((0,) * data.ndim, transform.dtype),
-        )
+        chunks = (*data.chunks[:-1], (transform.basis.n,))
+        meta = np.empty((0,) * data.ndim, transform.dtype)
         data = data.map_blocks(
             partial(on_one_thread, transform), chunks=chunks, meta=meta, token="xfme-transform"
         )
@@ -93,7 +93,8 @@ def lazy_fields(job: Job) -> dict[str, _Dask]:
 
 def _by_blocks(job: Job, data: _Dask, transformed: bool) -> dict[str, _Dask]:
     """Build the graph in which one task fits a block of whole units."""
-    batch, table = tuple(f"batch {axis}" for axis in range(data.ndim - 2)), job.table.values
+    batch = tuple(f"batch {axis}" for axis in range(data.ndim - 2))
+    table = job.table.values
     chunks = [
         ours if size > 1 else 1 for ours, size in zip(data.chunks[:-2], table.shape, strict=False)
     ]
@@ -112,7 +113,8 @@ def _by_blocks(job: Job, data: _Dask, transformed: bool) -> dict[str, _Dask]:
         meta=np.empty((0,) * len(batch), object),
         token="xfme-fit",
     )
-    layout, fields = job.layout, {}
+    layout = job.layout
+    fields = {}
     for name in layout.names(job.estimator.predict):
         axes = {f"own {axis}": size for axis, size in enumerate(layout.shape(name))}
         meta = np.empty((0,) * (len(batch) + len(axes)), layout.dtype_of(name))
@@ -125,7 +127,9 @@ def _by_blocks(job: Job, data: _Dask, transformed: bool) -> dict[str, _Dask]:
 
 def _by_pieces(job: Job, coefficients: _Dask, plan: Plan) -> dict[str, _Dask]:
     """Build the graph for units too large for a task, with a task for each stage and piece."""
-    batch, layout, estimator = coefficients.shape[:-2], job.layout, job.estimator
+    batch = coefficients.shape[:-2]
+    layout = job.layout
+    estimator = job.estimator
     tables = np.broadcast_to(job.table.values, batch + job.table.values.shape[-2:])
     columns = coefficients.rechunk((*plan.block, -1, plan.piece))
     starts = np.cumsum((0, *columns.chunks[-1]))[:-1].tolist()

@@ -59,7 +59,8 @@ from xfme._wavelets.kernels.basis import (
     get_product,
 )
 
-LEAST_POINTS, MOST_POINTS = 8, 2**16
+LEAST_POINTS = 8
+MOST_POINTS = 2**16
 LEAST_WINDOWS = 4
 
 _OUTER = {LOG_SPECTROGRAM: "time", COHERENCY: "part"}
@@ -113,7 +114,8 @@ def read(x: xr.DataArray, options: Options) -> Reading:
 
 
 def _from_series(x: xr.DataArray, options: Options) -> _Curves:
-    paper, dim = options.follows_paper, str(x.dims[-1])
+    paper = options.follows_paper
+    dim = str(x.dims[-1])
     detrend: Any = (
         (False if paper else "constant") if options.detrend == "auto" else options.detrend
     )
@@ -146,7 +148,8 @@ def _from_series(x: xr.DataArray, options: Options) -> _Curves:
 
 
 def _from_curves(x: xr.DataArray, options: Options, is_coefficients: bool) -> _Curves:
-    dim, basis = str(x.dims[-1]), None
+    dim = str(x.dims[-1])
+    basis = None
     spent = ["fs", "taper", "n_tapers", "bandwidth", "window", "pairs"]
     given = [
         n
@@ -189,7 +192,8 @@ def _from_curves(x: xr.DataArray, options: Options, is_coefficients: bool) -> _C
 
 def _flattened(curves: _Curves, outer: str, options: Options) -> _Curves:
     """Lay the two dimensions of a grid that was given along one."""
-    x, attrs = curves.x, curves.attrs
+    x = curves.x
+    attrs = curves.attrs
     if options.follows_paper:
         raise XfmeError(f"method={options.method!r} fits one spectrum to a replicate; use 'reml'.")
     if outer == "time":
@@ -216,7 +220,9 @@ def _coords_along(x: xr.DataArray, dim: str) -> dict[Hashable, xr.Variable]:
 
 
 def _representation(curves: _Curves, options: Options) -> Representation:
-    attrs, given, dtype = curves.attrs, curves.basis is not None, working_dtype(curves.x.dtype)
+    attrs = curves.attrs
+    given = curves.basis is not None
+    dtype = working_dtype(curves.x.dtype)
     n = curves.coords[curves.dim].size if curves.dim in curves.coords else curves.x.shape[-1]
     _check_length(n, options, curves.to_curve)
     basis = curves.basis or _basis(n, options)
@@ -237,7 +243,8 @@ def _representation(curves: _Curves, options: Options) -> Representation:
                 "use a longer step=, a lower fmax=, or shorter replicates."
             )
         whole = get_product(get_basis(n_windows, basis.wavelet, "interval"), basis)
-    noise, edges = periodogram_noise(*tapers, stride, step), np.zeros(whole.n)
+    noise = periodogram_noise(*tapers, stride, step)
+    edges = np.zeros(whole.n)
     if np.allclose(steps, 1) and not options.follows_paper:
         first = round(curves.coords["frequency"].values[0] * tapers[2] / attrs["fs"])
         detrend = attrs["detrend"] != "none" and attrs["detrend"]
@@ -298,7 +305,9 @@ class Job:
 
     def plan(self, chunks: tuple[int, ...]) -> Plan:
         """How to work through a source that is stored in these chunks."""
-        n_samples, unit, layout = self.x.shape[-1], math.prod(self.x.shape[-2:]), self.layout
+        n_samples = self.x.shape[-1]
+        unit = math.prod(self.x.shape[-2:])
+        layout = self.layout
         # A replicate's coefficients are usually half its size. A spectrogram's are larger.
         growth = max(2 * self.estimator.basis.n / n_samples, 1) if self.frame.outer else 1
         room = max(int(self.room / growth), n_samples)
@@ -344,7 +353,8 @@ def prepare(x: xr.DataArray, options: Options) -> Job:
     dims: dict[str, Any] = {name: renamed.get(dim, dim) for name, dim in named.items()}
     options = replace(options, **dims)
     reading = read(x, options)
-    x, (replicate, along) = reading.x, map(str, reading.x.dims[-2:])
+    x = reading.x
+    (replicate, along) = map(str, reading.x.dims[-2:])
     n_replicates = x.sizes[replicate]
     if n_replicates < LEAST_REPLICATES:
         raise XfmeError(
@@ -429,10 +439,8 @@ def _coords(
     terms = [term.name for term in table.terms]
     coords["parameter"] = xr.Variable("parameter", np.array(["population", *terms], object))
     # Attributes do not show that unlike fits were concatenated; a coordinate does.
-    basis, noise = (
-        estimator.basis,
-        np.round(estimator.representation.noise.autocovariance, 6).tolist(),
-    )
+    basis = estimator.basis
+    noise = np.round(estimator.representation.noise.autocovariance, 6).tolist()
     shared = repr((basis.n, basis.wavelet, basis.boundary, noise, reading.attrs["units"]))
     contrasts = ["", *(term.contrast for term in table.terms)]
     marks = [zlib.crc32((shared + contrast).encode()) for contrast in contrasts]

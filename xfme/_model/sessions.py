@@ -19,7 +19,9 @@ SESSION_DIMS = (SESSION, "subject")  # a stored fit can be updated along the fir
 
 def tree_sessions(tree: xr.DataTree, options: Options) -> dict[str, xr.DataArray]:
     """The recording in each node that has one, by the node's path."""
-    variable, replicate, along = options.variable, options.replicate, options.along
+    variable = options.variable
+    replicate = options.replicate
+    along = options.along
     sessions = {}
     for node in tree.subtree:
         dataset = node.to_dataset()
@@ -67,7 +69,8 @@ def stack_sessions(sessions: Mapping[str, xr.DataArray], options: Options) -> xr
                 x = x.isel({along: slice(None, None, -1)}) if clocks[-1].descending else x
         arrays.append(x)
         _check_alike(arrays, names, along, clocks)
-    first, longest = arrays[0], max(x.sizes[replicate] for x in arrays)
+    first = arrays[0]
+    longest = max(x.sizes[replicate] for x in arrays)
     stacked = _concatenate(
         [_pad(x.transpose(*first.dims), replicate, along, longest) for x in arrays]
     )
@@ -122,7 +125,8 @@ def _described(stacked: xr.DataArray, arrays: list[xr.DataArray]) -> xr.DataArra
     """Take the first session's name and attributes, but a unit only if all share it."""
     if unlike := unlike_units(stacked):
         raise XfmeError(f"Among the sessions, {unlike}. Make them alike, or fit them one by one.")
-    stacked.attrs, stacked.name = dict(arrays[0].attrs), arrays[0].name
+    stacked.attrs = dict(arrays[0].attrs)
+    stacked.name = arrays[0].name
     if any(x.attrs.get("units") != stacked.attrs.get("units") for x in arrays):
         stacked.attrs.pop("units", None)
     return stacked
@@ -158,7 +162,8 @@ def _mismatch(x: xr.DataArray, first: xr.DataArray, along: str, clocks: list[Clo
         if x.attrs.get(name) != first.attrs.get(name):
             return f"{name} {x.attrs.get(name)!r} against {first.attrs.get(name)!r}"
     if clocks:
-        (fs, unit, _), (first_fs, first_unit, _) = clocks[-1], clocks[0]
+        (fs, unit, _) = clocks[-1]
+        (first_fs, first_unit, _) = clocks[0]
         is_alike = unit == first_unit and np.isclose(fs, first_fs, 1e-4, 0)
         return None if is_alike else f"sampled at {fs:g} {unit} against {first_fs:g} {first_unit}"
     for name, coord in first.coords.variables.items():

@@ -97,10 +97,13 @@ def confidence_region(
     True
     """
     check_choice("kind", kind, ("split", "bootstrap"))
-    level, seed = check_number("level", level, 0, 1), check_count("seed", seed, least=0)
+    level = check_number("level", level, 0, 1)
+    seed = check_count("seed", seed, least=0)
     view = FitView(fit)
     job = _job(x, view)
-    transform, basis, dim = job.estimator.representation, view.basis.axes[-1], view.replicate
+    transform = job.estimator.representation
+    basis = view.basis.axes[-1]
+    dim = view.replicate
     if correlation is None:
         matrix = fitted_correlation(fit)
     else:
@@ -127,7 +130,8 @@ def confidence_region(
         rng = np.random.default_rng(np.random.SeedSequence(seed, spawn_key=(1,)))
         if kind == "split":
             halves = split(y, model, rng)
-            center, radius = halves.center, halves.radius(level)
+            center = halves.center
+            radius = halves.radius(level)
         else:
             center, radius = bootstrap_region(y, model, level, rng, _BOOTSTRAP_DRAWS)
         return basis.inverse(center + offset), radius / np.sqrt(basis.n)
@@ -144,17 +148,16 @@ def confidence_region(
         (matrix, [dim, f"{dim}_other"]),
     ]
     center, radius = map_units(kernel, inputs, [({view.curve: basis.n}, float), ({}, float)])
-    center.attrs, radius.attrs = (
-        {"units": view.units(None)},
-        {"long_name": "root mean square radius"},
-    )
+    center.attrs = {"units": view.units(None)}
+    radius.attrs = {"long_name": "root mean square radius"}
     attrs = {"level": level, "kind": kind, "seed": seed}
     return view.labelled(xr.Dataset({"center": center, "radius": radius}, attrs=attrs), view.curve)
 
 
 def _job(x: xr.DataArray | xr.Dataset, view: FitView) -> Job:
     """Read the data as the fit did. Of its attributes, only plain settings are used."""
-    fit, attrs = view.fit, view.fit.attrs
+    fit = view.fit
+    attrs = view.fit.attrs
     if view.outer:
         raise XfmeError("A region is for one spectrum to a replicate; use band().")
     if view.families or view.is_pooled or attrs["method"] == "ols":

@@ -40,7 +40,8 @@ def population(
     (line,) = ax.plot(axis.values, mean, linewidth=1.2, label=label or "population")
     _fill(ax, unit, axis, quantity, line.get_color(), named=label is None)
     if label is None and "random_sd" in unit:
-        spread, name = unit["random_sd"].values * quantity.factor, "± 1 SD between replicates"
+        spread = unit["random_sd"].values * quantity.factor
+        name = "± 1 SD between replicates"
         for edge, legend in ((mean - spread, name), (mean + spread, None)):
             ax.plot(axis.values, edge, "--", color="0.5", linewidth=0.7, zorder=1.5, label=legend)
     axis.set_up(ax, "x")
@@ -50,7 +51,8 @@ def difference(
     ax: "Axes", unit: xr.Dataset, label: str | None, *, axis: Axis, quantity: Quantity
 ) -> None:
     """An effect or a change within its band, with marks where the band excludes zero."""
-    estimate, apart = unit["estimate"].values * quantity.factor, sign(unit).values != 0
+    estimate = unit["estimate"].values * quantity.factor
+    apart = sign(unit).values != 0
     ax.axhline(0, color="0.3", linewidth=0.7)
     (line,) = ax.plot(axis.values, estimate, linewidth=0.8, label=label or "estimate")
     _fill(ax, unit, axis, quantity, line.get_color(), named=label is None)
@@ -98,7 +100,8 @@ def subjects(ax: "Axes", unit: xr.Dataset, label: str | None, *, quantity: Quant
 
 def phase(ax: "Axes", unit: xr.Dataset, label: str | None, *, axis: Axis) -> None:
     """The phase as dots, since it wraps. They are faint where there may be no coherence."""
-    angle, sure = unit["phase"].values, unit["lower"].values > 0
+    angle = unit["phase"].values
+    sure = unit["lower"].values > 0
     ax.axhline(0, color="0.3", linewidth=0.7)
     name = label or "coherence above zero"
     (dots,) = ax.plot(axis.values[sure], angle[sure], "o", markersize=3, label=name)
@@ -169,7 +172,8 @@ def rows(
     ax: "Axes", unit: xr.Dataset, *, dim: str, axis: Axis, quantity: Quantity, named: bool = False
 ) -> "ScalarMappable":
     """One row for each curve along `dim`. If they are to be `named`, many get a tick."""
-    curves, n = unit["estimate"], unit.sizes[dim]
+    curves = unit["estimate"]
+    n = unit.sizes[dim]
     windows = {dim: -(-n // _MOST_ROWS), axis.dim: -(-len(axis.values) // _MOST_COLUMNS)}
     bare = curves.drop_vars(list(curves.coords)).transpose(dim, axis.dim)
     bare = bare.assign_coords({dim: np.arange(float(n)), axis.dim: axis.values.astype(float)})
@@ -195,7 +199,8 @@ def surface(
     """A map over time and frequency, outlined where its band, if it has one, excludes zero."""
     time, frequency = axes
     unit = unit.transpose(frequency.dim, time.dim)
-    x, y = _edges(time.values), _edges(frequency.values)
+    x = _edges(time.values)
+    y = _edges(frequency.values)
     values = np.ma.masked_invalid(unit["estimate"].values * quantity.factor)
     image = ax.pcolormesh(x, y, values, rasterized=True)
     if "lower" in unit:
@@ -232,7 +237,8 @@ def pair_matrix(ax: "Axes", unit: xr.Dataset, *, channels: Array) -> "ScalarMapp
     values[second, first] = unit.attrs["mirror"] * unit["estimate"].values
     values[first, second] = unit["estimate"].values
     image = ax.imshow(np.ma.masked_invalid(values))
-    marked, size = unit["marked"].values, min(6, 75 / len(channels))
+    marked = unit["marked"].values
+    size = min(6, 75 / len(channels))
     for x, y in ((first, second), (second, first)):
         ax.plot(x[marked], y[marked], "o", color="w", mec="k", mew=size / 7, markersize=size)
     shown = np.arange(0, len(channels), -(-len(channels) // _MOST_TICKS))

@@ -43,10 +43,12 @@ if TYPE_CHECKING:
 
 def curves(view: FitView, layout: Placement, question: Question, log_frequency: bool) -> Drawn:
     """The population or a difference: a line within its band, or a map."""
-    axes, quantity = curve_axes(view, log_frequency), Quantity.of(view)
+    axes = curve_axes(view, log_frequency)
+    quantity = Quantity.of(view)
     together = next(iter(question.at or {}), None) if len(axes) == 1 else None
     grid = Panels(unit_labels(view, question), layout, lines=len(axes) == 1, together=together)
-    data, label = view.fit[["status"]], _label(view, question)
+    data = view.fit[["status"]]
+    label = _label(view, question)
     if len(axes) == 2 and not question.is_difference and not question.at:
         data["estimate"] = view.fit["population"]
     else:
@@ -72,16 +74,17 @@ def phase(view: FitView, layout: Placement, question: Question, log_frequency: b
 
 def conditions(view: FitView, layout: Placement, question: Question, log_frequency: bool) -> Drawn:
     """Each level's own curve: lines on one axis, or a map for each."""
-    term, baseline, at = str(question.term), question.baseline, question.at
-    axes, quantity = curve_axes(view, log_frequency), Quantity.of(view)
+    term = str(question.term)
+    baseline = question.baseline
+    at = question.at
+    axes = curve_axes(view, log_frequency)
+    quantity = Quantity.of(view)
     each = _shown(view, level_curves(view, term, baseline, at))
     name = view.families[view.terms(term)[0]]
     name = name if name not in each.dims else LEVEL
     data = xr.Dataset({"estimate": each.reset_coords(drop=True).rename({LEVEL: name})})
-    units, label = (
-        unit_labels(view) | {name: data[name].values},
-        _label(view, Question(None, baseline)),
-    )
+    units = unit_labels(view) | {name: data[name].values}
+    label = _label(view, Question(None, baseline))
     if len(axes) == 2:
         draw = partial(artists.surface, axes=axes, quantity=quantity)
         grid = Panels(units, layout, lines=False)
@@ -104,7 +107,8 @@ def power(view: FitView, layout: Placement, bands: Bands, question: Question) ->
             "Band averages of coherence have intervals once subjects are pooled; plot.pairs() "
             "draws them without, and fit.sel(part='imag') gives those of the imaginary part."
         )
-    names, quantity = list(named_places(view, bands)), Quantity.of(view)
+    names = list(named_places(view, bands))
+    quantity = Quantity.of(view)
     is_course = "window" in view.fit.attrs and view.shape[0] > 1
     units = unit_labels(view, question) | ({"band": np.array(names, object)} if is_course else {})
     grid = Panels(units, layout, lines=True)
@@ -145,7 +149,8 @@ def pairs(view: FitView, layout: Placement, bands: Bands, question: Question) ->
 
 def variance(view: FitView, layout: Placement) -> Drawn:
     """The variance components by scale."""
-    quantity, data = Quantity.of(view), view.fit[["random_variance", "noise_variance", "status"]]
+    quantity = Quantity.of(view)
+    data = view.fit[["random_variance", "noise_variance", "status"]]
     grid = Panels(unit_labels(view), layout, lines=True)
     draw = partial(artists.variance, quantity=quantity)
     return grid.lines(data, draw, artists.variance_label(quantity))
@@ -193,7 +198,8 @@ def overview(
         each = estimates(view, question.term, question.baseline)
     each = each if view.batch else each.expand_dims(dim)
     each, draw, note = _as_rows(view, each, dim, log_frequency)
-    label, data = _label(view, question) + note, xr.Dataset({"estimate": each})
+    label = _label(view, question) + note
+    data = xr.Dataset({"estimate": each})
     return grid.images(data, partial(draw, named=True), label, question.is_difference)
 
 
@@ -241,7 +247,8 @@ def _band_maps(
     view: FitView, layout: Placement, bands: Bands, question: Question, dim: str
 ) -> tuple[Panels, xr.Dataset]:
     """A panel for each band, in which `dim` is drawn."""
-    places, units = named_places(view, bands), unit_labels(view, question)
+    places = named_places(view, bands)
+    units = unit_labels(view, question)
     del units[dim]
     grid = Panels(
         units | {"band": np.array(list(places), object)}, layout, lines=False, square=True
@@ -258,10 +265,12 @@ def peaks(
     view: FitView, layout: Placement, bands: Bands, knee: bool, at: At | None, log_frequency: bool
 ) -> Drawn:
     """The model of the mean curve."""
-    model, (*others, axis) = peak_model(view, bands, knee), curve_axes(view, log_frequency)
+    model = peak_model(view, bands, knee)
+    (*others, axis) = curve_axes(view, log_frequency)
     if others:
         raise XfmeError(f"This figure needs a single {view.outer!r}; choose one with .sel().")
-    labels, quantity = unit_labels(view, Question(at=at)), Quantity.of(view)
+    labels = unit_labels(view, Question(at=at))
+    quantity = Quantity.of(view)
     grid = Panels(labels, layout, lines=True, together=next(iter(at or {}), None))
     data = band(view.fit, at=at, simultaneous=False)[["estimate"]]
     outputs = [({view.curve: len(view.axis)}, float)] * 2
@@ -317,12 +326,11 @@ def subjects(
     spans: tuple[Baseline | None, Baseline | None],
 ) -> Drawn:
     """Each subject's band power at the levels of a term."""
-    factors, names = (
-        split_interaction(view.families[view.terms(term)[0]]),
-        named_places(view, bands),
-    )
+    factors = split_interaction(view.families[view.terms(term)[0]])
+    names = named_places(view, bands)
     grid = Panels(unit_labels(view) | {"band": np.array(list(names), object)}, layout, lines=False)
-    fixed, of_trials = other_factors(view, term, at), all_conditions(view)
+    fixed = other_factors(view, term, at)
+    of_trials = all_conditions(view)
     if foreign := [name for name in fixed if name not in of_trials]:
         raise XfmeError(
             f"Each subject has values at the levels of {listed(of_trials)} only, not of "

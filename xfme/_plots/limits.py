@@ -69,7 +69,8 @@ def curve_limits(view: FitView, question: Question) -> xr.Dataset:
 
 def estimates(view: FitView, term: str | None, baseline: Baseline | None) -> xr.DataArray:
     """The thresholded curves; or with a baseline, which may not be selected, those of `band`."""
-    fit, terms = view.fit, view.terms(term)
+    fit = view.fit
+    terms = view.terms(term)
     if baseline is not None:
         return band(fit, term, simultaneous=False, baseline=baseline)["estimate"]
     if term is None:
@@ -82,7 +83,8 @@ def estimates(view: FitView, term: str | None, baseline: Baseline | None) -> xr.
 
 def named_places(view: FitView, bands: Bands) -> dict[str, Array]:
     """Each band's places in the selection, under a name that states its range."""
-    places, units = {}, view.fit[view.curve].attrs.get("units", "")
+    places = {}
+    units = view.fit[view.curve].attrs.get("units", "")
     each = band_places(view, bands)
     for name, inside in zip(bands, each, strict=True):
         span = stretch(view.axis[inside], units)

@@ -20,8 +20,10 @@ if TYPE_CHECKING:
 
 _MOST_PANELS = 36
 _MOST_LINES = 10
-_PANEL_INCHES, _SINGLE_INCHES = (3.6, 2.7), (6.4, 4.0)
-_SQUARE_INCHES, _SINGLE_SQUARE_INCHES = (2.9, 2.7), (4.6, 3.7)
+_PANEL_INCHES = (3.6, 2.7)
+_SINGLE_INCHES = (6.4, 4.0)
+_SQUARE_INCHES = (2.9, 2.7)
+_SINGLE_SQUARE_INCHES = (4.6, 3.7)
 _LONGEST_LABEL = 33  # characters along the height of one panel
 
 
@@ -62,7 +64,9 @@ class Panels:
         together: str | None = None,
         square: bool = False,
     ) -> None:
-        self._labels, self._layout, self._square = labels, layout, square
+        self._labels = labels
+        self._layout = layout
+        self._square = square
         sizes = self._sizes = {dim: len(values) for dim, values in labels.items()}
         row, col = _facets(sizes, layout, lines, together)
         self._facets = [dim for dim in (row, col) if dim is not None]
@@ -78,7 +82,8 @@ class Panels:
                 f"The {n_panels * n_lines} units along {listed(sizes)} do not fit this figure "
                 f"({room}); choose some with .sel(), pool them, or use plot.overview()."
             )
-        self._n_panels, self._n_lines = n_panels, n_lines
+        self._n_panels = n_panels
+        self._n_lines = n_lines
         self._width = sizes[col] if col else 1
         if row is None and col is not None:
             even = math.ceil(n_panels / math.ceil(n_panels / 4))
@@ -171,7 +176,8 @@ class Panels:
 
     def _create(self, share_y: bool) -> None:
         if (ax := self._layout.ax) is not None:
-            self._figure, self._axs = ax.figure, np.array([[ax]])
+            self._figure = ax.figure
+            self._axs = np.array([[ax]])
         else:
             height = math.ceil(self._n_panels / self._width)
             wide, high = _SQUARE_INCHES if self._square else _PANEL_INCHES
@@ -217,5 +223,6 @@ def _facets(
     if ax is None and not named and spare:
         row, col = [None, *spare][-2:]
     elif not lines and spare and len(named) == 1:
-        row, col = row or spare[0], col or spare[0]
+        row = row or spare[0]
+        col = col or spare[0]
     return row, col

@@ -41,7 +41,8 @@ class Plots:
     """
 
     def __init__(self, fit: xr.Dataset, figure: "Callable[..., Figure] | None" = None) -> None:
-        self._fit, self._figure = fit, figure
+        self._fit = fit
+        self._figure = figure
 
     def spectrum(
         self,

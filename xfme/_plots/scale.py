@@ -37,7 +37,8 @@ class Quantity(NamedTuple):
 
     @classmethod
     def of(cls, view: FitView) -> "Quantity":
-        quantity, units = view.fit.attrs["quantity"], str(view.fit.attrs["units"])
+        quantity = view.fit.attrs["quantity"]
+        units = str(view.fit.attrs["units"])
         if quantity == "coherency" and view.outer not in view.fit.dims:
             return cls(_PARTS[view.fit[view.outer].item()])
         if quantity in ("coherency", "coherence"):
@@ -100,7 +101,8 @@ def squeezed(fit: xr.Dataset) -> FitView:
 
 def in_microvolts(view: FitView) -> FitView:
     """Shift electrodes' spectra from volts to µV²/Hz, the customary reference for decibels."""
-    fit, types = view.fit, view.fit.coords.get("channel_type")
+    fit = view.fit
+    types = view.fit.coords.get("channel_type")
     is_electrodes = types is not None and set(np.ravel(types).tolist()) <= _ELECTRODES
     if fit.attrs["units"] != "log(V^2/Hz)" or not is_electrodes or "regions" in fit.attrs:
         return view

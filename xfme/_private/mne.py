@@ -70,7 +70,8 @@ def edf_header(raw: Any, part: FilePart) -> EdfHeader | None:
 def read_uncropped(raw: Any, part: FilePart, channel: int) -> NDArray[Any]:
     """One channel of an EDF, BDF or GDF file from end to end, even if the Raw is cropped."""
     values = np.empty((1, raw._raw_extras[part.number]["nsamples"]))
-    signal, gain = part.signals[[channel]], raw._cals[[channel], None]
+    signal = part.signals[[channel]]
+    gain = raw._cals[[channel], None]
     raw._read_segment_file(values, signal, part.number, 0, values.shape[1], gain, None)
     return np.asarray(values[0])
 

@@ -8,7 +8,8 @@ def lapack_function(name: str) -> Callable[..., None]:
     """A routine as a ctypes function, which takes every argument by its address."""
     from scipy.linalg import cython_lapack
 
-    capsule, python = cython_lapack.__pyx_capi__[name], ctypes.py_object
+    capsule = cython_lapack.__pyx_capi__[name]
+    python = ctypes.py_object
     get_name = ctypes.PYFUNCTYPE(ctypes.c_char_p, python)(("PyCapsule_GetName", ctypes.pythonapi))
     get_pointer = ctypes.PYFUNCTYPE(ctypes.c_void_p, python, ctypes.c_char_p)(
         ("PyCapsule_GetPointer", ctypes.pythonapi)

@@ -199,7 +199,8 @@ def coherency(
     spectrum = Spectrum(fs, Tapering(taper, n_tapers, bandwidth), detrend, fmin, fmax)
     x = x.transpose(..., *rows, dim) if rows else x.expand_dims("_row").transpose(..., "_row", dim)
     curves = read_pairs(x, spectrum, pairs, channel)
-    frequency, parts = curves.series.frequency, curves.x.data
+    frequency = curves.series.frequency
+    parts = curves.x.data
     values = parts[..., : frequency.size] + 1j * parts[..., frequency.size :]
     coords = dict(curves.x.coords.variables) | {"frequency": frequency}
     attrs = curves.attrs | {"long_name": "coherency"}
@@ -246,11 +247,13 @@ def _in_blocks(data: Any, index: Array, periodogram: Periodogram, memory: int | 
     import dask.array as da
 
     *batch, _, n_replicates, n_samples = data.shape
-    dtype, n_values = working_dtype(data.dtype), 2 * (periodogram.stop - periodogram.start)
+    dtype = working_dtype(data.dtype)
+    n_values = 2 * (periodogram.stop - periodogram.start)
     # A pair may bring two channels of its own.
     rows = max(block_values(memory, dtype.itemsize, n_samples) // (2 * n_samples), 1)
     n_blocks = -(-len(index) // max(rows // n_replicates, 1))
-    size, blocks = -(-len(index) // n_blocks), []
+    size = -(-len(index) // n_blocks)
+    blocks = []
     chunks = fit_chunks(batch, data.chunksize[:-3], max(rows // (n_replicates * size), 1))
     data = data.rechunk((*chunks, data.chunks[-3], min(rows, n_replicates), -1))
     for start in range(0, len(index), size):

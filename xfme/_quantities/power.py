@@ -40,7 +40,8 @@ class Series(NamedTuple):
         return xr.Variable("frequency", self.periodogram.frequency, attrs)
 
     def attrs(self, log: bool = True) -> dict[str, Any]:
-        periodogram, signal = self.periodogram, str(self.x.attrs.get("units", "")).strip()
+        periodogram = self.periodogram
+        signal = str(self.x.attrs.get("units", "")).strip()
         squared = f"{signal}^2" if signal.isalnum() else f"({signal})^2" if signal else "1"
         per = {"Hz": "Hz", PER_SAMPLE: "(cycle/sample)"}.get(self.unit, f"({self.unit})")
         taper = periodogram.taper

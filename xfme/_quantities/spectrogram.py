@@ -26,7 +26,8 @@ class Windows(NamedTuple):
     @property
     def time(self) -> xr.Variable:
         """The centres of the windows, on the series' own clock."""
-        series, unit = self.series, time_unit(self.series.unit)
+        series = self.series
+        unit = time_unit(self.series.unit)
         centers = (_first_sample(series.x) + self.spectrogram.centers) / series.periodogram.fs
         return xr.Variable("time", centers, {"long_name": "centre of the window", "units": unit})
 
@@ -105,7 +106,8 @@ def spectrogram(
     x = real_values(pick_variable(x, along=time, continuous=True))
     spectrum = Spectrum(fs, Tapering(taper, n_tapers, bandwidth), detrend, fmin, fmax)
     windows = read_windows(x, find_dim(x, "time", time), spectrum, window, step)
-    x, shape = windows.series.x, windows.spectrogram.shape
+    x = windows.series.x
+    shape = windows.spectrogram.shape
     values = map_last_axis(partial(windows.spectrogram, log=log), x, shape[0] * shape[1])
     coords = carried_coords(x, str(x.dims[-1]), ["time", "frequency"])
     coords |= {"time": windows.time, "frequency": windows.series.frequency}
@@ -119,7 +121,8 @@ def read_windows(
 ) -> Windows:
     """Check a request for at least so many windows against the series."""
     x, clock = in_order(x, dim, spectrum)
-    n_samples, fs = x.sizes[dim], clock.fs
+    n_samples = x.sizes[dim]
+    fs = clock.fs
     length = round(check_number("window", window, 0, MOST_SECONDS) * fs)
     longest = n_samples * _STEPS_TO_A_WINDOW // (_STEPS_TO_A_WINDOW + least - 1)
     if not spectrum.least_samples <= length <= n_samples:

@@ -162,7 +162,9 @@ def band_places(view: FitView, bands: Bands) -> list[Array]:
 def _moving_average(view: FitView, width: float) -> Sparse:
     """Average over the selected points within half the width of each."""
     order = np.argsort(view.axis)
-    ordered, bins, reach = view.axis[order], view.bins[order], width / 2 * (1 + 1e-9)
+    ordered = view.axis[order]
+    bins = view.bins[order]
+    reach = width / 2 * (1 + 1e-9)
     starts = np.searchsorted(ordered, view.axis - reach)
     stops = np.searchsorted(ordered, view.axis + reach, side="right")
     return windows(starts, stops, len(bins)) @ windows(bins, bins + 1, view.basis.axes[-1].n)

@@ -110,7 +110,8 @@ def band_power(
     """
     check_choice("kind", kind, ("density", "absolute", "relative"))
     view = FitView(fit)
-    places, flips = band_places(view, bands), read_flips(n_resamples, seed)
+    places = band_places(view, bands)
+    flips = read_flips(n_resamples, seed)
     reporting = Reporting(Asked(view, term, at), baseline, level, adjust, across, flips)
     units = view.units("difference" if reporting.is_difference or kind == "relative" else None)
     if kind == "density":
@@ -132,7 +133,8 @@ def band_power(
 def _density(
     reporting: Reporting, places: list[Array], scope: Scope, during: Baseline | None
 ) -> xr.Dataset:
-    view, level = reporting.asked.view, reporting.level
+    view = reporting.asked.view
+    level = reporting.level
     n = view.basis.axes[-1].n
     rows = [np.bincount(view.bins[inside], minlength=n)[None] / len(inside) for inside in places]
     outer = outer_averages(view, reporting.baseline, during)

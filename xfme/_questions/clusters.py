@@ -73,7 +73,8 @@ def _carried_positions(fit: xr.Dataset, dim: str) -> Array:
 
 def _standard_positions(fit: xr.Dataset, dim: str) -> Array:
     """Look the channels up in the 10-05 system. 'EEG FP1-REF' and 'Fp1.' are both Fp1."""
-    labels, unknown = fit[dim].values, np.full(len(POSITIONS), np.nan)
+    labels = fit[dim].values
+    unknown = np.full(len(POSITIONS), np.nan)
     if labels.dtype.kind not in "OUST":
         return np.tile(unknown, (len(labels), 1))
     names = [str(label).lower().removeprefix("eeg").split("-")[0].strip(" ._") for label in labels]
@@ -109,7 +110,8 @@ def _by_label(given: Neighbours, fit: xr.Dataset, dim: str) -> Neighbours:
             raise XfmeError(f"neighbours= has no row or column for {listed(lacking)}.")
         if not side.is_unique:
             raise XfmeError(f"neighbours= repeats {listed(side[side.duplicated()])}.")
-    rows, columns = sides[0].get_indexer(labels), sides[-1].get_indexer(labels)
+    rows = sides[0].get_indexer(labels)
+    columns = sides[-1].get_indexer(labels)
     return np.asarray(given)[np.ix_(rows, columns)]
 
 
@@ -209,7 +211,8 @@ def clusters(
     view = FitView(fit.drop_vars(_OWN_NAMES, errors="ignore"))
     if term is None and baseline is None:
         raise XfmeError("clusters() needs a term of the formula, or a baseline.")
-    asked, along = Asked(view, term, at), _channel_dims(view, neighbours)
+    asked = Asked(view, term, at)
+    along = _channel_dims(view, neighbours)
     if len(asked.settings) > 1:
         raise XfmeError("clusters() takes one value for each name in at=; ask for each in turn.")
     names = asked.names

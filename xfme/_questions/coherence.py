@@ -78,7 +78,8 @@ def coherence(
     (0.5, -0.5)
     """
     check_choice("simultaneous", simultaneous, (True, False))
-    view, level = FitView(fit), check_number("level", level, 0, 1)
+    view = FitView(fit)
+    level = check_number("level", level, 0, 1)
     if fit.attrs["quantity"] == COHERENCE:
         return band(
             fit,

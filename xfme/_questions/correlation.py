@@ -51,16 +51,20 @@ def correlation(fit: xr.Dataset) -> xr.DataArray:
     (32, 32)
     """
     view = FitView(fit)
-    dim, other = view.replicate, f"{view.replicate}_other"
+    dim = view.replicate
+    other = f"{view.replicate}_other"
     n = fit.sizes.get(dim, 1)
     check_dense_size(n)
     if "correlation_matrix" in fit:
         partner = fit["partner_index"] if dim in fit.dims else fit["partner_index"].expand_dims(dim)
-        build, inputs = _from_matrix, [view.field("correlation_matrix"), (partner, [dim])]
+        build = _from_matrix
+        inputs = [view.field("correlation_matrix"), (partner, [dim])]
     elif "loading" in fit:
-        build, inputs = _from_loading, [view.field("loading")]
+        build = _from_loading
+        inputs = [view.field("loading")]
     else:
-        build, inputs = _from_shares, [view.field(name) for name in _OF_SHARES]
+        build = _from_shares
+        inputs = [view.field(name) for name in _OF_SHARES]
 
     def kernel(valid: Array, share: Array, *parts: Array) -> tuple[Array]:
         matrix = build(*parts)

@@ -25,7 +25,8 @@ from xfme._wavelets.kernels.basis import GridBasis
 
 CurveFunction: TypeAlias = Callable[[xr.DataArray], xr.DataArray]
 
-_CURVE, _CONDITION = "_curve", "_condition"
+_CURVE = "_curve"
+_CONDITION = "_condition"
 
 
 @public
@@ -95,7 +96,8 @@ def measure(
     >>> int(x.fme.fit().fme.pool("subject").fme.measure(ratio).n)
     8
     """
-    asked, flips = Asked(FitView(fit), term, at), read_flips(n_resamples, seed)
+    asked = Asked(FitView(fit), term, at)
+    flips = read_flips(n_resamples, seed)
     return measured(Reporting(asked, baseline, level, adjust, across, flips), function, during)
 
 
@@ -122,11 +124,10 @@ def session_values(
     """Apply a function to each session of a study, at each setting, and return it as `estimate`."""
     if not view.keeps_sessions or view.fit.sizes.get(view.replicate) != view.fit.sizes[MEMBER]:
         raise XfmeError("The subjects' own values need a pooled fit with all of its sessions.")
-    asked, taking = (
-        Asked(view, None, at),
-        _MeasureOnCoefficients.of(view, function, baseline, during),
-    )
-    (example, sizes), conditions = taking.outline(view), _conditions(asked)
+    asked = Asked(view, None, at)
+    taking = _MeasureOnCoefficients.of(view, function, baseline, during)
+    (example, sizes) = taking.outline(view)
+    conditions = _conditions(asked)
     (values,) = map_estimates(
         partial(regression.session_values, taking, math.prod(sizes.values())),
         view,
@@ -172,7 +173,8 @@ class _MeasureOnCoefficients:
     ) -> "_MeasureOnCoefficients":
         if not callable(function):
             raise XfmeError(f"measure() needs a function of the curves, not {function!r}.")
-        outer, bins = outer_averages(view, baseline, during), selected_points(view, None)[-1]
+        outer = outer_averages(view, baseline, during)
+        bins = selected_points(view, None)[-1]
         return cls(function, view.basis, [*outer.values()], bins, view.curve, view.axis)
 
     def __call__(self, coefficients: Array) -> Array:
@@ -214,8 +216,10 @@ class _MeasureOnCoefficients:
 
 def _conditions(asked: Asked) -> xr.DataArray:
     """The curves of a session that a question is about, as weights on its own parameters."""
-    view, factors = asked.view, asked.view.coding.factors
-    within, settings = view.stages[0], asked.settings
+    view = asked.view
+    factors = asked.view.coding.factors
+    within = view.stages[0]
+    settings = asked.settings
     varied = {name for term in asked.parameters for name in factors.get(term, {})}
     if not any(settings):  # the effect is then that at the reference of what it interacts with
         varied = {

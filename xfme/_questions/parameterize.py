@@ -96,7 +96,8 @@ def parameterize(
     >>> found.estimate.sel(measure=["exponent", "alpha_frequency"]).round().values.tolist()
     [1.0, 10.0]
     """
-    view, flips = FitView(fit), read_flips(n_resamples, seed)
+    view = FitView(fit)
+    flips = read_flips(n_resamples, seed)
     model = peak_model(view, peaks, knee)
     reporting = Reporting(Asked(view, term, at), baseline, level, adjust, across, flips)
     result = measured(reporting, function := peak_function(model, peaks), during)
@@ -117,7 +118,8 @@ def parameterize(
 def peak_model(view: FitView, peaks: Bands, knee: bool) -> PeakModel:
     """Build the model for these peaks, after checking them against the selected frequencies."""
     check_choice("knee", knee, (True, False))
-    attrs, axis = view.fit.attrs, view.axis
+    attrs = view.fit.attrs
+    axis = view.axis
     if "taper" not in attrs or view.is_of_pairs:
         raise XfmeError("parameterize() needs a fit of spectra.")
     if not isinstance(peaks, Mapping) or peaks:
@@ -154,7 +156,8 @@ def _parameters(model: PeakModel, names: Array, curves: xr.DataArray) -> xr.Data
 
 def _compared_groups(asked: Asked) -> list[str]:
     """The factors between subjects whose levels the term compares."""
-    view, factors = asked.view, asked.view.coding.factors
+    view = asked.view
+    factors = asked.view.coding.factors
     between = {name for term in view.stages[1] for name in factors[term]}
     named = {name for term in asked.parameters for name in factors.get(term, {})}
     if view.fit.sizes.get(view.replicate) != view.fit.sizes.get(MEMBER):
@@ -169,10 +172,12 @@ def _uneven_peaks(
 
     The values are (subject, peak), with a last column that every fitted subject has.
     """
-    is_found, remarks = np.isfinite(values), [str(remark)]
+    is_found = np.isfinite(values)
+    remarks = [str(remark)]
     levels, group = np.unique(labels[is_found[:, -1]].astype(str), return_inverse=True)
     for name, has_peak in zip(names, is_found[is_found[:, -1]].T, strict=False):
-        found, sizes = np.bincount(group, has_peak).astype(int), np.bincount(group)
+        found = np.bincount(group, has_peak).astype(int)
+        sizes = np.bincount(group)
         if len(levels) > 1 and 0 < found.sum() < sizes.sum():
             p_value = scipy.stats.chi2_contingency([found, sizes - found]).pvalue
             counts = ", ".join(map("{}: {} of {}".format, levels, found, sizes))
@@ -189,11 +194,14 @@ def _judge(model: PeakModel, curve: Array, upper: Array) -> tuple[float, str]:
     if not np.isfinite(curve).all():
         return np.nan, ""
     residuals = curve - model.curves(model.fit(curve[None].astype(float))[0])[0][0]
-    misfit, excess = np.sqrt(np.mean(residuals**2)), abs(residuals) - (upper - curve)
+    misfit = np.sqrt(np.mean(residuals**2))
+    excess = abs(residuals) - (upper - curve)
     if not np.any(excess > _LEAST_MISFIT):
         return misfit, ""
-    worst, logs = np.nanargmax(excess), np.log(model.frequency)
-    place, is_above = (logs[worst] - logs.min()) / np.ptp(logs), residuals[worst] > 0
+    worst = np.nanargmax(excess)
+    logs = np.log(model.frequency)
+    place = (logs[worst] - logs.min()) / np.ptp(logs)
+    is_above = residuals[worst] > 0
     if place < _EDGE:
         cause = "slow artefacts, or a peak that is not named" if is_above else "a knee or a filter"
     elif model.frequency[worst] > (1 - _EDGE / 2) * model.frequency.max():

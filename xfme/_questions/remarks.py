@@ -35,7 +35,8 @@ _NOISE_TOLERANCE = 0.15
 _LEAST_EFFECTIVE = 5
 _UNEVEN_SCORE = 1.645  # two-sided at 10%: a remark costs little, and uneven artefacts a lot
 _LEAST_UNEVEN = 3  # outliers
-_FORMAT_1_SCORE, _FORMAT_1_LEAST = 5.0, 8
+_FORMAT_1_SCORE = 5.0
+_FORMAT_1_LEAST = 8
 
 
 _IMBALANCE_SCORE = 3.0
@@ -46,7 +47,8 @@ _NEEDED = ("pooled_status", "pooled_set_aside", "pooled_term_mean", "outlying")
 
 def reading_remarks(view: FitView) -> xr.Variable:
     """Text for each unit, empty where there is nothing to say; lazy for a lazy fit."""
-    fit, (valid, core) = view.fit, view.field("valid")
+    fit = view.fit
+    (valid, core) = view.field("valid")
     duration = float(fit.attrs.get("trial_samples", fit.attrs.get("n_samples", 0)))
     step = 1 / float(fit.attrs.get("fs", 1))
     highest = view.axis.max() if CHANNEL_RATE in fit.coords and "fs" in fit.attrs else 0.0
@@ -107,12 +109,14 @@ def missing_levels(coding: Coding, means: Mapping[str, Array]) -> Iterator[str]:
 
 def count_outliers(view: FitView) -> dict[str, xr.Variable]:
     """Each unit's counts of replicates that are left out or outlying, and how they are spread."""
-    fit, valid = view.fit, view.field("valid")
+    fit = view.fit
+    valid = view.field("valid")
     if "outlying" in fit:
         outlying, core = view.field("outlying")
         marked = (outlying == 1).variable
     else:
-        core, sizes = valid[1], {view.replicate: fit.sizes.get(view.replicate, 1)}
+        core = valid[1]
+        sizes = {view.replicate: fit.sizes.get(view.replicate, 1)}
         (marked,) = map_units(_far_by_distance, [view.field("residual_rms")], [(sizes, bool)])
     counts = {"n_outliers": marked.sum(core), "n_left_out": (~valid[0].variable).sum(core)}
     if view.is_pooled:
@@ -220,7 +224,8 @@ def study_remarks(view: FitView) -> xr.Variable:
 
     It needs a fit that `keeps_sessions`.
     """
-    fit, dim = view.fit, view.replicate
+    fit = view.fit
+    dim = view.replicate
     if lacking := [name for name in _NEEDED if name not in fit]:
         raise XfmeError(f"This fit has lost {listed(lacking)}; select without dropping them.")
     outlying = fit["outlying"] if dim in fit.dims else fit["outlying"].expand_dims(dim)
@@ -265,7 +270,8 @@ class _Remarks:
         for term, score in zip(self.terms, imbalance, strict=False):
             if abs(score) > _IMBALANCE_SCORE:
                 notes.append(f"outlying replicates are uneven in {term} (z = {score:.1f})")
-        is_there, aside = np.isfinite(status), aside == 1  # an outer join pads with NaN
+        is_there = np.isfinite(status)  # an outer join pads with NaN
+        aside = aside == 1
         if aside.any():
             notes.append(f"{counted(aside.sum(), 'session')} left out as a bad or trigger channel")
         if count := int(np.sum(is_there & ~np.isfinite(design).all(axis=1))):
@@ -308,7 +314,8 @@ class _Remarks:
 
 def _names(view: FitView) -> Array:
     """Return the label of each session's subject, or else of the session itself."""
-    coords, dim = view.fit.coords, view.replicate
+    coords = view.fit.coords
+    dim = view.replicate
     for name in (view.fit.attrs.get("pooled_groups"), dim):
         if name in coords and set(coords[name].dims) <= {dim}:
             return np.atleast_1d(coords[name].values)

@@ -102,7 +102,8 @@ def overview(fit: xr.Dataset) -> list[str]:
     def counts(column: str) -> str:
         return ", ".join(f"{n} {name}" for name, n in table[column].value_counts().items())
 
-    flagged, lost = int((table["checks"] != "").sum()), int((table["status"] != "ok").sum())
+    flagged = int((table["checks"] != "").sum())
+    lost = int((table["status"] != "ok").sum())
     findings = [f"{lost} of the units could not be fitted in full"] if lost else []
     findings += [f"{flagged} of the units deserve a look"] if flagged else []
     return [

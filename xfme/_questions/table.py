@@ -47,7 +47,8 @@ class Tabulation(NamedTuple):
         """A row for each unit and number. The bands are one family, and the peaks another."""
         options: dict[str, Any] = {"baseline": self.baseline, "during": self.during}
         options |= {"at": self.at, "adjust": adjust}
-        results, bands = [], self._bands(view)
+        results = []
+        bands = self._bands(view)
         if bands:
             results.append(band_power(view.fit, bands, term, kind=self.kind, **options))
         if self.peaks:
@@ -84,7 +85,8 @@ def select(view: FitView, fmin: float | None, fmax: float | None, regions: Regio
 
 def customary_bands(view: FitView) -> Bands:
     """The rhythms that lie within the selected frequencies, at least in part."""
-    axis, units = view.axis, view.fit[view.curve].attrs.get("units")
+    axis = view.axis
+    units = view.fit[view.curve].attrs.get("units")
     return {
         name: (low, high)
         for name, (low, high) in RHYTHMS.items()

@@ -103,7 +103,8 @@ def test(
     if term is None and baseline is None:
         way = ", or a baseline= to compare with" if "window" in fit.attrs else ""
         raise XfmeError(f"test() needs a term of the formula{way}.")
-    family, asked = view.family(across), Asked(view, term, at)
+    family = view.family(across)
+    asked = Asked(view, term, at)
     if view.single_runs.intersection(asked.parameters):
         warnings.warn(
             f"Each level of {term!r} has a single run, so condition and time cannot be told apart: "

@@ -130,7 +130,9 @@ class _Whole(_Unread):
     """The samples, with NaN where they are marked as bad."""
 
     def __init__(self, samples: Samples, bad: Sequence[Span]) -> None:
-        self.samples, self.bad, self.shape = samples, list(bad), samples.shape
+        self.samples = samples
+        self.bad = list(bad)
+        self.shape = samples.shape
         self.limits = np.array([span[:2] for span in bad], float).reshape(-1, 2)
 
     def read(self, channels: Array, start: int, stop: int) -> Array:
@@ -145,12 +147,14 @@ class _Whole(_Unread):
 
 class _Pieces(_Unread):
     def __init__(self, whole: _Whole, starts: Array, length: int) -> None:
-        self.whole, self.starts = whole, starts
+        self.whole = whole
+        self.starts = starts
         self.shape = (whole.shape[0], len(starts), length)
 
     def read(self, channels: Array, pieces: Array, start: int, stop: int) -> Array:
         """Pieces that follow each other closely are read in one go."""
-        firsts, length = self.starts[pieces] + start, stop - start
+        firsts = self.starts[pieces] + start
+        length = stop - start
         steps = np.diff(firsts)
         if np.all(steps == length):
             values = self.whole.read(channels, firsts[0], firsts[-1] + length)

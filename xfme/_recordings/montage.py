@@ -89,7 +89,8 @@ class Montage:
         if unknown := [name for name in wanted if name not in labels and name not in types]:
             known = listed([*filter(None, dict.fromkeys(types)), *labels.tolist()])
             raise XfmeError(f"channels= names {listed(unknown)}; the types and labels are {known}.")
-        names, groups = _parted(self.reference, labels), []
+        names = _parted(self.reference, labels)
+        groups = []
         if self.reference == _AVERAGE:
             is_reference = np.isin(types, _ELECTRODES) & (bad != 1)
         elif unknown := [name for name in names if name not in labels]:

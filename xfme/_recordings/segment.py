@@ -76,9 +76,11 @@ def cut_epochs(
     """Trials around the named events, or around all. Without `epoch`, the recording's own."""
     events = _chosen(recording, names).sort_values("sample", kind="stable")
     if epoch is None:
-        first, length = 0, _common_length(events, recording)
+        first = 0
+        length = _common_length(events, recording)
     else:
-        first, length = round(epoch[0] * recording.fs), round((epoch[1] - epoch[0]) * recording.fs)
+        first = round(epoch[0] * recording.fs)
+        length = round((epoch[1] - epoch[0]) * recording.fs)
     length = check_count("The number of samples in an epoch", length, least=2)
     starts = events["sample"].to_numpy(float) + float(first)
     is_whole = _is_whole(starts, length, recording.edges)
@@ -95,7 +97,8 @@ def cut_epochs(
             f"across a break{', or are empty' if epoch is None else ''}, and are left out.",
             stacklevel=2,
         )
-    events, numbers = events[is_whole], np.flatnonzero(is_whole)
+    events = events[is_whole]
+    numbers = np.flatnonzero(is_whole)
     labels = {"replicate": numbers, POSITION: numbers, ONSET: events["sample"] / recording.fs}
     coords = event_coords(labels, events, recording.coords) | {
         "time": _time(first, length, recording.fs)
@@ -215,10 +218,12 @@ def _is_whole(starts: Array, length: int, edges: Array) -> Array:
 
 def _common_length(trials: pd.DataFrame, recording: Continuous) -> int:
     """Return the length of the shortest recorded trial, to which all are cut."""
-    lengths, fs = trials["n_samples"].to_numpy(), recording.fs
+    lengths = trials["n_samples"].to_numpy()
+    fs = recording.fs
     counts = (lengths >= 2) & _is_whole(trials["sample"].to_numpy(), 2, recording.edges)
     lengths = lengths[counts] if counts.any() else lengths
-    shortest, longest = int(lengths.min()), int(lengths.max())
+    shortest = int(lengths.min())
+    longest = int(lengths.max())
     if longest - shortest > 1:
         warnings.warn(
             f"The trials last {shortest / fs:g} to {longest / fs:g} s, and all are cut to the "

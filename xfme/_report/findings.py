@@ -183,7 +183,8 @@ class Units:
     @cached_property
     def positions(self) -> Array:
         """Where each unit lies on the scalp; NaN where that is unknown."""
-        fit, unknown = self.view.fit, np.full((len(self), 3), np.nan)
+        fit = self.view.fit
+        unknown = np.full((len(self), 3), np.nan)
         types = set(np.ravel(fit.coords.get("channel_type", "eeg")))
         if "channel" in self.view.batch and types & _ON_THE_SCALP:
             with contextlib.suppress(XfmeError):  # names cannot be looked up without MNE
@@ -200,7 +201,8 @@ class Units:
 
     def cells(self, rows: Array | None) -> dict[str, Array]:
         """The places of some rows, or of all, along each batch dimension."""
-        rows, shape = np.arange(len(self)) if rows is None else rows, self.view.fit["status"].shape
+        rows = np.arange(len(self)) if rows is None else rows
+        shape = self.view.fit["status"].shape
         return dict(
             zip(self.view.batch, np.unravel_index(rows, shape) if shape else (), strict=True)
         )

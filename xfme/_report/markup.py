@@ -54,7 +54,8 @@ def note(words: str) -> str:
 
 
 def figure(drawn: Drawn, caption: str) -> str:
-    png, part = io.BytesIO(), drawn.fig if isinstance(drawn, Facets) else drawn.figure
+    png = io.BytesIO()
+    part = drawn.fig if isinstance(drawn, Facets) else drawn.figure
     part.figure.savefig(png, format="png", dpi=110)
     source = "data:image/png;base64," + base64.b64encode(png.getvalue()).decode()
     caption = escape(caption)

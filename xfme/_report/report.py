@@ -146,7 +146,8 @@ def _behind(units: Units, rows: Array) -> Iterator[str]:
 
 
 def _appendix(units: Units, findings: list[Finding]) -> Iterator[str]:
-    table, attrs = units.table, units.view.fit.attrs
+    table = units.table
+    attrs = units.view.fit.attrs
     yield markup.heading("Units and checks")
     yield markup.note("Units with a remark come first. The manual's page on limits explains each.")
     fine = ((table["checks"] == "") & (table["status"] == "ok")).to_numpy()

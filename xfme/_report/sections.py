@@ -30,12 +30,14 @@ _LEAST_MAPPED = {"channel": 8, "pair": 6}
 
 
 _MOST_NAMED = 40
-_TRIALS, _WORTH = "replicates", "effective sample size"
+_TRIALS = "replicates"
+_WORTH = "effective sample size"
 
 
 def population(units: Units, rows: Array) -> Iterator[str]:
     """All units at a glance, and some `rows` in full."""
-    view, few = units.view, rows[:MOST_DETAILED]
+    view = units.view
+    few = rows[:MOST_DETAILED]
     yield markup.heading("Population")
     yield from _all_units(units, Question(), int(rows[0]))
     is_map = len(curve_axes(view)) == 2
@@ -59,7 +61,8 @@ def population(units: Units, rows: Array) -> Iterator[str]:
 
 def finding(units: Units, found: Finding) -> Iterator[str]:
     """Yield the figures and tables of one question; only its bands if nothing was found."""
-    view, question = units.view, found.question
+    view = units.view
+    question = found.question
     rows = (found.ranked if len(found.ranked) else units.spread)[:_MOST_IN_A_ROW]
     yield markup.heading(wording.title(view, question))
     terms = [None] if question.term is None else view.terms(question.term)[:_MOST_LEVELS]
@@ -83,8 +86,10 @@ def finding(units: Units, found: Finding) -> Iterator[str]:
 
 def _band_tables(units: Units, question: Question, rows: Array) -> Iterator[str]:
     """The customary bands in the clearest units; for a factor, between every two of its levels."""
-    view, term = FitView(units.pick(rows)), str(question.term)
-    bands, levels = customary_bands(view), view.coding.levels.get(term, [])
+    view = FitView(units.pick(rows))
+    term = str(question.term)
+    bands = customary_bands(view)
+    levels = view.coding.levels.get(term, [])
     if not bands or len(curve_axes(view)) == 2:
         return
     pairs = [f"{term}[{b}] - {term}[{a}]" for a, b in itertools.combinations(levels, 2)]
@@ -101,8 +106,11 @@ def _band_tables(units: Units, question: Question, rows: Array) -> Iterator[str]
 
 
 def _some_units(units: Units, question: Question, rows: Array, found: bool) -> Iterator[str]:
-    plots, axes = units.plots(rows), curve_axes(units.view)
-    term, baseline, resolution = question.term, question.baseline, question.resolution
+    plots = units.plots(rows)
+    axes = curve_axes(units.view)
+    term = question.term
+    baseline = question.baseline
+    resolution = question.resolution
     draw = plots.spectrum if term is None else partial(plots.effect, term)
     caption = "The estimate, outlined where" if len(axes) == 2 else "Dots mark where"
     caption += " the 95% band excludes zero."
@@ -126,7 +134,8 @@ def _all_units(
     units: Units, question: Question, row: int, found: Finding | None = None
 ) -> Iterator[str]:
     """A matrix of pairs, a map of the scalp, or else a row for each unit."""
-    view, (term, baseline, *_) = units.view, question
+    view = units.view
+    (term, baseline, *_) = question
     if len(units) == 1:
         return
     dim = "pair" if "pair" in view.batch else "channel"
@@ -146,10 +155,12 @@ def _all_units(
 
 def _maps(units: Units, question: Question, dim: str, row: int, found: Finding | None) -> str:
     fit, place = units.along(dim, row)
-    caption, axes = "The mean over each band.", curve_axes(units.view)
+    caption = "The mean over each band."
+    axes = curve_axes(units.view)
     if len(axes) == 2:
         times = found.regions[0].extent[0] if found and found.regions else slice(None)
-        fit, span = fit.isel({axes[0].dim: times}), stretch(axes[0].values[times], axes[0].units)
+        fit = fit.isel({axes[0].dim: times})
+        span = stretch(axes[0].values[times], axes[0].units)
         caption = f"The mean over each band and over {span}"
         caption += "." if times == slice(None) else ", a span that was chosen from these data."
     if question.is_difference:
@@ -224,7 +235,8 @@ def drift(units: Units) -> str:
 
 def session_checks(units: Units) -> str:
     """What a pooled fit still knows of its sessions' checks."""
-    fit, dim = units.view.fit, units.view.replicate
+    fit = units.view.fit
+    dim = units.view.replicate
     words = f"For each {dim}'s own checks, report on the fit before pooling."
     if "pooled_outliers" not in fit or not (share := float(fit["pooled_outliers"].mean())):
         return words
@@ -234,7 +246,8 @@ def session_checks(units: Units) -> str:
 
 def trials(units: Units) -> Iterator[str]:
     """The units whose replicates are the most correlated, or else the first."""
-    fit, table = units.view.fit, units.table.iloc[units.usable]
+    fit = units.view.fit
+    table = units.table.iloc[units.usable]
     worth = (table["effective_replicates"] / table["n_replicates"]).fillna(1).to_numpy()
     order = np.argsort(worth, kind="stable")[: MOST_DETAILED // 2]
     correlated = units.usable[order[worth[order] < 1]]
@@ -274,7 +287,8 @@ def sessions(units: Units, rows: Array) -> Iterator[str]:
 
 
 def _session_table(units: Units) -> pd.DataFrame:
-    fit, dim = units.view.fit, units.view.replicate
+    fit = units.view.fit
+    dim = units.view.replicate
     fitted = fit["pooled_effective"].notnull() & (fit["pooled_set_aside"] != 1)
     columns = {
         _TRIALS: fit["pooled_replicates"],
@@ -294,7 +308,8 @@ def _session_table(units: Units) -> pd.DataFrame:
 
 def _worth(units: Units, table: pd.DataFrame) -> "Axes":
     ax = units.figure(figsize=(9.6, 3.2), layout="constrained").subplots()
-    places, dim = np.arange(len(table)), units.view.replicate
+    places = np.arange(len(table))
+    dim = units.view.replicate
     for name, color in ((_TRIALS, "0.8"), (_WORTH, "C0")):
         ax.bar(places, table[name], color=color, label=name)
     labels = [text(label) for label in table[dim]]

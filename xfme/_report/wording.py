@@ -57,7 +57,8 @@ _ESTIMATION = {
 
 def about(units: Units) -> str:
     """What was fitted."""
-    view, attrs = units.view, units.view.fit.attrs
+    view = units.view
+    attrs = units.view.fit.attrs
     sizes = " by ".join(counted(view.fit.sizes[dim], dim) for dim in view.batch)
     ranges = " and ".join(stretch(axis.values, axis.units) for axis in curve_axes(view))
     used = units.table["n_replicates"].iloc[units.usable].to_numpy()
@@ -84,16 +85,19 @@ def title(view: FitView, question: Question) -> str:
 
 
 def baseline_words(view: FitView, baseline: Baseline) -> str:
-    inside, attrs = np.flatnonzero(baseline_windows(view, baseline)), view.fit.attrs
+    inside = np.flatnonzero(baseline_windows(view, baseline))
+    attrs = view.fit.attrs
     return stretch(attrs["first_time"] + attrs["step"] * inside, "s")
 
 
 def verdict(units: Units, finding: Finding) -> str:
     """Whether the test found anything, and what it allowed for."""
-    p_values, (term, baseline, *_) = finding.tests["p_value"].dropna(), finding.question
+    p_values = finding.tests["p_value"].dropna()
+    (term, baseline, *_) = finding.question
     if p_values.empty:
         return "It could not be tested; see the checks."
-    what, tested = "a change" if term is None else "an effect", counted(len(p_values), units.noun)
+    what = "a change" if term is None else "an effect"
+    tested = counted(len(p_values), units.noun)
     source = SOURCES[finding.tests.sort_values(["p_value", "p_unadjusted"])["method"].iloc[0]]
     if len(units) == 1:
         words = f"There is {what}" if len(finding.found) else f"No {what.split()[1]} was found"
@@ -114,7 +118,8 @@ def _p(value: float) -> str:
 
 
 def _cautions(units: Units, finding: Finding) -> Iterator[str]:
-    view, term = units.view, finding.question.term
+    view = units.view
+    term = finding.question.term
     if len(finding.found) and not finding.regions:
         names = [units.names[row] for row in finding.ranked if row in finding.found]
         yield "No band is narrow enough to say where on the curve it lies" + (
@@ -150,7 +155,8 @@ def regions(units: Units, finding: Finding) -> list[str]:
 
 
 def _region(units: Units, question: Question, region: Excursion) -> str:
-    span, point = _on_axes(units.view, region.extent), _on_axes(units.view, region.peak)
+    span = _on_axes(units.view, region.extent)
+    point = _on_axes(units.view, region.peak)
     words = f"{_direction(units.view, question, region)} at {span}{_rhythm(units, region)}"
     names = [units.names[row] for row in region.rows]
     if len(units) > 1:
@@ -196,7 +202,8 @@ def _levels(view: FitView, term: str) -> tuple[str, str] | None:
 
 def _direction(view: FitView, question: Question, region: Excursion) -> str:
     """Word the direction of a finding, as in "Power is lower in task than in rest"."""
-    subject, side = Quantity.of(view).name, "higher" if region.sign > 0 else "lower"
+    subject = Quantity.of(view).name
+    side = "higher" if region.sign > 0 else "lower"
     if question.term is None:
         return f"{subject} is {side} than in the baseline"
     subject += ", less its baseline," if question.baseline is not None else ""
@@ -237,10 +244,12 @@ def strongest_coherence(units: Units) -> tuple[Array, str]:
     estimate = curve_limits(view, Question(simultaneous=False))["estimate"]
     values = np.nan_to_num(estimate.transpose(..., view.curve).values.reshape(-1, len(view.bins)))
     part = view.fit[view.outer].item() if view.outer and not is_complex(view) else None
-    sizes, (axis,) = np.abs(values) if part else values, curve_axes(view)
+    sizes = np.abs(values) if part else values
+    (axis,) = curve_axes(view)
     means = sizes.mean(axis=1)
     order = np.argsort(-means, kind="stable")
-    rows, peak = units.usable[order], sizes[order[0]].argmax()
+    rows = units.usable[order]
+    peak = sizes[order[0]].argmax()
     words = f"Its mean {'size ' if part else ''}over frequency is {means.max():z.2f}"
     if len(means) > 1:
         words += f" in {units.names[rows[0]]}, the highest, and {means.min():z.2f}"
@@ -261,7 +270,8 @@ def checks(units: Units) -> list[str]:
             kinds.setdefault(kind, []).append((row, remark))
     lines = []
     for cases in sorted(kinds.values(), key=len, reverse=True):
-        (row, remark), share = cases[0], f"{len(cases)} of {counted(len(units), units.noun)}"
+        (row, remark) = cases[0]
+        share = f"{len(cases)} of {counted(len(units), units.noun)}"
         if len(units) == 1:
             lines.append(f"{remark[0].upper()}{remark[1:]}.")
         elif [words for _, words in cases] == [remark] * len(units):
@@ -287,7 +297,8 @@ def _curves(view: FitView) -> Iterator[str]:
     attrs = view.fit.attrs
     if attrs["quantity"] == "curve":
         return
-    count, unit = int(attrs["n_tapers"]), view.fit[view.curve].attrs.get("units", "")
+    count = int(attrs["n_tapers"])
+    unit = view.fit[view.curve].attrs.get("units", "")
     name = _TAPERS.get(attrs["taper"], attrs["taper"])
     tapers = f"{count} {name} tapers" if count > 1 else f"a {name} taper"
     if width := taper_bandwidth(attrs):

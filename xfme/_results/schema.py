@@ -13,7 +13,9 @@ from xfme._version import __version__
 
 FORMAT_VERSION = 3
 # A pooled fit keeps its sessions' estimates and design along these dimensions.
-MEMBER, PARAMETER, COLUMN = "pooled_member", "pooled_parameter", "pooled_column"
+MEMBER = "pooled_member"
+PARAMETER = "pooled_parameter"
+COLUMN = "pooled_column"
 OTHER = f"{PARAMETER}_other"
 STORE_ATTRS = ("complete", "run")  # describe how a store was written, not the fit in it
 FLAGS: dict[str, type[IntEnum]] = {"status": Status, "structure": Kind}

@@ -51,7 +51,8 @@ def refuse_averages(fit: xr.Dataset, basis: GridBasis, places: Array) -> xr.Data
     counts = [fit[name].variable for name in _WHOLE if name in fit]
     is_sound = xr.Variable.concat([~(count % 1 > 0) for count in counts], "count").all("count")
     if "random_sd" in fit and "random_variance" in fit:
-        spread, variance = fit["random_sd"].variable, fit["random_variance"].variable
+        spread = fit["random_sd"].variable
+        variance = fit["random_variance"].variable
         grid = [dim for dim in spread.dims if dim not in batch]
         is_sound &= xr.apply_ufunc(
             _is_root,

@@ -177,7 +177,8 @@ def simulate(
     if coherence is not None:
         if sizes.pop("channel", 2) != 2:
             raise XfmeError("coherence= makes two channels; leave 'channel' out of batch=.")
-        sizes["channel"], labels["channel"] = 2, np.array(["a", "b"], object)
+        sizes["channel"] = 2
+        labels["channel"] = np.array(["a", "b"], object)
     draw = partial(
         _draw, tuple(sizes.values()), size, np.dtype(dtype), lazy, max(1, _CHUNK_VALUES // length)
     )

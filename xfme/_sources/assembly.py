@@ -33,7 +33,8 @@ from xfme._recordings.segment import (
 from xfme._sources.finding import SINGLE
 from xfme._sources.fingerprints import digest
 
-_RATE, _TIME = "sampling_rate", "time"
+_RATE = "sampling_rate"
+_TIME = "time"
 
 
 _READ_VALUES = 2**22

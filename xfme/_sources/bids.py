@@ -127,7 +127,8 @@ def sidecar(file: Location, ending: str) -> Location | None:
 
 def sidecars(file: Location, ending: str) -> Iterator[Location]:
     """The most specific one in each folder, from the nearest on, as BIDS inherits them."""
-    ours, pattern = entities(file.name), re.compile(_PAIRS + re.escape(ending))
+    ours = entities(file.name)
+    pattern = re.compile(_PAIRS + re.escape(ending))
     for folder in _folders(file):
         names = [name for name in folder.entries() if f"_{name}".endswith(f"_{ending}")]
         pairs = {name: entities(name) for name in names if not name.startswith(".")}
@@ -223,10 +224,8 @@ def with_events(
     table = read_table(place, "onset", ("duration", "sample", *_EVENT_NAMES, *_EVENT_CHANNELS))
     if table.empty:
         return recording
-    fs, labels = (
-        recording.attrs["sampling_rate"],
-        list(map(str, recording.coords["channel"].values)),
-    )
+    fs = recording.attrs["sampling_rate"]
+    labels = list(map(str, recording.coords["channel"].values))
     n_times = recording.n_times if isinstance(recording, Continuous) else recording[0].size
     marks = sort_notes(_notes(table.copy(), place, about, labels, n_times / fs), fs, labels)
     if isinstance(recording, xr.DataArray):
@@ -235,7 +234,8 @@ def with_events(
     if set(table).isdisjoint(_EVENT_CHANNELS):  # mne-bids copies spans without their channels
         limited = [span[:2] for span in recording.bad if span.channels]
         bad = [span for span in bad if not any(_coincide(span[:2], other) for other in limited)]
-    breaks, bad = [*recording.breaks, *marks.breaks], [*recording.bad, *bad]
+    breaks = [*recording.breaks, *marks.breaks]
+    bad = [*recording.bad, *bad]
     return replace(recording, breaks=breaks, bad=bad, events=marks.events, more_events=no_events)
 
 
@@ -244,7 +244,8 @@ def _mark_epochs(x: xr.DataArray, marks: Marks) -> xr.DataArray:
 
     Each epoch takes the event at its time 0, or else its only one.
     """
-    count, length = x.sizes["replicate"], x.sizes["time"]
+    count = x.sizes["replicate"]
+    length = x.sizes["time"]
     events = marks.events
     epoch, within = np.divmod(events["sample"].to_numpy(), length)
     is_at_zero = np.abs(within + x["time"].values[0] * x.attrs["sampling_rate"]) <= 1
@@ -281,7 +282,8 @@ def _notes(
     named = next((n for n in _EVENT_NAMES if n in table and table[n].notna().any()), None)
     names = table[named] if named else pd.Series("event", table.index)
     of_channels = next((name for name in _EVENT_CHANNELS if name in table), "")
-    cells, table = table.get(of_channels, {}), table.drop(columns="sample", errors="ignore")
+    cells = table.get(of_channels, {})
+    table = table.drop(columns="sample", errors="ignore")
     delimiters = {
         name: str(facts["Delimiter"])
         for name, facts in about.items()
@@ -387,13 +389,16 @@ def _channels(place: Location, coords: dict[str, xr.Variable]) -> dict[str, xr.V
         name: coords[name].values.tolist() if name in coords else [""] * len(labels)
         for name in ("channel_type", "channel_units", "bad")
     }
-    unknown, seen = [], set()
+    unknown = []
+    seen = set()
     is_complete = len(
         {find_channel(name, labels) for name in table["name"].dropna()} - {None}
     ) == len(labels)
     for line, name, *cells in table.fillna("").itertuples():
         kind, units, status = ("" if cell.lower() in MAYBE_MISSING else cell for cell in cells)
-        kind, status, number = kind.lower(), status.lower(), find_channel(name, labels)
+        kind = kind.lower()
+        status = status.lower()
+        number = find_channel(name, labels)
         if status not in ("good", "bad", ""):
             raise XfmeError(f"{place}, line {line}: status is {status!r}, not good, bad or n/a.")
         # A bad channel may have been dropped. If some channel has no row, it may be misspelt.

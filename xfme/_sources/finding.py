@@ -40,7 +40,8 @@ def find_sources(
         raise XfmeError("The list of sources is empty.")
     named = [Location.of(path, storage_options) for path in given]
     expanded = [pair for location in named for pair in _expand(location, passed_over)]
-    matches, labels = [match for match, _ in expanded], {str(m): item for m, item in expanded}
+    matches = [match for match, _ in expanded]
+    labels = {str(m): item for m, item in expanded}
     folders = [m for m in matches if not m.is_file() and find_format(m) == BIDS]
     places = [p for m in matches for p in (bids.find_recordings(m) if m in folders else [m])]
     found = [_with_files(place, labels) for place in bids.choose(places, subset)]
@@ -86,7 +87,8 @@ def _fields(pattern: str, path: str) -> dict[str, str] | None:
     wildcards = {"**/": "(?:.*/)?", "**": ".*", "*": "[^/]*", "?": "[^/]"}
     readings = []
     for length in ("+?", "+"):  # the shortest and the longest reading must agree
-        parts, seen = [], set()
+        parts = []
+        seen = set()
         for token in re.findall(r"\{[A-Za-z]\w*\}|\*\*/?|\[[^]]+\]|.", pattern):
             if field := _FIELD.fullmatch(token):
                 parts.append(

@@ -38,7 +38,8 @@ from xfme._sources.readers.zarr_and_netcdf import ZARR_ROOTS
 Signature = list[tuple[str, int, str]]
 
 _READ_VALUES = 2**22
-_EXCERPT_FILES, _EXCERPT_BYTES = 16, 2**14
+_EXCERPT_FILES = 16
+_EXCERPT_BYTES = 2**14
 
 
 # Dask arrays that read files, and whose names are the same in every process.
@@ -160,7 +161,8 @@ def excerpts(signed: Sequence[tuple[Location, Signature]]) -> str:
 
 def _excerpt(path: str, size: int) -> bytes:
     """The start, the middle and the end of a file."""
-    parts, last = [], max(size - _EXCERPT_BYTES, 0)
+    parts = []
+    last = max(size - _EXCERPT_BYTES, 0)
     with open(path, "rb") as file:
         for start in sorted({0, last // 2, last}):
             file.seek(start)
@@ -198,7 +200,8 @@ def recipe(x: xr.DataArray) -> object:
 def _content(samples: Any, axis: int | None) -> tuple[int, list[int]]:
     """A hash of every series and its position, and one for each session. Chunks alter neither."""
     chunks = [sizes if n == axis else (1,) * len(sizes) for n, sizes in enumerate(samples.chunks)]
-    chunks[-1], meta = (2,), np.empty((0,) * samples.ndim, np.uint64)
+    chunks[-1] = (2,)
+    meta = np.empty((0,) * samples.ndim, np.uint64)
     hashes = samples.map_blocks(_sum_hashes, axis, chunks=chunks, meta=meta).compute()
     each = hashes.sum(tuple({*range(samples.ndim - 1)} - {axis})).reshape(-1, 2)
     return int(each[:, 0].sum()), each[:, 1].tolist()
@@ -212,7 +215,8 @@ def _sum_hashes(block: Array, axis: int | None, block_info: dict[Any, Any]) -> A
     origin = [start for start, _ in block_info[0]["array-location"][:-1]]
     hashes = np.zeros((*block.shape[:-1], 2), np.uint64)
     for index in np.ndindex(block.shape[:-1]):
-        place, series = np.add(origin, index), block[index].tobytes()
+        place = np.add(origin, index)
+        series = block[index].tobytes()
         hashes[*index, 0] = int.from_bytes(hashlib.sha256(place.tobytes() + series).digest()[:8])
         if not np.isnan(block[index]).all():
             content = (place if axis is None else np.delete(place, axis)).tobytes() + series
@@ -232,7 +236,10 @@ def trace(x: xr.DataArray) -> Trace:
     if not x.chunks:
         files = _files_in(wrapped_array(x.variable))
         return Trace(files, bool(files) or is_loaded(x.variable))
-    graph, files, is_whole, n_loaded = x.data.dask, [], True, 0
+    graph = x.data.dask
+    files = []
+    is_whole = True
+    n_loaded = 0
     for layer_name in (name for name, needs in graph.dependencies.items() if not needs):
         layer = graph.layers[layer_name]
         found = _files_in(layer)
@@ -368,7 +375,8 @@ class Origins:
         labelled = [dim for dim in batch if dim in job.frame.coords and self.are_files_apart]
         labels = {dim: pd.Index(read_labels(job.frame.coords[dim])) for dim in labelled}
         for place, name in enumerate(labels.get(SESSION, [])):
-            x, places = self.opened[name].x, [np.array([place // block[0]])]
+            x = self.opened[name].x
+            places = [np.array([place // block[0]])]
             for dim, size, count in list(zip(batch, block, shape, strict=True))[1:]:
                 is_known = dim in labels and dim in x.indexes and labels[dim].is_unique
                 positions = labels[dim].get_indexer(x.indexes[dim]) if is_known else np.array([-1])
@@ -430,7 +438,8 @@ class Origins:
         Appending to the array changes its metadata, but not the earlier chunks.
         """
         location, by_slab = self._slabs
-        encoding, axis = origin.x.encoding, origin.x.dims.index(self._dim)
+        encoding = origin.x.encoding
+        axis = origin.x.dims.index(self._dim)
         number, offset = divmod(place, (encoding.get("shards") or encoding["chunks"])[axis])
         files = by_slab.get(number, [])
         return digest(
@@ -444,7 +453,8 @@ class Origins:
 
     @cached_property
     def _slabs(self) -> tuple[Location, Mapping[int, Signature]]:
-        origin, by_slab = self.opened[SINGLE], defaultdict(list)
+        origin = self.opened[SINGLE]
+        by_slab = defaultdict(list)
         location, signature = self.witness.signed[origin.signed[0]]
         for file in _within(signature, origin.array or ""):
             if match := _CHUNK.fullmatch(file[0].removeprefix(f"{origin.array}/")):

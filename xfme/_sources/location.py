@@ -130,7 +130,8 @@ class Location:
 
     def contains(self, other: "Location") -> bool:
         """Whether `other` is this or lies within it, links resolved."""
-        own, theirs = self._stored(), other._stored()
+        own = self._stored()
+        theirs = other._stored()
         outer, inner = (os.path.realpath(p.path) if p.is_local else str(p) for p in (own, theirs))
         return inner == outer or inner.startswith(outer + (os.sep if own.is_local else "/"))
 

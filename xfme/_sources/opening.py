@@ -218,7 +218,8 @@ class Opener:
             }
 
     def _from_reader(self, reader: Reader, found: Found, token: list[object]) -> Session:
-        place, variable = found.files[0], self.options.variable
+        place = found.files[0]
+        variable = self.options.variable
         recording, name, linked = reader.open(
             Request(found.files, variable, bids.is_bids_file(place))
         )

@@ -95,7 +95,8 @@ def damaged_shards(
     """Look at the groups of the blocks `near`, for damage to the blocks `among`."""
 
     def of_group(group: Index) -> dict[str, list[Index]]:
-        members, found = grid.members(group), {}
+        members = grid.members(group)
+        found = {}
         for key in (grid.shard_key(name, group) for name in grid.sharded):
             content = read(place / key)
             shard = content if group else shards.pack([content])  # a single unit has no shards

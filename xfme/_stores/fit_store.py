@@ -108,9 +108,11 @@ def fit_store(
     if is_store(target) and source is target:
         raise XfmeError("The target is the source; choose another.")
     place = None if is_store(target) else Location.of(target, storage_options)
-    cut, chosen = Cut(segment, epoch, names(events)), subset(task, subject, datatype)
+    cut = Cut(segment, epoch, names(events))
+    chosen = subset(task, subject, datatype)
     montage = Montage(names(channels), names(reference))
-    targets, origins = places_written(place) if place else [], Origins(settings.replicate)
+    targets = places_written(place) if place else []
+    origins = Origins(settings.replicate)
     opener = Opener(
         cut, montage, table, chosen, settings, storage_options, targets, origins, is_stored=True
     )

@@ -40,8 +40,11 @@ class SessionRecords:
     @classmethod
     def of(cls, job: Job, origins: Origins, axis: int | None) -> "SessionRecords":
         labels = [_labels(job, dim) for dim in job.frame.batch]
-        names, tokens, columns = [""] if axis is None else labels[axis], [], []
-        table, known = job.table.values, {}
+        names = [""] if axis is None else labels[axis]
+        tokens = []
+        columns = []
+        table = job.table.values
+        known = {}
         for place, name in enumerate(names):
             at = 0 if axis is None or table.shape[axis] == 1 else place
             key = at, origins.n_replicates(name)
@@ -80,7 +83,8 @@ class SessionRecords:
         """
         if self.axis != old.axis or len(self.labels) != len(old.labels):
             return {}
-        places, found = {name: place for place, name in enumerate(old.names)}, {}
+        places = {name: place for place, name in enumerate(old.names)}
+        found = {}
         for place, name in enumerate(self.names):
             if (
                 name in failed
@@ -88,7 +92,8 @@ class SessionRecords:
                 or self.tokens[place] != old.tokens[places[name]]
             ):
                 continue
-            ours, theirs = self.columns[place][1:], old.columns[places[name]][1:]
+            ours = self.columns[place][1:]
+            theirs = old.columns[places[name]][1:]
             if [column for column in ours if column != _ZERO] == [
                 column for column in theirs if column != _ZERO
             ]:
@@ -130,7 +135,9 @@ _IMPLIED |= {"outliers": "flag"}
 def identify(job: Job, source: Mapping[str, object]) -> dict[str, Any]:
     """Collect all that decides a fit's result, which the memory budget does not."""
     known = job.estimator.known_correlation
-    axis, positions, labels = [], [], {}
+    axis = []
+    positions = []
+    labels = {}
     for name, coord in sorted(job.frame.coords.items(), key=str):
         if {job.frame.curve, "coefficient"} & set(coord.dims):
             axis.append(read_labels(coord).tolist())
@@ -179,7 +186,8 @@ def compare(
         raise XfmeError(f"The fit at {place} was saved some other way; {REPLACE}.")
     if is_older(attrs) and not attrs["complete"]:
         raise XfmeError(f"The fit at {place} is unfinished. {advice(attrs)}")
-    changed, failed = _changes(run["identity"], dict(identity), attrs), run.get("failed", {})
+    changed = _changes(run["identity"], dict(identity), attrs)
+    failed = run.get("failed", {})
     if not changed and not failed:
         return Verdict.SAME
     can_update = is_of_this_release(attrs) and _OF_THE_SOURCE.issuperset(changed)
@@ -209,10 +217,12 @@ def _same_but_for(
 
 def _changes(theirs: dict[str, Any], ours: dict[str, Any], attrs: Mapping[str, Any]) -> list[str]:
     """List the settings in which two runs differ, ignoring the release of a complete fit."""
-    names, ignored = ours | theirs, (["xfme_version"] if attrs["complete"] else [])
+    names = ours | theirs
+    ignored = ["xfme_version"] if attrs["complete"] else []
     if is_older(attrs):
         names = theirs = _IMPLIED | theirs
-        ours, ignored = _IMPLIED | ours, [*ignored, "format_version", "noise"]
+        ours = _IMPLIED | ours
+        ignored = [*ignored, "format_version", "noise"]
     return [name for name in names if name not in ignored and theirs.get(name) != ours.get(name)]
 
 

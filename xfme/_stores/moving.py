@@ -43,9 +43,11 @@ def from_store(place: Location, grid: Grid, box: tuple[slice, ...]) -> Callable[
 def _read_blocks(
     place: Location, arrays: Mapping[str, Any], group: Index, blocks: list[Index], box: Any
 ) -> dict[str, Array]:
-    fields, starts = {}, np.array([extent.start for extent in box], int)
+    fields = {}
+    starts = np.array([extent.start for extent in box], int)
     for name, array in arrays.items():
-        size, rest = shards.inner(array)[0][: len(box)], array["shape"][len(box) :]
+        size = shards.inner(array)[0][: len(box)]
+        rest = array["shape"][len(box) :]
         shape = [extent.stop - extent.start for extent in box]
         fields[name] = np.full(shape + rest, float(array["fill_value"]), array["data_type"])
         span = group if shards.is_sharded(array) else (1,) * len(box)
@@ -78,7 +80,8 @@ class Move:
 
     def fields(self, layout: Layout, families: Sequence[int], table: Array) -> dict[str, Array]:
         """The block as fitting it with this design would give it."""
-        batch, known = tuple(map(len, self.places)), [np.flatnonzero(at >= 0) for at in self.places]
+        batch = tuple(map(len, self.places))
+        known = [np.flatnonzero(at >= 0) for at in self.places]
         old = [at[present] for at, present in zip(self.places, known, strict=True)]
         arrays = self.read()
         fields = layout.blank(batch) | {PADDED: np.zeros((*batch, layout.sizes["replicate"]), bool)}
@@ -107,7 +110,8 @@ class Move:
     def _with_new_levels(
         self, name: str, values: Array, families: Sequence[int], is_fitted: Array
     ) -> Array:
-        dims, index = FIELDS[name].dims if name in FIELDS else (), np.array(self.parameters)
+        dims = FIELDS[name].dims if name in FIELDS else ()
+        index = np.array(self.parameters)
         if name in _OF_THE_FAMILY:
             known = {family: old for family, old in zip(families, index, strict=True) if old >= 0}
             index = np.array([known.get(family, -1) for family in families])

@@ -53,7 +53,8 @@ def as_fit(tree: xr.DataTree, place: str) -> xr.Dataset:
     # Shed what ties the fit to its file, so that it saves to any format again.
     with _refusing_damage(place):
         coords = {name: storable(c.compute()) for name, c in stored.coords.variables.items()}
-    fit, lazy = stored.drop_encoding().assign_coords(coords), {}
+    fit = stored.drop_encoding().assign_coords(coords)
+    lazy = {}
     for name, variable in stored.data_vars.variables.items():
         like = stored["valid"] if name == PADDED else variable  # format 2 has it by tiles
         chunks = like.encoding.get("preferred_chunks") or dict.fromkeys(
@@ -197,7 +198,8 @@ def _unfinished(place: Location) -> str | None:
         return None
     check_format(attrs, str(place))
     record = json.loads(attrs["run"])
-    total, done = record.get("tasks", 0), len(target.marks() - {LAYOUT_MARK})
+    total = record.get("tasks", 0)
+    done = len(target.marks() - {LAYOUT_MARK})
     if attrs["complete"]:
         done = total
     elif record.get("pending") is not None:  # an update keeps the other blocks

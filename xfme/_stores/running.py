@@ -31,15 +31,18 @@ class _Checkpoints:
     """The marks that were there when the source was last seen unchanged."""
 
     def __init__(self, target: Target, witness: Witness) -> None:
-        self.target, self.witness = target, witness
-        self.safe, self.due = target.marks(), time.monotonic() + _LEAST_SECONDS
+        self.target = target
+        self.witness = witness
+        self.safe = target.marks()
+        self.due = time.monotonic() + _LEAST_SECONDS
 
     def take_if_due(self) -> None:
         if (start := time.monotonic()) < self.due or self.witness.is_blind:
             return
         marks = self.target.marks()
         self.witness.check_files()
-        self.safe, now = marks, time.monotonic()
+        self.safe = marks
+        now = time.monotonic()
         self.due = now + max(_LEAST_SECONDS, (now - start) / _MOST_SHARE)
 
     @contextlib.contextmanager
@@ -70,11 +73,13 @@ class Run:
 
     def complete(self, progress: bool) -> int:
         """Leave every block marked but for those of failed sessions, and say how many tasks ran."""
-        target, plan = self.writer.target, self.writer.plan
+        target = self.writer.target
+        plan = self.writer.plan
         samples = self.job.x.data.rechunk(plan.reading)
         blocks = marked(self.grid.pending & ~finished(target, self.grid))
         tiles = self._missing_tiles(blocks) if plan.tile else []
-        checkpoints, total = _Checkpoints(target, self.origins.witness), self.grid.record["tasks"]
+        checkpoints = _Checkpoints(target, self.origins.witness)
+        total = self.grid.record["tasks"]
         with (
             progress_bar(total - len(blocks) - len(tiles), total, progress) as advance,
             self._explaining(),
@@ -114,10 +119,8 @@ class Run:
         """Run the tasks that read the source."""
 
         def call(at: Index) -> Call:
-            names, key = (
-                self._names(at, size),
-                (samples.name, *at, *(0,) * (samples.ndim - len(at))),
-            )
+            names = self._names(at, size)
+            key = (samples.name, *at, *(0,) * (samples.ndim - len(at)))
             arguments = (at, self.table(at)) if step == "fit" else (at,)
             return Call(getattr(self.writer, step), (*arguments, self.origins.probe(names)), key)
 
@@ -135,7 +138,8 @@ class Run:
         self, step: str, todo: list[Index], size: Index, run: Callable[[list[Index]], None]
     ) -> list[Index]:
         """Go on session by session until one fails, and return the other tasks that are left."""
-        marks, axis = self.writer.target.marks(), self.sessions.axis or 0
+        marks = self.writer.target.marks()
+        axis = self.sessions.axis or 0
         todo = sorted(
             (at for at in todo if mark_of(step, at) not in marks), key=lambda at: at[axis]
         )
@@ -151,7 +155,9 @@ class Run:
 
     def _missing_tiles(self, blocks: Sequence[Index]) -> list[Index]:
         """The tiles that these blocks need, unless they are staged and sound."""
-        writer, marks, missing = self.writer, self.writer.target.marks(), set()
+        writer = self.writer
+        marks = self.writer.target.marks()
+        missing = set()
         for block in blocks:
             for tile in tiles_of(block, writer.plan, self.job.x.shape[-2]):
                 keys = [
@@ -216,7 +222,8 @@ def block_table(job: Job, block: Index, size: Index) -> Array:
 
 def finished(target: Target, grid: Grid) -> Array:
     """Mark the pending blocks whose results are there and sound."""
-    marks, done = target.marks(), np.zeros(grid.shape, bool)
+    marks = target.marks()
+    done = np.zeros(grid.shape, bool)
     for block in marked(grid.pending) if len(marks) > 1 else []:
         if (mark := mark_of("fit", block)) in marks:
             keys = checksums.unsound(target.location, grid.predicted_keys(block))

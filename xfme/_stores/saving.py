@@ -31,7 +31,8 @@ def store_attrs(store: Any) -> dict[str, Any] | None:
         group = zarr.open_group(store, mode="r", use_consolidated=False)
     except (FileNotFoundError, ValueError):
         return None if _wait(store.is_empty("")) else {}
-    attrs, names = dict(group.attrs), set(group.keys())
+    attrs = dict(group.attrs)
+    names = set(group.keys())
     known = json.loads(str(attrs.get("run", "{}"))).get("variables", names)
     return (attrs if names <= set(known) else {}) if attrs or names else None
 

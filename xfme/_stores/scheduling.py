@@ -25,7 +25,9 @@ from threadpoolctl import threadpool_limits
 from xfme._errors import XfmeError, check_count, first_line, import_extra
 
 _WINDOW = 256  # tasks, or 16 for each thread of a cluster
-_LOOK_SECONDS, _MOST_LOOKS = 5.0, 6  # for workers, while no task finishes
+# For workers, while no task finishes.
+_LOOK_SECONDS = 5.0
+_MOST_LOOKS = 6
 _LOCAL_CLUSTER = {
     # Handing freed memory back to the system at once would double the time of a fit.
     "distributed.nanny.pre-spawn-environ.MALLOC_TRIM_THRESHOLD_": None,
@@ -50,11 +52,13 @@ class Call(NamedTuple):
 
 def run_tasks(samples: Any, calls: Iterable[Call], advance: Callable[[], None]) -> None:
     """Run the calls a window at a time, so that neither client nor scheduler holds them all."""
-    get, calls = dask.base.get_scheduler() or dask.threaded.get, iter(calls)
+    get = dask.base.get_scheduler() or dask.threaded.get
+    calls = iter(calls)
     client = _client_of(get)
     size = max(_WINDOW, _WINDOW // 16 * sum(client.nthreads().values())) if client else _WINDOW
     while window := list(itertools.islice(calls, size)):
-        needed, name = [call.key for call in window if call.key], f"xfme-{os.urandom(8).hex()}"
+        needed = [call.key for call in window if call.key]
+        name = f"xfme-{os.urandom(8).hex()}"
         graph = dict(samples.__dask_optimize__(samples.__dask_graph__(), needed)) if needed else {}
         keys = [(name, number) for number in range(len(window))]
         for key, (function, arguments, block) in zip(keys, window, strict=True):
@@ -79,7 +83,8 @@ def _locally(get: Any, graph: Any, keys: list[Any], advance: Callable[[], None])
 
 
 def _client_of(get: Any) -> Any:
-    distributed, owner = sys.modules.get("distributed"), getattr(get, "__self__", None)
+    distributed = sys.modules.get("distributed")
+    owner = getattr(get, "__self__", None)
     owner = owner.client if isinstance(owner, _Watched) else owner
     return owner if distributed and isinstance(owner, distributed.Client) else None
 

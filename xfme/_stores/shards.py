@@ -52,7 +52,8 @@ def file_shape(array: Mapping[str, Any]) -> tuple[int, ...]:
 
 def encode(values: Array, array: Mapping[str, Any]) -> bytes:
     """One chunk of an array. At the array's edge, it is filled up to the whole shape."""
-    (shape, steps), dtype = inner(array), np.dtype(array["data_type"]).newbyteorder("<")
+    (shape, steps) = inner(array)
+    dtype = np.dtype(array["data_type"]).newbyteorder("<")
     if values.shape != shape:
         whole = np.full(shape, float(array["fill_value"]), dtype)
         whole[tuple(map(slice, values.shape))] = values
@@ -66,7 +67,8 @@ def decode(chunk: bytes, array: Mapping[str, Any]) -> Array:
     """Undo `encode`."""
     if not is_sound(chunk):
         raise ValueError("a chunk is corrupt")
-    (shape, steps), data = inner(array), memoryview(chunk)[:-4]
+    (shape, steps) = inner(array)
+    data = memoryview(chunk)[:-4]
     is_compressed = any(step["name"] == "zstd" for step in steps)
     dtype = np.dtype(array["data_type"]).newbyteorder("<")
     return np.frombuffer(numcodecs.Zstd().decode(data) if is_compressed else data, dtype).reshape(

@@ -24,7 +24,8 @@ from xfme._sources.readers.formats import open_tree
 from xfme._stores.checksums import PROMISES, read
 from xfme._stores.shards import PREDICTED, Grid, Index
 
-ROOT, _WORK = "zarr.json", "_work"
+ROOT = "zarr.json"
+_WORK = "_work"
 _METADATA = (ROOT, ".zgroup", ".zattrs", ".zmetadata")
 LAYOUT_MARK = "layout"
 

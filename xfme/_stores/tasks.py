@@ -51,7 +51,8 @@ class Writer:
 
     def staging(self) -> dict[str, tuple[Index, Index]]:
         """The shapes and the chunks of the arrays that are staged."""
-        shape, n = tuple(self.fields[PADDED]["shape"]), self.estimator.basis.n
+        shape = tuple(self.fields[PADDED]["shape"])
+        n = self.estimator.basis.n
         rows = (*self.plan.block, (self.plan.tile or shape)[-1])
         return {STAGED: ((*shape, n), (*rows, min(n, self.plan.piece or n))), PADDED: (shape, rows)}
 
@@ -74,9 +75,11 @@ class Writer:
         self._write(index, fields | {PADDED: self.find_padding(data)})
 
     def fit_staged(self, index: Index, table: Array) -> None:
-        place, work = region(index, self.plan.block), self.target.work
+        place = region(index, self.plan.block)
+        work = self.target.work
         with _at_target():
-            staged, padded = _open(work / STAGED), _open(work / PADDED)[place] == 1
+            staged = _open(work / STAGED)
+            padded = _open(work / PADDED)[place] == 1
             if self.plan.piece:
                 fields = self._fit_pieces(index, table, staged)
             else:
@@ -108,7 +111,9 @@ class Writer:
         (folder / key).write(shards.encode(values, self.fields[PREDICTED]))
 
     def _fit_pieces(self, unit: Index, table: Array, staged: Any) -> dict[str, Array]:
-        estimator, n_rows, first = self.estimator, staged.chunks[-2], (None,) * len(unit)
+        estimator = self.estimator
+        n_rows = staged.chunks[-2]
+        first = (None,) * len(unit)
         method = partial(run_stages, keep=partial(self._set_aside, n_rows))
         replicates = Replicates(table.reshape(table.shape[-2:]))
         fit, effects = fit_unit(method, _StagedPieces(staged, unit), replicates, estimator)
@@ -124,7 +129,8 @@ class Writer:
         """Move random effects to the store: all of a unit's may be as large as its predictions."""
         if not len(effects.coefficients):
             return effects
-        values, place = effects.values, self.target.work / f"effects-{os.urandom(8).hex()}"
+        values = effects.values
+        place = self.target.work / f"effects-{os.urandom(8).hex()}"
         stored = _create(place, values.shape, (n_rows, values.shape[1]), values.dtype)
         stored[...] = values
         return Effects(effects.coefficients, stored)
@@ -182,7 +188,8 @@ class _StagedPieces(Sequence[Piece]):
     """A unit's staged coefficients, each piece read when it is asked for."""
 
     def __init__(self, staged: Any, unit: Index) -> None:
-        self._staged, self._unit = staged, unit
+        self._staged = staged
+        self._unit = unit
         self._starts = range(0, staged.shape[-1], staged.chunks[-1])
 
     def __len__(self) -> int:

@@ -51,7 +51,8 @@ class RunSpec:
     def files(self, plan: Plan, group: Index | None = None) -> dict[str, bytes]:
         """The layout of a run that is to fit every block."""
         filled = self.origins.filled(self.job, plan.block)
-        count, n_replicates = int(filled.sum()), self.job.x.shape[-2]
+        count = int(filled.sum())
+        n_replicates = self.job.x.shape[-2]
         if plan.tile:
             firsts = {tiles_of(block, plan, 1)[0] for block in marked(filled)}
             count += len(firsts) * math.ceil(n_replicates / plan.tile[-1])
@@ -61,8 +62,10 @@ class RunSpec:
         return layout_files(self.job, plan, group, self.origins.are_files_apart, record)
 
     def writer(self, target: Target, grid: Grid) -> Writer:
-        job, families = self.job, self.job.table.families
-        plan, run = stored_plan(grid.record), run_name(self.identity)
+        job = self.job
+        families = self.job.table.families
+        plan = stored_plan(grid.record)
+        run = run_name(self.identity)
         return Writer(
             target, run, grid.fields, plan, job.estimator, job.method, families, job.find_padding
         )
@@ -79,7 +82,8 @@ def begin(
     plan = plan_of(design.job, design.sessions.axis)
     files = design.files(stored_plan(old.record), old.group) if old else None
     if old is None or files is None or not _is_alike(Grid(json.loads(files[ROOT])), old):
-        files, old = design.files(plan), None
+        files = design.files(plan)
+        old = None
     grid = Grid(json.loads(files[ROOT]))
     if older and older.grid:
         target.work.remove()
@@ -100,17 +104,16 @@ def begin(
 
 def move(target: Target, design: RunSpec, grid: Grid, older: Older) -> None:
     """Give the pending blocks that an older fit has their marks, without fitting them."""
-    writer, sessions, old = (
-        design.writer(target, grid),
-        design.sessions,
-        SessionRecords(**older.record["sessions"]),
-    )
+    writer = design.writer(target, grid)
+    sessions = design.sessions
+    old = SessionRecords(**older.record["sessions"])
     reusable = sessions.reusable(old, older.record.get("failed", {}))
     if (
         not reusable or writer.plan.piece or older.record["plan"]["piece"]
     ):  # such a unit is too large to hold
         return
-    places, calls = sessions.sources(old), []
+    places = sessions.sources(old)
+    calls = []
     for block in marked(grid.pending):
         each = [reusable.get(place) for place in sessions.in_block(block, grid.block)]
         sources = [at[part] for at, part in zip(places, region(block, grid.block), strict=True)]
@@ -148,8 +151,10 @@ def _kept(
     target: Target, design: RunSpec, grid: Grid, old: Grid, damaged: list[Index]
 ) -> tuple[Array, list[Index]]:
     """Mark the blocks that stay in their files, and list the groups that lose some other block."""
-    ours, theirs = design.sessions, SessionRecords(**old.record["sessions"])
-    reusable, kept = ours.reusable(theirs, old.record.get("failed", {})), np.zeros(grid.shape, bool)
+    ours = design.sessions
+    theirs = SessionRecords(**old.record["sessions"])
+    reusable = ours.reusable(theirs, old.record.get("failed", {}))
+    kept = np.zeros(grid.shape, bool)
     for block in set(marked(old.filled)).intersection(marked(grid.filled)) - set(damaged):
         parts = zip(ours.labels, theirs.labels, region(block, grid.block), strict=True)
         kept[block] = all(a[span] == b[span] for a, b, span in parts) and all(

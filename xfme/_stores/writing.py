@@ -66,7 +66,8 @@ def group_of(job: Job, plan: Plan, filled: Array) -> Index:
     unit = sum(math.prod(layout.shape(name)) for name in layout.names(predicted=False))
     least, most = _GROUP_BLOCKS
     count = min(max(max(job.room, _SHARD_VALUES) // (unit * math.prod(plan.block)), least), most)
-    count, sizes = min(int(count / filled.mean()), _MOST_PLACES), []
+    count = min(int(count / filled.mean()), _MOST_PLACES)
+    sizes = []
     for size in filled.shape[:0:-1]:
         sizes.append(math.ceil(size / math.ceil(size / count)))
         count = max(count // sizes[-1], 1)
@@ -80,7 +81,8 @@ def layout_files(
 
     No graph is built, so this costs the same for a fit of any size.
     """
-    layout, batch = job.layout, job.x.shape[:-2]
+    layout = job.layout
+    batch = job.x.shape[:-2]
     shapes = {name: layout.shape(name) for name in layout.names(job.estimator.predict)}
     fields = {  # a name spares Dask the hashing
         name: da.empty(batch + shape, chunks=-1, dtype=layout.dtype_of(name), name=name)
@@ -154,7 +156,9 @@ class Writing:
 
     @cached_property
     def design(self) -> RunSpec:
-        job, witness, axis = self.job, self.origins.witness, self.origins.axis(self.job)
+        job = self.job
+        witness = self.origins.witness
+        axis = self.origins.axis(self.job)
         samples = job.x.data.rechunk(plan_of(job, axis).reading) if witness.is_blind else None
         source = {
             "source": witness.fingerprint(samples, axis),
@@ -217,7 +221,8 @@ class Writing:
 
     def _complete_store(self, target: Target, elsewhere: Older | None) -> Outcome:
         """Begin, resume, mend or update a store. `elsewhere` is an older fit to draw on."""
-        attrs, place = target.attrs(), target.location
+        attrs = target.attrs()
+        place = target.location
         if attrs == {} and checksums.is_promised(place):
             if not self.overwrite:
                 raise checksums.lost_record(place)
@@ -242,7 +247,8 @@ class Writing:
         return self._run(target, files, elsewhere)
 
     def _run(self, target: Target, files: dict[str, bytes], elsewhere: Older | None) -> Outcome:
-        design, grid = self.design, checksums.read_grid(target.location)
+        design = self.design
+        grid = checksums.read_grid(target.location)
         target.lay_out(grid, files, run_name(design.identity))
         if elsewhere:
             updating.move(target, design, grid, elsewhere)

@@ -80,7 +80,8 @@ def combine(
 
 def _combine(view: FitView, dim: str, regions: Regions) -> xr.Dataset:
     _check(view, dim, regions)
-    fit, weights = view.fit, {str(n): _weights(view, dim, n, item) for n, item in regions.items()}
+    fit = view.fit
+    weights = {str(n): _weights(view, dim, n, item) for n, item in regions.items()}
     labels = fit.get_index(dim)
     each = [
         _region(view, dim, labels.get_indexer(pd.Index(list(item))), list(item.values()))
@@ -92,7 +93,8 @@ def _combine(view: FitView, dim: str, regions: Regions) -> xr.Dataset:
         joined = xr.Variable.concat([region[name] for region in each], dim)
         like = fit[name] if name in fit.data_vars else fit["status"]
         result[name] = joined.transpose(*like.dims, missing_dims="ignore").copy(deep=False)
-        result[name].attrs, result[name].encoding = dict(like.attrs) if name in fit else {}, {}
+        result[name].attrs = dict(like.attrs) if name in fit else {}
+        result[name].encoding = {}
     result = result.set_coords("bad") if "bad" in each[0] else result
     record = json.loads(fit.attrs.get("regions", "{}"))
     record[dim] = {name: {str(k): w for k, w in item.items()} for name, item in weights.items()}
@@ -140,7 +142,8 @@ def _region(
     view: FitView, dim: str, places: Iterable[int], values: list[float]
 ) -> dict[Hashable, xr.Variable]:
     """The variables of one region, without `dim`."""
-    fit, weights = view.fit.isel({dim: places}), xr.Variable(dim, values)
+    fit = view.fit.isel({dim: places})
+    weights = xr.Variable(dim, values)
     given = {name: variable.variable for name, variable in fit.items() if dim in variable.dims}
     rules: dict[tuple[str, ...], Callable[[xr.Variable], xr.Variable]] = {
         _CURVES: lambda variable: (variable * weights).sum(dim, skipna=False),
@@ -186,7 +189,8 @@ def _cells(
     Channels that end early or lack a level may have other cells. Such a region gets none, and its
     questions fall back on the largest variance that it could have.
     """
-    contribution, leverage = given["cell_contribution"], given["cell_leverage"]
+    contribution = given["cell_contribution"]
+    leverage = given["cell_leverage"]
     estimate = xr.DataArray(contribution.sum(CELL)).rename(parameter="parameter_other").variable
     uneven = xr.dot(leverage - region["cell_leverage"], estimate, dim="parameter_other")
     is_alike = _agree(leverage.sum(CELL), dim, view) & _agree(given["cell_length"], dim, view)

@@ -132,7 +132,8 @@ def study_design(view: FitView, dim: str, formula: str | None, groups: str | Non
         Term(n, family, view.contrasts.get(n, ""), view.coding.factors[n])
         for n, family in view.families.items()
     ]
-    terms, marks = list(first), read_labels(view.fit["basis_id"].variable).tolist()
+    terms = list(first)
+    marks = read_labels(view.fit["basis_id"].variable).tolist()
     for column in table.terms:
         terms += [column, *(_crossed(term, column) for term in first)]
         label = (column.name + column.contrast).encode()

@@ -47,7 +47,8 @@ _BLOCK_BYTES = 2**24  # of the covariances that one task gathers from the sessio
 
 def members(view: FitView, dim: str, design: xr.Variable) -> dict[str, xr.Variable]:
     """Gather what a pooled fit keeps of each session, lazily, as (*other batch, `dim`, ...)."""
-    fit, aside = view.fit, view.set_aside.variable
+    fit = view.fit
+    aside = view.set_aside.variable
     variance = fit["gls_covariance"].variable.isel(parameter=0, parameter_other=0)
     usable = variance.notnull().all("coefficient") & ~aside
     estimate = fit["gls_estimate"].variable
@@ -92,7 +93,8 @@ def with_members(fit: xr.Dataset, variables: dict[str, xr.Variable], dim: str) -
 def _outlier_share(view: FitView) -> xr.Variable:
     if "outlying" not in view.fit:
         return xr.Variable((), np.float32(0))
-    outlying, valid = view.fit["outlying"].variable == 1, view.fit["valid"].variable
+    outlying = view.fit["outlying"].variable == 1
+    valid = view.fit["valid"].variable
     along = [dim for dim in valid.dims if dim not in view.batch]
     return (outlying.sum(along) / (outlying | valid).sum(along).clip(1)).astype(np.float32)
 
@@ -210,9 +212,13 @@ def pool_again(view: FitView) -> xr.Dataset:
 
     Their own variances are gone, so each gets the mean that `noise_variance` records.
     """
-    fit, dim, size = view.fit, view.replicate, view.fit.sizes[PARAMETER]
-    estimate, one = fit["pooled_estimate"], xr.DataArray(np.eye(size), dims=(PARAMETER, OTHER))
-    is_first, ones = one.isel({OTHER: 0}) == 1, xr.ones_like(fit["pooled_imbalance"])
+    fit = view.fit
+    dim = view.replicate
+    size = view.fit.sizes[PARAMETER]
+    estimate = fit["pooled_estimate"]
+    one = xr.DataArray(np.eye(size), dims=(PARAMETER, OTHER))
+    is_first = one.isel({OTHER: 0}) == 1
+    ones = xr.ones_like(fit["pooled_imbalance"])
     arrays = [
         (estimate, [PARAMETER, "coefficient"]),
         (
@@ -291,7 +297,10 @@ def _fields(
     view: FitView, frame: Frame, inputs: list[Input], n_parameters: int
 ) -> dict[str, xr.Variable]:
     """The pooled fit's arrays, at the selected points of the curve."""
-    dim, points, basis, q = frame.replicate, view.points, view.basis, float(view.fit.attrs["q"])
+    dim = frame.replicate
+    points = view.points
+    basis = view.basis
+    q = float(view.fit.attrs["q"])
     dtype = view.fit["gls_estimate"].dtype
     whole = Layout.basic(basis.n, view.fit.sizes[dim], n_parameters, dtype)
     selected = whole._replace(grid=view.shape)

@@ -67,7 +67,8 @@ def coherence_at(
 
 
 def _means(view: FitView, bins: Array, level: float, simultaneous: bool) -> CoherencyMeans:
-    selected, n_tapers = points(bins, view.basis.axes[-1].n), int(view.fit.attrs["n_tapers"])
+    selected = points(bins, view.basis.axes[-1].n)
+    n_tapers = int(view.fit.attrs["n_tapers"])
     return CoherencyMeans(selected, view.basis, view.noise, n_tapers, level, simultaneous)
 
 
@@ -85,7 +86,8 @@ def as_squared_coherence(view: FitView) -> FitView:
 
     Subjects differ in phase, so their complex coherencies would cancel in a mean.
     """
-    fit, basis = view.fit, view.basis.axes[-1]
+    fit = view.fit
+    basis = view.basis.axes[-1]
     if fit.attrs["quantity"] != COHERENCY:
         return view
     if view.shape[0] == 1:
@@ -94,10 +96,8 @@ def as_squared_coherence(view: FitView) -> FitView:
             "select along 'part'. band_power() gives each subject's mean of one part."
         )
     noise = replace(view.noise, autocovariance=tuple(np.ravel(view.noise.autocovariance).tolist()))
-    shape, parameters = (
-        coefficient_noise(noise, basis)[0] / noise.variance,
-        ["population", *view.families],
-    )
+    shape = coefficient_noise(noise, basis)[0] / noise.variance
+    parameters = ["population", *view.families]
     curves = coherence_of(view, parameters, np.arange(basis.n), 0.95, simultaneous=False)
     if CELL in fit.dims and fit.attrs["correlation"] not in DEPENDENT:
         curves["estimate"] = _from_halves(view).fillna(curves["estimate"])
@@ -164,7 +164,8 @@ def _products(same: Array, estimates: RecordingEstimates, *shares: Array) -> lis
 
 def _shares(view: FitView) -> list[tuple[xr.DataArray, list[str]]]:
     """Return the share of replicates in which each term is 1; NaN unless it is an indicator."""
-    fit, terms = view.fit, list(view.families)
+    fit = view.fit
+    terms = list(view.families)
     if "term_mean" not in fit or np.atleast_1d(fit["term"]).tolist() != terms:
         raise XfmeError("A change of coherence needs all the terms; do not select along 'term'.")
     indicators = xr.Variable("term", np.isin(terms, json.loads(fit.attrs["indicator_terms"])))
@@ -184,12 +185,15 @@ def _evaluate(
     *shares: Array,
 ) -> list[Array]:
     units = estimates.coefficients(np.ones(factor.shape, bool))
-    each, covariance, results = means(units, factor), covariance.sum(axis=-1), []
+    each = means(units, factor)
+    covariance = covariance.sum(axis=-1)
+    results = []
     for parameter, levels in zip(wanted, factors, strict=True):
         if not parameter:
             results.append(squared_coherence(each[0]))
             continue
-        effects, share = [each[level] for level in levels], shares[0][:, np.subtract(levels, 1)]
+        effects = [each[level] for level in levels]
+        share = shares[0][:, np.subtract(levels, 1)]
         among_levels = covariance[:, levels][:, :, levels]
         results.append(
             coherence_change(each[0], effects, levels.index(parameter), share, among_levels)

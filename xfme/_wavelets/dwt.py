@@ -150,7 +150,9 @@ def grid_basis(fit: xr.Dataset) -> GridBasis:
     attrs = fit["scale"].attrs if "scale" in fit.coords else {}
     if "outer_length" not in attrs:
         return coefficient_basis(fit)[0]
-    n, n_outer, boundary = _whole_length(fit), int(attrs["outer_length"]), attrs["boundary"]
+    n = _whole_length(fit)
+    n_outer = int(attrs["outer_length"])
+    boundary = attrs["boundary"]
     outer = get_axis(n_outer, str(attrs["outer_wavelet"]), "interval")
     return get_product(outer, get_basis(n // n_outer, str(attrs["wavelet"]), boundary))
 

@@ -87,7 +87,8 @@ class Averages:
 
         Times the noise's autocovariance, these give the average's variance.
         """
-        sums, n = lag_products(self.rows, n_lags), len(self.reference)
+        sums = lag_products(self.rows, n_lags)
+        n = len(self.reference)
         padded = np.pad(self.reference, n_lags)
         for lag in range(n_lags):
             near = sum(padded[n_lags + step :][:n] for step in {lag, -lag})
@@ -188,7 +189,8 @@ def smoothing(shape: tuple[int, ...], widths: tuple[tuple[Width, ...], ...]) -> 
 
 def _along_axis(n: int, given: Width) -> tuple[Sparse, Sparse, Sparse]:
     """Build one axis' moving averages, and the two matrices that smooth their variances."""
-    points, one = np.arange(n, dtype=float), scipy.sparse.csr_array(np.ones((1, 1)))
+    points = np.arange(n, dtype=float)
+    one = scipy.sparse.csr_array(np.ones((1, 1)))
     if given == "trend":
         return scipy.sparse.csr_array((points - points.mean())[None] / n**2), one, one
     width, background = given if isinstance(given, tuple) else (given, 0)
@@ -196,7 +198,8 @@ def _along_axis(n: int, given: Width) -> tuple[Sparse, Sparse, Sparse]:
         return scipy.sparse.csr_array(np.full((1, n), 1 / n)), one, one
     centers = _spaced(n, max(width / 2, 1))
     reach = max(_VARIANCE_REACH, 2 * width)
-    knots, weights = _spaced(n, reach), _triangles(centers, points, width)
+    knots = _spaced(n, reach)
+    weights = _triangles(centers, points, width)
     if background:
         weights = weights - _triangles(centers, points, background)
     return weights, _triangles(knots, centers, reach), _triangles(centers, knots, reach)

@@ -66,8 +66,10 @@ class Thresholded(NamedTuple):
 
 def find_strips(cells: Contributions, shape: tuple[int, ...], flips: Flips) -> Thresholded:
     """Find where one unit's pseudo-t passes the cluster threshold, in data and resamples."""
-    light, lattice = smoothing(shape, (light_smoothing(shape),)), Lattice(shape)
-    cells, signs = cells.map(light.apply), flips.signs(cells.contrast.design.number)
+    light = smoothing(shape, (light_smoothing(shape),))
+    lattice = Lattice(shape)
+    cells = cells.map(light.apply)
+    signs = flips.signs(cells.contrast.design.number)
 
     def strips(residuals: Array, signs: Array) -> Strips:
         """Threshold the pseudo-t of these residuals, under each of these sign patterns."""
@@ -91,7 +93,8 @@ def find_clusters(
     lattice = Lattice(shape)
     nothing = lattice.strips(np.empty((0, 1), np.float32), 1)
     filled = [unit or Thresholded(nothing, [nothing]) for unit in units]
-    observed, n_models = [unit.observed for unit in filled], max(len(u.resampled) for u in filled)
+    observed = [unit.observed for unit in filled]
+    n_models = max(len(u.resampled) for u in filled)
     nulls = [_maxima([u.resampled[-k] for u in filled], links, lattice) for k in range(n_models)]
     for null in nulls:
         null[:, :1] = _maxima(observed, links, lattice)
@@ -104,8 +107,10 @@ def find_clusters(
 
 def _maxima(units: Sequence[Strips], links: Links, lattice: Lattice) -> Array:
     """Return the largest cluster mass and peak in each resample, as (statistic, resample)."""
-    count, n_strips = max(unit.n_resamples for unit in units), sum(len(u.start) for u in units)
-    step, blocks = max(count >> (n_strips // _STRIPS_AT_ONCE).bit_length(), 1), []
+    count = max(unit.n_resamples for unit in units)
+    n_strips = sum(len(u.start) for u in units)
+    step = max(count >> (n_strips // _STRIPS_AT_ONCE).bit_length(), 1)
+    blocks = []
     for first in range(0, count, step):
         found = lattice.components([lattice.some(unit, first, step) for unit in units], links)
         blocks.append([largest(row, found.resample, step) for row in _statistics(found)])

@@ -75,13 +75,16 @@ class Estimates:
 
         Where the fit has none, they come from the cells, moderated over the wavelet scales.
         """
-        places, is_stored = np.argwhere(wanted), self._is_stored[wanted]
+        places = np.argwhere(wanted)
+        is_stored = self._is_stored[wanted]
         found = self._stored(places[:, 0], self.weights[wanted][:, self.involved])
         found.estimate[~is_stored] = found.variance[~is_stored] = np.nan
-        found.between_df[~is_stored], terms = 0, {}
+        found.between_df[~is_stored] = 0
+        terms = {}
         for row in np.flatnonzero(~is_stored | (found.between_df > 0)).tolist():
             if (cells := self.cells(*places[row])) and is_stored[row]:
-                terms[row], found.between_df[row] = cells.terms, cells.df
+                terms[row] = cells.terms
+                found.between_df[row] = cells.df
             elif cells:
                 noise = coefficient_noise(self.noise, self.basis)[0]
                 for whole, part in zip(
@@ -95,14 +98,13 @@ class Estimates:
 
         The least certain parameter gives the degrees of freedom.
         """
-        fields, blank = self.fields, Coefficients.blank(len(unit), self.basis.n)
+        fields = self.fields
+        blank = Coefficients.blank(len(unit), self.basis.n)
         if "gls_covariance" not in fields:
             return blank
-        used, covariance, df = (
-            weights != 0,
-            np.nan_to_num(fields["gls_covariance"]),
-            fields["gls_df"],
-        )
+        used = weights != 0
+        covariance = np.nan_to_num(fields["gls_covariance"])
+        df = fields["gls_df"]
         between_df = fields.get("between_runs_df", 0 * self.weights[:, 0])[:, self.involved]
         if (by_runs := between_df[..., None] > 0).any():
             variance = np.where(by_runs, fields["within_runs"], np.einsum("uiik->uik", covariance))
@@ -110,7 +112,8 @@ class Estimates:
             correlation = np.moveaxis(correlation_of(np.moveaxis(covariance, -1, 1)), 1, -1)
             covariance = correlation * error[:, None] * error[:, :, None]
             df = np.where(by_runs, fields["within_runs_df"], df)
-        weights, largest = weights.astype(covariance.dtype), np.abs(weights).argmax(axis=1)
+        largest = np.abs(weights).argmax(axis=1)
+        weights = weights.astype(covariance.dtype)
         estimate = np.nan_to_num(fields["gls_estimate"][:, self.involved])
         found = Coefficients(
             np.einsum("ri,rik->rk", weights, estimate[unit]),
@@ -143,7 +146,8 @@ class RecordedMeans(Estimates):
 
     def _stored(self, unit: Array, weights: Array) -> Coefficients:
         """Form each contrast's least-squares estimate, with the variance of noise alone."""
-        fields, blank = self.fields, Coefficients.blank(len(unit), self.basis.n)
+        fields = self.fields
+        blank = Coefficients.blank(len(unit), self.basis.n)
         finest = fields["gls_covariance"][unit, ..., -1]
         factor = least_squares_variance(weights, fields["ols_variance"][unit], finest)
         return blank._replace(
@@ -159,8 +163,10 @@ class RecordingEstimates(Estimates):
 
     def _read(self, unit: int, weights: Array, in_runs: bool = True) -> Contributions | None:
         """Compute a contrast's contributions from the stored cells, or from their runs."""
-        fields, by_cell = self.fields, self.fields["cell_contribution"][unit]
-        leverage, covariance = fields["cell_leverage"][unit], fields["cell_covariance"][unit]
+        fields = self.fields
+        by_cell = self.fields["cell_contribution"][unit]
+        leverage = fields["cell_leverage"][unit]
+        covariance = fields["cell_covariance"][unit]
         run_df = fields["between_runs_df"][unit] if "cell_run" in fields else 0 * weights
         if not np.isfinite(by_cell[0, 0, 0] + run_df[weights != 0].sum()):
             return None
@@ -193,10 +199,8 @@ class RecordingEstimates(Estimates):
         A parameter that cannot be estimated by itself is stored as NaN. The sum of the cells'
         contributions stands in for it, so that a contrast which can be estimated stays finite.
         """
-        estimate, by_cell = (
-            self.fields["gls_estimate"][unit],
-            self.fields["cell_contribution"][unit],
-        )
+        estimate = self.fields["gls_estimate"][unit]
+        by_cell = self.fields["cell_contribution"][unit]
         return np.where(np.isnan(estimate), by_cell.sum(axis=0), estimate)
 
     def measured(self, unit: int, conditions: Array, function: Function) -> Iterator[Measured]:
@@ -208,7 +212,8 @@ class RecordingEstimates(Estimates):
         by_cell, leverage = (
             self.fields[name][unit] for name in ("cell_contribution", "cell_leverage")
         )
-        curves, inverse = conditions @ self._estimate(unit), np.linalg.pinv(conditions)
+        curves = conditions @ self._estimate(unit)
+        inverse = np.linalg.pinv(conditions)
         residual = by_cell - leverage[..., 1:] @ by_cell.sum(axis=0)[1:]
         for number, weights in enumerate(self.weights[unit]):
             if not (cells := self.cells(unit, number)):
@@ -260,13 +265,15 @@ def _of_recording(*contents: bytes) -> tuple[Contrast | None, Array]:
     The arguments are the bytes of the cells' leverages, covariances, weights and runs, so that
     channels with one design share the result.
     """
-    weights, run = np.frombuffer(contents[2]), np.frombuffer(contents[3], int)
+    weights = np.frombuffer(contents[2])
+    run = np.frombuffer(contents[3], int)
     leverage, covariance = (
         np.frombuffer(part).reshape(-1, *weights.shape * 2) for part in contents[:2]
     )
     if not is_estimable(weights, leverage.sum(axis=0)):
         return None, weights
-    label, is_filled = run if len(run) else np.arange(len(leverage)), covariance[:, 0, 0] > 0
+    label = run if len(run) else np.arange(len(leverage))
+    is_filled = covariance[:, 0, 0] > 0
     number = np.unique(label[is_filled])
     member = 1.0 * (number[:, None] == label)
     design = CellDesign(number, *(np.tensordot(member, part, 1) for part in (leverage, covariance)))

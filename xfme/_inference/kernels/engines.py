@@ -108,7 +108,8 @@ def test(query: Query, estimates: Estimates) -> Tests:
     Resampling cannot give a p-value below one over the number of flips. Where no flip exceeds the
     data, the model's p-value is taken if it is smaller.
     """
-    chosen, by_cells = choose(estimates, is_test=True) == Method.RESAMPLING, _ByResampling(query)
+    chosen = choose(estimates, is_test=True) == Method.RESAMPLING
+    by_cells = _ByResampling(query)
     statistic, p, model_p = np.full((3, len(chosen)), np.nan)
     maxima = np.full((len(chosen), *by_cells.maxima_shape), np.nan, np.float32)
     wanted = np.ones(chosen.shape, bool)
@@ -134,7 +135,8 @@ def intervals(query: Query, alpha: float, n_units: int | None, estimates: Estima
 
     Bonferroni's rule serves across units, until `family_alpha` has seen their resamples.
     """
-    method, size = choose(estimates, False, n_units is not None), int(np.prod(query.shape))
+    method = choose(estimates, False, n_units is not None)
+    size = int(np.prod(query.shape))
     estimate, error, df = np.full((3, *method.shape, size), np.nan)
     alphas = np.full(method.shape, alpha / (n_units or 1))
     smallest = np.full((*method.shape, query.flips.count if n_units else 1), np.nan)
@@ -184,7 +186,8 @@ class _ByResampling:
         Returns those maxima, the largest pseudo-t, the p-value, and whether no resample exceeds the
         data.
         """
-        curve_test, query = self.query.curve_test, self.query
+        curve_test = self.query.curve_test
+        query = self.query
         maxima = np.max([curve_test.maxima(c.map(query.values), query.flips) for c in each], axis=0)
         return (
             maxima,
@@ -260,7 +263,8 @@ class Numbers(NamedTuple):
 
     def describe(self, at: tuple[int, ...], cells: Contributions, flips: Flips | None) -> None:
         """Record one number's sample size and standard deviation, and its resampled p-values."""
-        self.n[at], self.sd[at] = cells.contrast.informative.sum(), cells.sd[0]
+        self.n[at] = cells.contrast.informative.sum()
+        self.sd[at] = cells.sd[0]
         if flips and has_enough_flips(cells) and cells.terms.any():
             self.null_p[at] = smallest_p(cells, cells.common_df(), flips)
 
@@ -301,8 +305,10 @@ def measured(
     for unit in np.flatnonzero(np.isfinite(conditions).all(axis=(1, 2))).tolist():
         for contrast, point, cells in estimates.measured(unit, conditions[unit], function):
             at = unit, contrast, point
-            numbers.estimate[at], numbers.method[at] = cells.estimate[0], Method.T_DISTRIBUTION
-            numbers.error[at], numbers.df[at] = np.linalg.norm(cells.terms), cells.pointwise_df[0]
+            numbers.estimate[at] = cells.estimate[0]
+            numbers.method[at] = Method.T_DISTRIBUTION
+            numbers.error[at] = np.linalg.norm(cells.terms)
+            numbers.df[at] = cells.pointwise_df[0]
             numbers.describe(at, cells, flips)
     return numbers
 
@@ -320,7 +326,8 @@ def step_down(p: Array, null_p: Array) -> Array:
 
     Holm's method serves where it gives less, and where some test has no resamples.
     """
-    adjusted, made = multiplicity.adjust(p, "holm"), np.flatnonzero(np.isfinite(p))
+    adjusted = multiplicity.adjust(p, "holm")
+    made = np.flatnonzero(np.isfinite(p))
     if len(made) and np.isfinite(null_p[made]).all():
         order = made[np.argsort(p[made])]
         least = np.minimum.accumulate(null_p[order[::-1]])[::-1]

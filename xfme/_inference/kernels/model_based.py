@@ -61,11 +61,10 @@ class Coefficients(NamedTuple):
     @classmethod
     def blank(cls, n_rows: int, n: int) -> "Coefficients":
         """Make rows of NaN estimates, without leading coefficients or runs."""
-        (estimate, variance, df), size = np.full((3, n_rows, n), np.nan), min(N_LEADING, n)
-        leading, leading_correlation = (
-            np.full((n_rows, size), -1),
-            np.tile(np.eye(size), (n_rows, 1, 1)),
-        )
+        (estimate, variance, df) = np.full((3, n_rows, n), np.nan)
+        size = min(N_LEADING, n)
+        leading = np.full((n_rows, size), -1)
+        leading_correlation = np.tile(np.eye(size), (n_rows, 1, 1))
         rest = np.zeros((n_rows, 1, n)), np.zeros(n_rows), np.zeros(n_rows, bool)
         return cls(estimate, variance, df, np.zeros(n_rows), leading, leading_correlation, *rest)
 
@@ -102,7 +101,8 @@ class Values(NamedTuple):
 
         A statistic below 1 in size gets 1, which saves computing it.
         """
-        squares, p_value = self.estimate**2, np.zeros(self.df.shape)
+        squares = self.estimate**2
+        p_value = np.zeros(self.df.shape)
         is_large = squares > self.variance
         for variance, df in ((self.variance, self.df), (self.guard, self.guard_df)):
             at = is_large & (variance > 0)
@@ -115,7 +115,8 @@ class Features:
     """The products of one average for each axis of the grid, expressed on the coefficients."""
 
     def __init__(self, averages: Sequence[Averages], basis: GridBasis, noise: Noise) -> None:
-        self._basis, self.shape = basis, tuple(map(len, averages))
+        self._basis = basis
+        self.shape = tuple(map(len, averages))
         self._weights = [a.on_coefficients(b) for a, b in zip(averages, basis.axes, strict=True)]
         self._squared = [weights**2 for weights in self._weights]
         self._concentration = outer([part.concentration for part in averages])
@@ -140,7 +141,8 @@ class Features:
         Satterthwaite's rule gives the degrees of freedom. Without runs, all replicates count as
         one.
         """
-        size, dtype = (units.leading >= 0).sum(axis=1).max(), units.estimate.dtype
+        size = (units.leading >= 0).sum(axis=1).max()
+        dtype = units.estimate.dtype
         leading = units.leading[:, :size].astype(int)
         both = np.stack([units.variance, units.variance / units.df], axis=1)
         of_leading = np.take_along_axis(both, leading[:, None], axis=2) * (leading[:, None] >= 0)
@@ -149,7 +151,8 @@ class Features:
         # Neighbouring coefficients share their variance estimates, so count them as one.
         rest, rest_over_df = np.moveaxis(self.uncorrelated(both) * self._noise_factor, 1, 0)
 
-        on_leading, error = self._on_some(np.maximum(leading, 0), dtype), np.sqrt(of_leading[:, 0])
+        on_leading = self._on_some(np.maximum(leading, 0), dtype)
+        error = np.sqrt(of_leading[:, 0])
         covariance = units.leading_correlation[:, :size, :size] * error[..., None] * error[:, None]
         part = np.einsum("rlf,rlf->rf", covariance @ on_leading, on_leading).clip(0)
         diagonal, over_df = np.moveaxis(of_leading @ np.square(on_leading, out=on_leading), 1, 0)
@@ -191,7 +194,8 @@ class Features:
 
     def _on_some(self, index: Array, dtype: np.dtype[Any]) -> Array:
         """Return each average's weight on the coefficients `index`, as (..., average)."""
-        places, parts = np.unravel_index(self._basis.order[index], grid_shape(self._basis)), []
+        places = np.unravel_index(self._basis.order[index], grid_shape(self._basis))
+        parts = []
         for weights, place in zip(self._weights, places, strict=True):
             used, inverse = np.unique(place, return_inverse=True)
             rows = weights[used] if isinstance(weights, np.ndarray) else weights[used].toarray()
@@ -278,7 +282,8 @@ class SimultaneousBand(Band):
         density = np.exp(-(_SHIFTS**2) / 2) * np.where(_SHIFTS > 0, 1, 0.5)
         for _ in range(_N_ROUNDS):
             height = -scipy.special.ndtri(alpha / count / 2)
-            reach, n = np.maximum(height * np.sqrt(local_share), _LEAST_HEIGHT) / np.sqrt(2), 1
+            reach = np.maximum(height * np.sqrt(local_share), _LEAST_HEIGHT) / np.sqrt(2)
+            n = 1
             for axis, slope in zip(self._steps, slopes, strict=True):
                 singly = scipy.special.erf(reach * slope).mean(axis=-1, keepdims=True)
                 n = n * (1 + (self._features.shape[axis] - 1) * singly)
@@ -294,7 +299,8 @@ class SimultaneousBand(Band):
         self, axis: int, variance: Array, local_share: Array, units: Coefficients
     ) -> Array:
         """Return tan(t / 2) for neighbours along an axis, whose local errors correlate as cos t."""
-        error, size = np.sqrt(variance), self._features.shape[axis]
+        error = np.sqrt(variance)
+        size = self._features.shape[axis]
         before, after = (
             error.take(np.arange(size - 1) + shift, 1 + axis).reshape(len(error), -1)
             for shift in (0, 1)
@@ -329,7 +335,8 @@ class Scan:
         *others, last = selected
         axes = [_windows_of_each_width(*pair) for pair in zip(others, basis.axes, strict=False)]
         axes.append(_about_the_mean(last, basis.axes[-1]))
-        averages, self._weights = [a for a, _ in axes], outer([w for _, w in axes])
+        averages = [a for a, _ in axes]
+        self._weights = outer([w for _, w in axes])
         self._features = Features(averages, basis, noise)
         # Runs differ in level in nearly every recording, so the mean rests on them alone.
         self._may_pool = np.arange(len(self._weights)) % len(averages[-1]) > 0
@@ -404,20 +411,25 @@ def from_cells(cells: Contributions, noise: Array, scale: Array) -> Coefficients
 
     Their own errors are unknown, and taken as the noise at the size that the quietest scale shows.
     """
-    observed, df, starts = np.sum(cells.terms**2, axis=0), cells.common_df(), class_starts(scale)
+    observed = np.sum(cells.terms**2, axis=0)
+    df = cells.common_df()
+    starts = class_starts(scale)
     sizes = np.diff(starts, append=len(scale))
-    by_scale, scale_df = np.add.reduceat(observed / noise, starts) / sizes, df * sizes / 4
+    by_scale = np.add.reduceat(observed / noise, starts) / sizes
+    scale_df = df * sizes / 4
     upper = np.maximum(by_scale * (1 + np.sqrt(2 / scale_df)), 1e-30)  # the least is low by chance
     quietest = upper.argmin()
     expected = max(by_scale[quietest], 1e-30) * noise
     differs = heterogeneous(observed / expected, df, 4 * scale_df[quietest])
     ratio, total_df = moderate_unless_different(observed / expected, df, differs, scale)
     total_df = reduce_prior_df(total_df, df, observed / noise / upper[quietest], scale)
-    row, leading = Coefficients.blank(1, len(scale)), strongest(differs, observed / expected)
-    row.estimate[0], row.variance[0], row.df[0] = cells.estimate, expected * ratio.clip(1), total_df
-    size, terms = len(leading), cells.terms[:, leading]
-    row.leading[0, :size], row.leading_correlation[0, :size, :size] = (
-        leading,
-        correlation_of(terms.T @ terms),
-    )
+    row = Coefficients.blank(1, len(scale))
+    leading = strongest(differs, observed / expected)
+    row.estimate[0] = cells.estimate
+    row.variance[0] = expected * ratio.clip(1)
+    row.df[0] = total_df
+    size = len(leading)
+    terms = cells.terms[:, leading]
+    row.leading[0, :size] = leading
+    row.leading_correlation[0, :size, :size] = correlation_of(terms.T @ terms)
     return row._replace(guarded=np.ones(1, bool))

@@ -12,7 +12,8 @@ def adjust(p_values: Array, method: str) -> Array:
     """
     order = np.argsort(p_values, axis=-1)
     ordered = np.take_along_axis(p_values, order, axis=-1)
-    count, rank = np.isfinite(ordered).sum(axis=-1, keepdims=True), np.arange(ordered.shape[-1])
+    count = np.isfinite(ordered).sum(axis=-1, keepdims=True)
+    rank = np.arange(ordered.shape[-1])
     if method == "holm":
         adjusted = np.maximum.accumulate(ordered * (count - rank), axis=-1)
     elif method == "fdr":

@@ -49,11 +49,14 @@ class Contrast:
     """
 
     def __init__(self, design: CellDesign, weights: Array, refit: bool = True) -> None:
-        self.design, total = design, design.covariance.sum(axis=0)
-        fitted, covaried = weights @ design.leverage, design.covariance @ weights
+        self.design = design
+        total = design.covariance.sum(axis=0)
+        fitted = weights @ design.leverage
+        covaried = design.covariance @ weights
         of_cell = covaried @ weights
         # The contributions of the residuals have covariance diag(own) + factor @ core @ factor.T.
-        factor, one = np.hstack([fitted, covaried]), np.eye(len(total))
+        factor = np.hstack([fitted, covaried])
+        one = np.eye(len(total))
         self._core = np.block([[total, -one], [-one, 0 * one]])
         expected = of_cell + np.sum(factor @ self._core * factor, axis=1)
         self.informative = (expected > _TOLERANCE * of_cell) & (
@@ -64,10 +67,8 @@ class Contrast:
         self.inflation = np.sqrt(
             self._share * of_cell.sum() / np.where(self.informative, expected, 1)
         )
-        self._variance_share, self._factor = (
-            of_cell / of_cell.sum(),
-            factor / np.sqrt(of_cell.sum()),
-        )
+        self._variance_share = of_cell / of_cell.sum()
+        self._factor = factor / np.sqrt(of_cell.sum())
 
         self.residual_scale = 1.0
         if not refit:  # the other parameters have still used up some of the residuals
@@ -80,7 +81,8 @@ class Contrast:
         kept = values > _TOLERANCE * values[0]
         shifts = values[kept, None] * right[kept] / np.where(error > 0, error, np.inf)
         # After flipping, the residual terms are k_g c'L_g r_g less `shift_loading` @ (shifts @ θ).
-        self.rows, self.shift_loading = np.vstack([weights, shifts]), left[:, kept]
+        self.rows = np.vstack([weights, shifts])
+        self.shift_loading = left[:, kept]
         direction = total @ weights / of_cell.sum()
         restricted = (
             design.leverage @ direction if refit else np.outer(self._variance_share, direction)
@@ -152,7 +154,8 @@ class Contrast:
         They are tr(Ω)² / tr(Ω²), where Ω is the covariance of the sandwich variance's terms.
         """
         factor = self.inflation[:, None] * self._factor
-        left, size = factor @ self._core, len(self._core)
+        left = factor @ self._core
+        size = len(self._core)
         if len(factor) < size:  # many parameters: Ω itself is the smaller matrix
             between = (left @ factor.T) ** 2
             np.fill_diagonal(between, self._share**2)

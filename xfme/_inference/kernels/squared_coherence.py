@@ -59,7 +59,9 @@ class CoherencyMeans:
         level: float,
         simultaneous: bool,
     ) -> None:
-        self._noise, self._n_tapers, self._alpha = noise, n_tapers, 1 - level
+        self._noise = noise
+        self._n_tapers = n_tapers
+        self._alpha = 1 - level
         arguments = [Averages.of(_PARTS), bins], basis, noise
         self._band = SimultaneousBand(*arguments, True) if simultaneous else Band(*arguments)
 
@@ -74,7 +76,8 @@ class CoherencyMeans:
             np.moveaxis(part.reshape(*factor.shape, len(_PARTS), -1), (2, 1), (0, 1))
             for part in values[:3]
         )
-        value, total = estimate[0] + 1j * estimate[1], variance[0] + variance[1]
+        value = estimate[0] + 1j * estimate[1]
+        total = variance[0] + variance[1]
         pseudovariance = variance[0] - variance[1] + 0.5j * (variance[2] - variance[3])
         by_parameter = value, total, pseudovariance, df[:2].min(axis=0), alpha.swapaxes(0, 1)
         incoherent = self._noise.variance * factor.T[..., None]
@@ -96,9 +99,13 @@ def squared_coherence(mean: ComplexMean) -> Coherence:
     A high coherency has a long tail toward zero, and a sample that lacks it looks both high and
     precise. So the lower limit is at most Fisher's, tanh(atanh |m| - z s), for the noise of theory.
     """
-    modulus, phase, tail = np.abs(mean.value), np.angle(mean.value), mean.alpha / 2
-    along, df = mean.along(np.exp(1j * phase)), np.maximum(mean.df, 2)
-    t, radius = -scipy.special.stdtrit(mean.df, tail), np.sqrt(df * (tail ** (-2 / (df - 1)) - 1))
+    modulus = np.abs(mean.value)
+    phase = np.angle(mean.value)
+    tail = mean.alpha / 2
+    along = mean.along(np.exp(1j * phase))
+    df = np.maximum(mean.df, 2)
+    t = -scipy.special.stdtrit(mean.df, tail)
+    radius = np.sqrt(df * (tail ** (-2 / (df - 1)) - 1))
     by_t, by_radius = np.maximum(modulus - np.array([t, radius]) * np.sqrt(along), 0) ** 2
     lower = np.maximum(by_t - (mean.variance - along), by_radius)
     squared = np.minimum(modulus**2, 1 - 1e-6)
@@ -108,7 +115,8 @@ def squared_coherence(mean: ComplexMean) -> Coherence:
     )
     lower = np.minimum(lower, np.maximum(np.tanh(np.maximum(fisher, 0)) ** 2 - across / 2, 0))
     upper = np.minimum(modulus + t * np.sqrt(along), 1) ** 2
-    estimate, variance = modulus**2 - mean.variance, 4 * modulus**2 * along + mean.variance**2
+    estimate = modulus**2 - mean.variance
+    variance = 4 * modulus**2 * along + mean.variance**2
     limits = np.minimum(lower, estimate), np.maximum(upper, estimate)
     return Coherence(estimate, *limits, phase, variance, mean.df)
 
@@ -127,7 +135,8 @@ def coherence_change(
     variance is by the delta method, to second order, and at least what noise gives.
     `covariance` is (unit, effect, effect), up to a factor.
     """
-    effect, is_chosen = effects[which], np.arange(len(effects)) == which
+    effect = effects[which]
+    is_chosen = np.arange(len(effects)) == which
     offsets = np.nan_to_num(is_chosen / 2 - share)
     middle = population.value + sum(
         o[:, None] * e.value for o, e in zip(offsets.T, effects, strict=True)

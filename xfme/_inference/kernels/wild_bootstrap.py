@@ -33,13 +33,18 @@ _FORMING_ALPHA = 0.05
 
 
 _ANCHORS = (0.2, 0.02)  # tail probabilities at which unlike statistics are matched
-_LINE, _PEAK = (1, 8), (16, 64)  # the half-widths of two band-pass filters
+# Are enough to measure that tail.
+_LINE = (1, 8)
+_PEAK = (16, 64)
 # The shares of the level, beside 1 for each smoothing.
-_MEAN_WEIGHT, _RELATIVE_WEIGHT, _MASS_WEIGHT, _SURFACE_MASS_WEIGHT = 6.0, 2.0, 5.0, 25.0
+_MEAN_WEIGHT = 6.0
+_RELATIVE_WEIGHT = 2.0
+_MASS_WEIGHT = 5.0
+_SURFACE_MASS_WEIGHT = 25.0
 
 
 _MARGINAL_TAIL = 0.01
-_MARGINAL_POINTS = 32  # are enough to measure that tail
+_MARGINAL_POINTS = 32
 
 
 @dataclass(frozen=True)
@@ -73,7 +78,8 @@ DEFAULT_FLIPS = Flips()
 def _group(flips: Flips) -> tuple[Array, Array]:
     """Draw the bit masks of the cells and the indices of the resamples, which give the signs."""
     n_bits = (max(flips.count, N_RESAMPLES) - 1).bit_length()
-    rng, every = np.random.default_rng(flips.seed), np.arange(2**n_bits)
+    rng = np.random.default_rng(flips.seed)
+    every = np.arange(2**n_bits)
     first = [0, *2 ** np.arange(n_bits), every[-1]]
     masks = np.append(first, rng.permutation(np.setdiff1d(every, first)))
     return masks, np.append(0, np.sort(rng.permutation(every[1:])[: flips.count - 1]))
@@ -117,7 +123,8 @@ def resampled(contrast: Contrast, residuals: Array, signs: Array) -> Iterator[tu
     Both results are on a scale of their own, which cancels in a t statistic.
     """
     residuals = residuals / max(np.abs(residuals[0]).max(), 1e-300)
-    terms, shifts = contrast.inflation[:, None] * residuals[0], residuals[1:]
+    terms = contrast.inflation[:, None] * residuals[0]
+    shifts = residuals[1:]
     others = shifts - 2 * contrast.shift_loading.T[..., None] * terms
     estimate, shifts, others = (
         part.swapaxes(-1, -2).astype(np.float32, "C") for part in (residuals[0], shifts, others)
@@ -126,7 +133,8 @@ def resampled(contrast: Contrast, residuals: Array, signs: Array) -> Iterator[tu
     least = 1e-6 * total + 1e-20  # less is rounding
     step = int(np.clip(_BLOCK_VALUES // len(total), *_BLOCK_LIMITS))
     for start in range(0, signs.shape[1], step):
-        block, variance = signs[:, start : start + step], total
+        block = signs[:, start : start + step]
+        variance = total
         for first, second in zip(shifts, others, strict=True):
             product = first @ block
             product *= second @ block
@@ -160,7 +168,8 @@ class Lattice:
 
     def __init__(self, shape: tuple[int, ...]) -> None:
         padded = np.pad(np.ones(shape, bool), (0, 1))
-        self._size, self._places = padded.size, np.flatnonzero(padded)
+        self._size = padded.size
+        self._places = np.flatnonzero(padded)
         self._steps = padded.strides[:-1]
 
     def strips(self, t: Array, df: float, whole: bool = False) -> Strips:
@@ -172,7 +181,8 @@ class Lattice:
         """
         threshold = np.float32(-scipy.special.stdtrit(df, _FORMING_ALPHA / 2))
         index = np.flatnonzero(np.abs(t) > threshold)
-        values, (point, resample) = t.ravel()[index], np.divmod(index, t.shape[1])
+        values = t.ravel()[index]
+        (point, resample) = np.divmod(index, t.shape[1])
         layer = (2 * resample + (values > 0)).astype(np.int16)
         order = np.argsort(layer, kind="stable")
         position = layer[order].astype(int) * self._size + self._places[point[order]]
@@ -202,13 +212,15 @@ class Lattice:
         offsets = np.cumsum([0, *(len(unit.start) for unit in units)])
         pairs = [(a, b, 0) for a, b in links]
         pairs += [(a, a, step) for a in range(len(units)) for step in self._steps]
-        count, member = offsets[-1], np.arange(offsets[-1])
+        count = offsets[-1]
+        member = np.arange(offsets[-1])
         if pairs:
             edges = [_overlaps(units[a], units[b], s) + offsets[[a, b], None] for a, b, s in pairs]
             rows, columns = np.hstack(edges)
             graph = scipy.sparse.coo_array((np.ones(len(rows)), (rows, columns)), (count, count))
             count, member = scipy.sparse.csgraph.connected_components(graph, directed=False)
-        layer, peak = np.zeros(count, int), np.zeros(count, np.float32)
+        layer = np.zeros(count, int)
+        peak = np.zeros(count, np.float32)
         layer[member] = np.concatenate([unit.start for unit in units]) // self._size
         np.maximum.at(peak, member, np.concatenate([unit.peak for unit in units]))
         mass = np.bincount(member, np.concatenate([unit.mass for unit in units]), count)
@@ -260,7 +272,9 @@ class CurveTest:
     """
 
     def __init__(self, shape: tuple[int, ...], of_subjects: bool = False) -> None:
-        (*others, n), (*plain, mean), light = shape, half_widths(shape), light_smoothing(shape)
+        (*others, n) = shape
+        (*plain, mean) = half_widths(shape)
+        light = light_smoothing(shape)
         narrow = [widths for widths in plain if np.any(4 * np.array(widths) <= shape)]
         filters: dict[Width, float] = {"trend": 1} if n > 2 else {}
         bands = {_PEAK: 1.0} if of_subjects else {_LINE: _RELATIVE_WEIGHT, _PEAK: 1.0}
@@ -273,8 +287,10 @@ class CurveTest:
             masses = [_Statistic(light, _SURFACE_MASS_WEIGHT, one) for one in (False, True)]
             masses.append(_Statistic(plain[0], 2 * _SURFACE_MASS_WEIGHT))
         widths, weights, is_relative = zip(*peaks, *masses, strict=True)
-        self.weights, self.n_peaks = np.array([*weights, masses[0].weight]), len(peaks)
-        self._smoothing, self._lattice = smoothing(shape, widths), Lattice(shape)
+        self.weights = np.array([*weights, masses[0].weight])
+        self.n_peaks = len(peaks)
+        self._smoothing = smoothing(shape, widths)
+        self._lattice = Lattice(shape)
         self._is_relative = np.repeat(is_relative, np.diff(self._smoothing.edges))
 
     def maxima(self, cells: Contributions, flips: Flips) -> Array:
@@ -285,7 +301,8 @@ class CurveTest:
         There are always two null models, which may be the same. After the `n_peaks` maxima come
         the square roots of masses, whose tails are then like the others'.
         """
-        smooth, (signs, place) = cells.map(self._smooth), flips.distinct(cells.contrast)
+        smooth = cells.map(self._smooth)
+        (signs, place) = flips.distinct(cells.contrast)
         each = [self._of_flips(smooth, residuals, signs) for residuals in null_models(smooth)]
         result = np.array([each[0], each[-1]])
         if not cells.contrast.is_one_sample:
@@ -298,7 +315,10 @@ class CurveTest:
 
     def _of_flips(self, cells: Contributions, residuals: Array, signs: Array) -> Array:
         """Compute the largest pseudo-t of each smoothing, and the cluster masses, for each flip."""
-        peaks, strips, lattice, edges = [], [], self._lattice, self._smoothing.edges
+        peaks = []
+        strips = []
+        lattice = self._lattice
+        edges = self._smoothing.edges
         for estimate, variance in resampled(cells.contrast, residuals, signs):
             plain_t = estimate[: edges[1]] / np.sqrt(variance[: edges[1]])
             parts = np.split(self._smoothing.pseudo_t(estimate, variance), edges[1:-1])
@@ -347,7 +367,8 @@ def family_p_values(weights: Array, unadjusted: Array, bound: Array, maxima: Arr
     in proportion to their numbers. A unit that exceeds every resample of the family gets its
     p-value from the model, `bound`, with Bonferroni's adjustment, if that is smaller.
     """
-    tested, result = np.isfinite(unadjusted), np.full(len(unadjusted), np.nan)
+    tested = np.isfinite(unadjusted)
+    result = np.full(len(unadjusted), np.nan)
     flipped = tested & np.isfinite(maxima[:, 0, 0, 0])
     if flipped.any():
         each = [
@@ -385,7 +406,9 @@ def smallest_p(cells: Contributions, df: float, flips: Flips) -> Array:
     Where a few cells carry the estimate, the resampled t has too short a tail. It is then
     stretched until its 1% point is that of Student's t.
     """
-    largest, some, (signs, place) = [], [], flips.distinct(cells.contrast)
+    largest = []
+    some = []
+    (signs, place) = flips.distinct(cells.contrast)
     for estimate, variance in resampled(cells.contrast, cells.free_residuals, signs):
         squares = estimate**2 / variance
         largest.append(squares.max(axis=0))

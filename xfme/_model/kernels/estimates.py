@@ -52,7 +52,8 @@ def estimate_parameters(model: Model, batches: list[GlsBatch], estimator: Estima
 
     The variances come from the replicates, or for a blocked or grouped term from its runs.
     """
-    sample, by_runs = model.sample, np.zeros(model.sample.design.kept.shape, bool)
+    sample = model.sample
+    by_runs = np.zeros(model.sample.design.kept.shape, bool)
     for term, runs in sample.runs.items():
         by_runs[:, term] = runs.used[:, None]
     if (0,) in sample.runs:
@@ -74,7 +75,9 @@ def _by_runs(
     found: Parameters, model: Model, term: tuple[int, ...], units: Array, scale: Array
 ) -> None:
     """Replace one term's variances, in some units, by those that its runs give."""
-    sample, selection, runs = model.sample, model.selection, model.sample.runs[term]
+    sample = model.sample
+    selection = model.selection
+    runs = model.sample.runs[term]
     assert isinstance(model.structure, Shares)  # a matrix of free form comes without runs
     scatter = uncertainty.run_scatter(
         runs,
@@ -93,15 +96,17 @@ def _by_runs(
         between, between_df[:, None], within, within_df, scale >= 0, usual
     )
     for parameter in term:
-        at, weights = (units, parameter), sample.cells.weights[units, parameter]
+        at = (units, parameter)
+        weights = sample.cells.weights[units, parameter]
         size = np.vecdot(weights, weights)[:, None]
-        found.variance[at], found.df[at] = size * variance, df
-        found.within[at], found.within_df[at] = size * within, within_df
-        found.between_df[at], found.drift_factor[at] = between_df, factor
-        found.leading_correlation[at], found.run[units, :, parameter] = (
-            leading_correlation,
-            runs.of_cells[units],
-        )
+        found.variance[at] = size * variance
+        found.df[at] = df
+        found.within[at] = size * within
+        found.within_df[at] = within_df
+        found.between_df[at] = between_df
+        found.drift_factor[at] = factor
+        found.leading_correlation[at] = leading_correlation
+        found.run[units, :, parameter] = runs.of_cells[units]
 
 
 def _some_drift(model: Model) -> Array:
@@ -109,8 +114,10 @@ def _some_drift(model: Model) -> Array:
 
     This catches a drift in too few coefficients for the correlation model to show it.
     """
-    runs, selection = model.sample.runs, model.selection
-    between, df = selection.moments.of_runs(runs, (0,))[0], runs[0,].between_df
+    runs = model.sample.runs
+    selection = model.selection
+    between = selection.moments.of_runs(runs, (0,))[0]
+    df = runs[0,].between_df
     expected = selection.moments.squares / model.sample.design.df[:, None]
     ratio = np.einsum("urk,urk->uk", between, between) / expected
     largest = np.max(ratio, axis=1, where=selection.unmoderated, initial=0)
@@ -124,22 +131,27 @@ def _by_replicates(
 
     Correlated coefficients get generalized least squares, and the others ordinary least squares.
     """
-    design, selection, scale = model.sample.design, model.selection, estimator.basis.scale
-    to_parameters, df = design.to_parameters, design.df[:, None]
-    ordinary, inverse = (
-        to_parameters @ selection.moments.estimate,
-        uncertainty.products(to_parameters),
-    )
-    estimate, factor = ordinary.copy(), np.einsum("uii->ui", inverse)[..., None]
+    design = model.sample.design
+    selection = model.selection
+    scale = estimator.basis.scale
+    to_parameters = design.to_parameters
+    df = design.df[:, None]
+    ordinary = to_parameters @ selection.moments.estimate
+    inverse = uncertainty.products(to_parameters)
+    estimate = ordinary.copy()
+    factor = np.einsum("uii->ui", inverse)[..., None]
     squares, df = uncertainty.mean_squares(
         selection.moments.squares / df, df, selection, design, scale
     )
-    variance, df = factor * squares[:, None], np.repeat(df[:, None], factor.shape[1], axis=1)
+    variance = factor * squares[:, None]
+    df = np.repeat(df[:, None], factor.shape[1], axis=1)
     correlation = np.repeat(correlation_of(inverse)[..., None], len(scale), axis=-1)
     residual = model.leading.astype(estimator.representation.dtype)
     by_cell = selection.moments.by_cell.copy()
     for batch in batches if not by_runs.all() else []:
-        unit, coefficient, free = batch.unit, batch.coefficient, ~by_runs[batch.unit]
+        unit = batch.unit
+        coefficient = batch.coefficient
+        free = ~by_runs[batch.unit]
         conversion = to_parameters[unit]
         estimate[unit, :, coefficient] += np.vecdot(conversion, batch.shift[:, None]) * free
         scores = batch.scores[:, : by_cell.shape[1]] @ (conversion @ batch.covariance).swapaxes(
@@ -154,7 +166,8 @@ def _by_replicates(
         overfitted = np.isin(model.kind[unit], (Kind.FACTOR, Kind.UNSTRUCTURED))
         total = (model.random + selection.noise)[unit, coefficient] * overfitted
         variance[unit, :, coefficient] = np.maximum(general, total[:, None] * factor[unit, :, 0])
-        both, pairs = free[:, None] & free[..., None], (unit, slice(None), slice(None), coefficient)
+        both = free[:, None] & free[..., None]
+        pairs = (unit, slice(None), slice(None), coefficient)
         correlation[pairs] = np.where(both, correlation_of(covariance), correlation[pairs])
         row, place = np.nonzero(selection.leading[unit] == coefficient[:, None])
         residual[unit[row], place] = batch.solved_leading
@@ -209,11 +222,14 @@ def assemble_fit(
 
     A `mean` that is given replaces the thresholded one.
     """
-    sample, selection, basis = model.sample, model.selection, estimator.basis
+    sample = model.sample
+    selection = model.selection
+    basis = estimator.basis
     design = sample.design
     found = estimate_parameters(model, [batch for piece in pieces for batch in piece], estimator)
     if mean is None:
-        variance, varying = found.shrinking_variance + 1e-300, selection.varying[:, None]
+        variance = found.shrinking_variance + 1e-300
+        varying = selection.varying[:, None]
         kept = threshold(found.estimate, variance, varying, basis.scale, estimator.q)
         # Correlated random effects are predicted as departures from least squares.
         curves, fixed = basis.inverse(
@@ -228,7 +244,8 @@ def assemble_fit(
     on_grid = curves.reshape(*curves.shape[:2], *estimator.representation.grid)
     fields["population"][...] = on_grid[:, 0]
     if "effect" in fields:
-        fields["effect"][...], fields["outlier_imbalance"][...] = on_grid[:, 1:], sample.imbalance
+        fields["effect"][...] = on_grid[:, 1:]
+        fields["outlier_imbalance"][...] = sample.imbalance
     complete = _record_parameters(fields, found, model, estimator)
     _record_cells(fields, found, sample)
     if "term_mean" in fields:
@@ -238,7 +255,8 @@ def assemble_fit(
     _record_structure(fields, model)
     finest = basis.scale == basis.scale[-1]
     ratio = np.mean(selection.moments.squares[:, finest] / selection.noise[:, finest], axis=1)
-    fields["noise_ratio"][...], fields["outlying"][...] = ratio / design.df, sample.outlying
+    fields["noise_ratio"][...] = ratio / design.df
+    fields["outlying"][...] = sample.outlying
     distance = np.sqrt(selection.moments.replicate_squares / basis.n)
     fields["residual_rms"][...] = np.where(design.valid, distance, np.nan)
     status = np.where(model.converged, Status.OK, Status.NOT_CONVERGED)
@@ -274,7 +292,8 @@ def predict(
 
     `rows` (..., replicate, parameter) is the design, and `curves` are the fixed effects.
     """
-    basis, shape = estimator.basis, rows.shape[:-1]
+    basis = estimator.basis
+    shape = rows.shape[:-1]
     if out is None:
         out = np.empty(shape + estimator.representation.grid, estimator.representation.dtype)
     flat = out.reshape(*shape, basis.n)
@@ -291,9 +310,11 @@ def _record_parameters(
     fields: dict[str, Array], found: Parameters, model: Model, estimator: Estimator
 ) -> Array:
     """Write the estimates and their variances, and return which units can test every term."""
-    design, leading = model.sample.design, model.selection.leading
+    design = model.sample.design
+    leading = model.selection.leading
     testable = design.estimable & _is_replicated(model.sample)
-    error, size = np.sqrt(np.where(testable[..., None], found.variance, np.nan)), leading.shape[1]
+    error = np.sqrt(np.where(testable[..., None], found.variance, np.nan))
+    size = leading.shape[1]
     fields["leading_index"][:, :size] = leading
     fields["leading_correlation"][...] = np.eye(fields["leading_index"].shape[1])
     fields["leading_correlation"][..., :size, :size] = found.leading_correlation
@@ -328,25 +349,32 @@ def _record_cells(fields: dict[str, Array], found: Parameters, sample: Sample) -
 
     They are written for every parameter, since a contrast may be estimable where its parts are not.
     """
-    cells, contribution, count = sample.cells, fields["cell_contribution"], found.by_cell.shape[1]
-    contribution[:, :count], contribution[:, count:] = found.by_cell, 0
+    cells = sample.cells
+    contribution = fields["cell_contribution"]
+    count = found.by_cell.shape[1]
+    contribution[:, :count] = found.by_cell
+    contribution[:, count:] = 0
     if found.estimate.shape[1] > 1:
         effects = found.estimate[:, None, 1:].astype(contribution.dtype)
         contribution += cells.leverage[..., 1:].astype(contribution.dtype) @ effects
-    fields["cell_leverage"][...], fields["cell_covariance"][...] = cells.leverage, cells.covariance
+    fields["cell_leverage"][...] = cells.leverage
+    fields["cell_covariance"][...] = cells.covariance
     fields["cell_length"][...] = cells.length
     if "cell_run" in fields:
-        fields["cell_run"][...], fields["drift_factor"][...] = found.run, found.drift_factor
+        fields["cell_run"][...] = found.run
+        fields["drift_factor"][...] = found.drift_factor
         fields["between_runs_df"][...] = np.where(_is_replicated(sample), found.between_df, np.nan)
 
 
 def _record_structure(fields: dict[str, Array], model: Model) -> None:
     """Write each unit's correlation between replicates, and its effective sample size."""
-    structure, design = model.structure, model.sample.design
+    structure = model.structure
+    design = model.sample.design
     shares = structure if isinstance(structure, Shares) else None
     shares = shares or Shares.independent(design.position, design.group)
     fields["structure"][...] = model.kind
-    fields["serial_share"][...], fields["serial_decay"][...] = shares.serial_share, shares.decay
+    fields["serial_share"][...] = shares.serial_share
+    fields["serial_decay"][...] = shares.decay
     fields["group_share"][...] = shares.group_share
     ones = design.valid.astype(float)
     total = np.vecdot(ones, structure.multiply(ones, np.arange(len(ones))))

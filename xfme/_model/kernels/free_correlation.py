@@ -84,7 +84,8 @@ class Dense:
 
     def solve(self, columns: Columns, random: Array, /) -> tuple[Array, Array]:
         """Return V^-1 times each row's design and data, and log det V."""
-        stacked, noise = columns.stacked, columns.noise
+        stacked = columns.stacked
+        noise = columns.noise
         signal = np.outer(random / noise, self.values)
         shrunk = (stacked @ self.vectors * (signal / (1 + signal))) @ self.vectors.T
         log_det = np.log1p(signal).sum(axis=1) + stacked.shape[-1] * np.log(noise)
@@ -108,9 +109,11 @@ class EachUnit:
 
     def solve(self, columns: Columns, random: Array, /) -> tuple[Array, Array]:
         """Return V^-1 times each row's design and data, and log det V, unit by unit."""
-        solved, log_det = np.zeros(columns.stacked.shape), np.zeros(len(random))
+        solved = np.zeros(columns.stacked.shape)
+        log_det = np.zeros(len(random))
         for one in np.unique(columns.unit):
-            rows, kept = columns.unit == one, np.append(columns.x[one].any(axis=1), True)
+            rows = columns.unit == one
+            kept = np.append(columns.x[one].any(axis=1), True)
             cells = np.ix_(kept, rows, self.valid[one])
             solved[cells], log_det[rows] = self.matrices[one].solve(
                 columns.alone(one), random[rows]
@@ -251,7 +254,8 @@ def nearest_correlation(matrix: Array, shift: Array | None = None) -> Nearest:
             values, vectors, trial = _decompose(matrix, shift + length * direction)
             if trial <= objective + 1e-4 * length * gradient @ direction + 1e-13 * abs(objective):
                 break
-        shift, objective = shift + length * direction, trial
+        shift = shift + length * direction
+        objective = trial
     root = vectors[:, values > 0] * np.sqrt(values[values > 0])
     root /= np.linalg.norm(root, axis=1, keepdims=True)  # the diagonal is now exactly one
     left, singular, _ = np.linalg.svd(root, full_matrices=False)
@@ -267,7 +271,8 @@ def _decompose(matrix: Array, shift: Array) -> tuple[Array, Array, float]:
 def _newton_direction(values: Array, vectors: Array, gradient: Array) -> Array:
     """Return the Newton step for the diagonal shift, by preconditioned conjugate gradients."""
     positive = values > 0
-    kept, cut = vectors[:, positive], vectors[:, ~positive]
+    kept = vectors[:, positive]
+    cut = vectors[:, ~positive]
     mixing = values[positive, None] / (values[positive, None] - values[~positive])
     inside = (kept @ kept.T) ** 2
     ridge = 1e-10

@@ -12,10 +12,13 @@ from xfme._arrays import Array
 _DIFFERENCE = 2e-5  # a smaller step would magnify rounding errors, which differ between plans
 # The search ends with a step that gains less deviance than this. Many coefficients together
 # pin the structure down well, so that one step from within a standard error is close enough.
-_TOLERANCE, _LEAST_TOLERANCE, _MOST_TOLERANCE = 1e-3, 0.02, 0.5
+_TOLERANCE = 1e-3
+_LEAST_TOLERANCE = 0.02
+_MOST_TOLERANCE = 0.5
 _OPTIMISM = 4.0  # times the gain that a step promises, a search is unlikely to reach
 _MOST_STEPS = 80
-_SHORTEST_STEP, _LONGEST_STEP = 1e-4, 1.5
+_SHORTEST_STEP = 1e-4
+_LONGEST_STEP = 1.5
 
 
 @dataclass(frozen=True)
@@ -69,7 +72,9 @@ class Columns:
 
     def alone(self, unit: int) -> "Columns":
         """Extract one unit, without the replicates and columns that it does not use."""
-        rows, valid, x = self.unit == unit, self.valid[unit], self.x[unit]
+        rows = self.unit == unit
+        valid = self.valid[unit]
+        x = self.x[unit]
         return Columns.of_one_unit(self.y[rows][:, valid], x[x.any(1)][:, valid], self.noise[rows])
 
     def total(self, values: Array) -> Array:
@@ -112,12 +117,16 @@ def gls(structure: Structure, columns: Columns, random: Array) -> Gls:
     solved, log_det = structure.solve(columns, random)
     swept = np.vecdot(columns.stacked[:, None], solved)
     for j, dropped in enumerate(columns.dropped):
-        pivot, row = swept[j, j] + dropped, swept[j].copy()
+        pivot = swept[j, j] + dropped
+        row = swept[j].copy()
         log_det = log_det + np.log(pivot)
         scaled = row / pivot
         swept -= row[:, None] * scaled
-        swept[j], swept[:, j], swept[j, j] = scaled, scaled, -1 / pivot
-    estimate, covariance = swept[:-1, -1].T, -swept[:-1, :-1].transpose(2, 0, 1)
+        swept[j] = scaled
+        swept[:, j] = scaled
+        swept[j, j] = -1 / pivot
+    estimate = swept[:-1, -1].T
+    covariance = -swept[:-1, :-1].transpose(2, 0, 1)
     residual = solved[-1] - np.einsum("ri,irn->rn", estimate, solved[:-1])
     return Gls(log_det, swept[-1, -1], estimate, covariance, residual, solved[:-1])
 
@@ -162,17 +171,20 @@ def maximize(
     loses is halved, and the next ones grow back slowly. Units leave the search as they converge,
     or lose all prospect of a deviance below their `rival`, so none affects another.
     """
-    theta, log_ratio = theta.copy(), np.log1p(random / columns.noise)
+    theta = theta.copy()
+    log_ratio = np.log1p(random / columns.noise)
     step = Step(np.zeros_like(theta), np.zeros_like(log_ratio), np.zeros(len(theta)))
     tolerance = np.clip(
         _TOLERANCE * np.bincount(columns.unit) ** 2, _LEAST_TOLERANCE, _MOST_TOLERANCE
     )
     if not theta.size:
         tolerance[:] = _TOLERANCE
-    deviance, length = np.full(len(theta), np.inf), np.ones(len(theta))
+    deviance = np.full(len(theta), np.inf)
+    length = np.ones(len(theta))
     units = np.arange(len(theta))
     for _ in range(_MOST_STEPS):
-        part, rows = columns.take(units), columns.rows_of(units)
+        part = columns.take(units)
+        rows = columns.rows_of(units)
         bounds = family.lower[units], family.upper[units]
         trial = np.clip(theta[units] + length[units, None] * step.theta[units], *bounds)
         trial_ratio = np.maximum(
@@ -181,13 +193,13 @@ def maximize(
         value, *slopes = _derivatives(family, part, units, trial, trial_ratio)
         new = newton_step(part, trial, trial_ratio, bounds, *slopes)
         better = value <= deviance[units]
-        moved, moved_rows = units[better], better[part.unit]
-        theta[moved], deviance[moved] = trial[better], value[better]
+        moved = units[better]
+        moved_rows = better[part.unit]
+        theta[moved] = trial[better]
+        deviance[moved] = value[better]
         log_ratio[rows[moved_rows]] = trial_ratio[moved_rows]
-        step.theta[moved], step.log_ratio[rows[moved_rows]] = (
-            new.theta[better],
-            new.log_ratio[moved_rows],
-        )
+        step.theta[moved] = new.theta[better]
+        step.log_ratio[rows[moved_rows]] = new.log_ratio[moved_rows]
         length[units] = np.minimum(length[units] * np.where(better, 1.25, 0.5), 1)
         is_close = new.gain < tolerance[units]
         if rival is not None:
@@ -216,7 +228,8 @@ def newton_step(
     Each row's gradient and information list its own variance first, and then theta.
     """
     # Given the structure, each variance is a problem of its own: eliminate them all.
-    by_variance, cross = gradient[:, 0], information[:, 0, 1:]
+    by_variance = gradient[:, 0]
+    cross = information[:, 0, 1:]
     inverse = ((log_ratio > 0) | (by_variance < 0)) / np.maximum(
         information[:, 0, 0], np.abs(by_variance) / _LONGEST_STEP + 1e-9
     )
@@ -232,8 +245,10 @@ def newton_step(
 
 def _bounded_step(slope: Array, curvature: Array, least: Array, most: Array) -> Array:
     """Minimize a damped quadratic within bounds. A parameter that reaches one stays there."""
-    step, identity = np.zeros(slope.shape), np.eye(slope.shape[1])
-    moves, is_open = least < most, np.ones((len(slope), 1), bool)
+    step = np.zeros(slope.shape)
+    identity = np.eye(slope.shape[1])
+    moves = least < most
+    is_open = np.ones((len(slope), 1), bool)
     for _ in range(slope.shape[1]):
         rest = slope + np.vecdot(curvature, (step * ~moves)[:, None])
         system = curvature + identity * (np.abs(rest) / _LONGEST_STEP / 4 + 1e-6)[:, None]
@@ -245,7 +260,8 @@ def _bounded_step(slope: Array, curvature: Array, least: Array, most: Array) -> 
         stuck = np.where(blocked.any(1, keepdims=True), blocked, (allowed != new) & (allowed == 0))
         again = stuck.any(axis=1, keepdims=True)
         step = np.where(is_open, np.where(again, allowed, new), step)
-        moves, is_open = moves & ~stuck, is_open & again
+        moves = moves & ~stuck
+        is_open = is_open & again
         if not is_open.any():
             break
     return step
@@ -259,12 +275,15 @@ def _derivatives(
     Differences give both. With P y the solved residual, the information is (V_i P y)' P (V_j P y),
     and the derivative of P y is -P V_j P y.
     """
-    structure, random = family.build(theta, units), columns.noise * np.expm1(log_ratio)
-    fit, total = gls(structure, columns, random), random + columns.noise
+    structure = family.build(theta, units)
+    random = columns.noise * np.expm1(log_ratio)
+    fit = gls(structure, columns, random)
+    total = random + columns.noise
     solved = fit.solved_residual
     spread = structure.multiply(solved, columns.unit)
     nearby: list[Gls] = [gls(structure, columns, random + _DIFFERENCE * total)]
-    pushed, sizes = [spread], [_DIFFERENCE * total]
+    pushed = [spread]
+    sizes = [_DIFFERENCE * total]
     for shift in _DIFFERENCE * np.eye(theta.shape[1]):
         moved = family.build(theta + shift, units)
         nearby.append(gls(moved, columns, random))

@@ -112,7 +112,9 @@ def _f_tail(ratio: Array, top_df: Array, bottom_df: Array) -> Array:
 
     It only sets a weight, and is ten times as fast as the exact value.
     """
-    root, top, bottom = np.cbrt(ratio), 2 / 9 / top_df, 2 / 9 / bottom_df
+    root = np.cbrt(ratio)
+    top = 2 / 9 / top_df
+    bottom = 2 / 9 / bottom_df
     return scipy.special.ndtr((1 - top - (1 - bottom) * root) / np.sqrt(top + bottom * root**2))
 
 
@@ -129,7 +131,8 @@ def moderate_unless_different(
     ratio: Array, df: float, differs: Array, scale: Array
 ) -> tuple[Array, Array]:
     """Shrink variance ratios toward their scale's mean, except where the sessions differ."""
-    ratio, total_df = ratio.copy(), np.full(len(ratio), float(df))
+    ratio = ratio.copy()
+    total_df = np.full(len(ratio), float(df))
     ratio[~differs], total_df[~differs] = moderate_by_scale(
         ratio[~differs], total_df[~differs], scale[~differs]
     )

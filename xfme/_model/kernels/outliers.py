@@ -23,7 +23,8 @@ def find_outliers(means: Array, design: Design, is_power: bool) -> Array:
     The fixed effects are fitted again without the suspect replicates, so that many artefacts in
     one condition do not pass for its effect.
     """
-    valid, x = design.valid, design.x
+    valid = design.valid
+    x = design.x
     means = np.where(valid[:, None], means, 0)
     residual = means - means @ x.swapaxes(1, 2) @ x
     spread = np.sqrt(np.maximum(1 - design.leverage, 1e-6))[:, None]
@@ -45,7 +46,8 @@ def imbalance(outlying: Array, design: Design) -> Array:
 
     This is the score statistic for a trend in their rate along the term's column.
     """
-    rate, weights = outlying.sum(axis=1) / design.n, design.weights[:, 1:]
+    rate = outlying.sum(axis=1) / design.n
+    weights = design.weights[:, 1:]
     variance = (rate * (1 - rate))[:, None] * np.vecdot(weights, weights)
     return np.vecdot(weights, outlying[:, None]) / np.sqrt(np.maximum(variance, 1e-300))
 

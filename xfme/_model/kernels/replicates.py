@@ -151,7 +151,8 @@ def orthonormalize(rows: Array) -> tuple[Array, Array, Array, Array]:
     n_units, n_rows, _ = rows.shape
     size = np.sqrt(np.vecdot(rows, rows))
     size[size == 0] = 1
-    x, r = rows / size[..., None], np.zeros((n_units, n_rows, n_rows))
+    x = rows / size[..., None]
+    r = np.zeros((n_units, n_rows, n_rows))
     kept = np.zeros((n_units, n_rows), bool)
     for j in range(n_rows):
         for _ in range(2 * (j > 0)):

@@ -160,7 +160,8 @@ class RunPlan:
 
         `present` marks the replicates that were `recorded`, whether they are used or not.
         """
-        table, n_units = replicates.by_unit, len(design.valid)
+        table = replicates.by_unit
+        n_units = len(design.valid)
         if n_units > 1 and all(
             np.all(values == values[0]) for values in (design.valid, present, table)
         ):
@@ -168,7 +169,8 @@ class RunPlan:
             cells, alike = self.lay_out(first, Design.of(first, design.valid[:1]), present[:1])
             alike = {term: Runs(*_repeated(values, n_units)) for term, values in alike.items()}
             return CellLayout(*_repeated(cells, n_units)), alike
-        is_grouped, found = design.is_grouped, {}
+        is_grouped = design.is_grouped
+        found = {}
         for term in self._terms():
             blocked, run = _find_runs(replicates, term, present)
             blocked &= design.n >= 2 * (1 + _N_COSINES)
@@ -180,7 +182,8 @@ class RunPlan:
         model = _WorkingModel(design)
         cells = CellLayout.of(*divide(part, present, design), model.weights, design)
         n_stretches = np.clip(design.n // (1 + _N_COSINES), 1, _N_STRETCHES)[:, None]
-        stretch, runs = cells.stretches(design.valid, n_stretches), {}
+        stretch = cells.stretches(design.valid, n_stretches)
+        runs = {}
         for term, (used, is_long, run) in found.items():
             if not used.any():
                 continue
@@ -216,9 +219,11 @@ class _WorkingModel:
     """
 
     def __init__(self, design: Design) -> None:
-        self._design, self._projection = design, design.x
+        self._design = design
+        self._projection = design.x
         if design.is_grouped.any():  # multiply by (I + Z Z')^-1, for the group indicators Z
-            label, count = design.group, design.group.max() + 1
+            label = design.group
+            count = design.group.max() + 1
             sums = label_sums(design.x.swapaxes(0, 1), label, count)
             sums *= design.is_grouped[:, None] / (1 + label_sums(design.valid, label, count))
             shared = np.take_along_axis(sums, label[None], axis=2) * design.valid
@@ -271,7 +276,8 @@ def _pattern(weights: Array, columns: Array, run: Array, valid: Array) -> Array:
         return np.take_along_axis(sums, np.broadcast_to(run, values.shape), axis=-1)
 
     columns = columns.swapaxes(0, 1)
-    squares, constant = by_run(columns**2), by_run(columns) ** 2 / by_run(valid).clip(1)
+    squares = by_run(columns**2)
+    constant = by_run(columns) ** 2 / by_run(valid).clip(1)
     row = np.where(np.any(squares - constant > _NOTHING * squares, axis=0), slope, valid)
     return np.asarray(row * np.sqrt(by_run(np.sum(weights**2, 1)) / (by_run(row**2) + 1e-300)))
 
@@ -311,7 +317,8 @@ def _find_runs(
     lagged = rows[..., 1:] @ np.take_along_axis(rows, latest[:, None, :-1], axis=2).swapaxes(1, 2)
     # The autocorrelations of a term's contrasts, whatever its coding. The largest one counts too,
     # less what chance adds to it, since only one of many levels may come in blocks.
-    each, count = np.linalg.eigvalsh(lagged + lagged.swapaxes(1, 2)) / 2, kept.sum(axis=1).clip(1)
+    each = np.linalg.eigvalsh(lagged + lagged.swapaxes(1, 2)) / 2
+    count = kept.sum(axis=1).clip(1)
     largest = each.max(axis=1, initial=0) - np.sqrt(2 * (count - 1) / complete.sum(axis=1))
     blocked = np.maximum(each.sum(axis=1) / count, largest) > _BLOCKED
     return blocked | (not columns), np.cumsum(np.pad(changes, [(0, 0), (1, 0)]), axis=1)

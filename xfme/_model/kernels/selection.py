@@ -62,7 +62,8 @@ class Selection(NamedTuple):
 
         Their residuals are held in memory, so with very many replicates fewer are picked.
         """
-        unmoderated, n_coefficients = with_coarse(varying, n_coarse), varying.shape[1]
+        unmoderated = with_coarse(varying, n_coarse)
+        n_coefficients = varying.shape[1]
         ratio = moments.squares / noise
         order = np.argsort(-ratio / (1 + ratio) - unmoderated - varying, axis=1, kind="stable")
         rank = np.empty_like(order)
@@ -95,7 +96,8 @@ def moments(
     n_units, n, n_coefficients = y.shape
     parts = [part for r in runs.values() for part in (r.between, r.within)]
     rows = np.concatenate([design.x[:, :0], *parts], axis=1, dtype=y.dtype)
-    x, ones = design.x.astype(y.dtype), np.ones(max(n, n_coefficients), y.dtype)
+    x = design.x.astype(y.dtype)
+    ones = np.ones(max(n, n_coefficients), y.dtype)
     first = y[np.arange(n_units), design.valid.argmax(axis=1)][:, None]
     out = Moments(
         np.empty((n_units, x.shape[1], n_coefficients)),
@@ -104,7 +106,8 @@ def moments(
         np.empty((n_units, cells.label.max() + 1, x.shape[1], n_coefficients), y.dtype),
         np.empty((n_units, n), y.dtype),
     )
-    step, span = max(1, _CACHED_VALUES // y[0].size), max(1, _CACHED_VALUES // n_coefficients)
+    step = max(1, _CACHED_VALUES // y[0].size)
+    span = max(1, _CACHED_VALUES // n_coefficients)
     for units in (slice(start, start + step) for start in range(0, n_units, step)):
         residual = y[units] - first[units]  # single precision then suffices, whatever the level
         residual[~design.valid[units]] = 0
@@ -142,7 +145,8 @@ def select(
     A chi-square test looks at the residual mean square, and another at its slowly varying part. The
     false discovery rate is controlled over the coefficients.
     """
-    bound, n = NOISE_TOLERANCE * noise, design.n[:, None]
+    bound = NOISE_TOLERANCE * noise
+    n = design.n[:, None]
     df = design.df[:, None]
     p_value = _exceeds(whole.squares / df / bound, heavy_tailed_df(df, kurtosis, n))
     if population := runs.get((0,)):
@@ -191,6 +195,7 @@ def _exceeds(ratio: Array, df: Array) -> Array:
 
     It is 1 where the ratio is within two standard errors of 1, which saves computing it.
     """
-    p_value, large = np.ones(ratio.shape), (ratio - 1) * np.sqrt(df / 2) > 2
+    p_value = np.ones(ratio.shape)
+    large = (ratio - 1) * np.sqrt(df / 2) > 2
     p_value[large] = scipy.special.chdtrc(df[large], df[large] * ratio[large])
     return p_value

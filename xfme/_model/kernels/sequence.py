@@ -75,7 +75,8 @@ def run_stages(
     sample, selection = run_least_squares(pieces, replicates, estimator, run)
     leading = [run(stages.leading_residuals, piece, sample, selection) for piece in pieces]
     model = run(learn, leading, sample, selection, estimator)
-    estimates, effects = [], []
+    estimates = []
+    effects = []
     for piece in pieces:
         both = run(stages.estimate, piece, model, estimator)
         estimates.append(run(_estimates, both))
@@ -102,7 +103,8 @@ def fit_unit(
             fit, effects = method(pieces, replicates, estimator)
     except UnitError as error:
         valid = stages.usable(pieces[0], replicates)
-        fit, effects = failed_fit(error.status, valid, replicates, estimator), []
+        fit = failed_fit(error.status, valid, replicates, estimator)
+        effects = []
     return fit.only_unit(), effects
 
 
@@ -115,8 +117,10 @@ def fit_block(
     computed.
     """
     table = np.broadcast_to(table, data.shape[:-1] + table.shape[-1:])
-    layout, is_there = estimator.layout, ~np.isnan(data[..., 0])
-    has_some, n = is_there.any(axis=-1), data.shape[-2]
+    layout = estimator.layout
+    is_there = ~np.isnan(data[..., 0])
+    has_some = is_there.any(axis=-1)
+    n = data.shape[-2]
     if estimator.correlation not in ("known", "unstructured", "factor"):
         n = max(np.flatnonzero(is_there.reshape(-1, n).any(axis=0)).max(initial=0) + 1, 2)
     if has_some.all() and n == data.shape[-2]:
@@ -137,7 +141,8 @@ def _fit_units(
     data: Array, table: Array, estimator: Estimator, method: FitMethod, transformed: bool
 ) -> dict[str, Array]:
     """Fit units that have data, in batches of bounded size, and collect their variables."""
-    batch, layout = data.shape[:-2], estimator.layout
+    batch = data.shape[:-2]
+    layout = estimator.layout
     count = math.prod(batch)
     names = layout.names(estimator.predict)
     fields = {name: np.empty((count, *layout.shape(name)), layout.dtype_of(name)) for name in names}
@@ -182,7 +187,8 @@ def _fit_into(
                 _fit_into(fields, units[part], y[part], some, estimator, method)
             return
         valid = stages.usable(Piece(y, 0), replicates)
-        fit, effects = failed_fit(error.status, valid, replicates, estimator), []
+        fit = failed_fit(error.status, valid, replicates, estimator)
+        effects = []
     for name, values in fit.fields.items():
         fields[name][units] = values
     if estimator.predict and np.ptp(units) < len(units):

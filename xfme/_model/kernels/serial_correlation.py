@@ -54,7 +54,8 @@ def factorize(diagonal: Array, off: Array) -> tuple[Array, Array]:
 
     Returns the diagonal of D and the subdiagonal of L.
     """
-    pivots, lower = _writable(diagonal), _writable(off)
+    pivots = _writable(diagonal)
+    lower = _writable(off)
     if len(lower) != len(pivots) - 1:
         raise ValueError(f"A diagonal of {len(pivots)} cannot have {len(lower)} beside it.")
     _routine("dpttrf")(len(pivots), pivots, lower)
@@ -66,7 +67,8 @@ def substitute(pivots: Array, lower: Array, z: Array) -> Array:
 
     z holds one right-hand side after another.
     """
-    n, solved = len(pivots), _writable(z)
+    n = len(pivots)
+    solved = _writable(z)
     if len(lower) != n - 1 or solved.size % n:
         raise ValueError(f"A system of size {n} cannot have the shapes {lower.shape}, {z.shape}.")
     _routine("dpttrs")(n, solved.size // n, _writable(pivots), _writable(lower), solved, n)
@@ -159,7 +161,8 @@ class Shares:
 
     def solve(self, columns: Columns, random: Array, /) -> tuple[Array, Array]:
         """Return V^-1 times each row's design and data, and log det V."""
-        unit, used = columns.unit, columns.used
+        unit = columns.unit
+        used = columns.used
         b = random * self.independent_share[unit] + columns.noise
         a, c = (random * share[unit] / b for share in (self.serial_share, self.group_share))
         stacked = columns.stacked / b[:, None]
@@ -168,7 +171,8 @@ class Shares:
         elif not c.any():
             stacked, log_det = self._solve_serial(stacked, used, unit, a)
         else:
-            count, log_det = self.group.max() + 1, np.empty(len(unit))
+            count = self.group.max() + 1
+            log_det = np.empty(len(unit))
             crossed = self._solve_few_groups if count <= _MOST_DENSE_GROUPS else self._solve_many
             step = max(1, _WORKING_VALUES // (used.shape[1] * min(count, _MOST_DENSE_GROUPS)))
             for rows in (slice(start, start + step) for start in range(0, len(unit), step)):
@@ -215,13 +219,16 @@ class Shares:
         Each group's unknown is eliminated just after its last member, so the factors fill in
         by the number of groups that are open at once, not by the number of replicates.
         """
-        sparse, (n_rows, n), label = scipy.sparse, used.shape, self.group[unit]
+        sparse = scipy.sparse
+        (n_rows, n) = used.shape
+        label = self.group[unit]
         each = np.arange(n_rows)[:, None]
         last = np.zeros((n_rows, label.max() + 1))
         np.maximum.at(last, (each, label), np.arange(n) * used)
         keys = np.hstack([np.broadcast_to(np.arange(n), used.shape), last + 1.5])
         place = keys.argsort(axis=1, kind="stable").argsort(axis=1) + each * keys.shape[1]
-        of_replicates, of_groups = place[:, :n], np.take_along_axis(place[:, n:], label, axis=1)
+        of_replicates = place[:, :n]
+        of_groups = np.take_along_axis(place[:, n:], label, axis=1)
         entries = (np.sqrt([a, c])[..., None] * used).ravel()
         cells = np.tile(np.arange(used.size), 2), np.append(of_replicates, of_groups)
         spread = sparse.csr_array((entries, cells), (used.size, place.size))
@@ -274,14 +281,17 @@ class DriftSpectrum(NamedTuple):
         power = np.zeros((len(columns.y), _N_BANDS))
         count, cosine = np.zeros((2, len(sizes), _N_BANDS))
         for n in np.unique(sizes).tolist():
-            rows, units = columns.n == n, sizes == n
+            rows = columns.n == n
+            units = sizes == n
             edges = np.unique(np.geomspace(1, n, _N_BANDS + 1).round().astype(int))
-            widths, used = np.diff(edges), slice(len(edges) - 1)
+            widths = np.diff(edges)
+            used = slice(len(edges) - 1)
             values = columns.y[rows][columns.valid[columns.unit[rows]]].reshape(-1, n)
             squares = scipy.fft.dct(values, norm="ortho") ** 2
             power[rows, used] = np.add.reduceat(squares, edges[:-1], axis=1) / widths
             cosines = np.add.reduceat(np.cos(np.pi * np.arange(n) / n), edges[:-1])
-            count[units, used], cosine[units, used] = widths, cosines / widths
+            count[units, used] = widths
+            cosine[units, used] = cosines / widths
         return cls(columns, power, count, cosine, span / (sizes - 1))
 
     def take(self, units: Array) -> "DriftSpectrum":
@@ -295,7 +305,8 @@ class DriftSpectrum(NamedTuple):
 
         Returns the statistic, and the share and the memory as starting values.
         """
-        columns, count = self.columns, self.n_cosines
+        columns = self.columns
+        count = self.n_cosines
         memories = np.linspace(0.3, 0.8 * longest_memory, _N_MEMORIES)
         fraction = count / count.sum(axis=1, keepdims=True)
         shapes = self._shape(memories)
@@ -304,18 +315,23 @@ class DriftSpectrum(NamedTuple):
         match = np.vecdot(shapes, count * columns.total(weight[:, None] * (self.power / mean - 1)))
         norm = columns.total(weight**2) * np.vecdot(shapes**2, count) + 1e-300
         best = np.argmax(match / np.sqrt(norm), axis=0), np.arange(len(count))
-        score, share = match[best] / np.sqrt(2 * norm[best]), match[best] / norm[best]
+        score = match[best] / np.sqrt(2 * norm[best])
+        share = match[best] / norm[best]
         return score, np.clip(share, 0.02, 0.95), memories[best]
 
     def refine(
         self, theta: Array, random: Array, bounds: tuple[Array, Array]
     ) -> tuple[Array, Array]:
         """Improve each unit's share and memory, and the variances, by Fisher scoring."""
-        columns, unit = self.columns, self.columns.unit
-        log_ratio, count = np.log1p(random / columns.noise), self.n_cosines[unit]
+        columns = self.columns
+        unit = self.columns.unit
+        log_ratio = np.log1p(random / columns.noise)
+        count = self.n_cosines[unit]
         power = self.power / columns.noise[:, None]
         for _ in range(_N_STEPS):
-            share, memory, ratio = theta[:, :1], theta[:, 1], np.expm1(log_ratio)[:, None]
+            share = theta[:, :1]
+            memory = theta[:, 1]
+            ratio = np.expm1(log_ratio)[:, None]
             shape, shifted = self._shape(np.array([memory, memory + 1e-6]))
             parts = [1 + share * (shape - 1), shape - 1, share * (shifted - shape) / 1e-6]
             jacobian = np.array(parts)[:, unit]
@@ -326,7 +342,8 @@ class DriftSpectrum(NamedTuple):
             gradient = np.vecdot(weighted, 1 - power * inverse).T
             information = np.vecdot(weighted[:, None], jacobian).transpose(2, 0, 1)
             step = newton_step(columns, theta, log_ratio, bounds, gradient, information)
-            theta, log_ratio = np.clip(theta + step.theta, *bounds), log_ratio + step.log_ratio
+            theta = np.clip(theta + step.theta, *bounds)
+            log_ratio = log_ratio + step.log_ratio
         return theta, columns.noise * np.expm1(log_ratio)
 
     def _shape(self, memory: Array) -> Array:
@@ -389,7 +406,8 @@ def _try_serial(
     A quick score test picks the units that get the exact REML fit. The units must all have groups,
     or all have none.
     """
-    part, random = columns.take(units), best.random[columns.rows_of(units)]
+    part = columns.take(units)
+    random = best.random[columns.rows_of(units)]
     position = best.structure.position[units]
     first = np.min(position, axis=1, where=part.valid, initial=position.max())
     span = np.max(position, axis=1, where=part.valid, initial=0) - first
@@ -400,7 +418,9 @@ def _try_serial(
     score, share, memory = spectrum.screen(weight, longest)
     if not len(passed := np.flatnonzero(forced | (score >= _LEAST_SCORE))):
         return best
-    units, random, spectrum = units[passed], random[part.rows_of(passed)], spectrum.take(passed)
+    units = units[passed]
+    random = random[part.rows_of(passed)]
+    spectrum = spectrum.take(passed)
     plain = best.structure.take(units)
     grouped = bool(plain.group.any())
 
@@ -409,7 +429,8 @@ def _try_serial(
         serial = theta[:, 0] * (1 - shared), -np.expm1(-theta[:, 1])
         return Shares(plain.position[some], plain.group[some], *serial, shared)
 
-    used, most = slice(2 + grouped), np.full(len(units), _MOST_SHARE)
+    used = slice(2 + grouped)
+    most = np.full(len(units), _MOST_SHARE)
     theta = np.column_stack([share[passed], memory[passed], plain.group_share / 2])[:, used]
     lower = np.tile([0, _SHORTEST_MEMORY, 0], (len(units), 1))[:, used]
     upper = np.column_stack([most, longest[passed], most])[:, used]
@@ -431,5 +452,6 @@ def _accept(
         shares[name][units[wins]] = getattr(found, name)[wins]
     rows = columns.rows_of(units)
     taken = wins[np.searchsorted(units, columns.unit[rows])]
-    best.random[rows[taken]], best.converged[units[wins]] = fit.random[taken], fit.converged[wins]
+    best.random[rows[taken]] = fit.random[taken]
+    best.converged[units[wins]] = fit.converged[wins]
     return best._replace(structure=replace(best.structure, **shares))

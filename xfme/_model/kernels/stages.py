@@ -209,7 +209,9 @@ def summarize(piece: Piece, sample: Sample) -> Moments:
 
 def choose(parts: list[Moments], sample: Sample, estimator: Estimator) -> Selection:
     """Find each coefficient's noise variance, and select those that vary by more than that."""
-    whole, design, representation = Moments.join(parts), sample.design, estimator.representation
+    whole = Moments.join(parts)
+    design = sample.design
+    representation = estimator.representation
     mean = whole.estimate[:, 0] / np.sqrt(design.n)[:, None]
     noise = representation.noise_variance(mean, whole.squares / design.df[:, None], design.df)
     coarse = N_COARSE * len(representation.grid)
@@ -223,7 +225,8 @@ def leading_residuals(piece: Piece, sample: Sample, selection: Selection) -> Arr
 
     A block has one piece or one unit, so the pieces' places follow each other.
     """
-    leading, design = selection.leading, sample.design
+    leading = selection.leading
+    design = sample.design
     inside = ((leading >= piece.start) & (leading < piece.span.stop)).any(axis=0)
     leading = leading[:, inside]
     y = take_leading(piece.by_unit, np.maximum(leading - piece.start, -1))
@@ -234,9 +237,12 @@ def leading_residuals(piece: Piece, sample: Sample, selection: Selection) -> Arr
 
 def estimate(piece: Piece, model: Model, estimator: Estimator) -> tuple[list[GlsBatch], Effects]:
     """Predict this piece's random effects, and refit its correlated coefficients by GLS."""
-    design, selection, y = model.sample.design, model.selection, piece.by_unit
+    design = model.sample.design
+    selection = model.selection
+    y = piece.by_unit
     index = piece.start + np.flatnonzero(model.random[:, piece.span].any(axis=0))
-    random, noise = model.random[:, index], selection.noise[:, index]
+    random = model.random[:, index]
+    noise = selection.noise[:, index]
     means = selection.moments.estimate[..., index]
     effects = np.empty((*y.shape[:2], 0), y.dtype)
     if estimator.predict:
@@ -245,9 +251,11 @@ def estimate(piece: Piece, model: Model, estimator: Estimator) -> tuple[list[Gls
         effects *= (random / (random + noise)).astype(y.dtype)[:, None]
         effects[~design.valid] = 0
     units, places = np.nonzero(model.correlated[:, index])
-    step, batches = max(1, _WORKING_VALUES // design.x[0].size), []
+    step = max(1, _WORKING_VALUES // design.x[0].size)
+    batches = []
     for start in range(0, len(units), step):
-        unit, place = units[start : start + step], places[start : start + step]
+        unit = units[start : start + step]
+        place = places[start : start + step]
         rows = y[unit, :, index[place] - piece.start]
         rows = rows - np.einsum("ri,rin->rn", means[unit, :, place], design.x[unit])
         rows[~design.valid[unit]] = 0
@@ -261,9 +269,11 @@ def estimate(piece: Piece, model: Model, estimator: Estimator) -> tuple[list[Gls
 
 def _refit(columns: Columns, coefficient: Array, model: Model) -> tuple[GlsBatch, Array]:
     """Fit correlated coefficients by GLS, and predict their random effects (BLUP)."""
-    unit, sample = columns.unit, model.sample
+    unit = columns.unit
+    sample = model.sample
     random = model.random[unit, coefficient]
-    fit, ratio = gls(model.structure, columns, random), np.ones(len(unit))
+    fit = gls(model.structure, columns, random)
+    ratio = np.ones(len(unit))
     by_runs = [len(term) * runs.used.all() for term, runs in sample.runs.items()]
     if by_runs and sum(by_runs) < sample.design.x.shape[1]:
         # tr P is the derivative of the log-determinants by the noise.
@@ -293,7 +303,9 @@ def learn(parts: list[Array], sample: Sample, selection: Selection, estimator: E
 
     The correlation is fitted to the informative coefficients, the strongest of the varying ones.
     """
-    leading, design, noise = np.concatenate(parts, axis=1), sample.design, selection.noise
+    leading = np.concatenate(parts, axis=1)
+    design = sample.design
+    noise = selection.noise
     is_free = estimator.correlation in _FREE_FORM
     room = min(N_LEADING if is_free else _N_INFORMATIVE, held_rows(estimator.n_replicates))
     informative = selection.varying & (selection.rank < room)
@@ -338,15 +350,18 @@ def _fit_free_form(
 ) -> _Learnt:
     """Fit a known, factor or unstructured correlation and its variances, one unit at a time."""
     kind = np.full(len(design.n), _FREE_FORM[estimator.correlation])
-    random, converged = random.copy(), np.ones(len(kind), bool)
+    random = random.copy()
+    converged = np.ones(len(kind), bool)
     matrices: list[Factors | Dense] = []
     for unit, valid in enumerate(design.valid):
-        of_unit, rows = columns.alone(unit), columns.unit == unit
+        of_unit = columns.alone(unit)
+        rows = columns.unit == unit
         matrix: Factors | Dense
         if kind[unit] == Kind.KNOWN:
             matrix = known_matrix(estimator, valid)
         elif not rows.any():
-            kind[unit], matrix = Kind.INDEPENDENT, Factors(np.zeros((0, valid.sum())))
+            kind[unit] = Kind.INDEPENDENT
+            matrix = Factors(np.zeros((0, valid.sum())))
         elif kind[unit] == Kind.FACTOR:
             matrix, random[rows], _, converged[unit] = fit_factors(
                 of_unit, random[rows], estimator.rank
@@ -356,6 +371,7 @@ def _fit_free_form(
             matrix = nearest_correlation(raw).structure
         if isinstance(matrix, Dense) and rows.any():
             fit = fit_variances(matrix, of_unit, random[rows])
-            random[rows], converged[unit] = fit.random, fit.converged[0]
+            random[rows] = fit.random
+            converged[unit] = fit.converged[0]
         matrices.append(matrix)
     return _Learnt(kind, EachUnit(matrices, design.valid), random, converged)

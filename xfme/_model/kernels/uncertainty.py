@@ -74,7 +74,8 @@ def run_scatter(
     For contrasts C of the estimate w'y, the factor is w'Vw / tr(C V C'), if that exceeds 1. It
     matters where neighbouring runs drift together, and for the contrasts within runs.
     """
-    units, (between, within) = np.arange(len(random)), contrasts
+    units = np.arange(len(random))
+    (between, within) = contrasts
     structure = replace(structure, group_share=0 * structure.group_share)
     each = (runs.weights, runs.between, runs.within)
     multiplied = [structure.multiply(rows.swapaxes(0, 1), units).swapaxes(0, 1) for rows in each]
@@ -141,7 +142,9 @@ def welch(residual: Array, design: Design) -> tuple[Array, Array]:
     above 1, so that equal variances cost little. From residuals (unit, place, replicate), returns
     a factor on the variance and a floor on 1 / df, each as (unit, parameter, place).
     """
-    leverage, weights, squares = design.leverage, design.weights**2, residual**2
+    leverage = design.leverage
+    weights = design.weights**2
+    squares = residual**2
     least = np.min(leverage, axis=1, where=design.valid, initial=1)
     unbalanced = (leverage.max(axis=1) >= BALANCE * least)[:, None, None]
     total = weights.sum(axis=2, keepdims=True) + 1e-300

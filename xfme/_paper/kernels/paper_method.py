@@ -86,7 +86,8 @@ def covariances(
 
 def weighted_mean(y: Array, noise: Array, random: Array, structure: Dense) -> Array:
     """Return the generalized least-squares mean of each coefficient over the replicates."""
-    mean, varies = y.mean(axis=1), random > 0
+    mean = y.mean(axis=1)
+    varies = random > 0
     if varies.any():
         constant = np.full((1, y.shape[1]), y.shape[1] ** -0.5)
         columns = Columns.of_one_unit(y[varies] - mean[varies, None], constant, noise[varies])
@@ -100,11 +101,13 @@ def iterate(
 ) -> PaperFit:
     """Estimate the covariances and the mean in turn, starting from least squares (section 3.3)."""
     mean = y.mean(axis=1) * keep
-    shift, converged = None, True
+    shift = None
+    converged = True
     for _ in range(options.rounds):
         residual = y - mean[:, None]
         if known:
-            random, structure = variance_components(residual, noise)[0], known
+            random = variance_components(residual, noise)[0]
+            structure = known
         else:
             random, (structure, shift, converged) = covariances(
                 residual, noise, options.delta, shift
@@ -143,9 +146,11 @@ class PaperMethod:
         self, pieces: Sequence[Piece], replicates: Replicates, estimator: Estimator
     ) -> tuple[BlockFit, list[Effects]]:
         """Fit a block of units, and return the fit and the random effects as `run_stages` does."""
-        (piece,), basis = pieces, estimator.basis
+        (piece,) = pieces
+        basis = estimator.basis
         sample, selection = run_least_squares(pieces, replicates, estimator)
-        valid, y = sample.design.valid, piece.by_unit
+        valid = sample.design.valid
+        y = piece.by_unit
         offset = self.options.offset * np.sqrt(basis.n) * (basis.scale < 0)
         fit_one = self._smooth if self.baseline else self._iterate
         fits = [
@@ -182,7 +187,8 @@ class PaperMethod:
         z = y.mean(axis=1) / np.sqrt(noise / y.shape[1])
         keep = nonzero_means(z, estimator.basis.scale, estimator.q, self.options)
         fit = iterate(y, noise, keep, self.options, known)
-        effects, index = np.zeros(y.shape), np.flatnonzero(fit.random)
+        effects = np.zeros(y.shape)
+        index = np.flatnonzero(fit.random)
         residual = y[index] - fit.mean[index, None]
         effects[index] = random_effects(residual, noise[index], fit.random[index], fit.structure)
         return _UnitFit(*fit, effects)
@@ -260,7 +266,8 @@ class Split(NamedTuple):
         tau depends on the unknown mean. Its weights are replaced by their largest, which bounds it
         by a function of r alone.
         """
-        z, weight = scipy.special.ndtri(level), self.weights.max()
+        z = scipy.special.ndtri(level)
+        weight = self.weights.max()
         half = z**2 * weight / 2
         spread = np.sqrt(max(self.base + weight * (self.measured + half / 2), 0))
         return float(np.sqrt(max(self.measured + half + z * spread, 0)))
@@ -272,7 +279,8 @@ def split(y: Array, model: Sampling, rng: np.random.Generator) -> Split:
     The measure is the risk estimate of section 5, with generalized least squares weights w. The
     fixed part of its variance is taken as 8 |diag(w) V|^2, which is an upper bound.
     """
-    extra, weights = model.draw(rng), model.gls_weights
+    extra = model.draw(rng)
+    weights = model.gls_weights
     center = model.center(y - extra, inflation=2)
     measured = np.sum(weights * (y + extra - center[:, None]) ** 2)
     measured -= 2 * np.sum(model.random + model.noise)
@@ -293,7 +301,8 @@ def bootstrap_region(
     The estimate sees the data only through their plain and weighted means, so those are drawn.
     The weighted mean is efficient, and hence independent of its difference from the plain one.
     """
-    n, center = model.n_replicates, model.center(y)
+    n = model.n_replicates
+    center = model.center(y)
     efficient = model.mean_variance(model.gls_weights)
     of_plain = model.mean_variance(np.full(y.shape, 1 / n))
     weighted = center + model.draw_noise(rng, n_draws) * np.sqrt(efficient / model.noise)

@@ -31,7 +31,8 @@ def coherency(series: Array, pairs: Array, periodogram: Periodogram) -> Array:
     `scipy.signal.csd`. Each channel is transformed once.
     """
     *batch, _, n_replicates, _ = series.shape
-    n_bins, dtype = periodogram.stop - periodogram.start, working_dtype(series.dtype)
+    n_bins = periodogram.stop - periodogram.start
+    dtype = working_dtype(series.dtype)
     out = np.empty((*batch, len(pairs), n_replicates, 2, n_bins), dtype)
     step = max(1, _CACHED_VALUES // (n_bins * periodogram.n_tapers))
     table = _bias_factors(periodogram.n_tapers).astype(dtype)
@@ -44,7 +45,8 @@ def coherency(series: Array, pairs: Array, periodogram: Periodogram) -> Array:
                 for target, (first, second) in zip(out[unit], pairs, strict=True):
                     r = np.sum(conjugates[first] * amplitudes[second], axis=0)
                     r *= _interpolate(table, np.abs(r))
-                    target[rows, 0], target[rows, 1] = r.real, r.imag
+                    target[rows, 0] = r.real
+                    target[rows, 1] = r.imag
     return out.reshape(*out.shape[:-2], -1)
 
 
@@ -72,7 +74,8 @@ def relative_variances(squared: Array, n_tapers: int) -> Array:
 
     They are about (1 - c)² / (1 - 2 c / n) and (1 - c) / (1 - c / n), where n = 2 K - 1.
     """
-    c, n = squared, 2 * n_tapers - 1
+    c = squared
+    n = 2 * n_tapers - 1
     return np.array([(1 - c) ** 2 / (1 - 2 * c / n), (1 - c) / (1 - c / n)])
 
 

@@ -95,7 +95,8 @@ def get_tapers(taper: Taper, n_tapers: int, n_samples: int) -> Array:
             (half_width,) = parameters or [half_bandwidth(taper, n_tapers)]
             tapers = scipy.signal.windows.dpss(n_samples, half_width, n_tapers)
         elif name == "sine" and not parameters:
-            orders, steps = np.arange(1, n_tapers + 1), np.arange(1, n_samples + 1)
+            orders = np.arange(1, n_tapers + 1)
+            steps = np.arange(1, n_samples + 1)
             tapers = np.sin(np.pi * np.outer(orders, steps) / (n_samples + 1))
         elif taper == "hann":  # the default is spared the second that scipy.signal takes to load
             tapers = np.sin(np.pi * np.arange(n_samples)[None] / n_samples) ** 2
@@ -193,7 +194,8 @@ class Periodogram:
         Returns the result, the scale, and whether each series varies.
         """
         series = series.astype(dtype, copy=False)
-        high, low = series.max(axis=1, keepdims=True), series.min(axis=1, keepdims=True)
+        high = series.max(axis=1, keepdims=True)
+        low = series.min(axis=1, keepdims=True)
         # Taking the midrange off first keeps a large offset out of the mean's rounding error.
         center = high / 2 + low / 2 if self.detrend else np.zeros_like(high)
         size = np.maximum(high - center, center - low)
@@ -263,13 +265,12 @@ class Spectrogram:
 
     def __call__(self, series: Array, log: bool = True) -> Array:
         """Replace the last axis by the windows' spectra, one after another."""
-        flat, length = series.reshape(-1, self.n_samples), self.periodogram.n_samples
+        flat = series.reshape(-1, self.n_samples)
+        length = self.periodogram.n_samples
         windows = np.lib.stride_tricks.sliding_window_view(flat, length, axis=1)[:, :: self.step]
         out = np.empty((len(flat), *self.shape), working_dtype(series.dtype))
-        n_rows, n_windows = (
-            max(1, _COPIED_SAMPLES // windows[0].size),
-            _COPIED_SAMPLES // length + 1,
-        )
+        n_rows = max(1, _COPIED_SAMPLES // windows[0].size)
+        n_windows = _COPIED_SAMPLES // length + 1
         for row in range(0, len(flat), n_rows):
             for first in range(0, self.shape[0], n_windows):
                 some = slice(row, row + n_rows), slice(first, first + n_windows)

@@ -26,7 +26,9 @@ _OWN_SCALES = 3  # so many fine scales get a noise estimate of their own...
 _OWN_SCALE_SIZE = 64  # ...if they have this many coefficients
 
 
-_MOST_AMPLITUDES, _MOST_VALUES = 1024, 2**22  # beyond these, the ends are left uncorrected
+# Beyond these, the ends are left uncorrected.
+_MOST_AMPLITUDES = 1024
+_MOST_VALUES = 2**22
 _LOG_RATES = np.linspace(-25, 40, 651)
 _TERMS = np.arange(1, 101)
 
@@ -126,7 +128,8 @@ def canonical_correlations(tapers: Array, shift: int = 0, stride: int = 1) -> Ar
     """
     n_tapers, n_samples = tapers.shape
     lags = slice(0, min(n_samples // 2, 32 + 4 * n_tapers), stride)
-    later, earlier = tapers[:, shift:], tapers[:, : n_samples - shift]
+    later = tapers[:, shift:]
+    earlier = tapers[:, : n_samples - shift]
     overlaps = np.stack([scipy.fft.rfft(one * earlier, n_samples)[:, lags] for one in later])
     values = np.linalg.svd(overlaps.transpose(2, 0, 1), compute_uv=False)
     values[0] *= shift > 0
@@ -142,7 +145,8 @@ def coefficient_noise(noise: Noise, basis: GridBasis) -> tuple[Array, Array]:
     axes = zip(basis.axes, noise.n_lags, strict=True)
     variance = noise.variances([lag_products(axis.matrix, count) for axis, count in axes])
     fourth_powers = outer([axis.matrix.power(4).sum(axis=1) for axis in basis.axes])
-    variance, fourth_powers = variance[basis.order], fourth_powers[basis.order]
+    variance = variance[basis.order]
+    fourth_powers = fourth_powers[basis.order]
     kurtosis = noise.fourth_cumulant * fourth_powers / variance**2
     return variance, np.minimum(kurtosis, _MOST_KURTOSIS)
 
@@ -152,7 +156,8 @@ def lag_products(rows: Sparse, n_lags: int) -> Array:
 
     Times the autocovariance, these give the variance of w'y.
     """
-    columns, n = scipy.sparse.csc_array(rows), rows.shape[1]
+    columns = scipy.sparse.csc_array(rows)
+    n = rows.shape[1]
     sums = np.zeros((rows.shape[0], n_lags))
     for lag in range(min(n_lags, n)):
         sums[:, lag] = columns[:, lag:].multiply(columns[:, : n - lag]).sum(axis=1) * (
@@ -193,7 +198,8 @@ def edge_variance(
     Each log has its exact variance. For two logs, 1 less their correlation is that of the interior,
     times the factor by which the ends would change it if their canonical correlations were equal.
     """
-    n, n_tapers = periodogram.n_samples, periodogram.n_tapers
+    n = periodogram.n_samples
+    n_tapers = periodogram.n_tapers
     bins = np.arange(periodogram.start, periodogram.stop)
     places = np.flatnonzero(np.minimum(bins, n / 2 - bins) <= 2 * n_tapers + 4)
     size = 2 * n_tapers * len(places)
@@ -204,12 +210,11 @@ def edge_variance(
     )
     real = periodogram.detrended(np.concatenate([waves.real, waves.imag], axis=1))
     spread = np.sqrt(_log_variance(np.linalg.eigvalsh(real @ real.swapaxes(1, 2))))
-    distance, stationary = (
-        np.abs(np.subtract.outer(places, places)),
-        np.atleast_2d(noise.autocovariance),
-    )
+    distance = np.abs(np.subtract.outer(places, places))
+    stationary = np.atleast_2d(noise.autocovariance)
     stationary = np.pad(stationary, [(0, 0), (0, len(bins))])[:, distance]
-    functions, added = basis.axes[-1].matrix[:, places].toarray(), []
+    functions = basis.axes[-1].matrix[:, places].toarray()
+    added = []
     for lag, interior in enumerate(stationary):
         shift = lag * (step or 0)
         near, far = (1 - _log_correlation(rows, shift, n_tapers) for rows in (real, waves))
@@ -230,7 +235,8 @@ def _log_variance(weights: Array) -> Array:
     """
     rates = np.exp(_LOG_RATES)[:, None, None]
     survival = np.exp(-np.log1p(2 * rates * np.maximum(weights, 0)).sum(axis=-1) / 2)
-    mass, logs = -np.diff(survival, axis=0), (_LOG_RATES[1:] + _LOG_RATES[:-1]) / 2
+    mass = -np.diff(survival, axis=0)
+    logs = (_LOG_RATES[1:] + _LOG_RATES[:-1]) / 2
     return logs**2 @ mass - (logs @ mass) ** 2 - np.pi**2 / 6
 
 

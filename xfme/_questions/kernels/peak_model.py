@@ -59,7 +59,8 @@ class PeakModel:
         together far better than how two that overlap share it. An absent peak gets NaN for its
         centre and width.
         """
-        values, first = parameters.copy(), self.n_aperiodic
+        values = parameters.copy()
+        first = self.n_aperiodic
         centre, height, log_width = (parameters[:, first + k :: 3, None] for k in range(3))
         distance = (centre.swapaxes(1, 2) - centre) / np.exp(log_width)
         values[:, first + 1 :: 3] = np.sum(height * np.exp(-(distance**2) / 2), axis=1)
@@ -95,15 +96,18 @@ class PeakModel:
 
         The results are (curve, frequency) and (curve, parameter, frequency).
         """
-        (grid, smoothing), first = self._smoothing, self.n_aperiodic
+        (grid, smoothing) = self._smoothing
+        first = self.n_aperiodic
         offset, exponent = parameters[:, :2].T[..., None]
         slopes = np.ones((*parameters.shape, len(grid)))
-        decline, slopes[:, 1] = exponent * np.log(grid), -np.log(grid)
+        decline = exponent * np.log(grid)
+        slopes[:, 1] = -np.log(grid)
         if self.has_knee:
             knee = parameters[:, 2:3]
             decline = np.logaddexp(decline, exponent * knee)
             flat = np.exp(exponent * knee - decline)
-            slopes[:, 1], slopes[:, 2] = (flat - 1) * np.log(grid) - flat * knee, -flat * exponent
+            slopes[:, 1] = (flat - 1) * np.log(grid) - flat * knee
+            slopes[:, 2] = -flat * exponent
         centre, height, log_width = (parameters[:, first + k :: 3, None] for k in range(3))
         distance = (grid - centre) / np.exp(log_width)
         slopes[:, first + 1 :: 3] = bumps = np.exp(-(distance**2) / 2)
@@ -119,7 +123,8 @@ class PeakModel:
     @cached_property
     def _smoothing(self) -> tuple[Array, Array]:
         """A fine grid of frequencies, and the matrix that smooths power on it into the bins."""
-        step, reach = self.bin_width / _FINE, len(self.window) - 1
+        step = self.bin_width / _FINE
+        reach = len(self.window) - 1
         places = np.rint((self.frequency - self.frequency.min()) / step).astype(int)
         fine = np.arange(-reach, places.max() + reach + 1)
         matrix = np.append(self.window, 0)[np.minimum(abs(fine[:, None] - places), reach + 1)]
@@ -153,7 +158,8 @@ class PeakModel:
         The low end is padded with its own value, so that a steep start is no jump. The flat high
         end is mirrored, so that a line there is one.
         """
-        order, reach = np.argsort(self.frequency), len(self.frequency) // 4
+        order = np.argsort(self.frequency)
+        reach = len(self.frequency) // 4
         padded = np.pad(curves[:, order], ((0, 0), (0, reach)), "reflect")
         median = scipy.ndimage.median_filter(padded, (1, 2 * reach + 1), mode="nearest")
         return np.asarray(abs(curves - median[:, np.argsort(order)]))
@@ -174,27 +180,32 @@ class PeakModel:
         Least absolute deviations find the outlying bins. Each peak in turn then tries a grid of
         centres and widths.
         """
-        parameters, first = np.tile(self._prior[0], (len(curves), 1)), self.n_aperiodic
+        parameters = np.tile(self._prior[0], (len(curves), 1))
+        first = self.n_aperiodic
         linear = [0, 1, *range(first + 1, parameters.shape[1], 3)]
         model, slopes = self.curves(parameters[:1])
-        design, target = np.repeat(slopes[:, linear], len(curves), axis=0), curves - model
+        design = np.repeat(slopes[:, linear], len(curves), axis=0)
+        target = curves - model
         weights = np.ones(curves.shape)
         for _ in range(8):
             residuals = _least_squares(design, target, weights)[1]
             weights = 1 / np.maximum(abs(residuals), _LEAST_SD)
         weights = self._weights(residuals, jumps)
         for peak, (low, high) in enumerate(self.bands):
-            centres, widths = np.linspace(low, high, 13)[1:-1], (high - low) / 6 * _START_WIDTHS
+            centres = np.linspace(low, high, 13)[1:-1]
+            widths = (high - low) / 6 * _START_WIDTHS
             centre, width = (part.ravel() for part in np.meshgrid(centres, widths))
             bumps = np.exp(-(((self._smoothing[0] - centre[:, None]) / width[:, None]) ** 2) / 2)
-            bumps, others = bumps @ self._smoothing[1], np.delete(design, 2 + peak, axis=1)
+            bumps = bumps @ self._smoothing[1]
+            others = np.delete(design, 2 + peak, axis=1)
             residuals = _least_squares(others, target, weights)[1]
             weighted = others * weights[:, None]
             shared = weighted @ bumps.T
             explained = np.sum(shared * _solve(weighted @ others.swapaxes(1, 2), shared), axis=1)
             sizes = np.sqrt(np.maximum(weights @ bumps.T**2 - explained, 1e-12))
             best = np.argmax((residuals * weights) @ bumps.T / sizes, axis=1)
-            parameters[:, first + 3 * peak], design[:, 2 + peak] = centre[best], bumps[best]
+            parameters[:, first + 3 * peak] = centre[best]
+            design[:, 2 + peak] = bumps[best]
             parameters[:, first + 3 * peak + 2] = np.log(width[best])
         parameters[:, linear] += _least_squares(design, target, weights)[0]
         return parameters.clip(*self._prior[2:]), weights
@@ -204,10 +215,13 @@ class PeakModel:
     ) -> tuple[Array, Array]:
         """Improve the free parameters by Levenberg-Marquardt steps, with priors and bounds."""
         usual, precision, lower, upper = self._prior
-        lower, first = np.tile(lower, (len(curves), 1)), self.n_aperiodic
+        lower = np.tile(lower, (len(curves), 1))
+        first = self.n_aperiodic
         lower[:, first + 1 :: 3][~is_free[:, first::3]] = -np.inf
-        damping, (model, slopes) = np.full((len(curves), 1), 1e-2), self.curves(parameters)
-        one, redundancy = np.eye(len(usual)), 2 * self.autocorrelation.sum() - 1
+        damping = np.full((len(curves), 1), 1e-2)
+        (model, slopes) = self.curves(parameters)
+        one = np.eye(len(usual))
+        redundancy = 2 * self.autocorrelation.sum() - 1
         for number in range(_ROUNDS):
             if 2 <= number < _ROUNDS - 4:
                 weights = self._weights(curves - model, jumps)
@@ -235,7 +249,8 @@ class PeakModel:
 
         The t-test allows for correlated bins, and for the search within the band.
         """
-        (model, slopes), first = self.curves(parameters), self.n_aperiodic
+        (model, slopes) = self.curves(parameters)
+        first = self.n_aperiodic
         design = slopes[:, [*range(first), *range(first + 1, parameters.shape[1], 3)]]
         weighted = design * weights[:, None]
         solution = _solve(weighted @ design.swapaxes(1, 2), weighted)

@@ -165,7 +165,8 @@ class Layout(NamedTuple):
 
 def record_outcome(fields: dict[str, Array], valid: Array, status: Status | Array) -> None:
     """Write which replicates were used, their number, and each unit's status."""
-    fields["valid"][...], fields["n_replicates"][...] = valid, valid.sum(axis=-1)
+    fields["valid"][...] = valid
+    fields["n_replicates"][...] = valid.sum(axis=-1)
     fields["status"][...] = status
 
 
@@ -173,7 +174,8 @@ def record_variances(
     fields: dict[str, Array], random: Array, noise: Array, basis: GridBasis
 ) -> None:
     """Write the random and noise variances, and the standard deviation between replicates."""
-    fields["random_variance"][...], fields["noise_variance"][...] = random, noise
+    fields["random_variance"][...] = random
+    fields["noise_variance"][...] = noise
     fields["random_sd"][...] = np.sqrt(basis.squared @ random.T).T.reshape(
         fields["random_sd"].shape
     )

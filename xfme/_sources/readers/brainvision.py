@@ -25,7 +25,8 @@ def check_size(raw: Any) -> None:
     """
     if (header := _header(raw)) is None or not header.is_file():
         return
-    facts, path = dict(_FACT.findall(header.read_text("latin-1"))), Path(raw.filenames[0])
+    facts = dict(_FACT.findall(header.read_text("latin-1")))
+    path = Path(raw.filenames[0])
     if facts.get("BinaryFormat") not in _BYTES or not path.is_file():
         return
     count = path.stat().st_size / _BYTES[facts["BinaryFormat"]] / int(facts["NumberOfChannels"])
@@ -56,7 +57,8 @@ def with_channels(raw: Any, notes: list[Note]) -> list[Note]:
         return notes
     if raw.info["custom_ref_applied"]:  # any channel may now hold a part of the marked one
         return notes
-    fs, numbers = raw.info["sfreq"], dict[tuple[int, ...], set[int]]()
+    fs = raw.info["sfreq"]
+    numbers = dict[tuple[int, ...], set[int]]()
     for position, length, number in _BAD_INTERVAL.findall(markers):
         numbers.setdefault((int(position) - 1, int(length)), set()).add(int(number))
     labels = dict(zip(file_parts(raw)[0].signals + 1, raw.ch_names, strict=True))

@@ -12,7 +12,9 @@ from xfme._errors import XfmeError
 from xfme._private import mne as private
 from xfme._sources.readers.reader import Note
 
-_FIXED_HEADER, _BEFORE_UNITS, _UNIT_WIDTH = 256, 96, 8
+_FIXED_HEADER = 256
+_BEFORE_UNITS = 96
+_UNIT_WIDTH = 8
 _ANNOTATIONS = re.compile(rb"([+-][\d.]+)(?:\x15([\d.]*))?\x14(.*?)\x14\x00", re.DOTALL)
 
 
@@ -108,12 +110,15 @@ def close_gaps(raw: Any, notes: list[Note]) -> list[Note]:
 
 
 def _close_gaps(raw: Any, file: _File, notes: list[Note]) -> list[Note]:
-    fs, part, record = raw.info["sfreq"], file.part, file.header.record_seconds
+    fs = raw.info["sfreq"]
+    part = file.part
+    record = file.header.record_seconds
     clock, written = _read_records(str(part.path), file.header)
     joined = np.arange(len(clock)) * record
     if not len(gaps := joined[1:][np.abs(np.diff(clock) - record) > 0.5 / fs]):
         return notes
-    first, last = part.offset / fs, (part.offset + part.stop - part.first) / fs
+    first = part.offset / fs
+    last = (part.offset + part.stop - part.first) / fs
     shift = first - part.first / fs  # from the file's time to the Raw's
     knots = [np.c_[starts, starts + record].ravel() for starts in (clock, joined)]
 
@@ -121,7 +126,8 @@ def _close_gaps(raw: Any, file: _File, notes: list[Note]) -> list[Note]:
         return round((note.onset + shift) * fs), note.text
 
     # The user may have renamed what MNE has read, so the texts at each sample are matched.
-    present, original = set(map(key, notes)), {key(note, shift) for note in written}
+    present = set(map(key, notes))
+    original = {key(note, shift) for note in written}
     changed = dict(present - original)
     names = {text: changed[sample] for sample, text in original - present if sample in changed}
     written = [note._replace(text=names.get(note.text, note.text)) for note in written]
@@ -138,7 +144,8 @@ def _close_gaps(raw: Any, file: _File, notes: list[Note]) -> list[Note]:
 def _read_records(path: str, header: private.EdfHeader) -> tuple[Array, list[Note]]:
     """When each record begins, and the annotations, in seconds from the first record."""
     offsets = np.cumsum([0, *header.per_record]) * header.sample_bytes
-    clock, notes = [], []
+    clock = []
+    notes = []
     with open(path, "rb") as file:
         for record in range(header.n_records):
             text = b""

@@ -45,7 +45,8 @@ def epoch_notes(epochs: Any) -> list[list[Note]] | None:
 
 
 def _notes(epoch: Any) -> list[Note]:
-    types, latencies = epoch["eventtype"], np.ravel(epoch["eventlatency"])
+    types = epoch["eventtype"]
+    latencies = np.ravel(epoch["eventlatency"])
     types = [types] if np.isscalar(types) else list(types)
     pairs = zip(latencies, types, strict=False)
     return [Note(float(np.squeeze(latency)) / 1000, 0, str(name)) for latency, name in pairs]

@@ -39,7 +39,8 @@ def mne_channels(instance: Any, raw: Any = None) -> tuple[dict[str, xr.Variable]
 
     Until Epochs are loaded they have a `raw`, which knows each channel's own unit and rate.
     """
-    info, types = instance.info, instance.get_channel_types()
+    info = instance.info
+    types = instance.get_channel_types()
     origin = instance if raw is None else raw
     written = {origin.ch_names[number]: unit for number, unit in edf.own_units(origin).items()}
     recorded = dict(zip(origin.ch_names, edf.own_rates(origin), strict=True))
@@ -76,7 +77,8 @@ class RawSamples:
     """The `Samples` of a Raw."""
 
     def __init__(self, raw: Any) -> None:
-        self.raw, self.shape = raw, (len(raw.ch_names), int(raw.n_times))
+        self.raw = raw
+        self.shape = (len(raw.ch_names), int(raw.n_times))
         self.chunks = (self.shape[0], 1)
         paths = [] if raw.preload else [os.fspath(path) for path in raw.filenames if path]
         self.files = FileStamps(paths)
@@ -218,8 +220,10 @@ def from_raw(raw: Any) -> Continuous:
     brainvision.check_size(raw)
     notes = edf.close_gaps(raw, read_notes(raw.annotations, raw.first_time))
     notes = brainvision.with_channels(raw, notes) + brainvision.first_segment(raw)
-    fs, samples = float(raw.info["sfreq"]), RawSamples(raw if raw.preload else raw.copy())
-    (coords, attrs), marks = mne_channels(raw), sort_notes(notes, fs, raw.ch_names)
+    fs = float(raw.info["sfreq"])
+    samples = RawSamples(raw if raw.preload else raw.copy())
+    (coords, attrs) = mne_channels(raw)
+    marks = sort_notes(notes, fs, raw.ch_names)
     unmarked = [n for n in _joins(raw) if all(abs(n - edge) > _SLACK for edge in marks.breaks)]
     breaks = [*marks.breaks, *unmarked]
     return Continuous(samples, fs, coords, attrs, breaks, marks.bad, marks.events, samples.triggers)
@@ -258,7 +262,8 @@ def from_epochs(instance: Any) -> xr.DataArray:
         raw = private.load_source_raw(epochs)
     values = epochs.get_data(copy=True, verbose="error").transpose(1, 0, 2)
     _warn_of_projectors(epochs.info)
-    fs, names = epochs.info["sfreq"], {code: name for name, code in epochs.event_id.items()}
+    fs = epochs.info["sfreq"]
+    names = {code: name for name, code in epochs.event_id.items()}
     events = [names[code] for code in epochs.events[:, 2]]
     if notes := eeglab.epoch_notes(epochs):
         events = [eeglab.event_at_zero(*pair, fs) for pair in zip(events, notes, strict=True)]
@@ -276,7 +281,8 @@ def from_epochs(instance: Any) -> xr.DataArray:
 
 def _blank_marked(values: Array, epochs: Any, onsets: Array, inner: list[list[Note]]) -> None:
     """Blank what MNE's rejection cannot: epochs across a break, and bad spans of some channels."""
-    fs, length = epochs.info["sfreq"], len(epochs.times)
+    fs = epochs.info["sfreq"]
+    length = len(epochs.times)
     marks = sort_notes(read_notes(epochs.annotations, 0), fs, epochs.ch_names)
     starts = np.round((onsets + epochs.tmin) * fs)
     for edge in marks.breaks:
@@ -290,7 +296,8 @@ def _blank_marked(values: Array, epochs: Any, onsets: Array, inner: list[list[No
 
 def _share_samples(values: Array, starts: Array) -> bool:
     """Whether epochs overlap as their events say. Those of an EpochsArray may be made up."""
-    order, length = np.argsort(starts), values.shape[-1]
+    order = np.argsort(starts)
+    length = values.shape[-1]
     lags = np.round(np.diff(starts[order])).astype(int)
     if not len(close := np.flatnonzero(lags < length - 8)):
         return False

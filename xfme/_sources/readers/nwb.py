@@ -103,7 +103,8 @@ def _path(container: Any, session: Any) -> str:
 
 
 def _describe(session: Any, series: Any, holder: Location) -> Continuous:
-    data, electrodes = series.data, _table(series.electrodes.table)
+    data = series.data
+    electrodes = _table(series.electrodes.table)
     electrodes = electrodes.iloc[np.asarray(series.electrodes.data[:])]
     if data.ndim > 2 or (*data.shape, 1)[1] != len(electrodes):
         raise XfmeError(
@@ -153,7 +154,8 @@ class _Samples:
 
     def read(self, channels: Array, start: int, stop: int) -> Array:
         self.files.check()
-        low, high = channels.min(), channels.max() + 1
+        low = channels.min()
+        high = channels.max() + 1
         with _open(self.location) as file:
             data = file[self.name]
             stored = data[start:stop, low:high] if data.ndim > 1 else data[start:stop][:, None]
@@ -182,13 +184,16 @@ class _Clock(NamedTuple):
 
 def _clock(series: Any) -> _Clock:
     if series.timestamps is None:
-        fs, first = float(series.rate), float(series.starting_time)
+        fs = float(series.rate)
+        first = float(series.starting_time)
         return _Clock(fs, [], lambda t: round((t - first) * fs), lambda n: first + n / fs)
     stamps = series.timestamps
     if len(stamps) != len(series.data):
         raise XfmeError(f"{series.name!r} has {len(series.data)} samples but {len(stamps)} stamps.")
     usual = float(np.nanmedian(np.diff(stamps[:_STAMPS_AT_ONCE])))
-    breaks, elapsed, paces = list[int](), 0.0, list[float]()
+    breaks = list[int]()
+    elapsed = 0.0
+    paces = list[float]()
     for start in range(0, len(stamps) - 1, _STAMPS_AT_ONCE):
         steps = np.diff(stamps[start : start + _STAMPS_AT_ONCE + 1])
         is_even = np.abs(steps - usual) < 0.7 * usual

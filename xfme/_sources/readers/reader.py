@@ -116,7 +116,9 @@ def sort_notes(notes: Iterable[Note], fs: float, channels: Sequence[str]) -> Mar
 
     A bad mark without a duration spoils one sample.
     """
-    breaks, bad, events = [], [], []
+    breaks = []
+    bad = []
+    events = []
     numbers = {name: number for number, name in enumerate(channels)}
     for note in notes:
         start = round(note.onset * fs)

@@ -126,14 +126,16 @@ def by_regression(
 
     `weights` are those of the sessions in the estimate.
     """
-    used, df = weights != 0, cells.common_df()
+    used = weights != 0
+    df = cells.common_df()
     observed = np.sum(cells.terms**2, axis=0)
     expected = weights[used] ** 2 @ sessions.variance[used]
     scatter = observed / expected
     differs = heterogeneous(scatter, df, np.nansum(sessions.df[used], axis=0))
     ratio, total_df = moderate_unless_different(scatter, df, differs, scale)
     between = differs * np.maximum(observed - expected, 0) / np.sum(weights**2)
-    error, heterogeneity = np.maximum(ratio, 1e-12) * expected, differs * (scatter + 1e-9)
+    error = np.maximum(ratio, 1e-12) * expected
+    heterogeneity = differs * (scatter + 1e-9)
     return Pooled(cells.estimate, error, total_df, between, heterogeneity, cells.terms, weights)
 
 
@@ -179,7 +181,8 @@ def pool_sessions(
     Each parameter is regressed on the study's design, and its curve is thresholded with the fit's
     `q`.
     """
-    fields, n_first = layout.blank(), sessions.estimate.shape[1]
+    fields = layout.blank()
+    n_first = sessions.estimate.shape[1]
     fields["predicted"] = np.full(layout.shape("predicted"), np.nan, layout.dtype)
     fields["outlier_imbalance"] = np.full(layout.sizes["term"], np.nan)
     covariance = covariance_at_common_row(sessions.covariance, sessions.term_mean)
@@ -210,7 +213,8 @@ def _pool_parameters(
     for first, model in enumerate(models):
         if model is None:
             continue
-        measured, used = sessions.measured(first), model.to_rows.sum(axis=0) > 0
+        measured = sessions.measured(first)
+        used = model.to_rows.sum(axis=0) > 0
         if model.x.shape[1] == 1 and len(model.subjects) == used.sum() < LEAST_CELLS:
             parts[first] = by_precision(measured, used, scale)
             continue
@@ -225,7 +229,8 @@ def _pool_parameters(
 
 def _uncertainty(sessions: Sessions, parts: dict[int, Pooled]) -> Uncertainty:
     """Assemble the pooled parameters' covariances, leading coefficients and correlations."""
-    first, pooled = np.array(list(parts)) % sessions.estimate.shape[1], list(parts.values())
+    first = np.array(list(parts)) % sessions.estimate.shape[1]
+    pooled = list(parts.values())
     # Leading places go to the effects first, which are what is tested.
     strength = (
         sum(part.heterogeneity for part in pooled[1:]) + np.log1p(pooled[0].heterogeneity) / 10
@@ -236,7 +241,8 @@ def _uncertainty(sessions: Sessions, parts: dict[int, Pooled]) -> Uncertainty:
         [correlation_of(residual.T @ residual) for residual in residuals]
     )
 
-    weights, error = (np.array([part.weights for part in pooled]), [p.variance for p in pooled])
+    weights = np.array([part.weights for part in pooled])
+    error = [p.variance for p in pooled]
     products = np.tensordot(weights[:, None] * weights, np.nan_to_num(sessions.covariance), 1)
     each = np.arange(len(first))
     within = products[each[:, None], each, first[:, None], first]
@@ -257,9 +263,11 @@ def _record_curves(
     fields["population"][...] = curves[0]
     if "effect" in fields:
         fields["effect"][at[1:] - 1] = curves[1:]
-    fields["gls_estimate"][at], fields["gls_df"][at] = estimate, uncertainty.df
+    fields["gls_estimate"][at] = estimate
+    fields["gls_df"][at] = uncertainty.df
     fields["gls_covariance"][np.ix_(at, at)] = uncertainty.covariance
-    fields["gls_tail"][at], fields["leading_index"][:size] = uncertainty.tail, uncertainty.leading
+    fields["gls_tail"][at] = uncertainty.tail
+    fields["leading_index"][:size] = uncertainty.leading
     fields["leading_correlation"][at] = np.eye(len(fields["leading_index"]))
     fields["leading_correlation"][at, :size, :size] = uncertainty.leading_correlation
 
@@ -277,14 +285,15 @@ def _record_sessions(
     That size is the root mean square distance from the fixed effects. Where subjects have several
     sessions, the variance between sessions is estimated again, with the subjects' share of it.
     """
-    valid, measured = fields["valid"], sessions.measured(0)
-    subject, covariates = sessions.design[valid, 0], sessions.design[valid, 1:] - model.center
+    valid = fields["valid"]
+    measured = sessions.measured(0)
+    subject = sessions.design[valid, 0]
+    covariates = sessions.design[valid, 1:] - model.center
     fixed = covariates @ (model.solve[1:] @ (model.to_rows @ measured.estimate))
-    residual, noise = (
-        measured.estimate[valid] - population.estimate - fixed,
-        measured.variance[valid],
-    )
-    between, share = population.between, 0.0
+    residual = measured.estimate[valid] - population.estimate - fixed
+    noise = measured.variance[valid]
+    between = population.between
+    share = 0.0
     is_grouped = len(model.subjects) < len(subject)
     if is_grouped:
         scatter = np.sum(residual**2, axis=0) / max(len(subject) - model.x.shape[1], 1)
@@ -296,7 +305,8 @@ def _record_sessions(
     fields["residual_rms"][valid] = np.sqrt(np.mean(residual**2, axis=1))
     fields["effective_replicates"][...] = len(model.subjects)
     fields["structure"][...] = Kind.GROUPED if is_grouped else Kind.INDEPENDENT
-    fields["group_index"][valid], fields["group_share"][...] = subject, share
+    fields["group_index"][valid] = subject
+    fields["group_share"][...] = share
     fields["serial_share"][...] = fields["serial_decay"][...] = 0
 
 
@@ -320,7 +330,8 @@ def _record_remarks(
     """Write which subjects are outliers, and whether outlying trials follow each term."""
     for index, part in parts.items():
         column, first = divmod(index, len(models))
-        model, scores = models[first], sessions.imbalance[:, first]
+        model = models[first]
+        scores = sessions.imbalance[:, first]
         assert model is not None
         weights = np.eye(len(model.solve))[:, [column]]
         if not (shares := model.contributions(weights, np.nan_to_num(scores)[:, None, None])):

@@ -107,10 +107,8 @@ def _regression(content: bytes, n_sessions: int) -> Regression | None:
     by_subject = scipy.sparse.csr_array((np.ones(len(rows)), (owner, np.arange(len(rows)))))
     center = (1 / sizes[owner]) @ rows[:, 1:] / len(subjects)
     x = np.column_stack([np.ones(len(rows)), (rows[:, 1:] - center) * (np.ptp(rows, 0)[1:] > 0)])
-    maps, solve = (
-        (canonical(to_rows), canonical(by_subject)),
-        _two_strata(x, by_subject, owner, sizes),
-    )
+    maps = (canonical(to_rows), canonical(by_subject))
+    solve = _two_strata(x, by_subject, owner, sizes)
     return Regression(*maps, subjects.astype(int), center, x, solve)
 
 
@@ -123,7 +121,8 @@ def _two_strata(x: Array, by_subject: Sparse, owner: Array, sizes: Array) -> Arr
     spread = np.abs(x).max(axis=0)
     spread[spread == 0] = 1
     x = x / spread
-    means, root = by_subject @ x / sizes[:, None], sizes[owner] ** -0.5
+    means = by_subject @ x / sizes[:, None]
+    root = sizes[owner] ** -0.5
     left, values, right = np.linalg.svd(root[:, None] * (x - means[owner]), full_matrices=False)
     varies = values > _TOLERANCE
     within = right[varies].T / values[varies] @ left[:, varies].T * root
@@ -140,9 +139,12 @@ def at_common_row(estimate: Array, projection: Array, term_mean: Array) -> tuple
     cannot estimate is filled in from the others' mean effect, which serves this move alone. The
     arrays have the sessions first, and the first two are returned for the new parameters.
     """
-    used, one = np.isfinite(estimate[:, 0, 0]), np.eye(estimate.shape[1])
+    used = np.isfinite(estimate[:, 0, 0])
+    one = np.eye(estimate.shape[1])
     step = _step_to_common_row(term_mean)
-    move, projection, estimate = one + step, np.nan_to_num(projection), np.nan_to_num(estimate)
+    move = one + step
+    projection = np.nan_to_num(projection)
+    estimate = np.nan_to_num(estimate)
     if used.any() and np.einsum("sii->si", projection[used]).min() < PROJECTION_TOLERANCE:
         mean = np.linalg.lstsq(projection[used, 1:, 1:].sum(0), estimate[used, 1:].sum(0), 1e-9)[0]
         estimate[:, 1:] += (one - projection)[:, 1:, 1:] @ mean
@@ -218,7 +220,8 @@ class StudyEstimates(Estimates):
     def measured(self, unit: int, conditions: Array, function: Function) -> Iterator[Measured]:
         """Apply a function to each session's curves, and regress the results on the design."""
         is_known = np.isfinite(values := self.session_values(unit, conditions, function))
-        values, inverse = np.nan_to_num(values), np.linalg.pinv(conditions)
+        values = np.nan_to_num(values)
+        inverse = np.linalg.pinv(conditions)
         for number, of_parameters in enumerate(self.weights[unit]):
             weights = (of_parameters.reshape(-1, len(inverse)) @ inverse).round(12)
             if not np.isfinite(weights).all() or not weights.any():

@@ -98,8 +98,12 @@ def interval_bank(n: int, wavelet: pywt.Wavelet) -> FilterBank:
         low = scipy.sparse.vstack([left.low, inner.low, right.low[::-1]], format="csr")
         high = scipy.sparse.vstack([left.high, inner.high, right.high], format="csr")
         levels.append(FilterStep(canonical(low), canonical(high)))
-        left_powers, right_powers, smooth = low @ left_powers, low @ right_powers, low @ smooth
-        n, n_left, n_right = low.shape[0], left.low.shape[0], right.low.shape[0]
+        left_powers = low @ left_powers
+        right_powers = low @ right_powers
+        smooth = low @ smooth
+        n = low.shape[0]
+        n_left = left.low.shape[0]
+        n_right = right.low.shape[0]
     return FilterBank(levels, *_finish(smooth))
 
 
@@ -120,7 +124,8 @@ def _boundary_step(inner: FilterStep, powers: Array, end: slice) -> FilterStep:
     The space that the interior filters leave there is split into polynomials, which join the smooth
     half, and the rest, which join the details.
     """
-    n, size = len(powers), end.stop - end.start
+    n = len(powers)
+    size = end.stop - end.start
     rows = scipy.sparse.vstack([inner.low[:, end], inner.high[:, end]], format="csr")
     # The complement's projector has eigenvalues 0 and 1 only, so its range is found stably.
     values, vectors = np.linalg.eigh(np.eye(size) - (rows.T @ rows).toarray())
@@ -204,7 +209,9 @@ class Basis:
     """
 
     def __init__(self, n: int, wavelet: str, boundary: Boundary) -> None:
-        self.n, self.wavelet, self.boundary = n, wavelet, boundary
+        self.n = n
+        self.wavelet = wavelet
+        self.boundary = boundary
         build = interval_bank if boundary == "interval" else periodic_bank
         self._bank = (
             FilterBank([], np.eye(n), [n])
@@ -229,7 +236,8 @@ class Basis:
         step = max(1, _CACHED_VALUES // self.n)
         with np.errstate(invalid="ignore"):
             for start in range(0, len(flat), step):
-                smooth, target = flat[start : start + step], out[start : start + step]
+                smooth = flat[start : start + step]
+                target = out[start : start + step]
                 for low, high in self._levels(flat.dtype):
                     high.apply(smooth, target[:, low.n_rows : low.n_columns])
                     smooth = low.apply(smooth, np.empty((len(smooth), low.n_rows), flat.dtype))
@@ -318,8 +326,10 @@ class ProductBasis:
     """
 
     def __init__(self, first: Basis, last: Basis) -> None:
-        self.axes, self.n = (first, last), first.n * last.n
-        self.wavelet, self.boundary = last.wavelet, last.boundary
+        self.axes = (first, last)
+        self.n = first.n * last.n
+        self.wavelet = last.wavelet
+        self.boundary = last.boundary
         rows, columns = (axis.scale + 1 for axis in self.axes)
         pair = np.add.outer(rows * (columns[-1] + 1), columns).ravel()
         reach = np.outer(*(np.cumsum(np.bincount(scale)) for scale in (rows, columns))).ravel()
