@@ -78,3 +78,14 @@ def test_a_fit_of_format_3_opens_whole(name):
     power = fit.fme.band_power({"low": (4, 12)}, "condition", kind="relative")
     np.testing.assert_allclose(power.upper.values.ravel(), expected["upper"], atol=1e-5)
     assert fit.fme.test("condition").method.values.flat[0] == "resampling"
+
+
+@pytest.mark.parametrize(
+    "name", ["format3-windows", "format3-pairs", "format3-coherence", "format3-spline"]
+)
+def test_other_kinds_of_format_3_open_whole(name):
+    fit, expected = opened(name)
+    assert fit.format_version == 3
+    upper = fit.fme.band("condition").upper.values.ravel()
+    np.testing.assert_allclose(upper[:15], expected["upper"], atol=1e-5)
+    assert np.isfinite(fit.fme.test("condition").p_value).all()
