@@ -21,7 +21,7 @@ EFFECTS = {
 }
 
 
-class Design(NamedTuple):
+class DesignMatrix(NamedTuple):
     condition: np.ndarray
     spread: float = 1  # between the second condition's trials, over the first's
     group: np.ndarray | None = None
@@ -30,13 +30,13 @@ class Design(NamedTuple):
 
 TRIAL = np.arange(128)
 DESIGNS = {
-    "8 trials against 120": Design(TRIAL % 16 == 0),
-    "the same, the 8 twice as spread": Design(TRIAL % 16 == 0, spread=2),
-    "26 against 102, the 26 twice as spread": Design(TRIAL % 5 == 0, spread=2),
-    "between 4 groups": Design(TRIAL // 32 % 2, group=TRIAL // 32),
-    "between 8 groups": Design(TRIAL // 16 % 2, group=TRIAL // 16),
-    "within 8 groups": Design(TRIAL % 2, group=TRIAL // 16),
-    "the same, each with an effect of its own": Design(TRIAL % 2, 1, TRIAL // 16, 1),
+    "8 trials against 120": DesignMatrix(TRIAL % 16 == 0),
+    "the same, the 8 twice as spread": DesignMatrix(TRIAL % 16 == 0, spread=2),
+    "26 against 102, the 26 twice as spread": DesignMatrix(TRIAL % 5 == 0, spread=2),
+    "between 4 groups": DesignMatrix(TRIAL // 32 % 2, group=TRIAL // 32),
+    "between 8 groups": DesignMatrix(TRIAL // 16 % 2, group=TRIAL // 16),
+    "within 8 groups": DesignMatrix(TRIAL % 2, group=TRIAL // 16),
+    "the same, each with an effect of its own": DesignMatrix(TRIAL % 2, 1, TRIAL // 16, 1),
 }
 
 

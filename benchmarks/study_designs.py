@@ -15,7 +15,7 @@ SESSION_SPREAD = Shape(0.2, 0.05, 0.2, 0.1)
 BUMP = xr.DataArray(np.exp(-0.5 * ((FREQUENCY - 10) / 1.5) ** 2), {"frequency": FREQUENCY})
 
 
-class Design(NamedTuple):
+class DesignMatrix(NamedTuple):
     """Sessions, each with its subject, its value of the tested column, and its spread."""
 
     name: str
@@ -25,21 +25,21 @@ class Design(NamedTuple):
     height: float  # of the effect for the last column of the table
 
 
-def two_groups(n_controls: int, n_patients: int, height: float) -> Design:
+def two_groups(n_controls: int, n_patients: int, height: float) -> DesignMatrix:
     patient = np.repeat([0, 1], [n_controls, n_patients])
     name = f"{n_controls} controls, {n_patients} patients"
-    return Design(name, np.arange(len(patient)), patient, 1 + 0.6 * patient, height)
+    return DesignMatrix(name, np.arange(len(patient)), patient, 1 + 0.6 * patient, height)
 
 
-def covariate(n: int, height: float) -> Design:
+def covariate(n: int, height: float) -> DesignMatrix:
     x = stats.expon.ppf((np.arange(n) + 0.5) / n)
-    return Design(f"{n} subjects, a skewed covariate", np.arange(n), x, 1 + 0.3 * x, height)
+    return DesignMatrix(f"{n} subjects, a skewed covariate", np.arange(n), x, 1 + 0.3 * x, height)
 
 
-def paired(n: int, height: float) -> Design:
+def paired(n: int, height: float) -> DesignMatrix:
     subject, task = np.divmod(np.arange(2 * n - 1), 2)
     name = f"{n} subjects x 2 files, one missing"
-    return Design(name, subject, task, np.ones(len(task)), height)
+    return DesignMatrix(name, subject, task, np.ones(len(task)), height)
 
 
 DESIGNS = [
@@ -50,13 +50,13 @@ DESIGNS = [
 ]
 
 
-def pooled(design: Design, spectra: xr.DataArray) -> xr.Dataset:
+def pooled(design: DesignMatrix, spectra: xr.DataArray) -> xr.Dataset:
     fit = spectra.fme.fit(predict=False)
     labels = {"subject": ("session", design.subject), "x": ("session", design.x)}
     return xfme.pool(fit.assign_coords(labels), "session", formula="x", groups="subject")
 
 
-def row(design: Design, n_runs: int) -> list[str]:
+def row(design: DesignMatrix, n_runs: int) -> list[str]:
     rng = np.random.default_rng(list(design.name.encode()))
     n = len(design.x)
     own = SUBJECT_SPREAD.draw(rng, (n_runs, n, 1))

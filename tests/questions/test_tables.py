@@ -8,7 +8,7 @@ import pytest
 import scipy.stats
 
 import xfme
-from xfme._plots.limits import Question
+from xfme._plots.limits import CurveSpec
 from xfme._report.findings import locate
 from xfme._results.view import FitView
 
@@ -139,7 +139,7 @@ def test_a_rhythm_leads_a_smaller_change_of_the_noise_floor():
 
     x = xfme.simulate(effect=effect, block_length=1, n_replicates=512, n_samples=256).signal
     view = FitView(x.fme.fit(formula="condition", n_tapers=3, predict=False))
-    assert locate(view, Question("condition"), np.array([0]))[0].sign == 1
+    assert locate(view, CurveSpec("condition"), np.array([0]))[0].sign == 1
 
 
 def test_every_figure_of_levels_or_units_takes_at(study):

@@ -62,7 +62,7 @@ def test_a_lost_scheduler_is_reported(x, tmp_path, monkeypatch):
 
 def test_a_worker_that_dies_of_a_task_is_reported(x, tmp_path):
     def doom():
-        tasks.fit_block = lambda *_: os._exit(1)
+        tasks.fit_batch = lambda *_: os._exit(1)
 
     options = {"n_workers": 1, "threads_per_worker": 1, "silence_logs": 50}
     with distributed.Client(**options, **LOCAL, scheduler_kwargs={"allowed_failures": 0}) as client:

@@ -129,12 +129,12 @@ def test_a_source_that_changes_during_the_run(x, event, tmp_path, monkeypatch):
 
 
 def test_blocks_from_before_a_change_are_kept(x, tmp_path, monkeypatch):
-    source, fit_block, calls = save(x, tmp_path / "x.zarr"), tasks.fit_block, []
+    source, fit_batch, calls = save(x, tmp_path / "x.zarr"), tasks.fit_batch, []
 
     def meddle(*arguments):
         calls.append(None)
         os.utime(source / "zarr.json", (0, 0)) if len(calls) == 3 else None
-        return fit_block(*arguments)
+        return fit_batch(*arguments)
 
     monkeypatch.setattr(tasks, "fit_block", meddle)
     monkeypatch.setattr(running, "_LEAST_SECONDS", 0)

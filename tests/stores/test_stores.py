@@ -213,12 +213,12 @@ def test_overwriting_removes_only_a_fit(x, save, version):
 
 def test_a_second_local_run_is_turned_away(x, save, monkeypatch):
     source, target, _ = save()
-    started, release, fit_block = threading.Event(), threading.Event(), tasks.fit_block
+    started, release, fit_batch = threading.Event(), threading.Event(), tasks.fit_batch
 
     def slow(*arguments):
         started.set()
         release.wait(60)
-        return fit_block(*arguments)
+        return fit_batch(*arguments)
 
     monkeypatch.setattr(tasks, "fit_block", slow)
     with ThreadPoolExecutor(1) as pool:

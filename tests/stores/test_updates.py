@@ -47,11 +47,11 @@ def assert_fresh(stored, folder):
 @pytest.fixture
 def fitted(monkeypatch):
     """The number of units in each block that is fitted."""
-    units, fit_block = [], tasks.fit_block
+    units, fit_batch = [], tasks.fit_batch
 
     def counted(data, *arguments):
         units.append(int(np.isfinite(data[..., 0, 0]).sum()))
-        return fit_block(data, *arguments)
+        return fit_batch(data, *arguments)
 
     monkeypatch.setattr(tasks, "fit_block", counted)
     return units

@@ -16,13 +16,13 @@ def fitted(y, column, *covariates, subject=None):
     return model.contributions(np.eye(1 + len(covariates))[:, [column]], np.nan_to_num(y)[:, None])
 
 
-def error(cells):
-    return np.sqrt(np.sum(cells.terms**2, axis=0))
+def error(blocks):
+    return np.sqrt(np.sum(blocks.terms**2, axis=0))
 
 
-def assert_is_t_test(cells, expected):
-    np.testing.assert_allclose(cells.estimate / error(cells), expected.statistic)
-    np.testing.assert_allclose(cells.contrast.welch_df(cells.terms**2), expected.df)
+def assert_is_t_test(blocks, expected):
+    np.testing.assert_allclose(blocks.estimate / error(blocks), expected.statistic)
+    np.testing.assert_allclose(blocks.sandwich.welch_df(blocks.terms**2), expected.df)
 
 
 @pytest.fixture
@@ -75,8 +75,8 @@ def test_resampling_equals_fitting_each_flipped_sample(rng):
     covariates, used = (task, age, task * age), np.arange(16) != 3
     model = regression(np.column_stack([subject, *covariates]), used)
     for column in range(4):
-        cells = fitted(y, column, *covariates, subject=subject)
-        flips = resampled(cells.contrast, cells.null_residuals, signs)
+        blocks = fitted(y, column, *covariates, subject=subject)
+        flips = resampled(blocks.sandwich, blocks.null_residuals, signs)
         ours = np.hstack([top / np.sqrt(variance) for top, variance in flips])
         # The restricted fit, by dense algebra under the working covariance.
         same = np.equal.outer(subject[used], subject[used])
@@ -107,8 +107,8 @@ def test_any_number_of_flips_begins_with_the_data_and_treats_cells_alike(count):
 
 def test_two_far_subjects_do_not_hide_each_other_and_few_are_marked_by_chance(rng):
     def far(y):
-        cells = fitted(y, 0)
-        return far_subjects(cells.contrast, cells.terms).tolist()
+        blocks = fitted(y, 0)
+        return far_subjects(blocks.sandwich, blocks.terms).tolist()
 
     samples = rng.normal(size=(300, 16, 30))
     assert np.mean([bool(far(y)) for y in samples]) <= 0.02

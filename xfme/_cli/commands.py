@@ -348,7 +348,7 @@ def table(
     """Report band power and peaks in decibels, with limits, p-values and effect sizes."""
     from xfme._cli.printing import nothing_could_be, show_table
     from xfme._inference.contrasts import Asked
-    from xfme._questions.table import Tabulation, select
+    from xfme._questions.table import TableSpec, select
     from xfme._results.view import FitView
 
     if each and adjust:
@@ -363,13 +363,13 @@ def table(
         }
         view = select(view, fmin, fmax, regions)
         levels = {
-            name: match_labels(text, view.coding.levels.get(name))
+            name: match_labels(text, view.design.levels.get(name))
             for name, text in read_named(at, "--at", "group=patient").items()
         }
         spans = read_span(baseline), read_span(during, "--during")
         bands = read_bands(band, "--band")
         peaks = read_bands(peak, "--peak")
-        wanted = Tabulation(bands, peaks, kind, knee, levels, *spans)
+        wanted = TableSpec(bands, peaks, kind, knee, levels, *spans)
         rows = wanted.each(view) if each else wanted.estimates(view, term, adjust)
         if rows["estimate"].isna().all():
             raise nothing_could_be("estimated", stored)

@@ -16,7 +16,7 @@ import numpy as np
 import xarray as xr
 
 from xfme._arrays import Array
-from xfme._design.coding import Coding, read_expression
+from xfme._design.design import Design, read_expression
 from xfme._errors import XfmeError, check_number, listed
 from xfme._results.mapping import map_units
 from xfme._results.schema import COLUMN, MEMBER, PARAMETER
@@ -35,7 +35,7 @@ def read_at(view: FitView, at: At | None) -> list[Setting]:
     """Check `at`, and list every combination of its values, the last name changing fastest."""
     if at is not None and not isinstance(at, Mapping):
         raise XfmeError(f"at must be like {{'group': 'patient'}}, not {at!r}.")
-    known = list(dict.fromkeys(name for item in view.coding.factors.values() for name in item))
+    known = list(dict.fromkeys(name for item in view.design.factors.values() for name in item))
     each = []
     for name, given in (at or {}).items():
         if name not in known:
@@ -46,11 +46,11 @@ def read_at(view: FitView, at: At | None) -> list[Setting]:
         if np.ndim(given) > 1 or not np.size(given):
             raise XfmeError(f"at= takes one value of {name!r}, or a list of some, not {given!r}.")
         values = np.ravel(np.asarray(given, object))
-        each.append([(name, _read_value(view.coding, name, item)) for item in values])
+        each.append([(name, _read_value(view.design, name, item)) for item in values])
     return list(map(dict, itertools.product(*each)))
 
 
-def _read_value(coding: Coding, name: str, value: Any) -> str | float:
+def _read_value(coding: Design, name: str, value: Any) -> str | float:
     if name not in coding.levels:
         is_flag = isinstance(value, bool | np.bool_)
         return float(value) if is_flag else check_number(f"at[{name!r}]", value)
@@ -66,7 +66,7 @@ def _read_value(coding: Coding, name: str, value: Any) -> str | float:
 class Margins:
     """Takes effects to the settings at which they are asked for."""
 
-    coding: Coding
+    coding: Design
     parameters: Sequence[str]
     stages: tuple[Sequence[str], Sequence[str]]  # the columns of the trials' and sessions' designs
 
@@ -174,7 +174,7 @@ class Contrasts:
             return cls(xr.Variable((CONTRAST, WEIGHT), rows), _used(rows))
         _check_settings(view, rows, settings[0])
         means = column_means(view)
-        margins = Margins(view.coding, view.parameters, view.stages)
+        margins = Margins(view.design, view.parameters, view.stages)
         sizes = dict(zip((CONTRAST, WEIGHT), rows.shape, strict=True))
         kernel = partial(_weights, margins, rows, each)
         (weights,) = map_units(kernel, [(means, [COLUMN])], [(sizes, float)])
@@ -207,7 +207,7 @@ class Asked:
         names = self.names
         if set(names) <= set(view.parameters) and self.term != "population":
             return unit_rows(view, names)
-        return read_expression(names[0], view.coding, view.parameters)[None]
+        return read_expression(names[0], view.design, view.parameters)[None]
 
     @property
     def parameters(self) -> list[str]:
@@ -223,7 +223,7 @@ class Asked:
 
     def joint(self, setting: Setting) -> Contrasts:
         """Return the contrasts that a joint test of the term looks at, at one setting."""
-        rows = self.view.coding.comparisons(self.names) @ self.rows
+        rows = self.view.design.comparisons(self.names) @ self.rows
         return Contrasts.at(self.view, rows, [setting])
 
     def label(self, result: xr.Dataset, with_term: bool = True) -> xr.Dataset:
@@ -269,7 +269,7 @@ def _weights(
 
 
 def _check_settings(view: FitView, rows: Array, setting: Setting) -> None:
-    factors = view.coding.factors
+    factors = view.design.factors
     varied = {name for at in _used(rows) for name in factors.get(view.parameters[at], {})}
     if both := varied & setting.keys():
         raise XfmeError(

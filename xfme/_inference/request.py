@@ -23,11 +23,11 @@ from xfme._inference.kernels.effect import (
 from xfme._inference.kernels.engines import Method, Query
 from xfme._inference.kernels.wild_bootstrap import (
     DEFAULT_FLIPS,
-    LEAST_CELLS,
+    LEAST_BLOCKS,
     Flips,
     family_p_values,
 )
-from xfme._results.kernels.variables import CELL, FIELDS
+from xfme._results.kernels.variables import BLOCK, FIELDS
 from xfme._results.mapping import Input, map_batches, map_units
 from xfme._results.schema import COLUMN, MEMBER, OTHER, PARAMETER
 from xfme._results.view import INFERENCE, Baseline, FitView
@@ -99,18 +99,18 @@ def map_estimates(
 
 def why_no_resampling(view: FitView) -> str:
     """Say why no unit of this fit can be resampled, or return "" if some may be."""
-    if view.keeps_sessions and (count := int(view.fit.attrs["pooled_subjects"])) < LEAST_CELLS:
-        return f"it needs at least {LEAST_CELLS} subjects to resample, not {count}"
-    return why_no_cells(view)
+    if view.keeps_sessions and (count := int(view.fit.attrs["pooled_subjects"])) < LEAST_BLOCKS:
+        return f"it needs at least {LEAST_BLOCKS} subjects to resample, not {count}"
+    return why_no_blocks(view)
 
 
-def why_no_cells(view: FitView) -> str:
+def why_no_blocks(view: FitView) -> str:
     """Say why this fit has no independent cells, or return "" if it has them."""
     if _variables(view, "process")[0] is not Estimates:
         return ""
     if view.is_pooled:
         return "this fit does not hold its sessions' estimates, so pool the sessions' fit again"
-    if CELL in view.fit.dims:
+    if BLOCK in view.fit.dims:
         return f"correlation={view.fit.attrs['correlation']!r} leaves no independent cells"
     return "this fit has no cells, being older than format 3, so fit it again"
 
@@ -143,7 +143,7 @@ def _variables(view: FitView, scope: Scope) -> tuple[type[Estimates], tuple[str,
     names: tuple[str, ...] = INFERENCE
     if "run_contrast" in fit.coords:
         names += (*_RUNS, "between_runs")
-    if CELL not in fit.dims or fit.attrs["correlation"] in DEPENDENT:
+    if BLOCK not in fit.dims or fit.attrs["correlation"] in DEPENDENT:
         return Estimates, names
     if any(name in fit for name in (*_CELLS_IN_RUNS, *_RUNS)):
         names += (*_RUNS, *_CELLS_IN_RUNS)
@@ -319,7 +319,7 @@ class Reporting:
 
     def columns(
         self,
-        kernel: Callable[..., engines.Numbers],
+        kernel: Callable[..., engines.Statistics],
         sizes: Mapping[str, int],
         scope: Scope = "process",
         more: Sequence[Input] = (),

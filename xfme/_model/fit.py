@@ -10,7 +10,7 @@ from xfme._errors import check_keywords, public
 from xfme._inputs.chunks import DEFAULT_MEMORY
 from xfme._inputs.labels import keeps_habits
 from xfme._model.job import prepare, recording
-from xfme._model.kernels.sequence import fit_block
+from xfme._model.kernels.sequence import fit_batch
 from xfme._model.options import Correlation, MethodName, Options
 from xfme._quantities.coherency import PairRequest
 from xfme._quantities.kernels.fourier import Detrend, Taper
@@ -168,7 +168,7 @@ def fit(
     options = Options(**{name: value for name, value in locals().items() if name != "x"})
     job = prepare(recording(x, options), options)
     if job.x.chunks is None:
-        return job.dataset(fit_block(job.x.values, job.table.values, job.estimator, job.method))
+        return job.dataset(fit_batch(job.x.values, job.table.values, job.estimator, job.method))
     from xfme._model.graph import lazy_fields
 
     return job.dataset(lazy_fields(job))

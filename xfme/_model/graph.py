@@ -15,13 +15,13 @@ import numpy as np
 from xfme._arrays import Array
 from xfme._inputs.chunks import Plan
 from xfme._model.job import Job
-from xfme._model.kernels.estimates import BlockFit, failed_fit, predict
+from xfme._model.kernels.estimates import BatchFit, failed_fit, predict
 from xfme._model.kernels.replicates import Replicates
-from xfme._model.kernels.sequence import fit_block, run_stages
+from xfme._model.kernels.sequence import fit_batch, run_stages
 from xfme._model.kernels.stages import (
-    Effects,
     Estimator,
     Piece,
+    RandomEffects,
     UnitError,
     numerical_failures,
     usable,
@@ -101,7 +101,7 @@ def _by_blocks(job: Job, data: _Dask, transformed: bool) -> dict[str, _Dask]:
     blocks = da.blockwise(
         partial(
             on_one_thread,
-            fit_block,
+            fit_batch,
             estimator=job.estimator,
             method=job.method,
             transformed=transformed,
@@ -193,8 +193,8 @@ def _unless_failed(stage: Any, *arguments: Any) -> Any:
 
 
 def _fit_or_failure(
-    outcome: BlockFit | UnitError, valid: Array, replicates: Replicates, estimator: Estimator
-) -> BlockFit:
+    outcome: BatchFit | UnitError, valid: Array, replicates: Replicates, estimator: Estimator
+) -> BatchFit:
     if isinstance(outcome, UnitError):
         outcome = failed_fit(outcome.status, valid, replicates, estimator)
     return outcome.only_unit()
@@ -210,7 +210,7 @@ def _pick(fields: dict[str, Array], name: str) -> Array:
     return fields[name]
 
 
-def _field(fit: BlockFit, name: str) -> Array:
+def _field(fit: BatchFit, name: str) -> Array:
     return fit.fields[name]
 
 
@@ -218,13 +218,13 @@ def _piece(block: Array, start: int) -> Piece:
     return Piece(block.reshape(block.shape[-2:]), start)
 
 
-def _rows(effects: Effects | UnitError, start: int, stop: int) -> Effects:
+def _rows(effects: RandomEffects | UnitError, start: int, stop: int) -> RandomEffects:
     if isinstance(effects, UnitError):
-        return Effects(np.empty(0, int), np.empty((0, 0)))
+        return RandomEffects(np.empty(0, int), np.empty((0, 0)))
     return effects._replace(values=effects.values[start:stop])
 
 
 def _predict(
-    fit: BlockFit, effects: list[Effects], start: int, stop: int, estimator: Estimator
+    fit: BatchFit, effects: list[RandomEffects], start: int, stop: int, estimator: Estimator
 ) -> Array:
     return predict(fit.rows[start:stop], fit.curves, effects, estimator)

@@ -40,7 +40,7 @@ from xfme._quantities.kernels.representation import Representation
 from xfme._quantities.power import (
     LOG_PERIODOGRAM,
     SPECTRUM_ATTRS,
-    Spectrum,
+    SpectrumOptions,
     in_range,
     read_series,
     stored_taper,
@@ -119,7 +119,7 @@ def _from_series(x: xr.DataArray, options: Options) -> _Curves:
     detrend: Any = (
         (False if paper else "constant") if options.detrend == "auto" else options.detrend
     )
-    spectrum = Spectrum(
+    spectrum = SpectrumOptions(
         options.fs,
         Tapering(options.taper, options.n_tapers, options.bandwidth, "boxcar" if paper else "hann"),
         detrend,

@@ -173,7 +173,7 @@ class Content(Enum):
     COEFFICIENTS = auto()
 
 
-class Axes(NamedTuple):
+class UnitDims(NamedTuple):
     """The two dimensions of a unit."""
 
     replicate: str
@@ -181,10 +181,10 @@ class Axes(NamedTuple):
     content: Content
 
 
-def find_axes(x: xr.DataArray, options: Options) -> Axes:
+def find_axes(x: xr.DataArray, options: Options) -> UnitDims:
     """Find the dimensions by the options, or else by their names."""
     sample, content = _sample_dim(x, options)
-    return Axes(find_dim(x, "replicate", options.replicate, taken=sample), sample, content)
+    return UnitDims(find_dim(x, "replicate", options.replicate, taken=sample), sample, content)
 
 
 def _sample_dim(x: xr.DataArray, options: Options) -> tuple[str, Content]:

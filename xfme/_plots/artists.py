@@ -10,7 +10,7 @@ import xarray as xr
 from xfme._arrays import Array
 from xfme._errors import XfmeError, import_extra, listed
 from xfme._plots.limits import sign
-from xfme._plots.scale import Axis, Quantity, text, unit_label
+from xfme._plots.scale import Display, PlotAxis, text, unit_label
 from xfme._questions.clusters import channel_positions
 from xfme._questions.correlation import correlation
 from xfme._results.kernels.variables import Status
@@ -33,14 +33,14 @@ _MARK = {"marker": "o", "markerfacecolor": "w", "markeredgecolor": "k", "linewid
 
 
 def population(
-    ax: "Axes", unit: xr.Dataset, label: str | None, *, axis: Axis, quantity: Quantity
+    ax: "Axes", unit: xr.Dataset, label: str | None, *, axis: PlotAxis, display: Display
 ) -> None:
     """The population's curve within its band, and the spread of the replicates about it."""
-    mean = unit["population" if "population" in unit else "estimate"].values * quantity.factor
+    mean = unit["population" if "population" in unit else "estimate"].values * display.factor
     (line,) = ax.plot(axis.values, mean, linewidth=1.2, label=label or "population")
-    _fill(ax, unit, axis, quantity, line.get_color(), named=label is None)
+    _fill(ax, unit, axis, display, line.get_color(), named=label is None)
     if label is None and "random_sd" in unit:
-        spread = unit["random_sd"].values * quantity.factor
+        spread = unit["random_sd"].values * display.factor
         name = "± 1 SD between replicates"
         for edge, legend in ((mean - spread, name), (mean + spread, None)):
             ax.plot(axis.values, edge, "--", color="0.5", linewidth=0.7, zorder=1.5, label=legend)
@@ -48,36 +48,36 @@ def population(
 
 
 def difference(
-    ax: "Axes", unit: xr.Dataset, label: str | None, *, axis: Axis, quantity: Quantity
+    ax: "Axes", unit: xr.Dataset, label: str | None, *, axis: PlotAxis, display: Display
 ) -> None:
     """An effect or a change within its band, with marks where the band excludes zero."""
-    estimate = unit["estimate"].values * quantity.factor
+    estimate = unit["estimate"].values * display.factor
     apart = sign(unit).values != 0
     ax.axhline(0, color="0.3", linewidth=0.7)
     (line,) = ax.plot(axis.values, estimate, linewidth=0.8, label=label or "estimate")
-    _fill(ax, unit, axis, quantity, line.get_color(), named=label is None)
+    _fill(ax, unit, axis, display, line.get_color(), named=label is None)
     color, name = ("C3", "band excludes zero") if label is None else (line.get_color(), None)
     ax.plot(axis.values[apart], estimate[apart], "o", color=color, markersize=3, label=name)
     axis.set_up(ax, "x")
 
 
 def plain(
-    ax: "Axes", unit: xr.Dataset, label: str | None, *, axis: Axis, quantity: Quantity
+    ax: "Axes", unit: xr.Dataset, label: str | None, *, axis: PlotAxis, display: Display
 ) -> None:
     """A curve, within its band if it has one."""
-    estimate = unit["estimate"].values * quantity.factor
+    estimate = unit["estimate"].values * display.factor
     (line,) = ax.plot(axis.values, estimate, linewidth=1.3, label=label)
     if "lower" in unit:
-        _fill(ax, unit, axis, quantity, line.get_color(), named=False)
+        _fill(ax, unit, axis, display, line.get_color(), named=False)
     axis.set_up(ax, "x")
 
 
 def peaks(
-    ax: "Axes", unit: xr.Dataset, label: str | None, *, axis: Axis, quantity: Quantity
+    ax: "Axes", unit: xr.Dataset, label: str | None, *, axis: PlotAxis, display: Display
 ) -> None:
     """A spectrum with the model that is fitted to it, and that model's aperiodic part."""
     data, whole, aperiodic = (
-        unit[name].values * quantity.factor for name in ("estimate", "model", "aperiodic")
+        unit[name].values * display.factor for name in ("estimate", "model", "aperiodic")
     )
     names = (None, label, None) if label else ("spectrum", "model", "aperiodic part")
     (line,) = ax.plot(axis.values, whole, linewidth=1.3, label=names[1])
@@ -88,9 +88,9 @@ def peaks(
     axis.set_up(ax, "x")
 
 
-def subjects(ax: "Axes", unit: xr.Dataset, label: str | None, *, quantity: Quantity) -> None:
+def subjects(ax: "Axes", unit: xr.Dataset, label: str | None, *, display: Display) -> None:
     """A dot for each subject and level, joined within a subject, and each level's mean."""
-    values = unit["estimate"].transpose(..., "level").to_pandas() * quantity.factor
+    values = unit["estimate"].transpose(..., "level").to_pandas() * display.factor
     places = np.arange(values.shape[1]) + np.linspace(-0.08, 0.08, len(values))[:, None]
     ax.plot(places.T, values.T, "o-", color="C0", alpha=0.45, markersize=3, linewidth=0.6)
     ax.plot(range(values.shape[1]), values.mean(), "k_", markersize=26, mew=2, label="mean")
@@ -98,7 +98,7 @@ def subjects(ax: "Axes", unit: xr.Dataset, label: str | None, *, quantity: Quant
     ax.set_xlim(-0.5, values.shape[1] - 0.5)
 
 
-def phase(ax: "Axes", unit: xr.Dataset, label: str | None, *, axis: Axis) -> None:
+def phase(ax: "Axes", unit: xr.Dataset, label: str | None, *, axis: PlotAxis) -> None:
     """The phase as dots, since it wraps. They are faint where there may be no coherence."""
     angle = unit["phase"].values
     sure = unit["lower"].values > 0
@@ -112,10 +112,10 @@ def phase(ax: "Axes", unit: xr.Dataset, label: str | None, *, axis: Axis) -> Non
     axis.set_up(ax, "x")
 
 
-def intervals(ax: "Axes", unit: xr.Dataset, label: str | None, *, quantity: Quantity) -> None:
+def intervals(ax: "Axes", unit: xr.Dataset, label: str | None, *, display: Display) -> None:
     """One dot and whisker for each named band. Several units stand side by side."""
     estimate, lower, upper = (
-        unit[name].values * quantity.factor for name in ("estimate", "lower", "upper")
+        unit[name].values * display.factor for name in ("estimate", "lower", "upper")
     )
     places = np.arange(len(estimate))
     name = label or f"{100 * unit.attrs['level']:g}% interval"
@@ -127,11 +127,11 @@ def intervals(ax: "Axes", unit: xr.Dataset, label: str | None, *, quantity: Quan
         ax.axhline(0, color="0.3", linewidth=0.7)
 
 
-def variance(ax: "Axes", unit: xr.Dataset, label: str | None, *, quantity: Quantity) -> None:
+def variance(ax: "Axes", unit: xr.Dataset, label: str | None, *, display: Display) -> None:
     """The mean random and noise variance of the coefficients at each scale."""
     scales, level = np.unique(unit["scale"].values, return_inverse=True)
     random, noise = (
-        np.bincount(level, unit[name].values) / np.bincount(level) * quantity.factor**2
+        np.bincount(level, unit[name].values) / np.bincount(level) * display.factor**2
         for name in ("random_variance", "noise_variance")
     )
     steps = np.arange(len(noise))
@@ -148,8 +148,8 @@ def variance(ax: "Axes", unit: xr.Dataset, label: str | None, *, quantity: Quant
     ax.set_xlabel(f"{name} (coarse to fine)")
 
 
-def variance_label(quantity: Quantity) -> str:
-    return unit_label("Variance", quantity.change and f"{quantity.change}²")
+def variance_label(display: Display) -> str:
+    return unit_label("Variance", display.change and f"{display.change}²")
 
 
 def note_status(ax: "Axes", unit: xr.Dataset) -> None:
@@ -160,16 +160,16 @@ def note_status(ax: "Axes", unit: xr.Dataset) -> None:
 
 
 def _fill(
-    ax: "Axes", band: xr.Dataset, axis: Axis, quantity: Quantity, color: "ColorType", named: bool
+    ax: "Axes", band: xr.Dataset, axis: PlotAxis, display: Display, color: "ColorType", named: bool
 ) -> None:
     kind = "simultaneous" if band.attrs["simultaneous"] else "pointwise"
     label = f"{100 * band.attrs['level']:g}% {kind} band" if named else None
-    lower, upper = (band[name].values * quantity.factor for name in ("lower", "upper"))
+    lower, upper = (band[name].values * display.factor for name in ("lower", "upper"))
     ax.fill_between(axis.values, lower, upper, color=color, alpha=0.25, linewidth=0, label=label)
 
 
 def rows(
-    ax: "Axes", unit: xr.Dataset, *, dim: str, axis: Axis, quantity: Quantity, named: bool = False
+    ax: "Axes", unit: xr.Dataset, *, dim: str, axis: PlotAxis, display: Display, named: bool = False
 ) -> "ScalarMappable":
     """One row for each curve along `dim`. If they are to be `named`, many get a tick."""
     curves = unit["estimate"]
@@ -180,7 +180,7 @@ def rows(
     if max(windows.values()) > 1:
         finite = bare.notnull().astype(float).coarsen(windows, boundary="pad").sum()  # type: ignore[attr-defined]
         bare = bare.coarsen(windows, boundary="pad").sum() / finite.where(finite > 0)  # type: ignore[attr-defined]
-    values = np.ma.masked_invalid(bare.values * quantity.factor)
+    values = np.ma.masked_invalid(bare.values * display.factor)
     heights = np.minimum(np.arange(len(values) + 1) * windows[dim], n) - 0.5
     edges = _edges(bare[axis.dim].values)
     image = ax.pcolormesh(edges, heights, values, rasterized=True)
@@ -194,14 +194,14 @@ def rows(
 
 
 def surface(
-    ax: "Axes", unit: xr.Dataset, *, axes: Sequence[Axis], quantity: Quantity
+    ax: "Axes", unit: xr.Dataset, *, axes: Sequence[PlotAxis], display: Display
 ) -> "ScalarMappable":
     """A map over time and frequency, outlined where its band, if it has one, excludes zero."""
     time, frequency = axes
     unit = unit.transpose(frequency.dim, time.dim)
     x = _edges(time.values)
     y = _edges(frequency.values)
-    values = np.ma.masked_invalid(unit["estimate"].values * quantity.factor)
+    values = np.ma.masked_invalid(unit["estimate"].values * display.factor)
     image = ax.pcolormesh(x, y, values, rasterized=True)
     if "lower" in unit:
         side = np.pad(sign(unit).values, 1)
@@ -304,11 +304,11 @@ def placed_channels(view: FitView) -> tuple[FitView, Array]:
 
 
 def scalp_map(
-    ax: "Axes", unit: xr.Dataset, *, positions: Array, quantity: Quantity
+    ax: "Axes", unit: xr.Dataset, *, positions: Array, display: Display
 ) -> "ScalarMappable":
     """Draw a scalp map, leaving out channels without a value and averaging those in one place."""
     mne = import_extra("mne", extra="mne")
-    values = unit["estimate"].values * quantity.factor
+    values = unit["estimate"].values * display.factor
     known = np.isfinite(values)
     if _count_places(positions[known]) < _LEAST_CHANNELS:
         ax.set_axis_off()

@@ -9,14 +9,14 @@ import pandas as pd
 import xarray as xr
 
 from xfme._arrays import Array
-from xfme._design.coding import split_interaction
+from xfme._design.design import split_interaction
 from xfme._errors import XfmeError, listed
 from xfme._inference.contrasts import Asked, At
 from xfme._plots import artists
 from xfme._plots.artists import placed_channels, scalp_map
 from xfme._plots.limits import (
     LEVEL,
-    Question,
+    CurveSpec,
     band_means,
     curve_limits,
     estimates,
@@ -27,7 +27,7 @@ from xfme._plots.limits import (
     other_factors,
 )
 from xfme._plots.panels import Drawn, Panels, Placement
-from xfme._plots.scale import Quantity, curve_axes, text, unit_label
+from xfme._plots.scale import Display, curve_axes, text, unit_label
 from xfme._questions.band import Bands, band
 from xfme._questions.band_power import PowerKind, band_power, power_function
 from xfme._questions.kernels.peak_model import PeakModel
@@ -41,10 +41,10 @@ if TYPE_CHECKING:
     from matplotlib.cm import ScalarMappable
 
 
-def curves(view: FitView, layout: Placement, question: Question, log_frequency: bool) -> Drawn:
+def curves(view: FitView, layout: Placement, question: CurveSpec, log_frequency: bool) -> Drawn:
     """The population or a difference: a line within its band, or a map."""
     axes = curve_axes(view, log_frequency)
-    quantity = Quantity.of(view)
+    display = Display.of(view)
     together = next(iter(question.at or {}), None) if len(axes) == 1 else None
     grid = Panels(unit_labels(view, question), layout, lines=len(axes) == 1, together=together)
     data = view.fit[["status"]]
@@ -54,16 +54,16 @@ def curves(view: FitView, layout: Placement, question: Question, log_frequency: 
     else:
         data = curve_limits(view, question).assign(status=data["status"])
     if len(axes) == 2:
-        draw = partial(artists.surface, axes=axes, quantity=quantity)
+        draw = partial(artists.surface, axes=axes, display=display)
         return grid.images(data.compute(), draw, label, centered=question.is_difference)
     if not question.is_difference and not is_complex(view) and not question.at:
         data = data.assign(view.fit[["population", "random_sd"]])
     kind = artists.difference if question.is_difference else artists.population
-    share_y = question.is_difference or not quantity.units  # channels may differ in units
-    return grid.lines(data, partial(kind, axis=axes[0], quantity=quantity), label, share_y)
+    share_y = question.is_difference or not display.units  # channels may differ in units
+    return grid.lines(data, partial(kind, axis=axes[0], display=display), label, share_y)
 
 
-def phase(view: FitView, layout: Placement, question: Question, log_frequency: bool) -> Drawn:
+def phase(view: FitView, layout: Placement, question: CurveSpec, log_frequency: bool) -> Drawn:
     """The phase of a coherency."""
     if not is_complex(view):
         raise XfmeError("A phase needs a fit with pairs=, with both its parts and not pooled.")
@@ -72,21 +72,21 @@ def phase(view: FitView, layout: Placement, question: Question, log_frequency: b
     return grid.lines(curve_limits(view, question), draw, "Phase (rad)")
 
 
-def conditions(view: FitView, layout: Placement, question: Question, log_frequency: bool) -> Drawn:
+def conditions(view: FitView, layout: Placement, question: CurveSpec, log_frequency: bool) -> Drawn:
     """Each level's own curve: lines on one axis, or a map for each."""
     term = str(question.term)
     baseline = question.baseline
     at = question.at
     axes = curve_axes(view, log_frequency)
-    quantity = Quantity.of(view)
+    display = Display.of(view)
     each = _shown(view, level_curves(view, term, baseline, at))
     name = view.families[view.terms(term)[0]]
     name = name if name not in each.dims else LEVEL
     data = xr.Dataset({"estimate": each.reset_coords(drop=True).rename({LEVEL: name})})
     units = unit_labels(view) | {name: data[name].values}
-    label = _label(view, Question(None, baseline))
+    label = _label(view, CurveSpec(None, baseline))
     if len(axes) == 2:
-        draw = partial(artists.surface, axes=axes, quantity=quantity)
+        draw = partial(artists.surface, axes=axes, display=display)
         grid = Panels(units, layout, lines=False)
         return grid.images(data.compute(), draw, label, centered=baseline is not None)
     grid = Panels(units, layout, lines=True, together=name)
@@ -96,11 +96,11 @@ def conditions(view: FitView, layout: Placement, question: Question, log_frequen
             limits.attrs
         )
     data["status"] = view.fit["status"].variable
-    draw_line = partial(artists.plain, axis=axes[0], quantity=quantity)
-    return grid.lines(data, draw_line, label, share_y=not quantity.units)
+    draw_line = partial(artists.plain, axis=axes[0], display=display)
+    return grid.lines(data, draw_line, label, share_y=not display.units)
 
 
-def power(view: FitView, layout: Placement, bands: Bands, question: Question) -> Drawn:
+def power(view: FitView, layout: Placement, bands: Bands, question: CurveSpec) -> Drawn:
     """Named bands: their time courses, or else their means and intervals."""
     if is_complex(view):
         raise XfmeError(
@@ -108,7 +108,7 @@ def power(view: FitView, layout: Placement, bands: Bands, question: Question) ->
             "draws them without, and fit.sel(part='imag') gives those of the imaginary part."
         )
     names = list(named_places(view, bands))
-    quantity = Quantity.of(view)
+    display = Display.of(view)
     is_course = "window" in view.fit.attrs and view.shape[0] > 1
     units = unit_labels(view, question) | ({"band": np.array(names, object)} if is_course else {})
     grid = Panels(units, layout, lines=True)
@@ -118,24 +118,24 @@ def power(view: FitView, layout: Placement, bands: Bands, question: Question) ->
     data = data.assign_attrs(simultaneous=1, is_difference=question.is_difference)
     kind = artists.difference if question.is_difference else artists.population
     draw = (
-        partial(kind, axis=curve_axes(view)[0], quantity=quantity)
+        partial(kind, axis=curve_axes(view)[0], display=display)
         if is_course
-        else partial(artists.intervals, quantity=quantity)
+        else partial(artists.intervals, display=display)
     )
     return grid.lines(data, draw, _label(view, question), question.is_difference)
 
 
-def scalp(view: FitView, layout: Placement, bands: Bands, question: Question) -> Drawn:
+def scalp(view: FitView, layout: Placement, bands: Bands, question: CurveSpec) -> Drawn:
     """Band means on the head."""
     view, positions = placed_channels(view)
     grid, data = _band_maps(view, layout, bands, question, "channel")
     data["estimate"] = data["estimate"].where(~view.set_aside.variable)
-    draw = partial(scalp_map, positions=positions, quantity=Quantity.of(view))
+    draw = partial(scalp_map, positions=positions, display=Display.of(view))
     is_difference = question.is_difference
     return grid.images(data, draw, _label(view, question), is_difference, shared=is_difference)
 
 
-def pairs(view: FitView, layout: Placement, bands: Bands, question: Question) -> Drawn:
+def pairs(view: FitView, layout: Placement, bands: Bands, question: CurveSpec) -> Drawn:
     """Band means of pairs, as a matrix of their channels."""
     if "pair" not in view.batch or not {"first", "second"} <= set(view.fit.coords):
         raise XfmeError("This figure needs several pairs of channels; fit with pairs=.")
@@ -149,11 +149,11 @@ def pairs(view: FitView, layout: Placement, bands: Bands, question: Question) ->
 
 def variance(view: FitView, layout: Placement) -> Drawn:
     """The variance components by scale."""
-    quantity = Quantity.of(view)
+    display = Display.of(view)
     data = view.fit[["random_variance", "noise_variance", "status"]]
     grid = Panels(unit_labels(view), layout, lines=True)
-    draw = partial(artists.variance, quantity=quantity)
-    return grid.lines(data, draw, artists.variance_label(quantity))
+    draw = partial(artists.variance, display=display)
+    return grid.lines(data, draw, artists.variance_label(display))
 
 
 def predicted(
@@ -164,10 +164,10 @@ def predicted(
     if "predicted" not in view.fit:
         raise XfmeError("This fit has no predictions; fit again with predict=True.")
     each = _shown(view, view.fit["predicted"], baseline)
-    label = _label(view, Question(None, baseline))
+    label = _label(view, CurveSpec(None, baseline))
     if relative:
         each = each - _shown(view, view.fit["population"], baseline)
-        label = Quantity.of(view).difference("Difference from population")
+        label = Display.of(view).difference("Difference from population")
     each, draw, note = _as_rows(view, each, view.replicate, log_frequency)
     data = xr.Dataset({"estimate": each, "status": view.fit["status"].variable})
     grid = Panels(unit_labels(view), layout, lines=False)
@@ -182,7 +182,7 @@ def correlation(view: FitView, layout: Placement) -> Drawn:
 
 
 def overview(
-    view: FitView, layout: Placement, question: Question, y: str | None, log_frequency: bool
+    view: FitView, layout: Placement, question: CurveSpec, y: str | None, log_frequency: bool
 ) -> Drawn:
     """The units' curves as rows."""
     free = [dim for dim in view.batch or ["unit"] if dim not in (layout.row, layout.col)]
@@ -203,7 +203,7 @@ def overview(
     return grid.images(data, partial(draw, named=True), label, question.is_difference)
 
 
-def unit_labels(view: FitView, question: Question | None = None) -> dict[str, Array]:
+def unit_labels(view: FitView, question: CurveSpec | None = None) -> dict[str, Array]:
     """The labels along each dimension that gets panels or lines."""
     units = {dim: view.fit[dim].values for dim in view.batch}
     term, at = (question.term, question.at or {}) if question else (None, {})
@@ -212,13 +212,13 @@ def unit_labels(view: FitView, question: Question | None = None) -> dict[str, Ar
     return units | ({"term": np.array(terms, object)} if len(terms) > 1 else {})
 
 
-def _label(view: FitView, question: Question) -> str:
-    quantity = Quantity.of(view)
+def _label(view: FitView, question: CurveSpec) -> str:
+    display = Display.of(view)
     if not question.is_difference:
-        return quantity.label
+        return display.label
     if view.is_of_pairs:
-        return text(f"{question.name(view)} ({quantity.name.lower()})")
-    return quantity.difference(question.name(view))
+        return text(f"{question.name(view)} ({display.name.lower()})")
+    return display.difference(question.name(view))
 
 
 def _shown(view: FitView, each: xr.DataArray, baseline: Baseline | None = None) -> xr.DataArray:
@@ -237,14 +237,14 @@ def _as_rows(
 ) -> tuple[xr.DataArray, Callable[..., "ScalarMappable"], str]:
     """A row has one dimension, so a surface is averaged over its times. Returns a note on that."""
     *others, axis = curve_axes(view, log_frequency)
-    draw = partial(artists.rows, dim=dim, axis=axis, quantity=Quantity.of(view))
+    draw = partial(artists.rows, dim=dim, axis=axis, display=Display.of(view))
     if not others:
         return each, draw, ""
     return each.mean(others[0].dim), draw, ", mean over time"
 
 
 def _band_maps(
-    view: FitView, layout: Placement, bands: Bands, question: Question, dim: str
+    view: FitView, layout: Placement, bands: Bands, question: CurveSpec, dim: str
 ) -> tuple[Panels, xr.Dataset]:
     """A panel for each band, in which `dim` is drawn."""
     places = named_places(view, bands)
@@ -269,15 +269,15 @@ def peaks(
     (*others, axis) = curve_axes(view, log_frequency)
     if others:
         raise XfmeError(f"This figure needs a single {view.outer!r}; choose one with .sel().")
-    labels = unit_labels(view, Question(at=at))
-    quantity = Quantity.of(view)
+    labels = unit_labels(view, CurveSpec(at=at))
+    display = Display.of(view)
     grid = Panels(labels, layout, lines=True, together=next(iter(at or {}), None))
     data = band(view.fit, at=at, simultaneous=False)[["estimate"]]
     outputs = [({view.curve: len(view.axis)}, float)] * 2
     whole, part = map_units(partial(_parts, model), [(data["estimate"], [view.curve])], outputs)
     data = data.assign(model=whole, aperiodic=part, status=view.fit["status"].variable)
     return grid.lines(
-        data, partial(artists.peaks, axis=axis, quantity=quantity), quantity.label, False
+        data, partial(artists.peaks, axis=axis, display=display), display.label, False
     )
 
 
@@ -291,7 +291,7 @@ def _parts(model: PeakModel, curve: Array) -> tuple[Array, Array]:
 
 
 def parameters(
-    view: FitView, layout: Placement, bands: Bands, knee: bool, question: Question
+    view: FitView, layout: Placement, bands: Bands, knee: bool, question: CurveSpec
 ) -> Drawn:
     """Each parameter, or its change, on the head."""
     view, positions = placed_channels(view)
@@ -309,7 +309,7 @@ def parameters(
     estimate = (found["estimate"] * scale).where(~view.set_aside.variable)
     marked = found["p_value"] < 1 - question.level if term else xr.zeros_like(estimate, bool)
     data = xr.Dataset({"estimate": estimate.variable, "marked": marked.variable})
-    draw = partial(scalp_map, positions=positions, quantity=Quantity(""))
+    draw = partial(scalp_map, positions=positions, display=Display(""))
     label = question.name(view) if term else ""
     return grid.images(
         data.rename({MEASURE: "band"}).compute(), draw, label, bool(term), shared=False
@@ -354,10 +354,10 @@ def subjects(
     )
     flat = flat.assign_coords(level=("_row", level.to_numpy())).reset_index("_row")
     each = flat.groupby(["_owner", "level"]).mean().sel(level=level.unique())
-    quantity = Quantity.of(view)
+    display = Display.of(view)
     is_ratio = kind == "relative" or spans[0] is not None
-    name = f"{kind.capitalize()} power" if kind != "density" else quantity.name
-    units = quantity.change if is_ratio else quantity.units
+    name = f"{kind.capitalize()} power" if kind != "density" else display.name
+    units = display.change if is_ratio else display.units
     label = unit_label(name, units if kind == "density" else units.replace("/Hz", ""))
-    draw = partial(artists.subjects, quantity=quantity)
+    draw = partial(artists.subjects, display=display)
     return grid.lines(xr.Dataset({"estimate": each}), draw, label, share_y=False)

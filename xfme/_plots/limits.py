@@ -9,7 +9,7 @@ import scipy
 import xarray as xr
 
 from xfme._arrays import Array, Sparse
-from xfme._design.coding import split_interaction
+from xfme._design.design import split_interaction
 from xfme._errors import XfmeError, listed
 from xfme._inference.contrasts import CONTRAST, WEIGHT, Asked, At, Contrasts, Setting, read_at
 from xfme._inference.request import Inference
@@ -23,7 +23,7 @@ LEVEL = "level"
 _MOST_VALUES = 6  # of a number that is drawn like a factor
 
 
-class Question(NamedTuple):
+class CurveSpec(NamedTuple):
     """Which curve is asked for, and how sure its limits are to be."""
 
     term: str | None = None
@@ -56,7 +56,7 @@ def sign(limits: xr.Dataset) -> xr.DataArray:
     return (limits["lower"] > 0).astype(np.int8) - (limits["upper"] < 0).astype(np.int8)
 
 
-def curve_limits(view: FitView, question: Question) -> xr.Dataset:
+def curve_limits(view: FitView, question: CurveSpec) -> xr.Dataset:
     """What `band` gives, or for a coherency what `coherence` does."""
     term, baseline, level, simultaneous, resolution, at = question
     if not is_complex(view) or baseline is not None:  # band() says why a baseline is refused
@@ -87,12 +87,12 @@ def named_places(view: FitView, bands: Bands) -> dict[str, Array]:
     units = view.fit[view.curve].attrs.get("units", "")
     each = band_places(view, bands)
     for name, inside in zip(bands, each, strict=True):
-        span = stretch(view.axis[inside], units)
+        span = range_words(view.axis[inside], units)
         places[f"{name} ({span})" if name != "" else span] = inside
     return places
 
 
-def stretch(values: Array | float, units: str) -> str:
+def range_words(values: Array | float, units: str) -> str:
     """A range in words, such as "8 to 12 Hz"."""
     low, high = (round(float(end), 9) + 0 for end in (np.min(values), np.max(values)))
     ends = dict.fromkeys(f"{end:.3g}" if abs(end) < 100 else f"{end:.0f}" for end in (low, high))
@@ -100,7 +100,7 @@ def stretch(values: Array | float, units: str) -> str:
 
 
 def band_means(
-    view: FitView, places: Mapping[str, Array], question: Question, dim: str
+    view: FitView, places: Mapping[str, Array], question: CurveSpec, dim: str
 ) -> xr.Dataset:
     """The `estimate` averaged over each band and the selected times.
 
@@ -112,7 +112,7 @@ def band_means(
 
 
 def averaged_limits(
-    view: FitView, question: Question, weights: Sequence[Sparse], family: list[str] | None
+    view: FitView, question: CurveSpec, weights: Sequence[Sparse], family: list[str] | None
 ) -> xr.Dataset:
     """Limits for weighted sums (sum, selected point) along each dimension of the grid."""
     points = zip(view.dims, selected_points(view, question.baseline), weights, strict=True)
@@ -122,7 +122,7 @@ def averaged_limits(
     return intervals(Asked(view, question.term, question.at), averages, question.level, family)
 
 
-def _linear_mean(view: FitView, inside: Array, question: Question, dim: str) -> xr.Dataset:
+def _linear_mean(view: FitView, inside: Array, question: CurveSpec, dim: str) -> xr.Dataset:
     weights = [np.full((1, size), 1 / size) for size in view.shape[:-1]]
     weights.append(np.bincount(inside, minlength=view.shape[-1])[None] / len(inside))
     limits = averaged_limits(view, question, weights, [dim] if question.is_difference else None)
@@ -131,7 +131,7 @@ def _linear_mean(view: FitView, inside: Array, question: Question, dim: str) -> 
     return xr.Dataset({"estimate": limits["estimate"], "marked": marked})
 
 
-def _mean_coherence(view: FitView, inside: Array, question: Question, dim: str) -> xr.Dataset:
+def _mean_coherence(view: FitView, inside: Array, question: CurveSpec, dim: str) -> xr.Dataset:
     """Average the squared coherence over a band, and mark where the test within it rejects.
 
     A mean of squares has no interval that could set the marks.
@@ -208,8 +208,8 @@ def other_factors(view: FitView, term: str, at: At | None) -> Setting:
 
 
 def _levels(view: FitView, family: str) -> dict[str, Setting]:
-    if family in view.coding.levels:
-        return {level: {family: level} for level in view.coding.levels[family]}
+    if family in view.design.levels:
+        return {level: {family: level} for level in view.design.levels[family]}
     if family in view.families and family in view.fit.coords:
         values = np.unique(label_series(view.fit[family].variable).dropna())
         if values.dtype.kind in "biuf" and len(values) <= _MOST_VALUES:

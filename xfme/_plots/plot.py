@@ -8,7 +8,7 @@ import xarray as xr
 from xfme._errors import XfmeError, listed
 from xfme._inference.contrasts import At
 from xfme._plots import drawing
-from xfme._plots.limits import Question
+from xfme._plots.limits import CurveSpec
 from xfme._plots.panels import Drawn, Placement
 from xfme._plots.scale import in_microvolts, squeezed
 from xfme._questions.band import Bands
@@ -72,7 +72,7 @@ class Plots:
             The axes to draw on, or the dimensions to spread over panels.
         """
         view, layout = self._prepare(ax, row, col, col_wrap)
-        question = Question(None, baseline, level, simultaneous, resolution, at)
+        question = CurveSpec(None, baseline, level, simultaneous, resolution, at)
         return drawing.curves(view, layout, question, log_frequency)
 
     __call__ = spectrum
@@ -106,7 +106,7 @@ class Plots:
             The axes to draw on, or the dimensions to spread over panels.
         """
         view, layout = self._prepare(ax, row, col, col_wrap)
-        question = Question(_named(view, term), baseline, level, simultaneous, resolution, at)
+        question = CurveSpec(_named(view, term), baseline, level, simultaneous, resolution, at)
         return drawing.curves(view, layout, question, log_frequency)
 
     def conditions(
@@ -140,7 +140,7 @@ class Plots:
             The axes to draw on, or the dimensions to spread over panels.
         """
         view, layout = self._prepare(ax, row, col, col_wrap)
-        question = Question(_named(view, term), baseline, at=at)
+        question = CurveSpec(_named(view, term), baseline, at=at)
         return drawing.conditions(view, layout, question, log_frequency)
 
     def band_power(
@@ -170,7 +170,7 @@ class Plots:
             The axes to draw on, or the dimensions to spread over panels.
         """
         view, layout = self._prepare(ax, row, col, col_wrap)
-        return drawing.power(view, layout, bands, Question(term, baseline, level, at=at))
+        return drawing.power(view, layout, bands, CurveSpec(term, baseline, level, at=at))
 
     def scalp(
         self,
@@ -204,7 +204,7 @@ class Plots:
             The axes to draw on, or the dimensions to spread over panels.
         """
         view, layout = self._prepare(ax, row, col, col_wrap)
-        return drawing.scalp(view, layout, bands, Question(term, baseline, level, at=at))
+        return drawing.scalp(view, layout, bands, CurveSpec(term, baseline, level, at=at))
 
     def subjects(
         self,
@@ -299,7 +299,7 @@ class Plots:
             The axes to draw on, or the dimensions to spread over panels.
         """
         view, layout = self._prepare(ax, row, col, col_wrap)
-        return drawing.parameters(view, layout, peaks, knee, Question(term, None, level, at=at))
+        return drawing.parameters(view, layout, peaks, knee, CurveSpec(term, None, level, at=at))
 
     def coherence(
         self,
@@ -330,7 +330,7 @@ class Plots:
         view, layout = self._prepare(ax, row, col, col_wrap)
         if not view.is_of_pairs or view.shape[:-1] == (1,):
             raise XfmeError("Coherence needs a fit with pairs=, with both its parts.")
-        question = Question(term, None, level, simultaneous, at=at)
+        question = CurveSpec(term, None, level, simultaneous, at=at)
         return drawing.curves(view, layout, question, log_frequency)
 
     def phase(
@@ -358,7 +358,7 @@ class Plots:
             The axes to draw on, or the dimensions to spread over panels.
         """
         view, layout = self._prepare(ax, row, col, col_wrap)
-        return drawing.phase(view, layout, Question(level=level, at=at), log_frequency)
+        return drawing.phase(view, layout, CurveSpec(level=level, at=at), log_frequency)
 
     def pairs(
         self,
@@ -389,7 +389,7 @@ class Plots:
             The axes to draw on, or the dimensions to spread over panels.
         """
         view, layout = self._prepare(ax, row, col, col_wrap)
-        return drawing.pairs(view, layout, bands, Question(term, None, level, at=at))
+        return drawing.pairs(view, layout, bands, CurveSpec(term, None, level, at=at))
 
     def variance(
         self,
@@ -488,7 +488,7 @@ class Plots:
             The axes to draw on, or the dimensions to spread over panels.
         """
         view, layout = self._prepare(ax, row, col, col_wrap)
-        return drawing.overview(view, layout, Question(term, baseline, at=at), y, log_frequency)
+        return drawing.overview(view, layout, CurveSpec(term, baseline, at=at), y, log_frequency)
 
     def _prepare(
         self, ax: "Axes | None", row: str | None, col: str | None, col_wrap: int | None

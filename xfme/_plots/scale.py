@@ -27,7 +27,7 @@ def unit_label(name: str, units: object) -> str:
     return text(f"{name} ({units})" if units else name)
 
 
-class Quantity(NamedTuple):
+class Display(NamedTuple):
     """How a fit's values are shown: decibels for spectra, and their own units for other curves."""
 
     name: str
@@ -36,14 +36,14 @@ class Quantity(NamedTuple):
     change: str = ""  # the units of a difference
 
     @classmethod
-    def of(cls, view: FitView) -> "Quantity":
-        quantity = view.fit.attrs["quantity"]
+    def of(cls, view: FitView) -> "Display":
+        display = view.fit.attrs["quantity"]
         units = str(view.fit.attrs["units"])
-        if quantity == "coherency" and view.outer not in view.fit.dims:
+        if display == "coherency" and view.outer not in view.fit.dims:
             return cls(_PARTS[view.fit[view.outer].item()])
-        if quantity in ("coherency", "coherence"):
+        if display in ("coherency", "coherence"):
             return cls("Squared coherence")
-        if quantity == "curve":
+        if display == "curve":
             return cls("Value", 1.0, units, units)
         reference = units.removeprefix("log(").removesuffix(")").replace("^2", "²")
         reference = reference if reference.startswith("1/") else f"1 {reference}"
@@ -57,7 +57,7 @@ class Quantity(NamedTuple):
         return unit_label(name, self.change)
 
 
-class Axis(NamedTuple):
+class PlotAxis(NamedTuple):
     """One dimension of a fit's curves."""
 
     dim: str
@@ -66,7 +66,7 @@ class Axis(NamedTuple):
     log: bool = False
 
     @classmethod
-    def of(cls, coord: xr.DataArray, places: Array) -> "Axis":
+    def of(cls, coord: xr.DataArray, places: Array) -> "PlotAxis":
         values = np.atleast_1d(coord.values) if coord.dtype.kind in "iuf" else places
         return cls(str(coord.name), values, str(coord.attrs.get("units", "")))
 
@@ -119,11 +119,11 @@ def in_microvolts(view: FitView) -> FitView:
     return FitView(fit.assign(shifted).assign_attrs(units="log(µV^2/Hz)"))
 
 
-def curve_axes(view: FitView, log_frequency: bool = False) -> list[Axis]:
+def curve_axes(view: FitView, log_frequency: bool = False) -> list[PlotAxis]:
     """The dimensions that the curves still extend along: one for a line, and two for a map."""
     check_choice("log_frequency", log_frequency, (True, False))
     axes = [
-        Axis.of(view.fit[dim], places)._replace(log=log_frequency and dim == view.curve)
+        PlotAxis.of(view.fit[dim], places)._replace(log=log_frequency and dim == view.curve)
         for dim, places in zip(view.dims, view.selected, strict=True)
         if dim in extended_dims(view)
     ]

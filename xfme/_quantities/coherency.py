@@ -21,7 +21,7 @@ from xfme._inputs.labels import (
 )
 from xfme._quantities.kernels import cross_spectra as kernels
 from xfme._quantities.kernels.fourier import Detrend, Periodogram, Taper, Tapering, working_dtype
-from xfme._quantities.power import Series, Spectrum, read_series
+from xfme._quantities.power import Series, SpectrumOptions, read_series
 
 PairRequest: TypeAlias = Literal["all"] | Iterable[Iterable[Hashable]]
 
@@ -196,7 +196,7 @@ def coherency(
     x = real_values(pick_variable(x, along=time, continuous=True))
     dim = find_dim(x, "time", time)
     rows = candidates(x.dims, "replicate", None)[:1]
-    spectrum = Spectrum(fs, Tapering(taper, n_tapers, bandwidth), detrend, fmin, fmax)
+    spectrum = SpectrumOptions(fs, Tapering(taper, n_tapers, bandwidth), detrend, fmin, fmax)
     x = x.transpose(..., *rows, dim) if rows else x.expand_dims("_row").transpose(..., "_row", dim)
     curves = read_pairs(x, spectrum, pairs, channel)
     frequency = curves.series.frequency
@@ -209,7 +209,7 @@ def coherency(
 
 
 def read_pairs(
-    x: xr.DataArray, spectrum: Spectrum, request: PairRequest, channel: str | None
+    x: xr.DataArray, spectrum: SpectrumOptions, request: PairRequest, channel: str | None
 ) -> PairCurves:
     """Take the coherency of series (..., replicate, time): at once for NumPy, else lazily."""
     replicate, dim = x.dims[-2:]

@@ -132,7 +132,7 @@ def periodogram(
     """
     check_choice("log", log, (True, False))
     x = real_values(pick_variable(x, along=time, continuous=True))
-    spectrum = Spectrum(fs, Tapering(taper, n_tapers, bandwidth), detrend, fmin, fmax)
+    spectrum = SpectrumOptions(fs, Tapering(taper, n_tapers, bandwidth), detrend, fmin, fmax)
     series = read_series(x, find_dim(x, "time", time), spectrum)
     frequency = series.frequency
     values = map_last_axis(partial(series.periodogram, log=log), series.x, frequency.size)
@@ -141,7 +141,7 @@ def periodogram(
     return xr.DataArray(values, coords, (*series.x.dims[:-1], "frequency"), x.name, attrs)
 
 
-class Spectrum(NamedTuple):
+class SpectrumOptions(NamedTuple):
     """A request for periodograms."""
 
     fs: float | None
@@ -174,7 +174,7 @@ class Spectrum(NamedTuple):
         )
 
 
-def in_order(x: xr.DataArray, dim: str, spectrum: Spectrum) -> tuple[xr.DataArray, Clock]:
+def in_order(x: xr.DataArray, dim: str, spectrum: SpectrumOptions) -> tuple[xr.DataArray, Clock]:
     """The series with time last and increasing, and their clock."""
     if (n_samples := x.sizes[dim]) < spectrum.least_samples:
         raise XfmeError(
@@ -186,7 +186,7 @@ def in_order(x: xr.DataArray, dim: str, spectrum: Spectrum) -> tuple[xr.DataArra
     return x.transpose(..., dim), clock
 
 
-def read_series(x: xr.DataArray, dim: str, spectrum: Spectrum) -> Series:
+def read_series(x: xr.DataArray, dim: str, spectrum: SpectrumOptions) -> Series:
     """Check a request for periodograms against the series."""
     x, clock = in_order(x, dim, spectrum)
     return Series(x, spectrum.periodogram(x.sizes[dim], clock.fs), clock.unit)

@@ -10,7 +10,7 @@ from xfme._inputs.clock import PER_SAMPLE, time_unit, with_stamps
 from xfme._inputs.dimensions import find_dim, pick_variable, real_values
 from xfme._inputs.labels import carried_coords, keeps_habits, read_labels
 from xfme._quantities.kernels.fourier import Detrend, Spectrogram, Taper, Tapering
-from xfme._quantities.power import Series, Spectrum, in_order, map_last_axis
+from xfme._quantities.power import Series, SpectrumOptions, in_order, map_last_axis
 
 LOG_SPECTROGRAM = "log-spectrogram"
 
@@ -104,7 +104,7 @@ def spectrogram(
     if window is None:
         raise XfmeError("A spectrogram needs the length of its windows, such as window=0.5.")
     x = real_values(pick_variable(x, along=time, continuous=True))
-    spectrum = Spectrum(fs, Tapering(taper, n_tapers, bandwidth), detrend, fmin, fmax)
+    spectrum = SpectrumOptions(fs, Tapering(taper, n_tapers, bandwidth), detrend, fmin, fmax)
     windows = read_windows(x, find_dim(x, "time", time), spectrum, window, step)
     x = windows.series.x
     shape = windows.spectrogram.shape
@@ -117,7 +117,12 @@ def spectrogram(
 
 
 def read_windows(
-    x: xr.DataArray, dim: str, spectrum: Spectrum, window: float, step: float | None, least: int = 1
+    x: xr.DataArray,
+    dim: str,
+    spectrum: SpectrumOptions,
+    window: float,
+    step: float | None,
+    least: int = 1,
 ) -> Windows:
     """Check a request for at least so many windows against the series."""
     x, clock = in_order(x, dim, spectrum)

@@ -15,7 +15,7 @@ from xfme._inference.contrasts import Asked, At
 from xfme._inference.kernels.cluster_test import adjacency, find_clusters, find_strips
 from xfme._inference.kernels.effect import Estimates
 from xfme._inference.kernels.engines import Method, Query, choose
-from xfme._inference.kernels.wild_bootstrap import LEAST_CELLS, N_RESAMPLES, Links
+from xfme._inference.kernels.wild_bootstrap import LEAST_BLOCKS, N_RESAMPLES, Links
 from xfme._inference.request import map_estimates, method_names, read_flips, why_no_resampling
 from xfme._inputs.labels import read_labels
 from xfme._results.view import Baseline, FitView, selected_points, with_grid_labels
@@ -232,7 +232,7 @@ def clusters(
     if not np.any(units):
         raise XfmeError(
             f"No unit has enough cells to resample {term or 'the population'!r}: that takes "
-            f"{LEAST_CELLS} subjects, groups or runs, and three of each kind. "
+            f"{LEAST_BLOCKS} subjects, groups or runs, and three of each kind. "
             "Use test(adjust='holm') instead."
         )
     links = np.argwhere(np.triu(np.kron(np.eye(len(names), dtype=bool), matrix))).tolist()
@@ -272,8 +272,8 @@ def _channel_dims(view: FitView, neighbours: "Neighbours | None") -> list[str]:
 def _threshold(query: Query, estimates: Estimates) -> tuple[Array]:
     strips = np.full(estimates.weights.shape[:2], None)
     for at in np.argwhere(choose(estimates, is_test=True) == Method.RESAMPLING):
-        if cells := estimates.cells(*at):
-            strips[*at] = find_strips(cells.map(query.values), query.shape, query.flips)
+        if blocks := estimates.blocks(*at):
+            strips[*at] = find_strips(blocks.map(query.values), query.shape, query.flips)
     return (strips,)
 
 

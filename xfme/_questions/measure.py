@@ -17,7 +17,7 @@ from xfme._inference.contrasts import CONTRAST, WEIGHT, Asked, At, Contrasts, Se
 from xfme._inference.kernels import engines
 from xfme._inference.kernels.averages import Averages, apply_all
 from xfme._inference.kernels.wild_bootstrap import N_RESAMPLES
-from xfme._inference.request import Adjust, Reporting, map_estimates, read_flips, why_no_cells
+from xfme._inference.request import Adjust, Reporting, map_estimates, read_flips, why_no_blocks
 from xfme._results.schema import MEMBER
 from xfme._results.view import Baseline, FitView, outer_averages, selected_points, with_outer_labels
 from xfme._study.kernels import regression
@@ -104,7 +104,7 @@ def measure(
 def measured(reporting: Reporting, function: CurveFunction, during: Baseline | None) -> xr.Dataset:
     """Estimate what a function computes from the curves, with all the columns of a table."""
     view = reporting.asked.view
-    if reason := why_no_cells(view):
+    if reason := why_no_blocks(view):
         raise XfmeError(f"This needs independent cells, but {reason}.")
     taking = _MeasureOnCoefficients.of(view, function, reporting.baseline, during)
     example, sizes = taking.outline(view)
@@ -147,8 +147,8 @@ def session_values(
 def all_conditions(view: FitView) -> dict[str, list[str] | list[int]]:
     """The levels of each factor of the trials' formula, for `at`."""
     indicators = json.loads(view.fit.attrs.get("indicator_terms", "[]"))
-    names = dict.fromkeys(name for term in view.stages[0] for name in view.coding.factors[term])
-    levels: dict[str, Any] = {name: [0, 1] for name in indicators} | view.coding.levels
+    names = dict.fromkeys(name for term in view.stages[0] for name in view.design.factors[term])
+    levels: dict[str, Any] = {name: [0, 1] for name in indicators} | view.design.levels
     return {name: levels[name] for name in names if name in levels}
 
 
@@ -217,7 +217,7 @@ class _MeasureOnCoefficients:
 def _conditions(asked: Asked) -> xr.DataArray:
     """The curves of a session that a question is about, as weights on its own parameters."""
     view = asked.view
-    factors = asked.view.coding.factors
+    factors = asked.view.design.factors
     within = view.stages[0]
     settings = asked.settings
     varied = {name for term in asked.parameters for name in factors.get(term, {})}

@@ -157,12 +157,12 @@ def _parameters(model: PeakModel, names: Array, curves: xr.DataArray) -> xr.Data
 def _compared_groups(asked: Asked) -> list[str]:
     """The factors between subjects whose levels the term compares."""
     view = asked.view
-    factors = asked.view.coding.factors
+    factors = asked.view.design.factors
     between = {name for term in view.stages[1] for name in factors[term]}
     named = {name for term in asked.parameters for name in factors.get(term, {})}
     if view.fit.sizes.get(view.replicate) != view.fit.sizes.get(MEMBER):
         return []
-    return sorted(named & between & view.coding.levels.keys() & set(view.fit.coords))
+    return sorted(named & between & view.design.levels.keys() & set(view.fit.coords))
 
 
 def _uneven_peaks(

@@ -16,9 +16,9 @@ import pandas as pd
 import xarray as xr
 
 from xfme._arrays import Array
-from xfme._design.coding import Coding, split_interaction
+from xfme._design.design import Design, split_interaction
 from xfme._errors import XfmeError, counted, listed
-from xfme._inference.kernels.wild_bootstrap import LEAST_CELLS
+from xfme._inference.kernels.wild_bootstrap import LEAST_BLOCKS
 from xfme._inputs.dimensions import PADDED
 from xfme._inputs.labels import CHANNEL_RATE, label_series
 from xfme._recordings.segment import ONSET
@@ -81,7 +81,7 @@ def reading_remarks(view: FitView) -> xr.Variable:
 
 
 def rare_levels(
-    coding: Coding, means: Mapping[str, Array], count: float, noun: str
+    coding: Design, means: Mapping[str, Array], count: float, noun: str
 ) -> Iterator[str]:
     """Name the levels that fewer than three of `count` members have, given the terms' means."""
     for factor, levels in coding.levels.items():
@@ -96,7 +96,7 @@ def rare_levels(
                 yield f"level {level!r} of {factor} has {amount} ({_COST})"
 
 
-def missing_levels(coding: Coding, means: Mapping[str, Array]) -> Iterator[str]:
+def missing_levels(coding: Design, means: Mapping[str, Array]) -> Iterator[str]:
     """Name the levels that some sessions lack, given the terms' means in each session."""
     for factor, levels in coding.levels.items():
         shares = np.atleast_2d(coding.shares(factor, means))
@@ -127,9 +127,9 @@ def count_outliers(view: FitView) -> dict[str, xr.Variable]:
         (counts["outliers_by_condition"],) = map_units(_by_level, inputs, [({}, object)])
     if "groups" in fit.attrs and view.families and "between_runs_df" in fit:
         counts["group_df"] = fit["between_runs_df"].variable.isel(parameter=0)
-    if "term_mean" in fit and view.coding.levels:
+    if "term_mean" in fit and view.design.levels:
         means = fit["term_mean"] if "term" in fit.dims else fit["term_mean"].expand_dims("term")
-        kernel = partial(_rare, view.coding, means["term"].values.tolist())
+        kernel = partial(_rare, view.design, means["term"].values.tolist())
         inputs = [(means, ["term"]), (fit["n_replicates"], [])]
         (counts["rare"],) = map_units(kernel, inputs, [({}, object)])
     if "outlier_imbalance" in fit:
@@ -174,7 +174,7 @@ def _of_unit(row: Mapping[Hashable, Any], n_finest: int, excluded: bool) -> list
     if count >= _LEAST_UNEVEN and row.get("uneven"):
         advice = "" if excluded else " (they can pass for its effect; see outliers='exclude')"
         notes.append(f"outliers are uneven along {row['uneven']}{advice}")
-    if 0 < row.get("group_df", 0) < LEAST_CELLS - 2:
+    if 0 < row.get("group_df", 0) < LEAST_BLOCKS - 2:
         notes.append(
             "few groups (they are the sample, so tests have little power; if they are runs that "
             "each hold all the conditions, fit without groups=)"
@@ -197,7 +197,7 @@ def _factors(view: FitView) -> list[xr.DataArray]:
     return found
 
 
-def _rare(coding: Coding, terms: list[str], means: Array, count: Array) -> list[str]:
+def _rare(coding: Design, terms: list[str], means: Array, count: Array) -> list[str]:
     named = dict(zip(terms, means, strict=True))
     return ["; ".join(rare_levels(coding, named, float(count), "replicate"))]
 
@@ -240,7 +240,7 @@ def study_remarks(view: FitView) -> xr.Variable:
         (fit["pooled_term_mean"], [MEMBER, PARAMETER]),
     ]
     kind = fit.attrs.get("pooled_groups", dim)
-    kernel = _Remarks(kind, _names(view), terms, view.coding, *view.stages, _common(view))
+    kernel = _Remarks(kind, _names(view), terms, view.design, *view.stages, _common(view))
     (text,) = map_units(kernel, inputs, [({}, object)])
     return text
 
@@ -250,7 +250,7 @@ class _Remarks:
     kind: str  # what the names are of
     names: Array
     terms: list[str]
-    coding: Coding
+    coding: Design
     within: list[str]  # the terms of the trials
     columns: list[str]  # of the design, after the subject's number
     common: list[str]

@@ -32,7 +32,7 @@ RHYTHMS: Bands = {
 _LAST = ("units", "method", "misfit", "remark")
 
 
-class Tabulation(NamedTuple):
+class TableSpec(NamedTuple):
     """What is to be reported. Without bands or peaks, that is the customary bands."""
 
     bands: Bands

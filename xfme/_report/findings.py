@@ -13,7 +13,7 @@ import xarray as xr
 from xfme._arrays import Array, Sparse
 from xfme._errors import XfmeError, import_extra, listed
 from xfme._inference.kernels.averages import windows
-from xfme._plots.limits import Question, averaged_limits, curve_limits, is_complex
+from xfme._plots.limits import CurveSpec, averaged_limits, curve_limits, is_complex
 from xfme._plots.plot import Plots
 from xfme._plots.scale import squeezed
 from xfme._questions.band import Bands
@@ -56,7 +56,7 @@ class Excursion(NamedTuple):
         return overlaps and is_alike and self.widths != other.widths
 
 
-def locate(view: FitView, question: Question, rows: Array) -> list[Excursion]:
+def locate(view: FitView, question: CurveSpec, rows: Array) -> list[Excursion]:
     """The regions in some units, the weightiest first. `rows` numbers the flattened units.
 
     The bands hold in all the fit's units together. Of very many rows, the first are searched.
@@ -69,7 +69,7 @@ def locate(view: FitView, question: Question, rows: Array) -> list[Excursion]:
     return regions
 
 
-def _candidates(view: FitView, question: Question, rows: Array) -> Iterator[Excursion]:
+def _candidates(view: FitView, question: CurveSpec, rows: Array) -> Iterator[Excursion]:
     """Yield the excursions of the bands at each smoothing.
 
     Bonferroni's rule allows for the number of smoothings, and for the levels of a factor.
@@ -100,7 +100,7 @@ def _candidates(view: FitView, question: Question, rows: Array) -> Iterator[Excu
                 )
 
 
-def _bands(view: FitView, rows: Array, question: Question, widths: tuple[int, ...]) -> xr.Dataset:
+def _bands(view: FitView, rows: Array, question: CurveSpec, widths: tuple[int, ...]) -> xr.Dataset:
     if is_complex(view):
         n_units = max(int((~view.set_aside).sum()), 1)
         limits = curve_limits(view, question._replace(level=1 - (1 - question.level) / n_units))
@@ -240,7 +240,7 @@ def _loaded(fit: xr.Dataset) -> xr.Dataset:
 class Finding(NamedTuple):
     """The answer to one question."""
 
-    question: Question
+    question: CurveSpec
     tests: pd.DataFrame  # a row for each unit
     regions: list[Excursion]  # the weightiest first
 
@@ -262,7 +262,7 @@ def find(units: Units, term: str | None, baseline: Baseline | None) -> Finding:
     result = test(view.fit, term, adjust="resample", baseline=baseline).compute()
     names = [*result.data_vars, "method"]
     tests = pd.DataFrame({name: result[name].values.ravel() for name in names}, units.table.index)
-    finding = Finding(Question(term, baseline, 1 - ALPHA), tests, [])
+    finding = Finding(CurveSpec(term, baseline, 1 - ALPHA), tests, [])
     if len(finding.found):
         rows = finding.ranked[np.isin(finding.ranked, finding.found)]
         finding.regions.extend(locate(view, finding.question, rows))

@@ -11,7 +11,7 @@ import xarray as xr
 
 from xfme._arrays import Array
 from xfme._errors import XfmeError, public
-from xfme._plots.scale import Quantity
+from xfme._plots.scale import Display
 from xfme._questions.summary import SHARES
 from xfme._report import markup, sections, wording
 from xfme._report.findings import Finding, Units, find
@@ -86,7 +86,7 @@ def _pieces(units: Units, baseline: Baseline | None) -> Iterator[str]:
     rows = units.spread
     if "first" in view.fit.coords and view.is_of_pairs:
         rows, words = wording.strongest_coherence(units)
-        yield markup.paragraph(words, f"{Quantity.of(view).name}.")
+        yield markup.paragraph(words, f"{Display.of(view).name}.")
     yield from _findings(units, findings, len(questions))
     yield markup.heading("Checks that need a look")
     yield markup.bullets(wording.checks(units)) or markup.paragraph("None.")

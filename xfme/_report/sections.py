@@ -9,12 +9,12 @@ import numpy as np
 import pandas as pd
 
 from xfme._arrays import Array
-from xfme._design.coding import split_interaction
+from xfme._design.design import split_interaction
 from xfme._errors import counted
-from xfme._plots.limits import Question, is_additive, is_complex, stretch
+from xfme._plots.limits import CurveSpec, is_additive, is_complex, range_words
 from xfme._plots.plot import Plots
 from xfme._plots.scale import curve_axes, text
-from xfme._questions.table import Tabulation, customary_bands
+from xfme._questions.table import TableSpec, customary_bands
 from xfme._report import markup, wording
 from xfme._report.findings import MOST_DETAILED, Finding, Units
 from xfme._results.schema import MEMBER
@@ -39,7 +39,7 @@ def population(units: Units, rows: Array) -> Iterator[str]:
     view = units.view
     few = rows[:MOST_DETAILED]
     yield markup.heading("Population")
-    yield from _all_units(units, Question(), int(rows[0]))
+    yield from _all_units(units, CurveSpec(), int(rows[0]))
     is_map = len(curve_axes(view)) == 2
     caption = "The population's curve, with its band."
     yield markup.figure(
@@ -84,16 +84,16 @@ def finding(units: Units, found: Finding) -> Iterator[str]:
         yield markup.table(tests, f"The test in each {units.noun}")
 
 
-def _band_tables(units: Units, question: Question, rows: Array) -> Iterator[str]:
+def _band_tables(units: Units, question: CurveSpec, rows: Array) -> Iterator[str]:
     """The customary bands in the clearest units; for a factor, between every two of its levels."""
     view = FitView(units.pick(rows))
     term = str(question.term)
     bands = customary_bands(view)
-    levels = view.coding.levels.get(term, [])
+    levels = view.design.levels.get(term, [])
     if not bands or len(curve_axes(view)) == 2:
         return
     pairs = [f"{term}[{b}] - {term}[{a}]" for a, b in itertools.combinations(levels, 2)]
-    wanted = Tabulation(bands, {}, baseline=question.baseline)
+    wanted = TableSpec(bands, {}, baseline=question.baseline)
     terms = pairs if 2 < len(levels) <= _MOST_LEVELS else [term]
     table = pd.concat([wanted.estimates(view, contrast, None) for contrast in terms])
     shown = [*view.batch, "term", "band", "estimate", "lower", "upper", "units", "p_value"]
@@ -105,7 +105,7 @@ def _band_tables(units: Units, question: Question, rows: Array) -> Iterator[str]
     )
 
 
-def _some_units(units: Units, question: Question, rows: Array, found: bool) -> Iterator[str]:
+def _some_units(units: Units, question: CurveSpec, rows: Array, found: bool) -> Iterator[str]:
     plots = units.plots(rows)
     axes = curve_axes(units.view)
     term = question.term
@@ -131,7 +131,7 @@ def _some_units(units: Units, question: Question, rows: Array, found: bool) -> I
 
 
 def _all_units(
-    units: Units, question: Question, row: int, found: Finding | None = None
+    units: Units, question: CurveSpec, row: int, found: Finding | None = None
 ) -> Iterator[str]:
     """A matrix of pairs, a map of the scalp, or else a row for each unit."""
     view = units.view
@@ -153,14 +153,14 @@ def _all_units(
         )
 
 
-def _maps(units: Units, question: Question, dim: str, row: int, found: Finding | None) -> str:
+def _maps(units: Units, question: CurveSpec, dim: str, row: int, found: Finding | None) -> str:
     fit, place = units.along(dim, row)
     caption = "The mean over each band."
     axes = curve_axes(units.view)
     if len(axes) == 2:
         times = found.regions[0].extent[0] if found and found.regions else slice(None)
         fit = fit.isel({axes[0].dim: times})
-        span = stretch(axes[0].values[times], axes[0].units)
+        span = range_words(axes[0].values[times], axes[0].units)
         caption = f"The mean over each band and over {span}"
         caption += "." if times == slice(None) else ", a span that was chosen from these data."
     if question.is_difference:

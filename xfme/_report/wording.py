@@ -7,11 +7,11 @@ from collections.abc import Iterator, Sequence
 import numpy as np
 
 from xfme._arrays import Array
-from xfme._design.coding import compared, split_interaction
+from xfme._design.design import compared, split_interaction
 from xfme._errors import counted
 from xfme._inference.kernels.wild_bootstrap import N_RESAMPLES
-from xfme._plots.limits import Question, curve_limits, is_complex, stretch
-from xfme._plots.scale import Quantity, curve_axes
+from xfme._plots.limits import CurveSpec, curve_limits, is_complex, range_words
+from xfme._plots.scale import Display, curve_axes
 from xfme._quantities.power import taper_bandwidth
 from xfme._questions.remarks import split_remarks
 from xfme._questions.table import RHYTHMS
@@ -60,9 +60,9 @@ def about(units: Units) -> str:
     view = units.view
     attrs = units.view.fit.attrs
     sizes = " by ".join(counted(view.fit.sizes[dim], dim) for dim in view.batch)
-    ranges = " and ".join(stretch(axis.values, axis.units) for axis in curve_axes(view))
+    ranges = " and ".join(range_words(axis.values, axis.units) for axis in curve_axes(view))
     used = units.table["n_replicates"].iloc[units.usable].to_numpy()
-    sample = f"{stretch(used, '')} {view.replicate}s" + (" in each" if len(units) > 1 else "")
+    sample = f"{range_words(used, '')} {view.replicate}s" + (" in each" if len(units) > 1 else "")
     if units.is_pooled:
         sample = f"pooled over {counted(view.fit.sizes.get(MEMBER, used.max()), view.replicate)}"
     if "pooled_groups" in attrs:
@@ -71,12 +71,14 @@ def about(units: Units) -> str:
         sample += f" ({counted(lost, view.replicate)} left out)"
     for dim in view.dims:
         if dim not in view.fit.dims and dim in view.fit.coords and "window" in attrs:
-            ranges += f" at {stretch(view.fit[dim].values, view.fit[dim].attrs.get('units', ''))}"
-    words = f"{Quantity.of(view).name} over {ranges}" + (f", in {sizes}" if sizes else "")
+            ranges += (
+                f" at {range_words(view.fit[dim].values, view.fit[dim].attrs.get('units', ''))}"
+            )
+    words = f"{Display.of(view).name} over {ranges}" + (f", in {sizes}" if sizes else "")
     return f"{words}; {sample}."
 
 
-def title(view: FitView, question: Question) -> str:
+def title(view: FitView, question: CurveSpec) -> str:
     if question.term is None:
         return "Change from baseline"
     return question.term + (
@@ -87,7 +89,7 @@ def title(view: FitView, question: Question) -> str:
 def baseline_words(view: FitView, baseline: Baseline) -> str:
     inside = np.flatnonzero(baseline_windows(view, baseline))
     attrs = view.fit.attrs
-    return stretch(attrs["first_time"] + attrs["step"] * inside, "s")
+    return range_words(attrs["first_time"] + attrs["step"] * inside, "s")
 
 
 def verdict(units: Units, finding: Finding) -> str:
@@ -154,7 +156,7 @@ def regions(units: Units, finding: Finding) -> list[str]:
     return lines
 
 
-def _region(units: Units, question: Question, region: Excursion) -> str:
+def _region(units: Units, question: CurveSpec, region: Excursion) -> str:
     span = _on_axes(units.view, region.extent)
     point = _on_axes(units.view, region.peak)
     words = f"{_direction(units.view, question, region)} at {span}{_rhythm(units, region)}"
@@ -171,20 +173,20 @@ def _region(units: Units, question: Question, region: Excursion) -> str:
 
 def _on_axes(view: FitView, places: Sequence[int | slice]) -> str:
     each = zip(curve_axes(view), places, strict=True)
-    return " and ".join(stretch(axis.values[at], axis.units) for axis, at in each)
+    return " and ".join(range_words(axis.values[at], axis.units) for axis, at in each)
 
 
-def _size(view: FitView, question: Question, region: Excursion) -> str:
-    quantity = Quantity.of(view)
-    estimate, lower, upper = (_number(value * quantity.factor) for value in region.limits)
-    size = f"{estimate} {quantity.change}".strip()
+def _size(view: FitView, question: CurveSpec, region: Excursion) -> str:
+    display = Display.of(view)
+    estimate, lower, upper = (_number(value * display.factor) for value in region.limits)
+    size = f"{estimate} {display.change}".strip()
     if question.term is not None:
         slopes = [
             p for p in split_interaction(region.term) if not _levels(view, p) and "[" not in p
         ]
         size += f" for each unit of {' and '.join(slopes)}" if slopes else ""
     smoothed = [(a, n) for a, n in zip(curve_axes(view), region.widths, strict=True) if n > 1]
-    mean = " and ".join(stretch(a.span(n), a.units) for a, n in smoothed)
+    mean = " and ".join(range_words(a.span(n), a.units) for a, n in smoothed)
     averaged = f", averaged over {mean}" if mean else ""
     return f"{size} (95% band {lower} to {upper}{averaged}), {SOURCES[region.method]}"
 
@@ -200,9 +202,9 @@ def _levels(view: FitView, term: str) -> tuple[str, str] | None:
     return ("1", "0") if term in json.loads(view.fit.attrs.get("indicator_terms", "[]")) else None
 
 
-def _direction(view: FitView, question: Question, region: Excursion) -> str:
+def _direction(view: FitView, question: CurveSpec, region: Excursion) -> str:
     """Word the direction of a finding, as in "Power is lower in task than in rest"."""
-    subject = Quantity.of(view).name
+    subject = Display.of(view).name
     side = "higher" if region.sign > 0 else "lower"
     if question.term is None:
         return f"{subject} is {side} than in the baseline"
@@ -241,7 +243,7 @@ def _place(units: Units, rows: Array) -> str:
 def strongest_coherence(units: Units) -> tuple[Array, str]:
     """The rows by their mean coherence, or the size of its one part, and words on the first."""
     view = FitView(units.pick(units.usable))
-    estimate = curve_limits(view, Question(simultaneous=False))["estimate"]
+    estimate = curve_limits(view, CurveSpec(simultaneous=False))["estimate"]
     values = np.nan_to_num(estimate.transpose(..., view.curve).values.reshape(-1, len(view.bins)))
     part = view.fit[view.outer].item() if view.outer and not is_complex(view) else None
     sizes = np.abs(values) if part else values
@@ -255,7 +257,7 @@ def strongest_coherence(units: Units) -> tuple[Array, str]:
         words += f" in {units.names[rows[0]]}, the highest, and {means.min():z.2f}"
         words += f" in {units.names[rows[-1]]}, the lowest"
     words += f". {'The first' if len(means) > 1 else 'It'} peaks at {values[order[0], peak]:.2f}"
-    words += f", at {stretch(axis.values[peak], axis.units)}."
+    words += f", at {range_words(axis.values[peak], axis.units)}."
     caution = " A common reference or volume conduction also gives coherence."
     return rows, words if part == "imag" else words + caution
 
@@ -311,7 +313,7 @@ def _curves(view: FitView) -> Iterator[str]:
     yield (
         f"Bias-corrected {'complex coherencies' if is_pair else 'log-periodograms'} of {pieces} "
         f"were computed with {tapers}{_REMOVED.get(attrs['detrend'], '')}, and are reported from "
-        f"{stretch(view.axis, unit)}."
+        f"{range_words(view.axis, unit)}."
     )
 
 

@@ -9,7 +9,7 @@ import numpy as np
 import xarray as xr
 
 from xfme._arrays import Array
-from xfme._design.coding import Coding
+from xfme._design.design import Design
 from xfme._errors import XfmeError, check_number, listed
 from xfme._inference.kernels.averages import Averages, points
 from xfme._inputs.labels import SET_ASIDE, read_labels, unlike_units
@@ -122,8 +122,8 @@ class FitView:
             self.fit = refuse_averages(fit, self.basis, self.points)
 
     @cached_property
-    def coding(self) -> Coding:
-        return Coding.of(self.fit.attrs, self.families, self.contrasts)
+    def design(self) -> Design:
+        return Design.of(self.fit.attrs, self.families, self.contrasts)
 
     @property
     def is_pooled(self) -> bool:

@@ -24,7 +24,7 @@ from xfme._sources.finding import SINGLE, Found, check_apart, find_sources
 from xfme._sources.fingerprints import Origin, Origins, Witness, recipe, trace
 from xfme._sources.location import Location, PathLike, fetching_once, is_store
 from xfme._sources.readers.from_mne import from_epochs, from_raw, mne_paths, raw_token
-from xfme._sources.readers.reader import Reader, Request
+from xfme._sources.readers.reader import Reader, ReadOptions
 from xfme._sources.readers.zarr_and_netcdf import (
     Container,
     PresentStore,
@@ -221,7 +221,7 @@ class Opener:
         place = found.files[0]
         variable = self.options.variable
         recording, name, linked = reader.open(
-            Request(found.files, variable, bids.is_bids_file(place))
+            ReadOptions(found.files, variable, bids.is_bids_file(place))
         )
         others = list(linked)
         if reader.has_variables:

@@ -20,8 +20,8 @@ from xfme._inputs.chunks import Plan
 from xfme._inputs.dimensions import PADDED
 from xfme._model.kernels.estimates import predict
 from xfme._model.kernels.replicates import Replicates
-from xfme._model.kernels.sequence import FitMethod, fit_block, fit_unit, run_stages
-from xfme._model.kernels.stages import Effects, Estimator, Piece
+from xfme._model.kernels.sequence import FitMethod, fit_batch, fit_unit, run_stages
+from xfme._model.kernels.stages import Estimator, Piece, RandomEffects
 from xfme._sources.fingerprints import Probe
 from xfme._sources.location import Location
 from xfme._stores import checksums, shards
@@ -71,7 +71,7 @@ class Writer:
 
     def fit(self, index: Index, table: Array, probe: Probe, data: Array) -> None:
         probe.check()
-        fields = fit_block(data, table, self.estimator, self.method)
+        fields = fit_batch(data, table, self.estimator, self.method)
         self._write(index, fields | {PADDED: self.find_padding(data)})
 
     def fit_staged(self, index: Index, table: Array) -> None:
@@ -83,7 +83,7 @@ class Writer:
             if self.plan.piece:
                 fields = self._fit_pieces(index, table, staged)
             else:
-                fields = fit_block(staged[place], table, self.estimator, self.method, True)
+                fields = fit_batch(staged[place], table, self.estimator, self.method, True)
         self._write(index, fields | {PADDED: padded})
 
     def move(self, index: Index, table: Array, move: Move) -> None:
@@ -119,13 +119,13 @@ class Writer:
         fit, effects = fit_unit(method, _StagedPieces(staged, unit), replicates, estimator)
         for number, start in enumerate(range(0, staged.shape[-2] * estimator.predict, n_rows)):
             rows = slice(start, start + n_rows)
-            parts = [Effects(part.coefficients, part.values[rows]) for part in effects]
+            parts = [RandomEffects(part.coefficients, part.values[rows]) for part in effects]
             curves = predict(fit.rows[rows], fit.curves, parts, estimator)
             if self.target.is_open(self.run):
                 self._save_predicted(self.target.location, (*unit, number), curves[first])
         return {name: values[first] for name, values in fit.fields.items()}
 
-    def _set_aside(self, n_rows: int, effects: Effects) -> Effects:
+    def _set_aside(self, n_rows: int, effects: RandomEffects) -> RandomEffects:
         """Move random effects to the store: all of a unit's may be as large as its predictions."""
         if not len(effects.coefficients):
             return effects
@@ -133,7 +133,7 @@ class Writer:
         place = self.target.work / f"effects-{os.urandom(8).hex()}"
         stored = _create(place, values.shape, (n_rows, values.shape[1]), values.dtype)
         stored[...] = values
-        return Effects(effects.coefficients, stored)
+        return RandomEffects(effects.coefficients, stored)
 
 
 def gather(target: Target, keys: list[str], kept: list[bool], marks: list[str | None]) -> None:

@@ -9,9 +9,9 @@ import pandas as pd
 import xarray as xr
 
 from xfme._errors import XfmeError, check_number, listed
-from xfme._inference.request import why_no_cells
+from xfme._inference.request import why_no_blocks
 from xfme._quantities.coherency import COHERENCY
-from xfme._results.kernels.variables import CELL, Status
+from xfme._results.kernels.variables import BLOCK, Status
 from xfme._results.schema import MEMBER, STORE_ATTRS, version_attrs
 from xfme._results.view import FitView
 from xfme._study.pool import pool_again
@@ -112,7 +112,7 @@ def _check(view: FitView, dim: str, regions: Regions) -> None:
         raise XfmeError(f"The labels along {dim!r} repeat, so a region cannot name them.")
     if view.fit.attrs["quantity"] == COHERENCY:
         raise XfmeError("Pairs differ in phase, so their coherency would cancel; pool it first.")
-    if reason := why_no_cells(view):
+    if reason := why_no_blocks(view):
         raise XfmeError(f"combine() cannot be used: {reason}.")
     if view.keeps_sessions and view.fit.sizes.get(view.replicate) != view.fit.sizes[MEMBER]:
         raise XfmeError(f"combine() needs all of {view.replicate!r}; select those before pooling.")
@@ -169,7 +169,7 @@ def _region(
         region["pooled_projection"] = region["pooled_projection"].where(
             _agree(variable, dim, view), _shared_columns(variable, dim)
         )
-    if CELL in fit.dims:
+    if BLOCK in fit.dims:
         region |= _cells(view, dim, given, weights, region)
     region = {name: variable.astype(given[name].dtype) for name, variable in region.items()}
     if (aside := view.set_aside.variable.isel({dim: places}).any(dim)).any() or "bad" in fit.coords:
@@ -191,9 +191,9 @@ def _cells(
     """
     contribution = given["cell_contribution"]
     leverage = given["cell_leverage"]
-    estimate = xr.DataArray(contribution.sum(CELL)).rename(parameter="parameter_other").variable
+    estimate = xr.DataArray(contribution.sum(BLOCK)).rename(parameter="parameter_other").variable
     uneven = xr.dot(leverage - region["cell_leverage"], estimate, dim="parameter_other")
-    is_alike = _agree(leverage.sum(CELL), dim, view) & _agree(given["cell_length"], dim, view)
+    is_alike = _agree(leverage.sum(BLOCK), dim, view) & _agree(given["cell_length"], dim, view)
     cells: dict[Hashable, xr.Variable] = {
         "cell_contribution": ((contribution - uneven) * weights)
         .sum(dim, skipna=False)

@@ -129,7 +129,7 @@ def study_design(view: FitView, dim: str, formula: str | None, groups: str | Non
     if groups is None:
         values[..., 0] = np.arange(units.sizes[dim])
     first = [
-        Term(n, family, view.contrasts.get(n, ""), view.coding.factors[n])
+        Term(n, family, view.contrasts.get(n, ""), view.design.factors[n])
         for n, family in view.families.items()
     ]
     terms = list(first)
@@ -147,7 +147,7 @@ def study_design(view: FitView, dim: str, formula: str | None, groups: str | Non
     return StudyDesign(
         variable,
         terms,
-        view.coding.levels | table.levels,
+        view.design.levels | table.levels,
         xr.Variable("parameter", np.array(marks, np.int64)),
     )
 

@@ -15,7 +15,7 @@ from xfme._errors import XfmeError, listed, public
 from xfme._inputs.labels import plain_attrs, storable
 from xfme._inputs.tables import Table, with_table
 from xfme._model.kernels.replicates import LEAST_REPLICATES
-from xfme._results.kernels.variables import CELL, Layout
+from xfme._results.kernels.variables import BLOCK, Layout
 from xfme._results.mapping import Input, map_units
 from xfme._results.schema import COLUMN, MEMBER, OTHER, PARAMETER, STORE_ATTRS, Frame, version_attrs
 from xfme._results.view import FitView
@@ -54,10 +54,10 @@ def members(view: FitView, dim: str, design: xr.Variable) -> dict[str, xr.Variab
     estimate = fit["gls_estimate"].variable
     one = xr.Variable(("parameter", "parameter_other"), np.eye(len(view.parameters)))
     projection = one * estimate.isel(coefficient=0).notnull()
-    if CELL in fit.dims:  # a session without the reference level may still compare the others
-        projection = fit["cell_leverage"].variable.sum(CELL, skipna=False).fillna(projection)
+    if BLOCK in fit.dims:  # a session without the reference level may still compare the others
+        projection = fit["cell_leverage"].variable.sum(BLOCK, skipna=False).fillna(projection)
     if "cell_contribution" in fit and len(view.parameters) > 2:  # else there are no others
-        estimate = estimate.fillna(fit["cell_contribution"].variable.sum(CELL, skipna=False))
+        estimate = estimate.fillna(fit["cell_contribution"].variable.sum(BLOCK, skipna=False))
     variables = {
         "pooled_estimate": estimate.where(usable),
         "pooled_projection": projection,

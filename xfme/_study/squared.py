@@ -23,7 +23,7 @@ from xfme._inference.request import DEPENDENT, map_estimates
 from xfme._model.kernels.uncertainty import least_squares_variance
 from xfme._quantities.coherency import COHERENCY
 from xfme._quantities.kernels.noise import coefficient_noise
-from xfme._results.kernels.variables import CELL
+from xfme._results.kernels.variables import BLOCK
 from xfme._results.mapping import map_batches
 from xfme._results.view import FitView
 from xfme._wavelets.dwt import coefficient_coords
@@ -99,7 +99,7 @@ def as_squared_coherence(view: FitView) -> FitView:
     shape = coefficient_noise(noise, basis)[0] / noise.variance
     parameters = ["population", *view.families]
     curves = coherence_of(view, parameters, np.arange(basis.n), 0.95, simultaneous=False)
-    if CELL in fit.dims and fit.attrs["correlation"] not in DEPENDENT:
+    if BLOCK in fit.dims and fit.attrs["correlation"] not in DEPENDENT:
         curves["estimate"] = _from_halves(view).fillna(curves["estimate"])
 
     def transform(estimate: Array, variance: Array, df: Array) -> list[Array]:

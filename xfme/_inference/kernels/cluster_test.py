@@ -64,20 +64,20 @@ class Thresholded(NamedTuple):
     resampled: list[Strips]
 
 
-def find_strips(cells: Contributions, shape: tuple[int, ...], flips: Flips) -> Thresholded:
+def find_strips(blocks: Contributions, shape: tuple[int, ...], flips: Flips) -> Thresholded:
     """Find where one unit's pseudo-t passes the cluster threshold, in data and resamples."""
     light = smoothing(shape, (light_smoothing(shape),))
     lattice = Lattice(shape)
-    cells = cells.map(light.apply)
-    signs = flips.signs(cells.contrast.design.number)
+    blocks = blocks.map(light.apply)
+    signs = flips.signs(blocks.sandwich.design.number)
 
     def strips(residuals: Array, signs: Array) -> Strips:
         """Threshold the pseudo-t of these residuals, under each of these sign patterns."""
-        blocks = resampled(cells.contrast, residuals, signs)
-        return lattice.joined([lattice.strips(light.pseudo_t(*one), cells.df) for one in blocks])
+        parts = resampled(blocks.sandwich, residuals, signs)
+        return lattice.joined([lattice.strips(light.pseudo_t(*one), blocks.df) for one in parts])
 
-    each = [strips(residuals, signs) for residuals in null_models(cells)]
-    return Thresholded(strips(cells.null_residuals, signs[:, :1]), each)
+    each = [strips(residuals, signs) for residuals in null_models(blocks)]
+    return Thresholded(strips(blocks.null_residuals, signs[:, :1]), each)
 
 
 def find_clusters(
@@ -110,11 +110,11 @@ def _maxima(units: Sequence[Strips], links: Links, lattice: Lattice) -> Array:
     count = max(unit.n_resamples for unit in units)
     n_strips = sum(len(u.start) for u in units)
     step = max(count >> (n_strips // _STRIPS_AT_ONCE).bit_length(), 1)
-    blocks = []
+    parts = []
     for first in range(0, count, step):
         found = lattice.components([lattice.some(unit, first, step) for unit in units], links)
-        blocks.append([largest(row, found.resample, step) for row in _statistics(found)])
-    return np.hstack(blocks)[:, :count]
+        parts.append([largest(row, found.resample, step) for row in _statistics(found)])
+    return np.hstack(parts)[:, :count]
 
 
 def _p_values(statistics: Array, maxima: Array) -> Array:

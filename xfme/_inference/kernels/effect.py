@@ -8,8 +8,8 @@ from typing import TypeAlias
 import numpy as np
 
 from xfme._arrays import Array
-from xfme._inference.kernels.model_based import Coefficients, from_cells
-from xfme._inference.kernels.sandwich import CellDesign, Contrast, Contributions, is_estimable
+from xfme._inference.kernels.model_based import ModelVariance, from_blocks
+from xfme._inference.kernels.sandwich import BlockDesign, Contributions, Sandwich, is_estimable
 from xfme._model.kernels.uncertainty import correlation_of, least_squares_variance
 from xfme._quantities.kernels.noise import NOISE_TOLERANCE, Noise, coefficient_noise
 from xfme._wavelets.kernels.basis import GridBasis
@@ -32,10 +32,10 @@ class Estimates:
     involved: list[int]
     basis: GridBasis
     noise: Noise
-    guarded: bool  # as for `Coefficients`
+    guarded: bool  # as for `ModelVariance`
     _cells: dict[tuple[int, int], Contributions | None] = field(default_factory=dict)
 
-    def cells(self, unit: int, contrast: int) -> Contributions | None:
+    def blocks(self, unit: int, contrast: int) -> Contributions | None:
         """Return the cells' contributions to one contrast's wavelet coefficients in one unit.
 
         The result is None if the fit has no cells, or if they cannot estimate the contrast.
@@ -70,7 +70,7 @@ class Estimates:
         known = np.isfinite(np.einsum("uii->ui", self.fields["gls_covariance"][..., 0]))
         return np.all(known[:, None] | (self.weights[..., self.involved] == 0), axis=-1)
 
-    def coefficients(self, wanted: Array) -> Coefficients:
+    def coefficients(self, wanted: Array) -> ModelVariance:
         """Return estimates and model-based variances, a row for each `wanted` (unit, contrast).
 
         Where the fit has none, they come from the cells, moderated over the wavelet scales.
@@ -82,24 +82,24 @@ class Estimates:
         found.between_df[~is_stored] = 0
         terms = {}
         for row in np.flatnonzero(~is_stored | (found.between_df > 0)).tolist():
-            if (cells := self.cells(*places[row])) and is_stored[row]:
-                terms[row] = cells.terms
-                found.between_df[row] = cells.df
-            elif cells:
+            if (blocks := self.blocks(*places[row])) and is_stored[row]:
+                terms[row] = blocks.terms
+                found.between_df[row] = blocks.df
+            elif blocks:
                 noise = coefficient_noise(self.noise, self.basis)[0]
                 for whole, part in zip(
-                    found, from_cells(cells, noise, self.basis.scale), strict=True
+                    found, from_blocks(blocks, noise, self.basis.scale), strict=True
                 ):
                     whole[row] = part[0]
         return found.with_between(terms)
 
-    def _stored(self, unit: Array, weights: Array) -> Coefficients:
+    def _stored(self, unit: Array, weights: Array) -> ModelVariance:
         """Form each contrast's estimate and variance from those stored for the parameters.
 
         The least certain parameter gives the degrees of freedom.
         """
         fields = self.fields
-        blank = Coefficients.blank(len(unit), self.basis.n)
+        blank = ModelVariance.blank(len(unit), self.basis.n)
         if "gls_covariance" not in fields:
             return blank
         used = weights != 0
@@ -115,7 +115,7 @@ class Estimates:
         largest = np.abs(weights).argmax(axis=1)
         weights = weights.astype(covariance.dtype)
         estimate = np.nan_to_num(fields["gls_estimate"][:, self.involved])
-        found = Coefficients(
+        found = ModelVariance(
             np.einsum("ri,rik->rk", weights, estimate[unit]),
             np.array([row @ (row @ covariance[at]) for row, at in zip(weights, unit, strict=True)]),
             np.min(df[unit], axis=1, where=used[..., None], initial=_KNOWN_DF),
@@ -144,10 +144,10 @@ class RecordedMeans(Estimates):
         known = np.isfinite(self.fields["ols_variance"])
         return np.all(known[:, None] | (self.weights[..., self.involved] == 0), axis=-1)
 
-    def _stored(self, unit: Array, weights: Array) -> Coefficients:
+    def _stored(self, unit: Array, weights: Array) -> ModelVariance:
         """Form each contrast's least-squares estimate, with the variance of noise alone."""
         fields = self.fields
-        blank = Coefficients.blank(len(unit), self.basis.n)
+        blank = ModelVariance.blank(len(unit), self.basis.n)
         finest = fields["gls_covariance"][unit, ..., -1]
         factor = least_squares_variance(weights, fields["ols_variance"][unit], finest)
         return blank._replace(
@@ -164,11 +164,11 @@ class RecordingEstimates(Estimates):
     def _read(self, unit: int, weights: Array, in_runs: bool = True) -> Contributions | None:
         """Compute a contrast's contributions from the stored cells, or from their runs."""
         fields = self.fields
-        by_cell = self.fields["cell_contribution"][unit]
+        by_block = self.fields["cell_contribution"][unit]
         leverage = fields["cell_leverage"][unit]
         covariance = fields["cell_covariance"][unit]
         run_df = fields["between_runs_df"][unit] if "cell_run" in fields else 0 * weights
-        if not np.isfinite(by_cell[0, 0, 0] + run_df[weights != 0].sum()):
+        if not np.isfinite(by_block[0, 0, 0] + run_df[weights != 0].sum()):
             return None
         judged, run = self._runs(unit, weights * in_runs)
         contrast, residual = _of_recording(
@@ -176,7 +176,7 @@ class RecordingEstimates(Estimates):
         )
         if contrast is None:
             return None
-        residual = (residual @ by_cell.reshape(-1, self.basis.n)).reshape(
+        residual = (residual @ by_block.reshape(-1, self.basis.n)).reshape(
             len(contrast.rows), -1, self.basis.n
         )
         df = contrast.df
@@ -200,8 +200,8 @@ class RecordingEstimates(Estimates):
         contributions stands in for it, so that a contrast which can be estimated stays finite.
         """
         estimate = self.fields["gls_estimate"][unit]
-        by_cell = self.fields["cell_contribution"][unit]
-        return np.where(np.isnan(estimate), by_cell.sum(axis=0), estimate)
+        by_block = self.fields["cell_contribution"][unit]
+        return np.where(np.isnan(estimate), by_block.sum(axis=0), estimate)
 
     def measured(self, unit: int, conditions: Array, function: Function) -> Iterator[Measured]:
         """Yield the cells' contributions to a function of the curves, by the delta method.
@@ -209,18 +209,18 @@ class RecordingEstimates(Estimates):
         The slope is a difference over a step as large as the standard error, so the function need
         not be smooth.
         """
-        by_cell, leverage = (
+        by_block, leverage = (
             self.fields[name][unit] for name in ("cell_contribution", "cell_leverage")
         )
         curves = conditions @ self._estimate(unit)
         inverse = np.linalg.pinv(conditions)
-        residual = by_cell - leverage[..., 1:] @ by_cell.sum(axis=0)[1:]
+        residual = by_block - leverage[..., 1:] @ by_block.sum(axis=0)[1:]
         for number, weights in enumerate(self.weights[unit]):
-            if not (cells := self.cells(unit, number)):
+            if not (blocks := self.blocks(unit, number)):
                 continue
             judged, run = self._runs(unit, weights)
-            member = cells.contrast.design.number[:, None] == (
-                run if len(run) else range(len(by_cell))
+            member = blocks.sandwich.design.number[:, None] == (
+                run if len(run) else range(len(by_block))
             )
             step = np.sqrt(len(member))
             shifts = step * conditions @ np.tensordot(1.0 * member, residual, 1)
@@ -230,9 +230,9 @@ class RecordingEstimates(Estimates):
             values = function(moved.reshape(-1, self.basis.n)).reshape(*moved.shape[:2], -1)
             values[:, np.abs(weights @ inverse) < 1e-9] = 0
             slopes = np.subtract(*np.split(values[1:], 2)) / (2 * step)
-            linearized = cells._replace(
+            linearized = blocks._replace(
                 estimate=weights @ inverse @ values[0],
-                residual=np.einsum("rj,gjp->rgp", cells.contrast.rows @ inverse, slopes),
+                residual=np.einsum("rj,gjp->rgp", blocks.sandwich.rows @ inverse, slopes),
             )
             for point in np.flatnonzero(np.isfinite(values).all(axis=(0, 1))).tolist():
                 yield number, point, linearized.point(point)
@@ -243,10 +243,10 @@ class RecordingEstimates(Estimates):
         What the unit cannot estimate is taken as zero, as in its stored contributions.
         """
         projection = self.fields["cell_leverage"][unit].sum(axis=0)
-        if not (cells := self._read(unit, weights @ projection, in_runs=False)):
+        if not (blocks := self._read(unit, weights @ projection, in_runs=False)):
             return np.full((2, self.basis.n), np.nan)
-        difference = cells.contrast.half_difference @ cells.residual[0]
-        return np.array([cells.estimate + difference, cells.estimate - difference])
+        difference = blocks.sandwich.half_difference @ blocks.residual[0]
+        return np.array([blocks.estimate + difference, blocks.estimate - difference])
 
 
 class RegionEstimates(RecordingEstimates):
@@ -259,8 +259,8 @@ class RegionEstimates(RecordingEstimates):
 
 
 @lru_cache(maxsize=64)
-def _of_recording(*contents: bytes) -> tuple[Contrast | None, Array]:
-    """Build a recording's `Contrast`, and the matrix from contributions to residual ones.
+def _of_recording(*contents: bytes) -> tuple[Sandwich | None, Array]:
+    """Build a recording's `Sandwich`, and the matrix from contributions to residual ones.
 
     The arguments are the bytes of the cells' leverages, covariances, weights and runs, so that
     channels with one design share the result.
@@ -276,9 +276,11 @@ def _of_recording(*contents: bytes) -> tuple[Contrast | None, Array]:
     is_filled = covariance[:, 0, 0] > 0
     number = np.unique(label[is_filled])
     member = 1.0 * (number[:, None] == label)
-    design = CellDesign(number, *(np.tensordot(member, part, 1) for part in (leverage, covariance)))
+    design = BlockDesign(
+        number, *(np.tensordot(member, part, 1) for part in (leverage, covariance))
+    )
     # Where the trials judge, drift has been taken out of the effects but not of the population.
-    contrast = Contrast(
+    contrast = Sandwich(
         design.with_shared_effects() if len(run) else design, weights, bool(len(run))
     )
     fitted = contrast.rows @ design.leverage * (np.arange(len(weights)) > 0)

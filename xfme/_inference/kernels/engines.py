@@ -92,10 +92,10 @@ def choose(estimates: Estimates, is_test: bool, simultaneous: bool = True) -> Ar
     """
     method = np.full(estimates.weights.shape[:2], Method.MODEL)
     for at in np.argwhere(~estimates.has_trial_variances | is_test):
-        if cells := estimates.cells(*at):
+        if blocks := estimates.blocks(*at):
             if not simultaneous:
                 method[*at] = Method.T_DISTRIBUTION
-            elif has_enough_flips(cells):
+            elif has_enough_flips(blocks):
                 method[*at] = Method.RESAMPLING
     return method
 
@@ -115,7 +115,7 @@ def test(query: Query, estimates: Estimates) -> Tests:
     wanted = np.ones(chosen.shape, bool)
     for unit in np.flatnonzero(chosen.any(axis=1)).tolist():
         each = [
-            estimates.cells(unit, contrast) for contrast, used in enumerate(chosen[unit]) if used
+            estimates.blocks(unit, contrast) for contrast, used in enumerate(chosen[unit]) if used
         ]
         maxima[unit], statistic[unit], p[unit], is_extreme = by_cells.test(list(filter(None, each)))
         wanted[unit] = chosen[unit] & is_extreme
@@ -144,9 +144,9 @@ def intervals(query: Query, alpha: float, n_units: int | None, estimates: Estima
         found = _by_model(query).intervals(estimates, wanted, alphas.flat[0], n_units is not None)
         estimate[wanted], error[wanted], df[wanted], alphas[wanted] = found
     for at in map(tuple, np.argwhere(~wanted)):
-        cells = estimates.cells(*at)
-        assert cells is not None
-        found = _ByResampling(query).intervals(cells, alphas[at], n_units is not None)
+        blocks = estimates.blocks(*at)
+        assert blocks is not None
+        found = _ByResampling(query).intervals(blocks, alphas[at], n_units is not None)
         estimate[at], error[at], df[at], alphas[at], smallest[at] = found
     return Intervals(estimate, error, df, alphas, smallest, method * np.isfinite(error[..., 0]))
 
@@ -196,16 +196,16 @@ class _ByResampling:
         )
 
     def intervals(
-        self, cells: Contributions, alpha: float, simultaneous: bool
+        self, blocks: Contributions, alpha: float, simultaneous: bool
     ) -> tuple[Array | float, ...]:
         """Return estimates, sandwich errors, df, pointwise alpha and each resample's least p."""
-        cells = cells.map(self.query.values)
-        error = np.sqrt(np.sum(cells.terms**2, axis=0))
+        blocks = blocks.map(self.query.values)
+        error = np.sqrt(np.sum(blocks.terms**2, axis=0))
         if not simultaneous:
-            return cells.estimate, error, cells.pointwise_df, alpha, np.nan
-        smallest = smallest_p(cells, common := cells.common_df(), self.query.flips)
+            return blocks.estimate, error, blocks.pointwise_df, alpha, np.nan
+        smallest = smallest_p(blocks, common := blocks.common_df(), self.query.flips)
         pointwise = pointwise_alpha(smallest[None], len(error), alpha)
-        return cells.estimate, error, common, pointwise, smallest
+        return blocks.estimate, error, common, pointwise, smallest
 
 
 class _ByModel:
@@ -243,7 +243,7 @@ class _ByModel:
 _by_model = lru_cache(maxsize=2)(_ByModel)
 
 
-class Numbers(NamedTuple):
+class Statistics(NamedTuple):
     """Estimates of single numbers with their uncertainty, for each (unit, contrast, number)."""
 
     estimate: Array
@@ -255,35 +255,35 @@ class Numbers(NamedTuple):
     null_p: Array  # the p-value in each resample, along a further axis
 
     @classmethod
-    def blank(cls, shape: tuple[int, ...], flips: Flips | None) -> "Numbers":
+    def blank(cls, shape: tuple[int, ...], flips: Flips | None) -> "Statistics":
         """Make arrays of NaN, with room for the resamples if `flips` is given."""
         estimate, error, df, sd = np.full((4, *shape), np.nan)
         null_p = np.full((*shape, flips.count if flips else 1), np.nan, np.float32)
         return cls(estimate, error, df, np.zeros(shape, int), sd, np.zeros(shape, np.int8), null_p)
 
-    def describe(self, at: tuple[int, ...], cells: Contributions, flips: Flips | None) -> None:
+    def describe(self, at: tuple[int, ...], blocks: Contributions, flips: Flips | None) -> None:
         """Record one number's sample size and standard deviation, and its resampled p-values."""
-        self.n[at] = cells.contrast.informative.sum()
-        self.sd[at] = cells.sd[0]
-        if flips and has_enough_flips(cells) and cells.terms.any():
-            self.null_p[at] = smallest_p(cells, cells.common_df(), flips)
+        self.n[at] = blocks.sandwich.informative.sum()
+        self.sd[at] = blocks.sd[0]
+        if flips and has_enough_flips(blocks) and blocks.terms.any():
+            self.null_p[at] = smallest_p(blocks, blocks.common_df(), flips)
 
 
-def averaged(query: Query, alpha: float, flips: Flips | None, estimates: Estimates) -> Numbers:
+def averaged(query: Query, alpha: float, flips: Flips | None, estimates: Estimates) -> Statistics:
     """Estimate linear summaries of curves, such as a band's mean, with standard errors.
 
     `alpha` matters only where the model widens an error for few cells. `flips` adds each resample's
     p-value, for a later adjustment, and changes no error.
     """
     found = intervals(query, alpha, None, estimates)
-    numbers = Numbers.blank(found.estimate.shape, flips)
+    numbers = Statistics.blank(found.estimate.shape, flips)
     numbers.estimate[...], numbers.error[...], numbers.df[...] = found[:3]
     numbers.method[...] = found.method[..., None]
     for at in np.argwhere(found.method == Method.T_DISTRIBUTION if not flips else found.method):
-        if cells := estimates.cells(*at):
-            cells = cells.map(query.values)
-            for point in range(len(cells.estimate)):
-                numbers.describe((*at, point), cells.point(point), flips)
+        if blocks := estimates.blocks(*at):
+            blocks = blocks.map(query.values)
+            for point in range(len(blocks.estimate)):
+                numbers.describe((*at, point), blocks.point(point), flips)
     return numbers
 
 
@@ -293,7 +293,7 @@ def measured(
     flips: Flips | None,
     estimates: Estimates,
     conditions: Array,
-) -> Numbers:
+) -> Statistics:
     """Estimate any numbers that a function computes from curves, with standard errors.
 
     The function takes coefficients (curve, coefficient) to numbers (curve, size).
@@ -301,15 +301,15 @@ def measured(
     It is applied to the curves of the `conditions` (unit, condition, parameter), of which each
     contrast is a linear combination.
     """
-    numbers = Numbers.blank((*estimates.weights.shape[:2], size), flips)
+    numbers = Statistics.blank((*estimates.weights.shape[:2], size), flips)
     for unit in np.flatnonzero(np.isfinite(conditions).all(axis=(1, 2))).tolist():
-        for contrast, point, cells in estimates.measured(unit, conditions[unit], function):
+        for contrast, point, blocks in estimates.measured(unit, conditions[unit], function):
             at = unit, contrast, point
-            numbers.estimate[at] = cells.estimate[0]
+            numbers.estimate[at] = blocks.estimate[0]
             numbers.method[at] = Method.T_DISTRIBUTION
-            numbers.error[at] = np.linalg.norm(cells.terms)
-            numbers.df[at] = cells.pointwise_df[0]
-            numbers.describe(at, cells, flips)
+            numbers.error[at] = np.linalg.norm(blocks.terms)
+            numbers.df[at] = blocks.pointwise_df[0]
+            numbers.describe(at, blocks, flips)
     return numbers
 
 

@@ -41,7 +41,7 @@ _LEAST_LOCAL_SHARE = 0.01  # keeps the integrand smooth enough for that grid
 _LEAST_HEIGHT = 2.5  # in standard errors; lower excursions are counted as at this height
 
 
-class Coefficients(NamedTuple):
+class ModelVariance(NamedTuple):
     """Estimates and the model's variances. Each row is one contrast in one unit."""
 
     estimate: Array  # (row, coefficient)
@@ -59,7 +59,7 @@ class Coefficients(NamedTuple):
     guarded: Array
 
     @classmethod
-    def blank(cls, n_rows: int, n: int) -> "Coefficients":
+    def blank(cls, n_rows: int, n: int) -> "ModelVariance":
         """Make rows of NaN estimates, without leading coefficients or runs."""
         (estimate, variance, df) = np.full((3, n_rows, n), np.nan)
         size = min(N_LEADING, n)
@@ -68,7 +68,7 @@ class Coefficients(NamedTuple):
         rest = np.zeros((n_rows, 1, n)), np.zeros(n_rows), np.zeros(n_rows, bool)
         return cls(estimate, variance, df, np.zeros(n_rows), leading, leading_correlation, *rest)
 
-    def with_between(self, terms: Mapping[int, Array]) -> "Coefficients":
+    def with_between(self, terms: Mapping[int, Array]) -> "ModelVariance":
         """Return a copy in which some rows have these contrasts between runs."""
         extra = max([self.between.shape[1], *map(len, terms.values())]) - self.between.shape[1]
         between = np.pad(self.between, [(0, 0), (0, extra), (0, 0)])
@@ -77,7 +77,7 @@ class Coefficients(NamedTuple):
         return self._replace(between=between)
 
 
-class Values(NamedTuple):
+class FeatureValues(NamedTuple):
     """Averages and their uncertainty, each as (row, average)."""
 
     estimate: Array
@@ -134,7 +134,7 @@ class Features:
         """Return the averages' variances, supposing that the coefficients are uncorrelated."""
         return self._apply(self._squared, variances)
 
-    def within_runs(self, units: Coefficients) -> Values:
+    def within_runs(self, units: ModelVariance) -> FeatureValues:
         """Estimate the averages, with variances from the scatter of replicates within runs.
 
         The coefficients' variances and the leading ones' correlation are combined, and
@@ -162,14 +162,16 @@ class Features:
         tail = units.tail[:, None] * self._concentration * rest**2
         df = total**2 / (rest * rest_over_df + part.astype(float) ** 2 / leading_df + tail)
         guard = part * units.guarded[:, None], leading_df
-        return Values(self.estimate(units.estimate.astype(float)), total, df, *guard)
+        return FeatureValues(self.estimate(units.estimate.astype(float)), total, df, *guard)
 
-    def between_runs(self, units: Coefficients) -> tuple[Array, Array]:
+    def between_runs(self, units: ModelVariance) -> tuple[Array, Array]:
         """Return the averages' variances from the scatter between runs, with their df."""
         values = self.estimate(units.between)
         return np.einsum("rgf,rgf->rf", values, values), units.between_df[:, None]
 
-    def pooled(self, values: Values, units: Coefficients, may_pool: Array = _ALWAYS) -> Values:
+    def pooled(
+        self, values: FeatureValues, units: ModelVariance, may_pool: Array = _ALWAYS
+    ) -> FeatureValues:
         """Pool each average's variance between runs with that within runs, where there are runs.
 
         An average that may not pool must pass both t-tests, each on its own degrees of freedom.
@@ -185,7 +187,9 @@ class Features:
         )
         guard = np.where(has_runs, between[0] * ~may_pool, values.guard)
         guard_df = np.where(has_runs, df, values.guard_df)
-        return Values(values.estimate, variance, np.where(may_pool, df, values.df), guard, guard_df)
+        return FeatureValues(
+            values.estimate, variance, np.where(may_pool, df, values.df), guard, guard_df
+        )
 
     def _apply(self, matrices: list[Sparse], coefficients: Array) -> Array:
         """Multiply coefficients by one matrix along each axis of the grid, and flatten again."""
@@ -209,7 +213,7 @@ class Band:
     def __init__(self, averages: Sequence[Averages], basis: GridBasis, noise: Noise) -> None:
         self._features = Features(averages, basis, noise)
 
-    def evaluate(self, units: Coefficients, alpha: float) -> tuple[Values, Array]:
+    def evaluate(self, units: ModelVariance, alpha: float) -> tuple[FeatureValues, Array]:
         """Estimate the averages with their variances, for pointwise t intervals.
 
         Returns them with the significance level (row, 1) of each interval, which here is `alpha`.
@@ -248,7 +252,7 @@ class SimultaneousBand(Band):
                 self._steps[axis] = Features(changed, basis, noise)
         self._most = math.prod(len(averages[axis]) for axis in self._steps)
 
-    def evaluate(self, units: Coefficients, alpha: float) -> tuple[Values, Array]:
+    def evaluate(self, units: ModelVariance, alpha: float) -> tuple[FeatureValues, Array]:
         """Estimate the averages, and the pointwise significance level for a simultaneous band."""
         if not self._steps:
             return super().evaluate(units, alpha)
@@ -262,7 +266,7 @@ class SimultaneousBand(Band):
         return values, alpha / np.clip(1 + (count - 1) * growth**local_share, 1, self._most)
 
     def _effective_count(
-        self, within: Values, values: Values, units: Coefficients, alpha: float
+        self, within: FeatureValues, values: FeatureValues, units: ModelVariance, alpha: float
     ) -> tuple[Array, Array, Array]:
         """Return the effective number of independent averages, for Bonferroni's rule.
 
@@ -296,7 +300,7 @@ class SimultaneousBand(Band):
         return count, -scipy.special.ndtri(alpha / count / 2), local_share
 
     def _half_angles(
-        self, axis: int, variance: Array, local_share: Array, units: Coefficients
+        self, axis: int, variance: Array, local_share: Array, units: ModelVariance
     ) -> Array:
         """Return tan(t / 2) for neighbours along an axis, whose local errors correlate as cos t."""
         error = np.sqrt(variance)
@@ -341,7 +345,7 @@ class Scan:
         # Runs differ in level in nearly every recording, so the mean rests on them alone.
         self._may_pool = np.arange(len(self._weights)) % len(averages[-1]) > 0
 
-    def __call__(self, rows: Coefficients, wanted: Array) -> tuple[Array, Array]:
+    def __call__(self, rows: ModelVariance, wanted: Array) -> tuple[Array, Array]:
         """Test that the `wanted` (unit, contrast) curves are zero, jointly in each unit.
 
         Returns each unit's largest absolute t statistic and its p-value.
@@ -406,13 +410,13 @@ def _about_the_mean(selected: Averages, basis: Basis) -> tuple[Averages, Array]:
     return features, np.concatenate([_shares(parts) for parts in kinds]) / len(kinds)
 
 
-def from_cells(cells: Contributions, noise: Array, scale: Array) -> Coefficients:
+def from_blocks(blocks: Contributions, noise: Array, scale: Array) -> ModelVariance:
     """Estimate the coefficients' variances from the cells alone, moderated by scale.
 
     Their own errors are unknown, and taken as the noise at the size that the quietest scale shows.
     """
-    observed = np.sum(cells.terms**2, axis=0)
-    df = cells.common_df()
+    observed = np.sum(blocks.terms**2, axis=0)
+    df = blocks.common_df()
     starts = class_starts(scale)
     sizes = np.diff(starts, append=len(scale))
     by_scale = np.add.reduceat(observed / noise, starts) / sizes
@@ -423,13 +427,13 @@ def from_cells(cells: Contributions, noise: Array, scale: Array) -> Coefficients
     differs = heterogeneous(observed / expected, df, 4 * scale_df[quietest])
     ratio, total_df = moderate_unless_different(observed / expected, df, differs, scale)
     total_df = reduce_prior_df(total_df, df, observed / noise / upper[quietest], scale)
-    row = Coefficients.blank(1, len(scale))
+    row = ModelVariance.blank(1, len(scale))
     leading = strongest(differs, observed / expected)
-    row.estimate[0] = cells.estimate
+    row.estimate[0] = blocks.estimate
     row.variance[0] = expected * ratio.clip(1)
     row.df[0] = total_df
     size = len(leading)
-    terms = cells.terms[:, leading]
+    terms = blocks.terms[:, leading]
     row.leading[0, :size] = leading
     row.leading_correlation[0, :size, :size] = correlation_of(terms.T @ terms)
     return row._replace(guarded=np.ones(1, bool))

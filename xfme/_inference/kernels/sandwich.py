@@ -22,14 +22,14 @@ PROJECTION_TOLERANCE = 1e-6
 _SHARED_VARIANCE = 4.0
 
 
-class CellDesign(NamedTuple):
+class BlockDesign(NamedTuple):
     """What the cells are, apart from their data."""
 
     number: Array  # (cell,): the same in every unit
     leverage: Array  # (cell, parameter, parameter)
     covariance: Array  # of each cell's contribution, under the working model
 
-    def with_shared_effects(self) -> "CellDesign":
+    def with_shared_effects(self) -> "BlockDesign":
         """Add a random intercept for each cell to a working model of independent noise.
 
         It varies four times as much as one member, and serves only the small-sample corrections.
@@ -40,7 +40,7 @@ class CellDesign(NamedTuple):
         )
 
 
-class Contrast:
+class Sandwich:
     """The weights c of one contrast, and all that follows from them and the design.
 
     The variance of c'θ is the sum of (k_g c'L_g r_g)². The factor k_g makes each square unbiased
@@ -48,33 +48,33 @@ class Contrast:
     groups is Welch's. Without `refit`, flipping signs leaves the other parameters as they are.
     """
 
-    def __init__(self, design: CellDesign, weights: Array, refit: bool = True) -> None:
+    def __init__(self, design: BlockDesign, weights: Array, refit: bool = True) -> None:
         self.design = design
         total = design.covariance.sum(axis=0)
         fitted = weights @ design.leverage
         covaried = design.covariance @ weights
-        of_cell = covaried @ weights
+        of_block = covaried @ weights
         # The contributions of the residuals have covariance diag(own) + factor @ core @ factor.T.
         factor = np.hstack([fitted, covaried])
         one = np.eye(len(total))
         self._core = np.block([[total, -one], [-one, 0 * one]])
-        expected = of_cell + np.sum(factor @ self._core * factor, axis=1)
-        self.informative = (expected > _TOLERANCE * of_cell) & (
-            of_cell > _TOLERANCE**2 * of_cell.sum()
+        expected = of_block + np.sum(factor @ self._core * factor, axis=1)
+        self.informative = (expected > _TOLERANCE * of_block) & (
+            of_block > _TOLERANCE**2 * of_block.sum()
         )
         # A cell that is fitted exactly shows no variance, and the others stand in.
-        self._share = of_cell * self.informative / max(of_cell @ self.informative, 1e-300)
+        self._share = of_block * self.informative / max(of_block @ self.informative, 1e-300)
         self.inflation = np.sqrt(
-            self._share * of_cell.sum() / np.where(self.informative, expected, 1)
+            self._share * of_block.sum() / np.where(self.informative, expected, 1)
         )
-        self._variance_share = of_cell / of_cell.sum()
-        self._factor = factor / np.sqrt(of_cell.sum())
+        self._variance_share = of_block / of_block.sum()
+        self._factor = factor / np.sqrt(of_block.sum())
 
         self.residual_scale = 1.0
         if not refit:  # the other parameters have still used up some of the residuals
             fitted = np.outer(self._variance_share, weights)
             self.residual_scale = np.sqrt(
-                of_cell @ (1 - self._variance_share) / max(expected.sum(), 1e-300)
+                of_block @ (1 - self._variance_share) / max(expected.sum(), 1e-300)
             )
         error = np.sqrt(np.maximum(np.diag(total), 0))
         left, values, right = np.linalg.svd(self.inflation[:, None] * fitted * error, False)
@@ -83,7 +83,7 @@ class Contrast:
         # After flipping, the residual terms are k_g c'L_g r_g less `shift_loading` @ (shifts @ θ).
         self.rows = np.vstack([weights, shifts])
         self.shift_loading = left[:, kept]
-        direction = total @ weights / of_cell.sum()
+        direction = total @ weights / of_block.sum()
         restricted = (
             design.leverage @ direction if refit else np.outer(self._variance_share, direction)
         )
@@ -171,7 +171,7 @@ class Contrast:
 class Contributions(NamedTuple):
     """One contrast in one unit, at some points or coefficients."""
 
-    contrast: Contrast
+    sandwich: Sandwich
     estimate: Array  # (point,)
     residual: Array  # (row, cell, point): what each cell contributes to the contrast's `rows`
     df: float  # the contrast's, or fewer where the cells drift together
@@ -191,16 +191,16 @@ class Contributions(NamedTuple):
     @property
     def sd(self) -> Array:
         """The standard deviation of the subjects' values about the regression, at each point."""
-        used = self.contrast.informative
+        used = self.sandwich.informative
         weights = np.broadcast_to(self.weights, used.shape)[used, None]
         squares = np.sum((self.residual[0, used] / weights) ** 2, axis=0)
-        return np.asarray(np.sqrt(squares / np.sum(self.contrast.inflation[used] ** -2.0)))
+        return np.asarray(np.sqrt(squares / np.sum(self.sandwich.inflation[used] ** -2.0)))
 
     @property
     def pointwise_df(self) -> Array:
         """Welch's degrees of freedom at each point, but no more than drifting cells allow."""
-        limit = self.df if self.df < self.contrast.df else np.inf
-        return np.minimum(self.contrast.welch_df(self.terms**2), limit)
+        limit = self.df if self.df < self.sandwich.df else np.inf
+        return np.minimum(self.sandwich.welch_df(self.terms**2), limit)
 
     @property
     def terms(self) -> Array:
@@ -208,7 +208,7 @@ class Contributions(NamedTuple):
 
         Their squares add up to the sandwich variance of the estimate.
         """
-        return self.contrast.inflation[:, None] * self.residual[0]
+        return self.sandwich.inflation[:, None] * self.residual[0]
 
     @property
     def null_residuals(self) -> Array:
@@ -218,16 +218,16 @@ class Contributions(NamedTuple):
         the contrast, and the others serve to refit after flipping signs. Without a refit, the
         residuals are scaled up for the degrees of freedom that other parameters have used.
         """
-        contrast = self.contrast
+        sandwich = self.sandwich
         return (
-            contrast.residual_scale * self.residual
-            + contrast.restriction[..., None] * self.estimate
+            sandwich.residual_scale * self.residual
+            + sandwich.restriction[..., None] * self.estimate
         )
 
     @property
     def free_residuals(self) -> Array:
         """The cells' residual contributions in the full fit, corrected for small samples."""
-        return self.contrast.inflation[:, None] * self.residual
+        return self.sandwich.inflation[:, None] * self.residual
 
     def common_df(self) -> float:
         """Return one number of Welch's degrees of freedom for the whole curve.
@@ -238,7 +238,7 @@ class Contributions(NamedTuple):
         """
         squares = self.terms**2
         shares = np.mean(squares / np.maximum(squares.sum(axis=0), 1e-300), axis=1, keepdims=True)
-        return min(self.df, float(self.contrast.welch_df(shares)[0]))
+        return min(self.df, float(self.sandwich.welch_df(shares)[0]))
 
 
 def is_estimable(weights: Array, projection: Array) -> Array:

@@ -7,7 +7,7 @@ import scipy
 
 from xfme._arrays import Array
 from xfme._inference.kernels.averages import Averages
-from xfme._inference.kernels.model_based import Band, Coefficients, SimultaneousBand
+from xfme._inference.kernels.model_based import Band, ModelVariance, SimultaneousBand
 from xfme._quantities.kernels.cross_spectra import relative_variances
 from xfme._quantities.kernels.noise import Noise
 from xfme._wavelets.kernels.basis import GridBasis
@@ -65,7 +65,7 @@ class CoherencyMeans:
         arguments = [Averages.of(_PARTS), bins], basis, noise
         self._band = SimultaneousBand(*arguments, True) if simultaneous else Band(*arguments)
 
-    def __call__(self, units: Coefficients, factor: Array) -> list[ComplexMean]:
+    def __call__(self, units: ModelVariance, factor: Array) -> list[ComplexMean]:
         """Estimate each parameter's complex coherency, with the covariance of its two parts.
 
         `factor` (unit, parameter) is each estimate's variance for noise of unit variance.

@@ -16,10 +16,10 @@ import scipy
 from xfme._arrays import Array
 from xfme._inference.kernels.averages import Width, half_widths, light_smoothing, smoothing
 from xfme._inference.kernels.multiplicity import adjust
-from xfme._inference.kernels.sandwich import Contrast, Contributions
+from xfme._inference.kernels.sandwich import Contributions, Sandwich
 
 N_RESAMPLES = 1024
-LEAST_CELLS = 7  # they have 64 flips; with six, only the most extreme of 32 is below 5%
+LEAST_BLOCKS = 7  # they have 64 flips; with six, only the most extreme of 32 is below 5%
 TIE = 1e-4  # statistics this close are equal but for rounding
 
 _LEAST_DF = 2.5  # fewer come from a group of two, whose flips can reject nothing
@@ -54,7 +54,7 @@ class Flips:
     count: int = N_RESAMPLES
     seed: int = 0
 
-    def signs(self, cells: Array) -> Array:
+    def signs(self, blocks: Array) -> Array:
         """Return the sign, 1 or -1, of each of these cells in each resample, as (cell, resample).
 
         Cell g has sign (-1) ** (number of bits that the resample's index shares with a mask of its
@@ -63,12 +63,12 @@ class Flips:
         that exist for up to 11 cells. A cell's signs do not depend on how many others there are.
         """
         masks, indices = _group(self)
-        is_odd = np.bitwise_count(masks[cells % len(masks), None] & indices) % 2
+        is_odd = np.bitwise_count(masks[blocks % len(masks), None] & indices) % 2
         return np.where(is_odd, -1, 1).astype(np.float32)
 
-    def distinct(self, contrast: Contrast) -> tuple[Array, Array]:
+    def distinct(self, sandwich: Sandwich) -> tuple[Array, Array]:
         """Return the distinct sign patterns of a contrast's cells, and each resample's pattern."""
-        return _distinct(self, tuple(contrast.design.number.tolist()))
+        return _distinct(self, tuple(sandwich.design.number.tolist()))
 
 
 DEFAULT_FLIPS = Flips()
@@ -86,19 +86,19 @@ def _group(flips: Flips) -> tuple[Array, Array]:
 
 
 @lru_cache(maxsize=16)
-def _distinct(flips: Flips, cells: tuple[int, ...]) -> tuple[Array, Array]:
+def _distinct(flips: Flips, blocks: tuple[int, ...]) -> tuple[Array, Array]:
     """Find the distinct sign patterns of these cells, counting opposite patterns as one."""
-    signs = flips.signs(np.array(cells))
+    signs = flips.signs(np.array(blocks))
     keys, place = np.unique(np.packbits(signs != signs[0], axis=0), axis=1, return_inverse=True)
-    return 1 - 2 * np.unpackbits(keys, axis=0, count=len(cells)).astype(np.float32), place
+    return 1 - 2 * np.unpackbits(keys, axis=0, count=len(blocks)).astype(np.float32), place
 
 
-def has_enough_flips(cells: Contributions) -> bool:
+def has_enough_flips(blocks: Contributions) -> bool:
     """Whether there are enough cells and degrees of freedom for a sign-flipping test."""
-    return bool(cells.contrast.informative.sum() >= LEAST_CELLS and cells.df >= _LEAST_DF)
+    return bool(blocks.sandwich.informative.sum() >= LEAST_BLOCKS and blocks.df >= _LEAST_DF)
 
 
-def null_models(cells: Contributions) -> list[Array]:
+def null_models(blocks: Contributions) -> list[Array]:
     """Return the one or two kinds of residuals whose signs a wild bootstrap test flips.
 
     Where there are two, the test takes the larger p-value.
@@ -107,14 +107,14 @@ def null_models(cells: Contributions) -> list[Array]:
     that rejects too often in small groups, and the whole fit's residuals serve. Those in turn fail
     where a few cells carry the estimate, as under a skewed covariate, so both are then flipped.
     """
-    if cells.contrast.is_one_sample:
-        return [cells.null_residuals]
-    if cells.contrast.is_balanced:
-        return [cells.free_residuals]
-    return [cells.null_residuals, cells.free_residuals]
+    if blocks.sandwich.is_one_sample:
+        return [blocks.null_residuals]
+    if blocks.sandwich.is_balanced:
+        return [blocks.free_residuals]
+    return [blocks.null_residuals, blocks.free_residuals]
 
 
-def resampled(contrast: Contrast, residuals: Array, signs: Array) -> Iterator[tuple[Array, Array]]:
+def resampled(sandwich: Sandwich, residuals: Array, signs: Array) -> Iterator[tuple[Array, Array]]:
     """Yield estimates and sandwich variances (point, resample), for a few resamples at a time.
 
     `residuals` is (row, cell, point). With b_i the sum of row i over the flipped cells, the
@@ -123,9 +123,9 @@ def resampled(contrast: Contrast, residuals: Array, signs: Array) -> Iterator[tu
     Both results are on a scale of their own, which cancels in a t statistic.
     """
     residuals = residuals / max(np.abs(residuals[0]).max(), 1e-300)
-    terms = contrast.inflation[:, None] * residuals[0]
+    terms = sandwich.inflation[:, None] * residuals[0]
     shifts = residuals[1:]
-    others = shifts - 2 * contrast.shift_loading.T[..., None] * terms
+    others = shifts - 2 * sandwich.shift_loading.T[..., None] * terms
     estimate, shifts, others = (
         part.swapaxes(-1, -2).astype(np.float32, "C") for part in (residuals[0], shifts, others)
     )
@@ -133,13 +133,13 @@ def resampled(contrast: Contrast, residuals: Array, signs: Array) -> Iterator[tu
     least = 1e-6 * total + 1e-20  # less is rounding
     step = int(np.clip(_BLOCK_VALUES // len(total), *_BLOCK_LIMITS))
     for start in range(0, signs.shape[1], step):
-        block = signs[:, start : start + step]
+        some_signs = signs[:, start : start + step]
         variance = total
         for first, second in zip(shifts, others, strict=True):
-            product = first @ block
-            product *= second @ block
+            product = first @ some_signs
+            product *= second @ some_signs
             variance = np.add(product, variance, out=product)
-        yield estimate @ block, np.maximum(variance, least, out=variance)
+        yield estimate @ some_signs, np.maximum(variance, least, out=variance)
 
 
 @dataclass(frozen=True)
@@ -293,7 +293,7 @@ class CurveTest:
         self._lattice = Lattice(shape)
         self._is_relative = np.repeat(is_relative, np.diff(self._smoothing.edges))
 
-    def maxima(self, cells: Contributions, flips: Flips) -> Array:
+    def maxima(self, blocks: Contributions, flips: Flips) -> Array:
         """Compute the test's statistics for the observed curve and for every resample.
 
         The result is (null model, statistic, resample), and resample 0 is the observed curve.
@@ -301,11 +301,11 @@ class CurveTest:
         There are always two null models, which may be the same. After the `n_peaks` maxima come
         the square roots of masses, whose tails are then like the others'.
         """
-        smooth = cells.map(self._smooth)
-        (signs, place) = flips.distinct(cells.contrast)
+        smooth = blocks.map(self._smooth)
+        (signs, place) = flips.distinct(blocks.sandwich)
         each = [self._of_flips(smooth, residuals, signs) for residuals in null_models(smooth)]
         result = np.array([each[0], each[-1]])
-        if not cells.contrast.is_one_sample:
+        if not blocks.sandwich.is_one_sample:
             result[..., :1] = self._of_flips(smooth, smooth.null_residuals, signs[:, :1])
         return result[..., place]
 
@@ -313,17 +313,17 @@ class CurveTest:
         """Apply all the smoothings to each curve, subtracting its mean where a statistic asks."""
         return self._smoothing.apply(curves) - np.outer(curves.mean(axis=1), self._is_relative)
 
-    def _of_flips(self, cells: Contributions, residuals: Array, signs: Array) -> Array:
+    def _of_flips(self, blocks: Contributions, residuals: Array, signs: Array) -> Array:
         """Compute the largest pseudo-t of each smoothing, and the cluster masses, for each flip."""
         peaks = []
         strips = []
         lattice = self._lattice
         edges = self._smoothing.edges
-        for estimate, variance in resampled(cells.contrast, residuals, signs):
+        for estimate, variance in resampled(blocks.sandwich, residuals, signs):
             plain_t = estimate[: edges[1]] / np.sqrt(variance[: edges[1]])
             parts = np.split(self._smoothing.pseudo_t(estimate, variance), edges[1:-1])
-            strips.append([lattice.strips(part, cells.df) for part in parts[self.n_peaks :]])
-            strips[-1].append(lattice.strips(plain_t, cells.df, whole=True))
+            strips.append([lattice.strips(part, blocks.df) for part in parts[self.n_peaks :]])
+            strips[-1].append(lattice.strips(plain_t, blocks.df, whole=True))
             peaks.append([np.abs(part, out=part).max(axis=0) for part in parts[: self.n_peaks]])
         found = [lattice.components([lattice.joined(one)]) for one in zip(*strips, strict=True)]
         masses = np.sqrt([largest(one.mass, one.resample, signs.shape[1]) for one in found])
@@ -400,7 +400,7 @@ def _tail_share(statistic: Array) -> Array:
     return np.asarray(np.mean(statistic >= statistic[..., :1] - TIE, axis=-1))
 
 
-def smallest_p(cells: Contributions, df: float, flips: Flips) -> Array:
+def smallest_p(blocks: Contributions, df: float, flips: Flips) -> Array:
     """Return the smallest pointwise t-test p-value over a curve, in each resample.
 
     Where a few cells carry the estimate, the resampled t has too short a tail. It is then
@@ -408,8 +408,8 @@ def smallest_p(cells: Contributions, df: float, flips: Flips) -> Array:
     """
     largest = []
     some = []
-    (signs, place) = flips.distinct(cells.contrast)
-    for estimate, variance in resampled(cells.contrast, cells.free_residuals, signs):
+    (signs, place) = flips.distinct(blocks.sandwich)
+    for estimate, variance in resampled(blocks.sandwich, blocks.free_residuals, signs):
         squares = estimate**2 / variance
         largest.append(squares.max(axis=0))
         some.append(squares[:: 1 + len(squares) // _MARGINAL_POINTS].copy())

@@ -13,7 +13,7 @@ from xfme._model.kernels.moderation import pool_variances, usual_ratios
 from xfme._model.kernels.replicates import Replicates
 from xfme._model.kernels.runs import recorded
 from xfme._model.kernels.serial_correlation import Shares
-from xfme._model.kernels.stages import Effects, Estimator, GlsBatch, Model, Sample, UnitError
+from xfme._model.kernels.stages import Estimator, GlsBatch, Model, RandomEffects, Sample, UnitError
 from xfme._model.kernels.uncertainty import correlation_of, tails
 from xfme._results.kernels.variables import (
     FIELDS,
@@ -29,7 +29,7 @@ _DRIFT_LEVEL = 0.1  # a false alarm only widens the population's band by a fifth
 
 
 @dataclass
-class Parameters:
+class FixedEffects:
     """The unthresholded estimates of a block. Each array is (unit, parameter, ...)."""
 
     ordinary: Array  # by least squares
@@ -44,10 +44,12 @@ class Parameters:
     between_df: Array  # 0 where the runs are not used
     drift_factor: Array
     run: Array  # (unit, cell, parameter): each cell's run, or -1 where the runs are not used
-    by_cell: Array  # (unit, cell, parameter, coefficient): the contributions of the residuals
+    by_block: Array  # (unit, cell, parameter, coefficient): the contributions of the residuals
 
 
-def estimate_parameters(model: Model, batches: list[GlsBatch], estimator: Estimator) -> Parameters:
+def estimate_fixed_effects(
+    model: Model, batches: list[GlsBatch], estimator: Estimator
+) -> FixedEffects:
     """Estimate every fixed effect, with its variance, for each wavelet coefficient.
 
     The variances come from the replicates, or for a blocked or grouped term from its runs.
@@ -63,16 +65,16 @@ def estimate_parameters(model: Model, batches: list[GlsBatch], estimator: Estima
         if by_runs[:, term[0]].any():
             _by_runs(found, model, term, by_runs[:, term[0]], estimator.basis.scale)
     if sample.design.is_grouped.any():  # their weights are not those of least squares
-        shift = found.by_cell.sum(axis=1) * sample.design.is_grouped[:, None, None]
+        shift = found.by_block.sum(axis=1) * sample.design.is_grouped[:, None, None]
         found.estimate += shift
-        found.by_cell -= sample.cells.leverage[:, : found.by_cell.shape[1]] @ shift[:, None]
+        found.by_block -= sample.blocks.leverage[:, : found.by_block.shape[1]] @ shift[:, None]
     both = by_runs[:, None] & by_runs[..., None]
-    found.correlation[both] = correlation_of(sample.cells.covariance.sum(axis=1))[both, None]
+    found.correlation[both] = correlation_of(sample.blocks.covariance.sum(axis=1))[both, None]
     return found
 
 
 def _by_runs(
-    found: Parameters, model: Model, term: tuple[int, ...], units: Array, scale: Array
+    found: FixedEffects, model: Model, term: tuple[int, ...], units: Array, scale: Array
 ) -> None:
     """Replace one term's variances, in some units, by those that its runs give."""
     sample = model.sample
@@ -97,7 +99,7 @@ def _by_runs(
     )
     for parameter in term:
         at = (units, parameter)
-        weights = sample.cells.weights[units, parameter]
+        weights = sample.blocks.weights[units, parameter]
         size = np.vecdot(weights, weights)[:, None]
         found.variance[at] = size * variance
         found.df[at] = df
@@ -106,7 +108,7 @@ def _by_runs(
         found.between_df[at] = between_df
         found.drift_factor[at] = factor
         found.leading_correlation[at] = leading_correlation
-        found.run[units, :, parameter] = runs.of_cells[units]
+        found.run[units, :, parameter] = runs.of_blocks[units]
 
 
 def _some_drift(model: Model) -> Array:
@@ -126,7 +128,7 @@ def _some_drift(model: Model) -> Array:
 
 def _by_replicates(
     model: Model, batches: list[GlsBatch], by_runs: Array, estimator: Estimator
-) -> Parameters:
+) -> FixedEffects:
     """Estimate the fixed effects, with variances from the scatter of single replicates.
 
     Correlated coefficients get generalized least squares, and the others ordinary least squares.
@@ -147,18 +149,18 @@ def _by_replicates(
     df = np.repeat(df[:, None], factor.shape[1], axis=1)
     correlation = np.repeat(correlation_of(inverse)[..., None], len(scale), axis=-1)
     residual = model.leading.astype(estimator.representation.dtype)
-    by_cell = selection.moments.by_cell.copy()
+    by_block = selection.moments.by_block.copy()
     for batch in batches if not by_runs.all() else []:
         unit = batch.unit
         coefficient = batch.coefficient
         free = ~by_runs[batch.unit]
         conversion = to_parameters[unit]
         estimate[unit, :, coefficient] += np.vecdot(conversion, batch.shift[:, None]) * free
-        scores = batch.scores[:, : by_cell.shape[1]] @ (conversion @ batch.covariance).swapaxes(
+        scores = batch.scores[:, : by_block.shape[1]] @ (conversion @ batch.covariance).swapaxes(
             1, 2
         )
-        by_cell[unit, ..., coefficient] = np.where(
-            free[:, None], scores, by_cell[unit, ..., coefficient]
+        by_block[unit, ..., coefficient] = np.where(
+            free[:, None], scores, by_block[unit, ..., coefficient]
         )
         covariance = conversion @ batch.covariance @ conversion.swapaxes(1, 2)
         general = np.einsum("rii->ri", covariance) * batch.ratio[:, None]
@@ -175,14 +177,14 @@ def _by_replicates(
 
     inflation, least_inverse_df = uncertainty.welch(residual, design)
     unit, place = np.nonzero(selection.leading >= 0)
-    cells = (unit, slice(None), selection.leading[unit, place])
-    variance[cells] *= inflation[unit, :, place]
-    df[cells] = 1 / np.maximum(1 / df[cells], least_inverse_df[unit, :, place])
+    blocks = (unit, slice(None), selection.leading[unit, place])
+    variance[blocks] *= inflation[unit, :, place]
+    df[blocks] = 1 / np.maximum(1 / df[blocks], least_inverse_df[unit, :, place])
     leading_correlation = np.repeat(
         correlation_of(uncertainty.products(residual))[:, None], df.shape[1], 1
     )
     within = variance.copy(), df.copy()
-    return Parameters(
+    return FixedEffects(
         ordinary,
         estimate,
         variance,
@@ -193,22 +195,22 @@ def _by_replicates(
         *within,
         0.0 * by_runs,
         np.ones(variance.shape, residual.dtype),
-        np.full(model.sample.cells.leverage.shape[:3], -1),
-        by_cell,
+        np.full(model.sample.blocks.leverage.shape[:3], -1),
+        by_block,
     )
 
 
-class BlockFit(NamedTuple):
+class BatchFit(NamedTuple):
     """Some units' fields, and their fixed effects in the form that predictions need."""
 
     fields: dict[str, Array]
     rows: Array  # (unit, replicate, parameter): the centered design, NaN where not valid
     curves: Array  # (unit, parameter, frequency)
 
-    def only_unit(self) -> "BlockFit":
+    def only_unit(self) -> "BatchFit":
         """Drop the axis of the units, for a block that has only one."""
         fields = {name: values[0] for name, values in self.fields.items()}
-        return BlockFit(fields, self.rows[0], self.curves[0])
+        return BatchFit(fields, self.rows[0], self.curves[0])
 
 
 def assemble_fit(
@@ -217,7 +219,7 @@ def assemble_fit(
     replicates: Replicates,
     estimator: Estimator,
     mean: Array | None = None,
-) -> BlockFit:
+) -> BatchFit:
     """Estimate and threshold the fixed effects, and fill in all the variables of a fit.
 
     A `mean` that is given replaces the thresholded one.
@@ -226,7 +228,7 @@ def assemble_fit(
     selection = model.selection
     basis = estimator.basis
     design = sample.design
-    found = estimate_parameters(model, [batch for piece in pieces for batch in piece], estimator)
+    found = estimate_fixed_effects(model, [batch for piece in pieces for batch in piece], estimator)
     if mean is None:
         variance = found.shrinking_variance + 1e-300
         varying = selection.varying[:, None]
@@ -247,7 +249,7 @@ def assemble_fit(
         fields["effect"][...] = on_grid[:, 1:]
         fields["outlier_imbalance"][...] = sample.imbalance
     complete = _record_parameters(fields, found, model, estimator)
-    _record_cells(fields, found, sample)
+    _record_blocks(fields, found, sample)
     if "term_mean" in fields:
         sums = np.sum(replicates.covariates, axis=2, where=design.valid[:, None])
         fields["term_mean"][...] = sums / design.n[:, None]
@@ -267,24 +269,24 @@ def assemble_fit(
     record_outcome(fields, design.valid, np.where(degenerate, Status.IDENTICAL_CHANNELS, status))
     record_order(fields, replicates)
     rows = np.where(design.valid[:, None], design.rows, np.nan).swapaxes(1, 2)
-    return BlockFit(fields, rows, fixed)
+    return BatchFit(fields, rows, fixed)
 
 
 def failed_fit(
     status: Array | None, valid: Array, replicates: Replicates, estimator: Estimator
-) -> BlockFit:
+) -> BatchFit:
     """Build the result for units that cannot be fitted: NaN, with the reason as their status."""
     fields = estimator.layout.blank((len(replicates.by_unit),))
     record_outcome(fields, valid, Status.NUMERICAL_FAILURE if status is None else status)
     record_order(fields, replicates)
     curves = np.ones((len(valid), 1, estimator.basis.n))
-    return BlockFit(fields, np.full((*valid.shape, 1), np.nan), curves)
+    return BatchFit(fields, np.full((*valid.shape, 1), np.nan), curves)
 
 
 def predict(
     rows: Array,
     curves: Array,
-    effects: list[Effects],
+    effects: list[RandomEffects],
     estimator: Estimator,
     out: Array | None = None,
 ) -> Array:
@@ -307,7 +309,7 @@ def predict(
 
 
 def _record_parameters(
-    fields: dict[str, Array], found: Parameters, model: Model, estimator: Estimator
+    fields: dict[str, Array], found: FixedEffects, model: Model, estimator: Estimator
 ) -> Array:
     """Write the estimates and their variances, and return which units can test every term."""
     design = model.sample.design
@@ -344,22 +346,22 @@ def _is_replicated(sample: Sample) -> Array:
     return replicated
 
 
-def _record_cells(fields: dict[str, Array], found: Parameters, sample: Sample) -> None:
+def _record_blocks(fields: dict[str, Array], found: FixedEffects, sample: Sample) -> None:
     """Write each cell's contribution, leverage and covariance.
 
     They are written for every parameter, since a contrast may be estimable where its parts are not.
     """
-    cells = sample.cells
+    blocks = sample.blocks
     contribution = fields["cell_contribution"]
-    count = found.by_cell.shape[1]
-    contribution[:, :count] = found.by_cell
+    count = found.by_block.shape[1]
+    contribution[:, :count] = found.by_block
     contribution[:, count:] = 0
     if found.estimate.shape[1] > 1:
         effects = found.estimate[:, None, 1:].astype(contribution.dtype)
-        contribution += cells.leverage[..., 1:].astype(contribution.dtype) @ effects
-    fields["cell_leverage"][...] = cells.leverage
-    fields["cell_covariance"][...] = cells.covariance
-    fields["cell_length"][...] = cells.length
+        contribution += blocks.leverage[..., 1:].astype(contribution.dtype) @ effects
+    fields["cell_leverage"][...] = blocks.leverage
+    fields["cell_covariance"][...] = blocks.covariance
+    fields["cell_length"][...] = blocks.length
     if "cell_run" in fields:
         fields["cell_run"][...] = found.run
         fields["drift_factor"][...] = found.drift_factor

@@ -114,8 +114,8 @@ class EachUnit:
         for one in np.unique(columns.unit):
             rows = columns.unit == one
             kept = np.append(columns.x[one].any(axis=1), True)
-            cells = np.ix_(kept, rows, self.valid[one])
-            solved[cells], log_det[rows] = self.matrices[one].solve(
+            blocks = np.ix_(kept, rows, self.valid[one])
+            solved[blocks], log_det[rows] = self.matrices[one].solve(
                 columns.alone(one), random[rows]
             )
         return solved, log_det

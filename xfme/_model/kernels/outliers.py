@@ -4,7 +4,7 @@ import numpy as np
 import scipy
 
 from xfme._arrays import Array
-from xfme._model.kernels.replicates import Design
+from xfme._model.kernels.replicates import DesignMatrix
 
 _LEAST_REPLICATES = 8
 _HIGH = 3.5  # the usual limit of a robust z (Iglewicz and Hoaglin)
@@ -15,7 +15,7 @@ _SUSPECT = 2.5  # replicates beyond this are left out of the next round's fixed 
 _N_ROUNDS = 2
 
 
-def find_outliers(means: Array, design: Design, is_power: bool) -> Array:
+def find_outliers(means: Array, design: DesignMatrix, is_power: bool) -> Array:
     """Mark the outlying replicates, by the robust z scores of their regression residuals.
 
     `means` (unit, band, replicate) holds each replicate's mean over each octave.
@@ -41,7 +41,7 @@ def find_outliers(means: Array, design: Design, is_power: bool) -> Array:
     return outlying & (design.n >= _LEAST_REPLICATES)[:, None]
 
 
-def imbalance(outlying: Array, design: Design) -> Array:
+def imbalance(outlying: Array, design: DesignMatrix) -> Array:
     """Test whether outliers are more frequent at one end of each term, as z (unit, term).
 
     This is the score statistic for a trend in their rate along the term's column.

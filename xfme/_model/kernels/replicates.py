@@ -49,7 +49,7 @@ class Replicates(NamedTuple):
 
 
 @dataclass(frozen=True)
-class Design:
+class DesignMatrix:
     """The fixed effects X = x' r, with orthonormal rows x and triangular r.
 
     The covariates are centered, so parameter 0 is the curve at the average design row. A column
@@ -66,7 +66,7 @@ class Design:
     group: Array  # (unit, replicate), numbered without holes; all 0 unless there are real groups
 
     @classmethod
-    def of(cls, replicates: Replicates, valid: Array) -> "Design":
+    def of(cls, replicates: Replicates, valid: Array) -> "DesignMatrix":
         """Build the design matrix of the valid replicates, and orthonormalize it."""
         rows = centered_rows(replicates.covariates, valid)
         x, inverse, kept, estimable = orthonormalize(rows)
@@ -125,9 +125,9 @@ def label_sums(values: Array, label: Array, count: int) -> Array:
 
     Values (..., row, replicate) become (..., row, count). Each row has labels of its own.
     """
-    cells = (label + count * np.arange(len(label))[:, None]).ravel()
+    blocks = (label + count * np.arange(len(label))[:, None]).ravel()
     parts = values.reshape(-1, label.size)
-    sums = [np.bincount(cells, part, len(label) * count) for part in parts]
+    sums = [np.bincount(blocks, part, len(label) * count) for part in parts]
     return np.reshape(sums, (*values.shape[:-1], count))
 
 

@@ -19,16 +19,16 @@ import numpy as np
 
 from xfme._arrays import Array
 from xfme._model.kernels.replicates import (
-    Design,
+    DesignMatrix,
     Replicates,
     centered_rows,
     label_sums,
     orthonormalize,
     renumber,
 )
-from xfme._results.kernels.variables import N_CELLS
+from xfme._results.kernels.variables import N_BLOCKS
 
-_LEAST_CELLS = 8
+_LEAST_BLOCKS = 8
 _MOST_VALUES = 2**20  # cells times replicates; a very long recording gets fewer cells
 _LONGEST_GAP = 8  # positions; a longer gap counts as this long, so that it empties few cells
 
@@ -39,7 +39,7 @@ _N_COSINES = 2
 _NOTHING = 1e-9  # a share of a sum of squares that is rounding error
 
 
-class CellLayout(NamedTuple):
+class BlockLayout(NamedTuple):
     """Each replicate's cell, and the weights L that give the estimates. Units come first."""
 
     label: Array  # (unit, replicate)
@@ -49,13 +49,13 @@ class CellLayout(NamedTuple):
     covariance: Array  # L L' likewise: that of the cell's contribution under white noise
 
     @classmethod
-    def of(cls, label: Array, length: Array, weights: Array, design: Design) -> "CellLayout":
+    def of(cls, label: Array, length: Array, weights: Array, design: DesignMatrix) -> "BlockLayout":
         """Sum each cell's leverage and covariance, given the replicates' cells and weights."""
         n_units, n_parameters, _ = weights.shape
         both = np.concatenate([design.rows, weights], axis=1).swapaxes(1, 2)
-        sums = np.zeros((n_units, N_CELLS, n_parameters, 2 * n_parameters))
-        for cell in range(label.max() + 1):
-            sums[:, cell] = (weights * (label == cell)[:, None]) @ both
+        sums = np.zeros((n_units, N_BLOCKS, n_parameters, 2 * n_parameters))
+        for block in range(label.max() + 1):
+            sums[:, block] = (weights * (label == block)[:, None]) @ both
         return cls(label, length, weights, *np.split(sums, 2, axis=-1))
 
     def contributions(self, values: Array, units: slice) -> Array:
@@ -68,18 +68,18 @@ class CellLayout(NamedTuple):
         sums = rows.reshape(len(rows), -1, rows.shape[-1]) @ values
         return sums.reshape(*rows.shape[:-1], -1)
 
-    def of_cells(self, run: Array, valid: Array) -> Array:
+    def of_blocks(self, run: Array, valid: Array) -> Array:
         """Return the run of each cell, given that of each replicate.
 
         A cell that spans several runs counts for the last of them.
         """
-        result = np.zeros((len(run), N_CELLS), int)
+        result = np.zeros((len(run), N_BLOCKS), int)
         np.maximum.at(result, (np.nonzero(valid)[0], self.label[valid]), run[valid])
         return result
 
     def stretches(self, valid: Array, count: Array) -> Array:
         """Number each cell's stretch, for `count` stretches with about equally many replicates."""
-        size = label_sums(valid, self.label, N_CELLS)
+        size = label_sums(valid, self.label, N_BLOCKS)
         before = np.cumsum(size, axis=1) - size
         return np.minimum(before * count // size.sum(axis=1, keepdims=True), count - 1).astype(int)
 
@@ -89,7 +89,7 @@ def recorded(complete: Array, valid: Array) -> Array:
     return complete & np.logical_or.accumulate(valid[:, ::-1], axis=1)[:, ::-1]
 
 
-def divide(part: Array, present: Array, design: Design) -> tuple[Array, Array]:
+def divide(part: Array, present: Array, design: DesignMatrix) -> tuple[Array, Array]:
     """Assign each replicate to a cell, and return that with the length of a cell.
 
     `part` numbers the runs or groups, which no cell should straddle.
@@ -97,7 +97,7 @@ def divide(part: Array, present: Array, design: Design) -> tuple[Array, Array]:
     A run is cut into pieces of equal length, as far as there is room, and a group stays whole.
     Where there are too many of either, neighbours share a cell. Also returns that length.
     """
-    most = np.clip(_MOST_VALUES // present.shape[1], _LEAST_CELLS, N_CELLS)
+    most = np.clip(_MOST_VALUES // present.shape[1], _LEAST_BLOCKS, N_BLOCKS)
     part = renumber(part, present)
     part //= -(-(part.max(axis=1, keepdims=True) + 1) // most)
     place = np.cumsum(np.diff(design.position, prepend=0).clip(max=_LONGEST_GAP), axis=1)
@@ -118,7 +118,7 @@ class Runs(NamedTuple):
 
     used: Array  # whether this unit's term is judged by its runs
     replicated: Array  # false where stretches stand in for the runs
-    of_cells: Array  # (unit, cell): the run that each cell belongs to
+    of_blocks: Array  # (unit, cell): the run that each cell belongs to
     weights: Array  # (unit, row, replicate): orthogonal rows that span the term's weights
     between: Array  # B, as (unit, run, replicate)
     within: Array  # W, as (unit, cosine and run, replicate)
@@ -152,8 +152,8 @@ class RunPlan:
         ]
 
     def lay_out(
-        self, replicates: Replicates, design: Design, present: Array
-    ) -> tuple[CellLayout, dict[tuple[int, ...], Runs]]:
+        self, replicates: Replicates, design: DesignMatrix, present: Array
+    ) -> tuple[BlockLayout, dict[tuple[int, ...], Runs]]:
         """Divide each unit's replicates into cells, and find the runs of each blocked term.
 
         Returns the cells, and the `Runs` of those terms, keyed by the terms' parameters.
@@ -166,9 +166,11 @@ class RunPlan:
             np.all(values == values[0]) for values in (design.valid, present, table)
         ):
             first = Replicates(table[:1])
-            cells, alike = self.lay_out(first, Design.of(first, design.valid[:1]), present[:1])
+            blocks, alike = self.lay_out(
+                first, DesignMatrix.of(first, design.valid[:1]), present[:1]
+            )
             alike = {term: Runs(*_repeated(values, n_units)) for term, values in alike.items()}
-            return CellLayout(*_repeated(cells, n_units)), alike
+            return BlockLayout(*_repeated(blocks, n_units)), alike
         is_grouped = design.is_grouped
         found = {}
         for term in self._terms():
@@ -180,22 +182,22 @@ class RunPlan:
         part = np.zeros(present.shape, int) + sum(run for *_, run in found.values())
         part = np.where(is_grouped[:, None], replicates.group, part)
         model = _WorkingModel(design)
-        cells = CellLayout.of(*divide(part, present, design), model.weights, design)
+        blocks = BlockLayout.of(*divide(part, present, design), model.weights, design)
         n_stretches = np.clip(design.n // (1 + _N_COSINES), 1, _N_STRETCHES)[:, None]
-        stretch = cells.stretches(design.valid, n_stretches)
+        stretch = blocks.stretches(design.valid, n_stretches)
         runs = {}
         for term, (used, is_long, run) in found.items():
             if not used.any():
                 continue
-            run = np.where(is_grouped[:, None], cells.label, run)
-            run = np.where((is_long | is_grouped)[:, None], cells.of_cells(run, present), stretch)
-            made = model.contrasts(term, cells, run)
+            run = np.where(is_grouped[:, None], blocks.label, run)
+            run = np.where((is_long | is_grouped)[:, None], blocks.of_blocks(run, present), stretch)
+            made = model.contrasts(term, blocks, run)
             if not (replicated := made.between_df > 0)[used & made.used].all():
-                made = model.contrasts(term, cells, np.where(replicated[:, None], run, stretch))
+                made = model.contrasts(term, blocks, np.where(replicated[:, None], run, stretch))
             runs[term] = made._replace(
                 used=used & made.used & (made.between_df > 0), replicated=replicated
             )
-        return cells, runs
+        return blocks, runs
 
     def _terms(self) -> Iterator[tuple[int, ...]]:
         """Yield the numbers of each term's parameters, beginning with the population."""
@@ -218,7 +220,7 @@ class _WorkingModel:
     they can. They need no estimate, and so are the same for every coefficient.
     """
 
-    def __init__(self, design: Design) -> None:
+    def __init__(self, design: DesignMatrix) -> None:
         self._design = design
         self._projection = design.x
         if design.is_grouped.any():  # multiply by (I + Z Z')^-1, for the group indicators Z
@@ -233,19 +235,21 @@ class _WorkingModel:
             self._projection = np.linalg.solve(information, solved)
         self.weights = design.to_parameters @ self._projection
 
-    def contrasts(self, term: tuple[int, ...], cells: CellLayout, of_cells: Array) -> Runs:
+    def contrasts(self, term: tuple[int, ...], blocks: BlockLayout, of_blocks: Array) -> Runs:
         """Build a term's contrasts between runs (B) and within runs (W), given each cell's run."""
         valid = self._design.valid
         weights, _, kept, _ = orthonormalize(self.weights[:, term])
         weights /= np.sqrt(np.maximum(kept.sum(axis=1), 1))[:, None, None]
-        of_cells = renumber(of_cells, np.arange(of_cells.shape[1]) <= cells.label.max(1)[:, None])
-        run = np.take_along_axis(of_cells, cells.label, axis=1)
+        of_blocks = renumber(
+            of_blocks, np.arange(of_blocks.shape[1]) <= blocks.label.max(1)[:, None]
+        )
+        run = np.take_along_axis(of_blocks, blocks.label, axis=1)
         member = (run[:, None] == np.arange(run.max() + 1)[:, None]) & valid[:, None]
         pattern = member * _pattern(weights, self._design.rows[:, term], run, valid)[:, None]
         between, between_df = self._scaled(pattern)
         within, within_df = self._scaled(_cosines(pattern, member, run))
         used = np.asarray(kept.any(axis=1))
-        return Runs(used, used, of_cells, weights, between, within, between_df, within_df)
+        return Runs(used, used, of_blocks, weights, between, within, between_df, within_df)
 
     def _scaled(self, rows: Array) -> tuple[Array, Array]:
         """Make rows orthogonal to the fixed effects, and unbiased for white noise's variance.

@@ -7,8 +7,8 @@ import numpy as np
 import scipy
 
 from xfme._arrays import Array
-from xfme._model.kernels.replicates import Design
-from xfme._model.kernels.runs import CellLayout, Runs
+from xfme._model.kernels.replicates import DesignMatrix
+from xfme._model.kernels.runs import BlockLayout, Runs
 from xfme._quantities.kernels.noise import NOISE_TOLERANCE
 from xfme._results.kernels.variables import N_LEADING
 from xfme._wavelets.kernels.thresholds import false_discovery
@@ -26,7 +26,7 @@ class Moments(NamedTuple):
     estimate: Array  # by column of the design
     squares: Array  # of the residuals
     contrasts: Array  # for each term with `Runs` in turn: B r and W r, for the residuals r
-    by_cell: Array  # L r, as (unit, cell, parameter, coefficient)
+    by_block: Array  # L r, as (unit, cell, parameter, coefficient)
     replicate_squares: Array  # (unit, replicate), summed over these coefficients
 
     @classmethod
@@ -87,7 +87,7 @@ def held_rows(n_replicates: int) -> int:
 
 
 def moments(
-    y: Array, design: Design, cells: CellLayout, runs: Mapping[tuple[int, ...], Runs]
+    y: Array, design: DesignMatrix, blocks: BlockLayout, runs: Mapping[tuple[int, ...], Runs]
 ) -> Moments:
     """Fit each coefficient by least squares, and keep the sums that later stages need.
 
@@ -103,7 +103,7 @@ def moments(
         np.empty((n_units, x.shape[1], n_coefficients)),
         np.zeros((n_units, n_coefficients)),
         np.empty((n_units, rows.shape[1], n_coefficients), y.dtype),
-        np.empty((n_units, cells.label.max() + 1, x.shape[1], n_coefficients), y.dtype),
+        np.empty((n_units, blocks.label.max() + 1, x.shape[1], n_coefficients), y.dtype),
         np.empty((n_units, n), y.dtype),
     )
     step = max(1, _CACHED_VALUES // y[0].size)
@@ -115,7 +115,7 @@ def moments(
         for some in (slice(start, start + span) for start in range(0, n, span)):
             residual[:, some] -= fitted(x[units, :, some], estimate)
         np.matmul(rows[units], residual, out=out.contrasts[units])
-        out.by_cell[units] = cells.contributions(residual, units)
+        out.by_block[units] = blocks.contributions(residual, units)
         np.square(residual, out=residual)
         out.replicate_squares[units] = residual @ ones[:n_coefficients]
         for part in np.split(residual, range(1024, n, 1024), axis=1):  # short sums round little
@@ -134,7 +134,7 @@ def fitted(x: Array, estimate: Array) -> Array:
 
 def select(
     whole: Moments,
-    design: Design,
+    design: DesignMatrix,
     runs: Mapping[tuple[int, ...], Runs],
     noise: Array,
     kurtosis: Array,

@@ -9,14 +9,14 @@ import numpy as np
 
 from xfme._arrays import Array
 from xfme._model.kernels import stages
-from xfme._model.kernels.estimates import BlockFit, assemble_fit, failed_fit, predict
+from xfme._model.kernels.estimates import BatchFit, assemble_fit, failed_fit, predict
 from xfme._model.kernels.replicates import Replicates
 from xfme._model.kernels.selection import Selection
 from xfme._model.kernels.stages import (
-    Effects,
     Estimator,
     GlsBatch,
     Piece,
+    RandomEffects,
     Sample,
     UnitError,
     learn,
@@ -29,7 +29,7 @@ R = TypeVar("R")
 
 # The default method's `run_stages`, or another method with the same result.
 FitMethod: TypeAlias = Callable[
-    [Sequence[Piece], Replicates, Estimator], tuple[BlockFit, list[Effects]]
+    [Sequence[Piece], Replicates, Estimator], tuple[BatchFit, list[RandomEffects]]
 ]
 
 _BATCH_VALUES = 2**22  # units go through the stages together, up to this many coefficients
@@ -63,8 +63,8 @@ def run_stages(
     replicates: Replicates,
     estimator: Estimator,
     run: Runner = run_now,
-    keep: Callable[[Effects], Effects] = lambda effects: effects,
-) -> tuple[BlockFit, list[Effects]]:
+    keep: Callable[[RandomEffects], RandomEffects] = lambda effects: effects,
+) -> tuple[BatchFit, list[RandomEffects]]:
     """Fit a block of units by the default method, running its stages in order.
 
     Returns the fit, and each piece's random effects as passed through `keep`.
@@ -84,19 +84,19 @@ def run_stages(
     return run(assemble_fit, model, estimates, replicates, estimator), effects
 
 
-def _estimates(both: tuple[list[GlsBatch], Effects]) -> list[GlsBatch]:
+def _estimates(both: tuple[list[GlsBatch], RandomEffects]) -> list[GlsBatch]:
     """Pick the GLS fits from the result of `stages.estimate`, as a task of its own."""
     return both[0]
 
 
-def _effects(both: tuple[list[GlsBatch], Effects]) -> Effects:
+def _effects(both: tuple[list[GlsBatch], RandomEffects]) -> RandomEffects:
     """Pick the random effects from the result of `stages.estimate`, as a task of its own."""
     return both[1]
 
 
 def fit_unit(
     method: FitMethod, pieces: Sequence[Piece], replicates: Replicates, estimator: Estimator
-) -> tuple[BlockFit, list[Effects]]:
+) -> tuple[BatchFit, list[RandomEffects]]:
     """Fit a single unit that comes in pieces. A failure gives a fit with a status."""
     try:
         with numerical_failures():
@@ -108,7 +108,7 @@ def fit_unit(
     return fit.only_unit(), effects
 
 
-def fit_block(
+def fit_batch(
     data: Array, table: Array, estimator: Estimator, method: FitMethod, transformed: bool = False
 ) -> dict[str, Array]:
     """Fit whole units (..., replicate, sample), against which the `Replicates` table broadcasts.

@@ -230,15 +230,15 @@ class Shares:
         of_replicates = place[:, :n]
         of_groups = np.take_along_axis(place[:, n:], label, axis=1)
         entries = (np.sqrt([a, c])[..., None] * used).ravel()
-        cells = np.tile(np.arange(used.size), 2), np.append(of_replicates, of_groups)
-        spread = sparse.csr_array((entries, cells), (used.size, place.size))
+        blocks = np.tile(np.arange(used.size), 2), np.append(of_replicates, of_groups)
+        spread = sparse.csr_array((entries, blocks), (used.size, place.size))
         diagonal, off, log_det = (part[unit] for part in self._precision)
         halves = np.hstack([diagonal / 2, np.full(last.shape, 0.5), off[:, :-1]]).ravel()
-        cells = (
+        blocks = (
             np.hstack([place, of_replicates[:, :-1]]).ravel(),
             np.hstack([place, of_replicates[:, 1:]]).ravel(),
         )
-        upper = sparse.csr_array((halves, cells), (place.size, place.size))
+        upper = sparse.csr_array((halves, blocks), (place.size, place.size))
         system = sparse.csc_matrix(upper + upper.T + spread.T @ spread)
         factors = sparse.linalg.splu(
             system, "NATURAL", 0.0, relax=1, panel_size=1, options={"SymmetricMode": True}
@@ -258,8 +258,8 @@ def _solve_groups(z: Array, used: Array, label: Array, c: Array) -> Array:
 
 def _spread(sums: Array, label: Array) -> Array:
     """Give each replicate its group's value, from (..., row, group)."""
-    cells = label + sums.shape[-1] * np.arange(len(label))[:, None]
-    return np.take(sums.reshape(*sums.shape[:-2], -1), cells, axis=-1)
+    blocks = label + sums.shape[-1] * np.arange(len(label))[:, None]
+    return np.take(sums.reshape(*sums.shape[:-2], -1), blocks, axis=-1)
 
 
 class DriftSpectrum(NamedTuple):

@@ -18,8 +18,8 @@ from xfme._model.kernels.free_correlation import (
     sample_correlation,
 )
 from xfme._model.kernels.gls import Columns, Structure, fit_variances, gls
-from xfme._model.kernels.replicates import LEAST_REPLICATES, Design, Replicates, label_sums
-from xfme._model.kernels.runs import CellLayout, RunPlan, Runs, recorded
+from xfme._model.kernels.replicates import LEAST_REPLICATES, DesignMatrix, Replicates, label_sums
+from xfme._model.kernels.runs import BlockLayout, RunPlan, Runs, recorded
 from xfme._model.kernels.selection import (
     N_COARSE,
     Moments,
@@ -33,7 +33,7 @@ from xfme._model.kernels.selection import (
 from xfme._model.kernels.serial_correlation import Shares, fit_shares
 from xfme._model.kernels.uncertainty import take_leading
 from xfme._quantities.kernels.representation import Representation
-from xfme._results.kernels.variables import MOST_FACTORS, N_CELLS, N_LEADING, Kind, Layout, Status
+from xfme._results.kernels.variables import MOST_FACTORS, N_BLOCKS, N_LEADING, Kind, Layout, Status
 from xfme._wavelets.kernels.basis import GridBasis
 
 CorrelationName: TypeAlias = Literal["auto", "independent", "serial", "factor", "unstructured"]
@@ -120,8 +120,8 @@ class Piece(NamedTuple):
 class Sample:
     """The replicates that are fitted, their design, their cells and their runs."""
 
-    design: Design
-    cells: CellLayout
+    design: DesignMatrix
+    blocks: BlockLayout
     runs: dict[tuple[int, ...], Runs]  # by the parameters of a term
     outlying: Array
     imbalance: Array
@@ -153,7 +153,7 @@ class GlsBatch(NamedTuple):
     solved_leading: Array  # P y times the noise, for the rows that are leading
 
 
-class Effects(NamedTuple):
+class RandomEffects(NamedTuple):
     """Predicted random effects of some coefficients."""
 
     coefficients: Array
@@ -192,9 +192,9 @@ def prepare(
     )
 
 
-def _design(replicates: Replicates, valid: Array) -> Design:
+def _design(replicates: Replicates, valid: Array) -> DesignMatrix:
     """Build the design of the valid replicates, or raise for the units that have too few."""
-    design = Design.of(replicates, valid)
+    design = DesignMatrix.of(replicates, valid)
     too_few = (design.n < LEAST_REPLICATES) | (design.df == 0)
     if too_few.any():
         cause = np.where(design.n > 0, Status.TOO_FEW_REPLICATES, Status.NO_VALID_REPLICATES)
@@ -204,7 +204,7 @@ def _design(replicates: Replicates, valid: Array) -> Design:
 
 def summarize(piece: Piece, sample: Sample) -> Moments:
     """Fit this piece's coefficients by least squares."""
-    return moments(piece.by_unit, sample.design, sample.cells, sample.runs)
+    return moments(piece.by_unit, sample.design, sample.blocks, sample.runs)
 
 
 def choose(parts: list[Moments], sample: Sample, estimator: Estimator) -> Selection:
@@ -235,7 +235,9 @@ def leading_residuals(piece: Piece, sample: Sample, selection: Selection) -> Arr
     return y
 
 
-def estimate(piece: Piece, model: Model, estimator: Estimator) -> tuple[list[GlsBatch], Effects]:
+def estimate(
+    piece: Piece, model: Model, estimator: Estimator
+) -> tuple[list[GlsBatch], RandomEffects]:
     """Predict this piece's random effects, and refit its correlated coefficients by GLS."""
     design = model.sample.design
     selection = model.selection
@@ -264,7 +266,7 @@ def estimate(piece: Piece, model: Model, estimator: Estimator) -> tuple[list[Gls
         batches.append(batch)
         if estimator.predict:
             effects[unit, :, place] = predicted
-    return batches, Effects(index[: effects.shape[2]], effects.reshape(y[..., 0].size, -1))
+    return batches, RandomEffects(index[: effects.shape[2]], effects.reshape(y[..., 0].size, -1))
 
 
 def _refit(columns: Columns, coefficient: Array, model: Model) -> tuple[GlsBatch, Array]:
@@ -284,7 +286,7 @@ def _refit(columns: Columns, coefficient: Array, model: Model) -> tuple[GlsBatch
     leads = model.selection.rank[unit, coefficient] < model.selection.leading.shape[1]
     solved = fit.solved_residual[leads] * columns.noise[leads, None]
     scores = label_sums(
-        columns.stacked[:-1] * fit.solved_residual, sample.cells.label[unit], N_CELLS
+        columns.stacked[:-1] * fit.solved_residual, sample.blocks.label[unit], N_BLOCKS
     )
     scores = np.moveaxis(scores, 0, -1)
     batch = GlsBatch(unit, coefficient, fit.estimate, fit.covariance, ratio, scores, solved)
@@ -335,7 +337,9 @@ def known_matrix(estimator: Estimator, valid: Array) -> Dense:
     return Dense.of(estimator.known_correlation[np.ix_(valid, valid)])
 
 
-def _fit_shares(columns: Columns, random: Array, design: Design, estimator: Estimator) -> _Learnt:
+def _fit_shares(
+    columns: Columns, random: Array, design: DesignMatrix, estimator: Estimator
+) -> _Learnt:
     """Fit serial and within-group correlation, and name the structure that each unit gets."""
     serial = None if estimator.correlation == "auto" else estimator.correlation == "serial"
     fit = fit_shares(Shares.independent(design.position, design.group), columns, random, serial)
@@ -346,7 +350,7 @@ def _fit_shares(columns: Columns, random: Array, design: Design, estimator: Esti
 
 
 def _fit_free_form(
-    columns: Columns, random: Array, design: Design, estimator: Estimator
+    columns: Columns, random: Array, design: DesignMatrix, estimator: Estimator
 ) -> _Learnt:
     """Fit a known, factor or unstructured correlation and its variances, one unit at a time."""
     kind = np.full(len(design.n), _FREE_FORM[estimator.correlation])

@@ -13,7 +13,7 @@ import numpy as np
 
 from xfme._arrays import Array
 from xfme._model.kernels.moderation import moderate_by_scale
-from xfme._model.kernels.replicates import Design
+from xfme._model.kernels.replicates import DesignMatrix
 from xfme._model.kernels.runs import Runs, effective_df
 from xfme._model.kernels.selection import Selection, heavy_tailed_df
 from xfme._model.kernels.serial_correlation import Shares
@@ -48,7 +48,7 @@ class RunScatter(NamedTuple):
 
 
 def mean_squares(
-    observed: Array, df: Array, selection: Selection, design: Design, scale: Array
+    observed: Array, df: Array, selection: Selection, design: DesignMatrix, scale: Array
 ) -> tuple[Array, Array]:
     """Moderate residual mean squares (unit, coefficient) toward those of their scale.
 
@@ -66,7 +66,7 @@ def run_scatter(
     structure: Shares,
     random: Array,
     selection: Selection,
-    design: Design,
+    design: DesignMatrix,
     scale: Array,
 ) -> RunScatter:
     """Estimate a term's variances between and within runs, corrected for the fitted drift.
@@ -135,7 +135,7 @@ def least_squares_variance(weights: Array, variances: Array, finest: Array) -> A
     return np.asarray(np.einsum("...i,...ij,...j->...", scaled, correlation, scaled))
 
 
-def welch(residual: Array, design: Design) -> tuple[Array, Array]:
+def welch(residual: Array, design: DesignMatrix) -> tuple[Array, Array]:
     """Correct the variances for heteroscedasticity, where the design is unbalanced.
 
     The sandwich variance over the ordinary one is phased in between one and two standard errors
@@ -159,7 +159,7 @@ def welch(residual: Array, design: Design) -> tuple[Array, Array]:
     )
 
 
-def tails(design: Design, noise: Noise) -> Array:
+def tails(design: DesignMatrix, noise: Noise) -> Array:
     """Return what to add to 1 / df, for each parameter, since log-periodograms are skewed.
 
     A t distribution with those fewer degrees of freedom has the tails of their average, by Cornish

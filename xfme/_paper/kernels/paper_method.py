@@ -9,7 +9,7 @@ import scipy
 
 from xfme._arrays import Array
 from xfme._model.kernels import stages
-from xfme._model.kernels.estimates import BlockFit, assemble_fit
+from xfme._model.kernels.estimates import BatchFit, assemble_fit
 from xfme._model.kernels.free_correlation import (
     Dense,
     EachUnit,
@@ -22,7 +22,7 @@ from xfme._model.kernels.gls import Columns, gls
 from xfme._model.kernels.replicates import Replicates
 from xfme._model.kernels.selection import N_COARSE, Selection
 from xfme._model.kernels.sequence import run_least_squares
-from xfme._model.kernels.stages import Effects, Estimator, Model, Piece, known_matrix
+from xfme._model.kernels.stages import Estimator, Model, Piece, RandomEffects, known_matrix
 from xfme._quantities.kernels.noise import Noise, coefficient_noise
 from xfme._results.kernels.variables import Kind
 from xfme._wavelets.kernels.basis import Basis
@@ -144,7 +144,7 @@ class PaperMethod:
 
     def __call__(
         self, pieces: Sequence[Piece], replicates: Replicates, estimator: Estimator
-    ) -> tuple[BlockFit, list[Effects]]:
+    ) -> tuple[BatchFit, list[RandomEffects]]:
         """Fit a block of units, and return the fit and the random effects as `run_stages` does."""
         (piece,) = pieces
         basis = estimator.basis
@@ -178,7 +178,7 @@ class PaperMethod:
         )
         batches, _ = stages.estimate(piece, model, replace(estimator, predict=False))
         mean = np.array([fit.mean for fit in fits]) + offset
-        effects = Effects(index, values[..., index].reshape(valid.size, -1))
+        effects = RandomEffects(index, values[..., index].reshape(valid.size, -1))
         return assemble_fit(model, [batches], replicates, estimator, mean), [effects]
 
     def _iterate(self, y: Array, noise: Array, valid: Array, estimator: Estimator) -> _UnitFit:

@@ -8,12 +8,12 @@ import numpy as np
 from xfme._arrays import Array
 from xfme._wavelets.kernels.basis import GridBasis
 
-N_CELLS = 32
+N_BLOCKS = 32
 N_LEADING = 64
 MOST_FACTORS = 4  # when the rank is left to the data
 
-CELL = "sample_cell"
-_OF_CELLS = (CELL, "parameter", "parameter_other")
+BLOCK = "sample_cell"
+_OF_BLOCKS = (BLOCK, "parameter", "parameter_other")
 
 
 class Status(IntEnum):
@@ -92,16 +92,16 @@ _OF_TRIALS = {  # a pooled fit has none of these
         ("parameter",), "variance of the least-squares estimate, for noise of unit variance"
     ),
     "cell_contribution": Field(
-        (CELL, "parameter", "coefficient"), "contribution of the cell to the estimate"
+        (BLOCK, "parameter", "coefficient"), "contribution of the cell to the estimate"
     ),
-    "cell_leverage": Field(_OF_CELLS, "leverage of the cell", "float64"),
+    "cell_leverage": Field(_OF_BLOCKS, "leverage of the cell", "float64"),
     "cell_covariance": Field(
-        _OF_CELLS, "covariance of the cell's contribution, for noise of unit variance", "float64"
+        _OF_BLOCKS, "covariance of the cell's contribution, for noise of unit variance", "float64"
     ),
     "cell_length": Field((), "largest number of positions in a cell", "int32", 0),
 }
 _OF_RUNS = {  # a fit has these if runs or groups may set its variances
-    "cell_run": Field((CELL, "parameter"), "run of the cell; -1 if runs are not used", "int8", -1),
+    "cell_run": Field((BLOCK, "parameter"), "run of the cell; -1 if runs are not used", "int8", -1),
     "drift_factor": Field(
         ("parameter", "coefficient"), "correction of the variance between runs for drift"
     ),
@@ -134,7 +134,7 @@ class Layout(NamedTuple):
         sizes = {"frequency": n, "coefficient": n, "replicate": n_replicates}
         sizes |= dict.fromkeys(["parameter", "parameter_other"], n_parameters)
         sizes |= dict.fromkeys(["leading", "leading_other"], min(N_LEADING, n))
-        sizes |= {"term": n_parameters - 1, "factor": 0, "partner": 0, CELL: N_CELLS}
+        sizes |= {"term": n_parameters - 1, "factor": 0, "partner": 0, BLOCK: N_BLOCKS}
         return cls(sizes, dtype)
 
     def shape(self, name: str) -> tuple[int, ...]:

@@ -17,7 +17,7 @@ from xfme._recordings.continuous import Continuous
 from xfme._sources.location import Location, local_copy
 from xfme._sources.readers import eeglab
 from xfme._sources.readers.from_mne import from_epochs, from_raw
-from xfme._sources.readers.reader import Opened, Reader, Request
+from xfme._sources.readers.reader import Opened, Reader, ReadOptions
 
 # By the suffix that is opened, the suffixes that its reader looks for beside it.
 _COMPANIONS = {
@@ -110,7 +110,7 @@ def _recognizes(location: Location, head: bytes) -> bool:
     return location.name.lower().endswith(suffixes)
 
 
-def _open(request: Request) -> Opened:
+def _open(request: ReadOptions) -> Opened:
     """Read the headers of a continuous recording, or load epochs."""
     location = request.files[0]
     warn_of_later_part(location)

@@ -15,7 +15,7 @@ from xfme._arrays import Array
 from xfme._errors import XfmeError, first_line, import_extra, is_remote_failure, listed, located
 from xfme._recordings.continuous import Continuous, FileStamps, Span, no_events, signal_attrs
 from xfme._sources.location import NETCDF_SUFFIXES, Location, local_copy
-from xfme._sources.readers.reader import HDF5, Opened, Reader, Request, channel_coords
+from xfme._sources.readers.reader import HDF5, Opened, Reader, ReadOptions, channel_coords
 
 _STAMPS_AT_ONCE = 2**20
 _MOST_GAPS = 0.05  # of the steps between stamps; with more, the series has no rate
@@ -35,7 +35,7 @@ def _recognizes(location: Location, head: bytes) -> bool:
     return False
 
 
-def _open_series(request: Request) -> Opened:
+def _open_series(request: ReadOptions) -> Opened:
     """Read all but the samples of the series that `variable` names, or of the only one."""
     named = request.files[0]
     with located(str(named)):

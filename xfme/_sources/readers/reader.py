@@ -25,7 +25,7 @@ _BREAK = re.compile(
 _BAD = re.compile(r"(comment/)?bad", re.IGNORECASE)
 
 
-class Request(NamedTuple):
+class ReadOptions(NamedTuple):
     """What a reader is asked to open."""
 
     files: Sequence[Location]  # first the one that was named, and then its companions
@@ -46,7 +46,7 @@ class Reader(NamedTuple):
 
     # From a location and its first 16 bytes, of which a folder has none.
     recognizes: Callable[[Location, bytes], bool]
-    open: Callable[[Request], Opened]
+    open: Callable[[ReadOptions], Opened]
     # The files beside it that belong to it. They are fetched with it, and are no other session.
     companions: Callable[[Location], Sequence[Location]] = lambda location: ()
     has_variables: bool = False  # whether `variable` can choose among recordings in one file

@@ -6,8 +6,8 @@ import numpy as np
 import scipy
 
 from xfme._arrays import Array
-from xfme._inference.kernels.sandwich import Contrast, Contributions, is_estimable
-from xfme._inference.kernels.wild_bootstrap import LEAST_CELLS
+from xfme._inference.kernels.sandwich import Contributions, Sandwich, is_estimable
+from xfme._inference.kernels.wild_bootstrap import LEAST_BLOCKS
 from xfme._model.kernels.moderation import heterogeneous, moderate_unless_different
 from xfme._model.kernels.selection import strongest
 from xfme._model.kernels.uncertainty import Uncertainty, correlation_of
@@ -22,18 +22,18 @@ _LEAST_SCORE = 5.0  # for large samples, in which real tails are longer than nor
 _MOST_SHARE = 0.2
 
 
-def far_subjects(contrast: Contrast, contributions: Array) -> Array:
+def far_subjects(sandwich: Sandwich, contributions: Array) -> Array:
     """Return the numbers of the subjects whose residuals (subject, coefficient) are outliers.
 
     The measures are the four coarsest coefficients, and the log of the size of the others.
     """
-    residual = contrast.standardized(contributions)
-    if len(residual) < LEAST_CELLS:
+    residual = sandwich.standardized(contributions)
+    if len(residual) < LEAST_BLOCKS:
         return np.empty(0, int)
     size = np.log(np.sum(residual[:, _N_COARSE:] ** 2, axis=1) + 1e-300)
     far = _extreme_deviates(np.column_stack([residual[:, :_N_COARSE], size]))
     far[:, -1] &= size > np.median(size)
-    return contrast.design.number[contrast.informative][far.any(axis=1)]
+    return sandwich.design.number[sandwich.informative][far.any(axis=1)]
 
 
 def _extreme_deviates(values: Array) -> Array:
@@ -68,7 +68,7 @@ def joined_imbalance(weights: Array, scores: Array) -> float:
 def imbalance_between(shares: Contributions) -> float:
     """Return the z score for an effect of a term on the sessions' shares of outlying trials."""
     scores = shares.null_residuals[0, :, 0]
-    size = np.sqrt(shares.contrast.rows[0] ** 2 @ np.diag(shares.contrast.design.covariance.sum(0)))
+    size = np.sqrt(shares.sandwich.rows[0] ** 2 @ np.diag(shares.sandwich.design.covariance.sum(0)))
     return float(scores.sum() / (np.linalg.norm(scores) + 1e-9 * size))
 
 
@@ -80,7 +80,7 @@ class SessionEstimates(NamedTuple):
     df: Array
 
 
-class Pooled(NamedTuple):
+class PooledParameter(NamedTuple):
     """One parameter, combined over the sessions that estimate it."""
 
     estimate: Array
@@ -92,7 +92,7 @@ class Pooled(NamedTuple):
     weights: Array  # (session,): about what each counts for
 
 
-def by_precision(sessions: SessionEstimates, used: Array, scale: Array) -> Pooled:
+def by_precision(sessions: SessionEstimates, used: Array, scale: Array) -> PooledParameter:
     """Pool a few sessions by random-effects meta-analysis of each coefficient.
 
     The weights are DerSimonian and Laird's, and the variance is Hartung and Knapp's.
@@ -116,19 +116,21 @@ def by_precision(sessions: SessionEstimates, used: Array, scale: Array) -> Poole
     # Sessions that happen to agree cannot make the result more certain than their errors allow.
     error = np.maximum(ratio / total, 1 / np.sum(1 / variance, axis=0))
     heterogeneity = differs * (scatter / between_df + 1e-9)
-    return Pooled(mean, error, total_df, between, heterogeneity, residual, used / used.sum())
+    return PooledParameter(
+        mean, error, total_df, between, heterogeneity, residual, used / used.sum()
+    )
 
 
 def by_regression(
-    sessions: SessionEstimates, cells: Contributions, weights: Array, scale: Array
-) -> Pooled:
+    sessions: SessionEstimates, blocks: Contributions, weights: Array, scale: Array
+) -> PooledParameter:
     """Pool sessions by least squares, with a sandwich variance that is moderated by scale.
 
     `weights` are those of the sessions in the estimate.
     """
     used = weights != 0
-    df = cells.common_df()
-    observed = np.sum(cells.terms**2, axis=0)
+    df = blocks.common_df()
+    observed = np.sum(blocks.terms**2, axis=0)
     expected = weights[used] ** 2 @ sessions.variance[used]
     scatter = observed / expected
     differs = heterogeneous(scatter, df, np.nansum(sessions.df[used], axis=0))
@@ -136,7 +138,9 @@ def by_regression(
     between = differs * np.maximum(observed - expected, 0) / np.sum(weights**2)
     error = np.maximum(ratio, 1e-12) * expected
     heterogeneity = differs * (scatter + 1e-9)
-    return Pooled(cells.estimate, error, total_df, between, heterogeneity, cells.terms, weights)
+    return PooledParameter(
+        blocks.estimate, error, total_df, between, heterogeneity, blocks.terms, weights
+    )
 
 
 class Sessions(NamedTuple):
@@ -207,7 +211,7 @@ def pool_sessions(
 
 def _pool_parameters(
     sessions: Sessions, models: list[Regression | None], scale: Array
-) -> dict[int, Pooled]:
+) -> dict[int, PooledParameter]:
     """Pool every parameter that can be estimated, keyed by its number in the pooled fit."""
     parts = {}
     for first, model in enumerate(models):
@@ -215,19 +219,19 @@ def _pool_parameters(
             continue
         measured = sessions.measured(first)
         used = model.to_rows.sum(axis=0) > 0
-        if model.x.shape[1] == 1 and len(model.subjects) == used.sum() < LEAST_CELLS:
+        if model.x.shape[1] == 1 and len(model.subjects) == used.sum() < LEAST_BLOCKS:
             parts[first] = by_precision(measured, used, scale)
             continue
         for column, weights in enumerate(np.eye(len(model.solve))):
-            if cells := model.contributions(weights[:, None], measured.estimate[:, None]):
+            if blocks := model.contributions(weights[:, None], measured.estimate[:, None]):
                 of_sessions = model.solve[column] @ model.to_rows
                 parts[column * len(models) + first] = by_regression(
-                    measured, cells, of_sessions, scale
+                    measured, blocks, of_sessions, scale
                 )
     return {index: parts[index] for index in sorted(parts)}
 
 
-def _uncertainty(sessions: Sessions, parts: dict[int, Pooled]) -> Uncertainty:
+def _uncertainty(sessions: Sessions, parts: dict[int, PooledParameter]) -> Uncertainty:
     """Assemble the pooled parameters' covariances, leading coefficients and correlations."""
     first = np.array(list(parts)) % sessions.estimate.shape[1]
     pooled = list(parts.values())
@@ -276,7 +280,7 @@ def _record_sessions(
     fields: dict[str, Array],
     sessions: Sessions,
     model: Regression,
-    population: Pooled,
+    population: PooledParameter,
     thresholded: Array,
     basis: GridBasis,
 ) -> None:
@@ -325,7 +329,7 @@ def _record_remarks(
     fields: dict[str, Array],
     sessions: Sessions,
     models: list[Regression | None],
-    parts: dict[int, Pooled],
+    parts: dict[int, PooledParameter],
 ) -> None:
     """Write which subjects are outliers, and whether outlying trials follow each term."""
     for index, part in parts.items():
@@ -336,7 +340,7 @@ def _record_remarks(
         weights = np.eye(len(model.solve))[:, [column]]
         if not (shares := model.contributions(weights, np.nan_to_num(scores)[:, None, None])):
             continue
-        far = far_subjects(shares.contrast, part.residual)
+        far = far_subjects(shares.sandwich, part.residual)
         fields["outlying"] |= np.isin(sessions.design[:, 0], far) & fields["valid"]
         if index:
             fields["outlier_imbalance"][index - 1] = (

@@ -16,9 +16,9 @@ from xfme._arrays import Array, Sparse, canonical
 from xfme._inference.kernels.effect import Estimates, Function, Measured
 from xfme._inference.kernels.sandwich import (
     PROJECTION_TOLERANCE,
-    CellDesign,
-    Contrast,
+    BlockDesign,
     Contributions,
+    Sandwich,
     is_estimable,
 )
 
@@ -59,28 +59,30 @@ class Regression:
         return Contributions(contrast, estimate, np.array(by_row), contrast.df, shares)
 
     @cached_property
-    def cells(self) -> CellDesign:
+    def blocks(self) -> BlockDesign:
         """Each subject's leverage and working covariance, as a cell of the sandwich variance."""
         products = (self.solve.T[:, :, None] * part[:, None] for part in (self.x, self.solve.T))
         sums = (self.by_subject @ part.reshape(len(part), -1) for part in products)
         shape = -1, len(self.solve), len(self.solve)
-        return CellDesign(
+        return BlockDesign(
             self.subjects, *(part.reshape(shape) for part in sums)
         ).with_shared_effects()
 
 
 @lru_cache(maxsize=256)
-def _contrast(model: Regression, content: bytes) -> Contrast | None:
-    """Build the `Contrast` whose weights have these bytes; None if it cannot be estimated."""
+def _contrast(model: Regression, content: bytes) -> Sandwich | None:
+    """Build the `Sandwich` whose weights have these bytes; None if it cannot be estimated."""
     weights = np.frombuffer(content).reshape(len(model.solve), -1)
     spread = np.abs(model.x).max(axis=0)[:, None]
     spread[spread == 0] = 1
     missed = ((model.solve @ model.x).T @ weights - weights) / spread
     if np.abs(missed).max() > 1e-6 * np.abs(weights / spread).max():
         return None
-    number, *matrices = model.cells
-    design = CellDesign(number, *(np.kron(matrix, np.eye(weights.shape[1])) for matrix in matrices))
-    contrast = Contrast(design, weights.ravel())
+    number, *matrices = model.blocks
+    design = BlockDesign(
+        number, *(np.kron(matrix, np.eye(weights.shape[1])) for matrix in matrices)
+    )
+    contrast = Sandwich(design, weights.ravel())
     return contrast if contrast.informative.any() else None
 
 
@@ -229,8 +231,8 @@ class StudyEstimates(Estimates):
             for point, used in enumerate(
                 np.transpose(is_known[:, weights.any(axis=0)].all(axis=1))
             ):
-                if cells := self._regress(unit, weights, values[..., [point]], used):
-                    yield number, point, cells
+                if blocks := self._regress(unit, weights, values[..., [point]], used):
+                    yield number, point, blocks
 
 
 def session_values(

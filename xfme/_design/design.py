@@ -30,7 +30,7 @@ def compared(contrast: str) -> tuple[str, str]:
 
 
 @dataclass(frozen=True)
-class Coding:
+class Design:
     """Each term's column is a product, with one value from each of its factors."""
 
     factors: dict[str, FactorCodes]  # by term
@@ -39,7 +39,7 @@ class Coding:
     @classmethod
     def of(
         cls, attrs: Mapping[Any, Any], families: Mapping[str, str], contrasts: Mapping[str, str]
-    ) -> "Coding":
+    ) -> "Design":
         """Read the coding from a fit's attributes.
 
         Before format 3, those say only which terms compare a level with a reference.
@@ -105,7 +105,7 @@ class Coding:
         return np.asarray(known @ np.linalg.inv(np.vstack([np.ones(len(terms) + 1), values])).T)
 
 
-def read_expression(text: str, coding: Coding, parameters: Sequence[str]) -> Array:
+def read_expression(text: str, coding: Design, parameters: Sequence[str]) -> Array:
     """Parse a linear contrast, and return its weight on each parameter."""
     known = _named_effects(coding, parameters)
     names = sorted(known, key=len, reverse=True)
@@ -130,7 +130,7 @@ def read_expression(text: str, coding: Coding, parameters: Sequence[str]) -> Arr
     return np.asarray(weights)
 
 
-def _named_effects(coding: Coding, parameters: Sequence[str]) -> dict[str, Array]:
+def _named_effects(coding: Design, parameters: Sequence[str]) -> dict[str, Array]:
     """Map every name that an expression may use to its weights on the parameters.
 
     Any level can be named, the reference too. Its effect is what its term's columns add for it.
@@ -149,7 +149,7 @@ def _named_effects(coding: Coding, parameters: Sequence[str]) -> dict[str, Array
     return known | dict(zip(parameters[1:], np.eye(len(parameters))[1:], strict=True))
 
 
-def _spellings(coding: Coding, factor: str) -> list[tuple[str, str]]:
+def _spellings(coding: Design, factor: str) -> list[tuple[str, str]]:
     """List the ways to name each level. A factor of two levels also stands for the second."""
     levels = coding.levels.get(factor, [])
     bare = [(factor, levels[-1] if levels else "")] if len(levels) <= 2 else []
