@@ -14,19 +14,19 @@ LEVEL = 0.05
 
 
 def by_clusters(
-    curves: np.ndarray, second: np.ndarray, cell: np.ndarray | None, paired: bool
+    curves: np.ndarray, second: np.ndarray, block_label: np.ndarray | None, paired: bool
 ) -> float:
     """MNE's cluster test, which permutes the trials or whole blocks, or flips the groups."""
-    if cell is None:
+    if block_label is None:
         return peers(curves, second, None, check=False)[0]
-    member = cell == np.unique(cell)[:, None]
+    member = block_label == np.unique(block_label)[:, None]
     if paired:
         return peers((member * (second - 0.5)) @ curves, None, None, check=False)[0]
     return peers(member @ curves, member @ second > 0, None, check=False)[0]
 
 
 def rates(
-    x: xr.DataArray, cell: np.ndarray | None, groups: str | None = None, **options: float
+    x: xr.DataArray, block_label: np.ndarray | None, groups: str | None = None, **options: float
 ) -> list[str]:
     """How often xfme's test, its band, its alpha band power, and three peers find an effect."""
     spectra = xfme.periodogram(x, **options)
@@ -37,8 +37,11 @@ def rates(
     second = np.broadcast_to(x.condition.values == 1, alpha.shape)
     a, b = (alpha[side].reshape(len(alpha), -1) for side in (~second, second))
     by_trial = by_block = stats.ttest_ind(a, b, axis=1).pvalue
-    if cell is not None:
-        a, b = (side.reshape(len(alpha), len(set(cell[second[0]])), -1).mean(2) for side in (a, b))
+    if block_label is not None:
+        a, b = (
+            side.reshape(len(alpha), len(set(block_label[second[0]])), -1).mean(2)
+            for side in (a, b)
+        )
         by_block = (stats.ttest_rel if groups else stats.ttest_ind)(a, b, axis=1).pvalue
     found = [
         fit.fme.test("condition").p_value < LEVEL,
@@ -48,7 +51,7 @@ def rates(
         by_trial < LEVEL,
         np.array(
             [
-                by_clusters(*run, cell, bool(groups))
+                by_clusters(*run, block_label, bool(groups))
                 for run in zip(spectra.values, second, strict=True)
             ]
         )

@@ -63,7 +63,7 @@ def oracle_errors(scenario: Any, n_replicates: int, runs: int) -> np.ndarray:
     return np.asarray(np.mean(found, axis=0))
 
 
-def stretch(truth: xr.Dataset, seed: int) -> xr.DataArray:
+def excerpt(truth: xr.Dataset, seed: int) -> xr.DataArray:
     """The start of series that are eight times as long, and have the same spectra."""
     fine = np.fft.rfftfreq(16 * N_BINS)
     spectra = [np.interp(fine, truth.frequency, curve) for curve in truth.log_spectrum.values]
@@ -76,12 +76,12 @@ def defaults(runs: int) -> None:
     squares = np.zeros((len(FITS), 2))
     for seed in range(runs):
         truth = block(64, seed)
-        series = (truth.signal, stretch(truth, seed))
+        series = (truth.signal, excerpt(truth, seed))
         for (row, options), (column, x) in product(enumerate(FITS.values()), enumerate(series)):
             error = x.fme.fit(predict=False, **options).population - truth.population
             squares[row, column] += 10 * float((error**2).mean()) / runs
     rows = ((name, *(f"{e:.2f}" for e in row)) for name, row in zip(FITS, squares, strict=True))
-    print_table("Block, S = 64: the mean's error", ("fit", "periodic", "stretches"), rows)
+    print_table("Block, S = 64: the mean's error", ("fit", "periodic", "excerpts"), rows)
 
 
 def factors_on_recordings() -> None:

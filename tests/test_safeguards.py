@@ -36,8 +36,8 @@ def test_a_skewed_covariate_that_sets_the_spread_gives_few_false_findings():
     assert (result.p_value <= 0.05).mean() < 0.16
 
 
-def test_band_power_allows_for_stretches_that_drift_together():
-    """Neighbouring stretches are alike, so their scatter understates the error of their mean."""
+def test_band_power_allows_for_periods_that_drift_together():
+    """Neighbouring periods are alike, so their scatter understates the error of their mean."""
     truth = experiments(
         200, effect=None, n_samples=64, correlation="serial", share=0.99, decay=0.95, seed=SEED
     )

@@ -173,7 +173,7 @@ def test_adjusting_allows_for_the_units_and_the_bands(fit):
     np.testing.assert_allclose(resampled.p_value, resampled.p_unadjusted, atol=0.06)
 
 
-def test_a_measure_of_one_recording_has_the_error_of_its_cells():
+def test_a_measure_of_one_recording_has_the_error_of_its_blocks():
     x = xfme.simulate(n_replicates=96, n_samples=64, fs=64.0, effect=0.5, block_length=12).signal
     fit = x.fme.fit(formula="condition")
     result = fit.fme.measure(lambda y: y.sel(frequency=slice(8, 13)).mean("frequency"), "condition")

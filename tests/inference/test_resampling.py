@@ -38,7 +38,7 @@ def test_a_peak_is_found_as_often_as_by_a_cluster_test_of_the_blocks(n_blocks):
     assert set(result.method.values) <= {"resampling", "model beyond resampling"}
 
 
-def test_the_cells_add_up_to_the_estimate_and_are_alike_in_all_channels(x):
+def test_the_blocks_add_up_to_the_estimate_and_are_alike_in_all_channels(x):
     x = x.assign_coords(rt=("replicate", np.random.default_rng(0).normal(size=24)))
     x[1, [2, 9]] = np.nan
     fit = x.fme.fit(formula="condition + rt")

@@ -86,7 +86,7 @@ def test_one_run_of_each_gives_the_plain_difference_and_a_warning():
     assert found(x.fme.fit(formula="condition", correlation="independent")) == 1
 
 
-def test_a_blocked_term_is_judged_by_its_runs_beside_a_shuffled_one():
+def test_a_blocked_term_is_tested_against_its_runs_beside_a_shuffled_one():
     x = experiment(0, 100, "jumps", 8, Shape())
     x = x.assign_coords(rt=("replicate", np.random.default_rng(0).normal(size=N_TRIALS)))
     fit = x.fme.fit(formula="condition + rt", predict=False)

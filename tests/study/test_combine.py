@@ -93,7 +93,7 @@ def test_a_subject_who_lacks_a_channel_is_left_out_of_that_region_alone(spectra,
     assert "1 session with status no_valid_replicates" in checks["back"]
 
 
-def test_channels_with_other_cells_get_the_largest_variance_that_they_could_have(spectra):
+def test_channels_with_other_blocks_get_the_largest_variance_that_they_could_have(spectra):
     spectra = spectra.isel(run=0).drop_vars("condition")
     spectra = spectra.where((spectra.channel != "O1") | (spectra.replicate < 90))
     fit = spectra.fme.fit(correlation="independent")

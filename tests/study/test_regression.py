@@ -98,7 +98,7 @@ def test_the_flips_are_a_group_and_all_there_are_for_eleven():
 
 
 @pytest.mark.parametrize("count", [20, 999, 5000])
-def test_any_number_of_flips_begins_with_the_data_and_treats_cells_alike(count):
+def test_any_number_of_flips_begins_with_the_data_and_treats_blocks_alike(count):
     signs = Flips(count, seed=3).signs(np.arange(30))
     assert signs.shape == (30, count) == np.unique(signs, axis=1).shape
     assert np.all(signs[:, 0] == 1)

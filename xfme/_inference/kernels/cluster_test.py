@@ -22,12 +22,10 @@ from xfme._inference.kernels.wild_bootstrap import (
     resampled,
 )
 
-_REACH = 1.5  # above the square root of 2, so that a square grid keeps its diagonals
-_SAME_PLACE = 1e-3  # of the extent of the array
-
-
-_WEIGHTS = np.array([1.0, 0.3])  # of a cluster's mass and of its peak
-_STRIPS_AT_ONCE = 2**18
+_NEIGHBOUR_REACH = 1.5  # above the square root of 2, so that a square grid keeps its diagonals
+_SAME_PLACE = 1e-3  # sensors this close, relative to the extent of the array, share a site
+_MASS_AND_PEAK_WEIGHTS = np.array([1.0, 0.3])
+_STRIPS_AT_ONCE = 2**18  # with more strips than this, the resamples are taken in parts
 
 
 def adjacency(positions: Array) -> Array:
@@ -44,7 +42,9 @@ def adjacency(positions: Array) -> Array:
     sites = np.flatnonzero(~np.tril(together, -1).any(axis=1))
     second = np.sort(distance[:, sites], axis=1)[:, :3].max(axis=1, initial=0)
     result = np.zeros((len(positions),) * 2, bool)
-    result[np.ix_(known, known)] = distance <= _REACH * np.maximum(second, second[:, None])
+    result[np.ix_(known, known)] = distance <= _NEIGHBOUR_REACH * np.maximum(
+        second, second[:, None]
+    )
     np.fill_diagonal(result, False)
     return result
 
@@ -87,8 +87,8 @@ def find_clusters(
 
     `links` lists the pairs of units that are neighbours.
 
-    A cluster's mass and its peak are each held against the largest in every resample, and the
-    better of the two against the same in the resamples (Hayasaka and Nichols 2004).
+    A cluster's mass and its peak are each compared with the largest in every resample, and the
+    better of the two with the same in the resamples (Hayasaka and Nichols 2004).
     """
     lattice = Lattice(shape)
     nothing = lattice.strips(np.empty((0, 1), np.float32), 1)
@@ -119,8 +119,8 @@ def _maxima(units: Sequence[Strips], links: Links, lattice: Lattice) -> Array:
 
 def _p_values(statistics: Array, maxima: Array) -> Array:
     """Compare each observed cluster's mass and peak with the resamples' largest ones."""
-    null = np.sort(common_scale(maxima, _WEIGHTS).max(axis=0))
-    scores = common_scale(statistics, _WEIGHTS, maxima).max(axis=0)
+    null = np.sort(common_scale(maxima, _MASS_AND_PEAK_WEIGHTS).max(axis=0))
+    scores = common_scale(statistics, _MASS_AND_PEAK_WEIGHTS, maxima).max(axis=0)
     return 1 - np.searchsorted(null, scores - TIE) / len(null)
 
 

@@ -1,7 +1,7 @@
-"""A contrast of the parameters as a sum over independent cells, with its sandwich variance.
+"""A contrast of the parameters as a sum over independent blocks, with its sandwich variance.
 
-The cells are the subjects of a study, or the groups, runs or stretches of one recording. With
-estimates L y and a design X, cell g has the leverage M_g = L_g X_g, and its residuals contribute
+The blocks are the subjects of a study, or the groups, runs or periods of one recording. With
+estimates L y and a design X, block g has the leverage M_g = L_g X_g, and its residuals contribute
 L_g r_g. Nothing else is needed for a variance, or to estimate again after flipping signs.
 """
 
@@ -14,23 +14,23 @@ import numpy as np
 from xfme._arrays import Array
 from xfme._model.kernels.uncertainty import BALANCE
 
-_TOLERANCE = 1e-8
+PROJECTION_TOLERANCE = 1e-6  # an entry of a session's projection below this is zero
 
-PROJECTION_TOLERANCE = 1e-6
-# In the working model, what a cell has in common varies this many times as much as one of its
+_TOLERANCE = 1e-8  # a relative variance or singular value below this is zero
+# In the working model, what a block has in common varies this many times as much as one of its
 # members. That serves the small-sample corrections alone, and cancels in balanced designs.
 _SHARED_VARIANCE = 4.0
 
 
 class BlockDesign(NamedTuple):
-    """What the cells are, apart from their data."""
+    """The number, leverage and covariance of each block, which do not depend on its data."""
 
-    number: Array  # (cell,): the same in every unit
-    leverage: Array  # (cell, parameter, parameter)
-    covariance: Array  # of each cell's contribution, under the working model
+    number: Array  # (block,): the same in every unit
+    leverage: Array  # (block, parameter, parameter)
+    covariance: Array  # of each block's contribution, under the working model
 
     def with_shared_effects(self) -> "BlockDesign":
-        """Add a random intercept for each cell to a working model of independent noise.
+        """Add a random intercept for each block to a working model of independent noise.
 
         It varies four times as much as one member, and serves only the small-sample corrections.
         """
@@ -41,10 +41,10 @@ class BlockDesign(NamedTuple):
 
 
 class Sandwich:
-    """The weights c of one contrast, and all that follows from them and the design.
+    """The CR2-type corrections and the degrees of freedom of one contrast, with weights c.
 
     The variance of c'θ is the sum of (k_g c'L_g r_g)². The factor k_g makes each square unbiased
-    under the working model. With one observation in a cell this is the HC2 variance, which for two
+    under the working model. With one observation in a block this is the HC2 variance, which for two
     groups is Welch's. Without `refit`, flipping signs leaves the other parameters as they are.
     """
 
@@ -62,7 +62,7 @@ class Sandwich:
         self.informative = (expected > _TOLERANCE * of_block) & (
             of_block > _TOLERANCE**2 * of_block.sum()
         )
-        # A cell that is fitted exactly shows no variance, and the others stand in.
+        # A block that is fitted exactly shows no variance, and the others stand in.
         self._share = of_block * self.informative / max(of_block @ self.informative, 1e-300)
         self.inflation = np.sqrt(
             self._share * of_block.sum() / np.where(self.informative, expected, 1)
@@ -96,20 +96,20 @@ class Sandwich:
 
     @property
     def is_balanced(self) -> bool:
-        """Whether the cells that enter the estimate have about the same weight in it."""
+        """Whether the blocks that enter the estimate have about the same weight in it."""
         return bool(self._share.max() < BALANCE * self._share[self.informative].min())
 
     @cached_property
     def df(self) -> float:
-        """Bell and McCaffrey's degrees of freedom, which assume that all cells vary alike."""
+        """Bell and McCaffrey's degrees of freedom, which assume that all blocks vary alike."""
         return float(self._satterthwaite(np.ones((1, len(self._share))))[0])
 
     def welch_df(self, squares: Array) -> Array:
         """Return the sandwich variance's degrees of freedom, allowing for unequal variances.
 
-        `squares` (cell, point) are the terms that add up to that variance.
+        `squares` (block, point) are the terms that add up to that variance.
 
-        Each cell's variance is read from a regression of these squares on the design, so
+        Each block's variance is read from a regression of these squares on the design, so
         for two groups this is Welch's formula.
         """
         used = self.informative
@@ -120,12 +120,12 @@ class Sandwich:
         return self._satterthwaite(variance.T)
 
     def standardized(self, terms: Array) -> Array:
-        """Rescale the informative cells' terms to equal variances under the working model."""
+        """Rescale the informative blocks' terms to equal variances under the working model."""
         return terms[self.informative] / np.sqrt(self._share[self.informative, None])
 
     @cached_property
     def half_difference(self) -> Array:
-        """Weights that subtract one half of the cells' residual contributions from the other.
+        """Weights that subtract one half of the blocks' residual contributions from the other.
 
         The result is uncorrelated with the estimate, and is scaled to have the same variance.
         """
@@ -139,9 +139,9 @@ class Sandwich:
 
     @cached_property
     def _variance_basis(self) -> Array:
-        """An orthonormal basis of the cells' covariates, on which their variances are regressed.
+        """An orthonormal basis of the blocks' covariates, on which their variances are regressed.
 
-        They are read from each cell's leverage on the constant, which is linear in them.
+        They are read from each block's leverage on the constant, which is linear in them.
         """
         rows = self.design.leverage[self.informative, :, 0]
         error = np.sqrt(np.diag(self._core)[: rows.shape[1]].clip(1e-300))
@@ -149,7 +149,7 @@ class Sandwich:
         return left[:, values > _TOLERANCE * values[0]]
 
     def _satterthwaite(self, variance: Array) -> Array:
-        """Return Satterthwaite's degrees of freedom, given the variances (point, cell).
+        """Return Satterthwaite's degrees of freedom, given the variances (point, block).
 
         They are tr(Ω)² / tr(Ω²), where Ω is the covariance of the sandwich variance's terms.
         """
@@ -169,12 +169,12 @@ class Sandwich:
 
 
 class Contributions(NamedTuple):
-    """One contrast in one unit, at some points or coefficients."""
+    """One contrast's estimate in one unit, with each block's residual contribution to it."""
 
     sandwich: Sandwich
     estimate: Array  # (point,)
-    residual: Array  # (row, cell, point): what each cell contributes to the contrast's `rows`
-    df: float  # the contrast's, or fewer where the cells drift together
+    residual: Array  # (row, block, point): what each block contributes to the contrast's `rows`
+    df: float  # the contrast's, or fewer where the blocks drift together
     weights: Array | float = np.nan  # of each subject's own value in the estimate
 
     def map(self, linear: Callable[[Array], Array]) -> "Contributions":
@@ -198,13 +198,13 @@ class Contributions(NamedTuple):
 
     @property
     def pointwise_df(self) -> Array:
-        """Welch's degrees of freedom at each point, but no more than drifting cells allow."""
+        """Welch's degrees of freedom at each point, but no more than drifting blocks allow."""
         limit = self.df if self.df < self.sandwich.df else np.inf
         return np.minimum(self.sandwich.welch_df(self.terms**2), limit)
 
     @property
     def terms(self) -> Array:
-        """Each cell's residual contribution, corrected for small samples, as (cell, point).
+        """Each block's residual contribution, corrected for small samples, as (block, point).
 
         Their squares add up to the sandwich variance of the estimate.
         """
@@ -212,9 +212,9 @@ class Contributions(NamedTuple):
 
     @property
     def null_residuals(self) -> Array:
-        """The cells' residual contributions under the null hypothesis that the contrast is zero.
+        """The blocks' residual contributions under the null hypothesis that the contrast is zero.
 
-        Each cell gets its share of the estimate back. The result is (row, cell, point): row 0 is
+        Each block gets its share of the estimate back. The result is (row, block, point): row 0 is
         the contrast, and the others serve to refit after flipping signs. Without a refit, the
         residuals are scaled up for the degrees of freedom that other parameters have used.
         """
@@ -226,15 +226,14 @@ class Contributions(NamedTuple):
 
     @property
     def free_residuals(self) -> Array:
-        """The cells' residual contributions in the full fit, corrected for small samples."""
+        """The blocks' residual contributions in the full fit, corrected for small samples."""
         return self.sandwich.inflation[:, None] * self.residual
 
     def common_df(self) -> float:
         """Return one number of Welch's degrees of freedom for the whole curve.
 
-        The cells' shares of the variance are averaged over the points.
-
-        They serve far in the tail, so a small group that looks quiet does not raise them.
+        The blocks' shares of the variance are averaged over the points. The result is used far in
+        the tail, so a small group that looks quiet is not allowed to raise it.
         """
         squares = self.terms**2
         shares = np.mean(squares / np.maximum(squares.sum(axis=0), 1e-300), axis=1, keepdims=True)
@@ -242,7 +241,7 @@ class Contributions(NamedTuple):
 
 
 def is_estimable(weights: Array, projection: Array) -> Array:
-    """Whether each session can estimate the contrast c that `weights` holds.
+    """Mark the sessions that can estimate the contrast c that `weights` holds.
 
     A session that lacks a level, or has confounded terms, estimates A θ in place of θ, where A
     (..., parameter, parameter) is its `projection`. c'A must equal c' at each parameter that it has

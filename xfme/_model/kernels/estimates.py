@@ -13,7 +13,14 @@ from xfme._model.kernels.moderation import pool_variances, usual_ratios
 from xfme._model.kernels.replicates import Replicates
 from xfme._model.kernels.runs import recorded
 from xfme._model.kernels.serial_correlation import Shares
-from xfme._model.kernels.stages import Estimator, GlsBatch, Model, RandomEffects, Sample, UnitError
+from xfme._model.kernels.stages import (
+    Estimator,
+    GlsBatch,
+    Model,
+    PreparedDesign,
+    RandomEffects,
+    UnitError,
+)
 from xfme._model.kernels.uncertainty import correlation_of, tails
 from xfme._results.kernels.variables import (
     FIELDS,
@@ -30,7 +37,7 @@ _DRIFT_LEVEL = 0.1  # a false alarm only widens the population's band by a fifth
 
 @dataclass
 class FixedEffects:
-    """The unthresholded estimates of a block. Each array is (unit, parameter, ...)."""
+    """The unthresholded estimates of a batch of units. Each array is (unit, parameter, ...)."""
 
     ordinary: Array  # by least squares
     estimate: Array
@@ -43,8 +50,8 @@ class FixedEffects:
     within_df: Array
     between_df: Array  # 0 where the runs are not used
     drift_factor: Array
-    run: Array  # (unit, cell, parameter): each cell's run, or -1 where the runs are not used
-    by_block: Array  # (unit, cell, parameter, coefficient): the contributions of the residuals
+    run: Array  # (unit, block, parameter): each block's run, or -1 where the runs are not used
+    by_block: Array  # (unit, block, parameter, coefficient): the contributions of the residuals
 
 
 def estimate_fixed_effects(
@@ -55,7 +62,7 @@ def estimate_fixed_effects(
     The variances come from the replicates, or for a blocked or grouped term from its runs.
     """
     sample = model.sample
-    by_runs = np.zeros(model.sample.design.kept.shape, bool)
+    by_runs = np.zeros(sample.design.kept.shape, bool)
     for term, runs in sample.runs.items():
         by_runs[:, term] = runs.used[:, None]
     if (0,) in sample.runs:
@@ -79,7 +86,7 @@ def _by_runs(
     """Replace one term's variances, in some units, by those that its runs give."""
     sample = model.sample
     selection = model.selection
-    runs = model.sample.runs[term]
+    runs = sample.runs[term]
     assert isinstance(model.structure, Shares)  # a matrix of free form comes without runs
     scatter = uncertainty.run_scatter(
         runs,
@@ -112,7 +119,7 @@ def _by_runs(
 
 
 def _some_drift(model: Model) -> Array:
-    """Mark the units in which some coefficient differs between stretches of the recording.
+    """Mark the units in which some coefficient differs between periods of the recording.
 
     This catches a drift in too few coefficients for the correlation model to show it.
     """
@@ -153,12 +160,11 @@ def _by_replicates(
     for batch in batches if not by_runs.all() else []:
         unit = batch.unit
         coefficient = batch.coefficient
-        free = ~by_runs[batch.unit]
+        free = ~by_runs[unit]
         conversion = to_parameters[unit]
         estimate[unit, :, coefficient] += np.vecdot(conversion, batch.shift[:, None]) * free
-        scores = batch.scores[:, : by_block.shape[1]] @ (conversion @ batch.covariance).swapaxes(
-            1, 2
-        )
+        to_estimates = (conversion @ batch.covariance).swapaxes(1, 2)
+        scores = batch.scores[:, : by_block.shape[1]] @ to_estimates
         by_block[unit, ..., coefficient] = np.where(
             free[:, None], scores, by_block[unit, ..., coefficient]
         )
@@ -177,9 +183,9 @@ def _by_replicates(
 
     inflation, least_inverse_df = uncertainty.welch(residual, design)
     unit, place = np.nonzero(selection.leading >= 0)
-    blocks = (unit, slice(None), selection.leading[unit, place])
-    variance[blocks] *= inflation[unit, :, place]
-    df[blocks] = 1 / np.maximum(1 / df[blocks], least_inverse_df[unit, :, place])
+    at = (unit, slice(None), selection.leading[unit, place])
+    variance[at] *= inflation[unit, :, place]
+    df[at] = 1 / np.maximum(1 / df[at], least_inverse_df[unit, :, place])
     leading_correlation = np.repeat(
         correlation_of(uncertainty.products(residual))[:, None], df.shape[1], 1
     )
@@ -208,7 +214,7 @@ class BatchFit(NamedTuple):
     curves: Array  # (unit, parameter, frequency)
 
     def only_unit(self) -> "BatchFit":
-        """Drop the axis of the units, for a block that has only one."""
+        """Drop the axis of the units, for a batch that has only one."""
         fields = {name: values[0] for name, values in self.fields.items()}
         return BatchFit(fields, self.rows[0], self.curves[0])
 
@@ -338,7 +344,7 @@ def _record_parameters(
     return np.asarray(testable.all(axis=1))
 
 
-def _is_replicated(sample: Sample) -> Array:
+def _is_replicated(sample: PreparedDesign) -> Array:
     """Mark the (unit, parameter) that have enough groups to estimate a variance from."""
     replicated = np.ones(sample.design.kept.shape, bool)
     for term, runs in sample.runs.items():
@@ -346,8 +352,8 @@ def _is_replicated(sample: Sample) -> Array:
     return replicated
 
 
-def _record_blocks(fields: dict[str, Array], found: FixedEffects, sample: Sample) -> None:
-    """Write each cell's contribution, leverage and covariance.
+def _record_blocks(fields: dict[str, Array], found: FixedEffects, sample: PreparedDesign) -> None:
+    """Write each independent block's contribution, leverage and covariance.
 
     They are written for every parameter, since a contrast may be estimable where its parts are not.
     """

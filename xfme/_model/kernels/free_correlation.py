@@ -16,16 +16,17 @@ from xfme._arrays import Array
 from xfme._model.kernels.gls import Columns, gls
 from xfme._results.kernels.variables import MOST_FACTORS
 
-_RIDGE = 0.1  # keeps a replicate from being explained entirely by the factors
-_PENALTY = 3.0  # for each further loading
-_MOST_STEPS = 1000
-
-
 MOST_DENSE_REPLICATES = 4096  # a matrix of 128 MiB, and several seconds for each decomposition
 
-_TOLERANCE = 1e-7  # root mean square error of the diagonal
-_MOST_NEAREST_STEPS = 100
-_MOST_INNER_STEPS = 200
+# The factor model.
+_LOADING_RIDGE = 0.1  # keeps a replicate from being explained entirely by the factors
+_LOADING_PENALTY = 3.0  # in deviance, for each further loading
+_MOST_FACTOR_STEPS = 1000
+
+# The nearest correlation matrix.
+_DIAGONAL_TOLERANCE = 1e-7  # root mean square error of the diagonal
+_MOST_NEWTON_STEPS = 100
+_MOST_CONJUGATE_STEPS = 200  # within one of those
 
 
 @dataclass(frozen=True)
@@ -94,7 +95,7 @@ class Dense:
 
 @dataclass(frozen=True)
 class EachUnit:
-    """The matrices of a block of units, as one `Structure`."""
+    """The matrices of a batch of units, as one `Structure`."""
 
     matrices: Sequence[Factors | Dense]
     valid: Array  # (unit, replicate)
@@ -114,10 +115,8 @@ class EachUnit:
         for one in np.unique(columns.unit):
             rows = columns.unit == one
             kept = np.append(columns.x[one].any(axis=1), True)
-            blocks = np.ix_(kept, rows, self.valid[one])
-            solved[blocks], log_det[rows] = self.matrices[one].solve(
-                columns.alone(one), random[rows]
-            )
+            at = np.ix_(kept, rows, self.valid[one])
+            solved[at], log_det[rows] = self.matrices[one].solve(columns.alone(one), random[rows])
         return solved, log_det
 
 
@@ -139,15 +138,20 @@ def fit_factors(columns: Columns, random: Array, rank: int | None) -> FittedFact
     log_ratio = np.log1p(random / columns.noise)
     best = _minimize_deviance(columns, np.zeros((0, n_replicates)), log_ratio)
     for count in range(min(rank or MOST_FACTORS, n_coefficients, n_replicates - 1)):
-        fits = (_minimize_deviance(columns, start, log_ratio) for start in _starts(columns, best))
+        fits = (
+            _minimize_deviance(columns, start, log_ratio)
+            for start in _starting_loadings(columns, best)
+        )
         trial = min(fits, key=lambda fit: fit.deviance)
-        if rank is None and best.deviance - trial.deviance < _PENALTY * (n_replicates - count):
+        if rank is None and best.deviance - trial.deviance < _LOADING_PENALTY * (
+            n_replicates - count
+        ):
             break
         best = trial
     return best
 
 
-def _starts(columns: Columns, fit: FittedFactors) -> list[Array]:
+def _starting_loadings(columns: Columns, fit: FittedFactors) -> list[Array]:
     """Propose starting loadings with one more factor: the residuals' first principal axis.
 
     Centering hides what all replicates share, so the direction is known only up to a constant.
@@ -181,8 +185,8 @@ def _minimize_deviance(columns: Columns, free: Array, log_ratio: Array) -> Fitte
         along = np.sum(by_loading * structure.loading, axis=0)
         by_loose = (by_loading - along * structure.loading) * np.sqrt(structure.unique)
         by_ratio = by_random * (random + columns.noise) / stiffness
-        gradient = np.append(by_loose + 2 * _RIDGE * loose, by_ratio)
-        return deviance + _RIDGE * float(np.sum(loose**2)), gradient
+        gradient = np.append(by_loose + 2 * _LOADING_RIDGE * loose, by_ratio)
+        return deviance + _LOADING_RIDGE * float(np.sum(loose**2)), gradient
 
     result = scipy.optimize.minimize(
         objective,
@@ -190,10 +194,10 @@ def _minimize_deviance(columns: Columns, free: Array, log_ratio: Array) -> Fitte
         jac=True,
         method="L-BFGS-B",
         bounds=[(-1e3, 1e3)] * free.size + [(0, 100 * stiffness)] * len(log_ratio),
-        options={"maxiter": _MOST_STEPS, "ftol": 1e-13, "gtol": 1e-4},
+        options={"maxiter": _MOST_FACTOR_STEPS, "ftol": 1e-13, "gtol": 1e-4},
     )
     _, structure, random = unpack(result.x)
-    return FittedFactors(structure, random, float(result.fun), result.nit < _MOST_STEPS)
+    return FittedFactors(structure, random, float(result.fun), result.nit < _MOST_FACTOR_STEPS)
 
 
 def _gradient(structure: Factors, columns: Columns, random: Array) -> tuple[float, Array, Array]:
@@ -244,9 +248,9 @@ def nearest_correlation(matrix: Array, shift: Array | None = None) -> Nearest:
     shift = np.zeros(len(matrix)) if shift is None else shift
     values, vectors, objective = _decompose(matrix, shift)
     converged = False
-    for _ in range(_MOST_NEAREST_STEPS):
+    for _ in range(_MOST_NEWTON_STEPS):
         gradient = vectors**2 @ np.maximum(values, 0) - 1
-        converged = bool(np.sqrt(np.mean(gradient**2)) < _TOLERANCE)
+        converged = bool(np.sqrt(np.mean(gradient**2)) < _DIAGONAL_TOLERANCE)
         if converged:
             break
         direction = _newton_direction(values, vectors, gradient)
@@ -288,7 +292,7 @@ def _newton_direction(values: Array, vectors: Array, gradient: Array) -> Array:
         linalg.LinearOperator(inside.shape, apply, dtype=float),
         -gradient,
         rtol=np.clip(np.linalg.norm(gradient), 1e-4, 1e-2),
-        maxiter=_MOST_INNER_STEPS,
+        maxiter=_MOST_CONJUGATE_STEPS,
         M=scipy.sparse.diags(1 / diagonal),
     )
     return direction

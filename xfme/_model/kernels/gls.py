@@ -15,7 +15,7 @@ _DIFFERENCE = 2e-5  # a smaller step would magnify rounding errors, which differ
 _TOLERANCE = 1e-3
 _LEAST_TOLERANCE = 0.02
 _MOST_TOLERANCE = 0.5
-_OPTIMISM = 4.0  # times the gain that a step promises, a search is unlikely to reach
+_OPTIMISM = 4.0  # a search is unlikely to gain this many times what its next step promises
 _MOST_STEPS = 80
 _SHORTEST_STEP = 1e-4
 _LONGEST_STEP = 1.5
@@ -23,7 +23,7 @@ _LONGEST_STEP = 1.5
 
 @dataclass(frozen=True)
 class Columns:
-    """Some coefficients of some units, ready for estimation."""
+    """Some wavelet coefficients of some units, one to a row, with their design and noise."""
 
     y: Array  # (row, replicate); zero where not valid
     noise: Array  # (row,)
@@ -140,7 +140,7 @@ class Family(NamedTuple):
 
 
 class Reml(NamedTuple):
-    """The maximum: for each unit, but `random` for each row."""
+    """The REML estimates. `random` has a value for each row, and the others for each unit."""
 
     theta: Array
     random: Array

@@ -1,4 +1,4 @@
-"""Steady a variance estimate with others: those of its wavelet scale, or that within runs."""
+"""Moderate a variance estimate with those of its wavelet scale, or with that within runs."""
 
 import numpy as np
 import scipy
@@ -7,16 +7,13 @@ from xfme._arrays import Array
 from xfme._wavelets.kernels.basis import scale_means
 from xfme._wavelets.kernels.thresholds import false_discovery
 
-_Q = 0.05
-_N_COARSEST = 8  # sessions differ in so many coefficients even where no test shows it
-
-_LEAST_CLASS = 16
-_CLEAR_SHARE = 1 / 3
-
-
+_LEAST_CLASS = 16  # coefficients that share a variance prior
+_CLEAR_SHARE = 1 / 3  # of a scale's variance; with so much beyond noise, its prior lends nothing
 # Prior degrees of freedom for each one between runs. Among very few runs, a line that jumps from
 # run to run looks steady by chance too often to lend it more.
-_MOST_PRIOR = 10.0
+_MOST_PRIOR_DF = 10.0
+_HETEROGENEITY_FDR = 0.05  # the false discovery rate among coefficients in which sessions differ
+_N_COARSEST = 8  # sessions differ in so many coefficients even where no test shows it
 
 
 def class_starts(scale: Array) -> list[int]:
@@ -37,8 +34,8 @@ def moderate_by_scale(
     """Shrink ratios of observed to expected mean squares toward the average of their scale.
 
     The true ratios of a scale are taken as inverse chi-square, with the spread that their logs
-    show beyond sampling error. Along the last axis, only
-    those marked by `among` take part. Returns the new ratios and degrees of freedom.
+    show beyond sampling error. Along the last axis, only those marked by `among` take part. Returns
+    the new ratios and degrees of freedom.
     """
     if not ratio.size:
         return ratio, df
@@ -61,12 +58,12 @@ def moderate_by_scale(
 
 
 def reduce_prior_df(df: Array, own_df: float, ratio: Array, scale: Array) -> Array:
-    """Take back the degrees of freedom that moderation lent, at scales where cells differ.
+    """Remove the prior's degrees of freedom at scales where the independent blocks differ.
 
     `ratio` is their variance over that of their noise. 1 / df = max(1 / df, w² / own_df), where w
-    is the share of the scale's variance that is no noise, over 1/3, and at most 1. Such differences
-    sit in a few coefficients, as with each animal's own harmonics, so the scale's average is no
-    prior for them.
+    is three times the share of the scale's variance that is not noise, and at most 1. Such
+    differences sit in a few coefficients, as with each animal's own harmonics, so the scale's
+    average is no prior for them.
     """
     share = 1 - 1 / np.maximum(scale_means(ratio, scale), 1e-300)
     return 1 / np.maximum(1 / df, np.clip(share / _CLEAR_SHARE, 0, 1) ** 2 / own_df)
@@ -88,7 +85,7 @@ def pool_variances(
     prior, and at least `within`. Where `between_df` is 0 there are no runs, and `within` stands.
     Returns a variance and its degrees of freedom.
     """
-    prior_df = np.minimum(within_df, _MOST_PRIOR * between_df) / usual_ratio * may_pool
+    prior_df = np.minimum(within_df, _MOST_PRIOR_DF * between_df) / usual_ratio * may_pool
     ratio = between / within
     prior_df *= np.minimum(2 * _f_tail(ratio, np.maximum(between_df, 1), within_df), 1)
     df = between_df + prior_df
@@ -123,7 +120,9 @@ def heterogeneous(scatter: Array, df: float, within_df: Array) -> Array:
 
     An F test decides, at a false discovery rate of 5%. The coarsest are always marked.
     """
-    found = false_discovery(scipy.special.fdtrc(df, np.maximum(within_df, 1), scatter), _Q)
+    found = false_discovery(
+        scipy.special.fdtrc(df, np.maximum(within_df, 1), scatter), _HETEROGENEITY_FDR
+    )
     return found | (np.arange(len(scatter)) < _N_COARSEST)
 
 

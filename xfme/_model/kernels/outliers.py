@@ -1,4 +1,4 @@
-"""Find the replicates whose broad bands lie far from the fixed effects."""
+"""Find the outlying replicates, whose means over octaves lie far from the fixed effects."""
 
 import numpy as np
 import scipy

@@ -1,4 +1,4 @@
-"""The usable replicates and the fixed effects of a block of units.
+"""The usable replicates and the fixed effects of a batch of units.
 
 Every array has the units first. All units have the same number of places for replicates; one
 that a unit does not use is zero in its design and in its residuals.
@@ -18,7 +18,7 @@ _RANK_TOLERANCE = 1e-8
 
 
 class Replicates(NamedTuple):
-    """What is known about each replicate, before any is left out."""
+    """The position, group and covariates of each replicate, before any is left out."""
 
     table: Array  # (..., replicate, column): position, group number, covariates; NaN if missing
 
@@ -121,13 +121,13 @@ def renumber(label: Array, valid: Array) -> Array:
 
 
 def label_sums(values: Array, label: Array, count: int) -> Array:
-    """Sum the values of the replicates that share a label, such as a group or a cell.
+    """Sum the values of the replicates that share a label, such as a group or a run.
 
     Values (..., row, replicate) become (..., row, count). Each row has labels of its own.
     """
-    blocks = (label + count * np.arange(len(label))[:, None]).ravel()
+    bins = (label + count * np.arange(len(label))[:, None]).ravel()
     parts = values.reshape(-1, label.size)
-    sums = [np.bincount(blocks, part, len(label) * count) for part in parts]
+    sums = [np.bincount(bins, part, len(label) * count) for part in parts]
     return np.reshape(sums, (*values.shape[:-1], count))
 
 

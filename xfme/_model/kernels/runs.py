@@ -1,14 +1,18 @@
-"""Divide a recording into cells: sets of replicates that are nearly independent of each other.
+"""Divide a recording into independent blocks of replicates, and find the runs of each term.
 
-A cell is a group, a run of one condition, or a stretch of neighbouring replicates. Every estimate
-is linear in the data, and so is a sum of one contribution from each cell. Cells follow the labels
-and the positions of the replicates, not their values, so all channels of a recording share them.
+A block is a group, or neighbouring replicates within one run, and is nearly independent of the
+other blocks. Every estimate is linear in the data, and so is a sum of one contribution from each
+block. Blocks follow the labels and the positions of the replicates, not their values, so all
+channels of a recording share them.
 
 If a condition comes in long runs, or its replicates in groups, whatever is common to a run enters
 the estimate w'y once for each run, not once for each replicate. The sample size is then the number
 of runs, and the variance is estimated as |B y|², where B has one row for each run. |W y|², from
 two cosines within each run, is a second estimate that has more degrees of freedom, but misses
 what a run has in common. Both are scaled to be unbiased for independent replicates.
+
+A term whose conditions come in long runs is called blocked. Where there are no runs to compare,
+up to eight periods of neighbouring replicates stand in for them.
 """
 
 from collections.abc import Iterable, Iterator
@@ -29,28 +33,26 @@ from xfme._model.kernels.replicates import (
 from xfme._results.kernels.variables import N_BLOCKS
 
 _LEAST_BLOCKS = 8
-_MOST_VALUES = 2**20  # cells times replicates; a very long recording gets fewer cells
-_LONGEST_GAP = 8  # positions; a longer gap counts as this long, so that it empties few cells
-
-
-_N_STRETCHES = 8  # stand in for runs where there are none to compare
-_BLOCKED = 0.3  # lag-one autocorrelation; alternating runs of three exceed it, a shuffle does not
-_N_COSINES = 2
-_NOTHING = 1e-9  # a share of a sum of squares that is rounding error
+_MOST_VALUES = 2**20  # blocks times replicates; a very long recording gets fewer blocks
+_LONGEST_GAP = 8  # positions; a longer gap counts as this long, so that it empties few blocks
+_N_PERIODS = 8  # stand in for runs where there are none to compare
+_BLOCKED_AUTOCORRELATION = 0.3  # at lag one; runs of three exceed it, a shuffle does not
+_N_COSINES = 2  # contrasts within each run
+_ROUNDING_SHARE = 1e-9  # a share of a sum of squares that is rounding error
 
 
 class BlockLayout(NamedTuple):
-    """Each replicate's cell, and the weights L that give the estimates. Units come first."""
+    """Each replicate's block, and the weights L that give the estimates. Units come first."""
 
     label: Array  # (unit, replicate)
-    length: Array  # (unit,): the most positions in a cell; where it agrees, so do the cells
+    length: Array  # (unit,): the most positions in a block; where it agrees, so do the blocks
     weights: Array  # L, as (unit, parameter, replicate); zero where a replicate is not valid
-    leverage: Array  # L X over each cell's replicates, as (unit, cell, parameter, parameter)
-    covariance: Array  # L L' likewise: that of the cell's contribution under white noise
+    leverage: Array  # L X over each block's replicates, as (unit, block, parameter, parameter)
+    covariance: Array  # L L' likewise: that of the block's contribution under white noise
 
     @classmethod
     def of(cls, label: Array, length: Array, weights: Array, design: DesignMatrix) -> "BlockLayout":
-        """Sum each cell's leverage and covariance, given the replicates' cells and weights."""
+        """Sum each block's leverage and covariance, given the replicates' blocks and weights."""
         n_units, n_parameters, _ = weights.shape
         both = np.concatenate([design.rows, weights], axis=1).swapaxes(1, 2)
         sums = np.zeros((n_units, N_BLOCKS, n_parameters, 2 * n_parameters))
@@ -59,26 +61,26 @@ class BlockLayout(NamedTuple):
         return cls(label, length, weights, *np.split(sums, 2, axis=-1))
 
     def contributions(self, values: Array, units: slice) -> Array:
-        """Return each cell's contribution L y to the estimates of some units.
+        """Return each block's contribution L y to the estimates of some units.
 
-        Values (unit, replicate, coefficient) become (unit, cell, parameter, coefficient).
+        Values (unit, replicate, coefficient) become (unit, block, parameter, coefficient).
         """
         member = self.label[units, None] == np.arange(self.label.max() + 1)[:, None]
         rows = member[:, :, None] * self.weights[units, None].astype(values.dtype)
         sums = rows.reshape(len(rows), -1, rows.shape[-1]) @ values
         return sums.reshape(*rows.shape[:-1], -1)
 
-    def of_blocks(self, run: Array, valid: Array) -> Array:
-        """Return the run of each cell, given that of each replicate.
+    def block_runs(self, run: Array, valid: Array) -> Array:
+        """Return the run of each block, given that of each replicate.
 
-        A cell that spans several runs counts for the last of them.
+        A block that spans several runs counts for the last of them.
         """
         result = np.zeros((len(run), N_BLOCKS), int)
         np.maximum.at(result, (np.nonzero(valid)[0], self.label[valid]), run[valid])
         return result
 
-    def stretches(self, valid: Array, count: Array) -> Array:
-        """Number each cell's stretch, for `count` stretches with about equally many replicates."""
+    def periods(self, valid: Array, count: Array) -> Array:
+        """Assign each block to one of `count` periods with about equally many replicates."""
         size = label_sums(valid, self.label, N_BLOCKS)
         before = np.cumsum(size, axis=1) - size
         return np.minimum(before * count // size.sum(axis=1, keepdims=True), count - 1).astype(int)
@@ -90,12 +92,12 @@ def recorded(complete: Array, valid: Array) -> Array:
 
 
 def divide(part: Array, present: Array, design: DesignMatrix) -> tuple[Array, Array]:
-    """Assign each replicate to a cell, and return that with the length of a cell.
+    """Assign each replicate to a block, and return that with the length of a block.
 
-    `part` numbers the runs or groups, which no cell should straddle.
+    `part` numbers the runs or groups, which no block should straddle.
 
     A run is cut into pieces of equal length, as far as there is room, and a group stays whole.
-    Where there are too many of either, neighbours share a cell. Also returns that length.
+    Where there are too many of either, neighbours share a block.
     """
     most = np.clip(_MOST_VALUES // present.shape[1], _LEAST_BLOCKS, N_BLOCKS)
     part = renumber(part, present)
@@ -116,9 +118,9 @@ class Runs(NamedTuple):
     The contrasts are scaled for weights of length 1, and do not depend on how the term is coded.
     """
 
-    used: Array  # whether this unit's term is judged by its runs
-    replicated: Array  # false where stretches stand in for the runs
-    of_blocks: Array  # (unit, cell): the run that each cell belongs to
+    used: Array  # whether this unit's term takes its standard error from its runs
+    replicated: Array  # false where periods stand in for the runs
+    of_blocks: Array  # (unit, block): the run that each block belongs to
     weights: Array  # (unit, row, replicate): orthogonal rows that span the term's weights
     between: Array  # B, as (unit, run, replicate)
     within: Array  # W, as (unit, cosine and run, replicate)
@@ -128,7 +130,7 @@ class Runs(NamedTuple):
 
 @dataclass(frozen=True)
 class RunPlan:
-    """Finds the cells of a recording, and the runs of each term of a formula."""
+    """Finds the blocks of a recording, and the runs of each term of a formula."""
 
     families: tuple[int, ...]  # each parameter's term; none if the correlation sets the variances
 
@@ -154,9 +156,9 @@ class RunPlan:
     def lay_out(
         self, replicates: Replicates, design: DesignMatrix, present: Array
     ) -> tuple[BlockLayout, dict[tuple[int, ...], Runs]]:
-        """Divide each unit's replicates into cells, and find the runs of each blocked term.
+        """Divide each unit's replicates into blocks, and find the runs of each blocked term.
 
-        Returns the cells, and the `Runs` of those terms, keyed by the terms' parameters.
+        Returns the blocks, and the `Runs` of those terms, keyed by the terms' parameters.
 
         `present` marks the replicates that were `recorded`, whether they are used or not.
         """
@@ -183,17 +185,17 @@ class RunPlan:
         part = np.where(is_grouped[:, None], replicates.group, part)
         model = _WorkingModel(design)
         blocks = BlockLayout.of(*divide(part, present, design), model.weights, design)
-        n_stretches = np.clip(design.n // (1 + _N_COSINES), 1, _N_STRETCHES)[:, None]
-        stretch = blocks.stretches(design.valid, n_stretches)
+        n_periods = np.clip(design.n // (1 + _N_COSINES), 1, _N_PERIODS)[:, None]
+        period = blocks.periods(design.valid, n_periods)
         runs = {}
         for term, (used, is_long, run) in found.items():
             if not used.any():
                 continue
             run = np.where(is_grouped[:, None], blocks.label, run)
-            run = np.where((is_long | is_grouped)[:, None], blocks.of_blocks(run, present), stretch)
+            run = np.where((is_long | is_grouped)[:, None], blocks.block_runs(run, present), period)
             made = model.contrasts(term, blocks, run)
             if not (replicated := made.between_df > 0)[used & made.used].all():
-                made = model.contrasts(term, blocks, np.where(replicated[:, None], run, stretch))
+                made = model.contrasts(term, blocks, np.where(replicated[:, None], run, period))
             runs[term] = made._replace(
                 used=used & made.used & (made.between_df > 0), replicated=replicated
             )
@@ -236,7 +238,7 @@ class _WorkingModel:
         self.weights = design.to_parameters @ self._projection
 
     def contrasts(self, term: tuple[int, ...], blocks: BlockLayout, of_blocks: Array) -> Runs:
-        """Build a term's contrasts between runs (B) and within runs (W), given each cell's run."""
+        """Build a term's contrasts between runs (B) and within runs (W), given each block's run."""
         valid = self._design.valid
         weights, _, kept, _ = orthonormalize(self.weights[:, term])
         weights /= np.sqrt(np.maximum(kept.sum(axis=1), 1))[:, None, None]
@@ -259,7 +261,7 @@ class _WorkingModel:
         rows = rows - rows @ self._design.x.swapaxes(1, 2) @ self._projection
         gram = rows @ rows.swapaxes(1, 2)
         total = np.einsum("uii->u", gram)
-        exists = total > _NOTHING
+        exists = total > _ROUNDING_SHARE
         rows *= np.sqrt(np.where(exists, 1 / total, 0))[:, None, None]
         return rows, effective_df(gram) * exists
 
@@ -267,10 +269,9 @@ class _WorkingModel:
 def _pattern(weights: Array, columns: Array, run: Array, valid: Array) -> Array:
     """Return the weights with which a run's own effect enters a term's estimate.
 
-    They are constant within a run, or a slope if the term varies within it.
-
-    In each run it has the size of the term's weights. The slope is an arbitrary fixed vector,
-    projected on those weights, which is the same for any coding of the term.
+    They are constant within a run, or a slope if the term varies within it. In each run they have
+    the size of the term's weights. The slope is an arbitrary fixed vector projected on those
+    weights, which is the same for any coding of the term.
     """
     arbitrary = np.cos(np.cumsum(valid, axis=1) ** 2.0)
     slope = np.einsum("uq,uqn->un", np.vecdot(weights, arbitrary[:, None]), weights)
@@ -282,7 +283,7 @@ def _pattern(weights: Array, columns: Array, run: Array, valid: Array) -> Array:
     columns = columns.swapaxes(0, 1)
     squares = by_run(columns**2)
     constant = by_run(columns) ** 2 / by_run(valid).clip(1)
-    row = np.where(np.any(squares - constant > _NOTHING * squares, axis=0), slope, valid)
+    row = np.where(np.any(squares - constant > _ROUNDING_SHARE * squares, axis=0), slope, valid)
     return np.asarray(row * np.sqrt(by_run(np.sum(weights**2, 1)) / (by_run(row**2) + 1e-300)))
 
 
@@ -320,9 +321,9 @@ def _find_runs(
     rows, _, kept, _ = orthonormalize(rows)
     lagged = rows[..., 1:] @ np.take_along_axis(rows, latest[:, None, :-1], axis=2).swapaxes(1, 2)
     # The autocorrelations of a term's contrasts, whatever its coding. The largest one counts too,
-    # less what chance adds to it, since only one of many levels may come in blocks.
+    # less what chance adds to it, since only one of many levels may come in long runs.
     each = np.linalg.eigvalsh(lagged + lagged.swapaxes(1, 2)) / 2
     count = kept.sum(axis=1).clip(1)
     largest = each.max(axis=1, initial=0) - np.sqrt(2 * (count - 1) / complete.sum(axis=1))
-    blocked = np.maximum(each.sum(axis=1) / count, largest) > _BLOCKED
+    blocked = np.maximum(each.sum(axis=1) / count, largest) > _BLOCKED_AUTOCORRELATION
     return blocked | (not columns), np.cumsum(np.pad(changes, [(0, 0), (1, 0)]), axis=1)

@@ -15,9 +15,9 @@ from xfme._wavelets.kernels.thresholds import false_discovery
 
 N_COARSE = 32  # for each axis; these vary in most recordings, even where no test shows it
 
-_Q = 0.01
-_MOST_HELD_VALUES = 2**20
-_CACHED_VALUES = 2**17
+_VARYING_FDR = 0.01  # the false discovery rate among the varying coefficients
+_MOST_HELD_VALUES = 2**20  # residuals of one unit that stay in memory
+_CACHED_VALUES = 2**17  # so many stay in the processor's cache
 
 
 class Moments(NamedTuple):
@@ -26,7 +26,7 @@ class Moments(NamedTuple):
     estimate: Array  # by column of the design
     squares: Array  # of the residuals
     contrasts: Array  # for each term with `Runs` in turn: B r and W r, for the residuals r
-    by_block: Array  # L r, as (unit, cell, parameter, coefficient)
+    by_block: Array  # L r, as (unit, independent block, parameter, coefficient)
     replicate_squares: Array  # (unit, replicate), summed over these coefficients
 
     @classmethod
@@ -157,7 +157,7 @@ def select(
         df = np.maximum(between_df + within_df, 1)
         slow = _exceeds(squares / df / bound, heavy_tailed_df(df, kurtosis, n))
         p_value = np.where(population.used[:, None], 2 * np.minimum(p_value, slow), p_value)
-    varying = false_discovery(p_value, _Q)
+    varying = false_discovery(p_value, _VARYING_FDR)
     return Selection.of(whole, noise, kurtosis, varying, n_coarse)
 
 

@@ -1,4 +1,4 @@
-"""Run the stages in the order that every plan follows. One unit's failure stops no other."""
+"""Run the stages of a fit in order, for batches of units. One unit's failure stops no other."""
 
 import math
 from collections.abc import Callable, Sequence
@@ -16,8 +16,8 @@ from xfme._model.kernels.stages import (
     Estimator,
     GlsBatch,
     Piece,
+    PreparedDesign,
     RandomEffects,
-    Sample,
     UnitError,
     learn,
     numerical_failures,
@@ -25,7 +25,6 @@ from xfme._model.kernels.stages import (
 
 P = ParamSpec("P")
 R = TypeVar("R")
-
 
 # The default method's `run_stages`, or another method with the same result.
 FitMethod: TypeAlias = Callable[
@@ -49,7 +48,7 @@ def run_now(stage: Callable[P, R], /, *args: P.args, **kwargs: P.kwargs) -> R:
 
 def run_least_squares(
     pieces: Sequence[Piece], replicates: Replicates, estimator: Estimator, run: Runner = run_now
-) -> tuple[Sample, Selection]:
+) -> tuple[PreparedDesign, Selection]:
     """Run the stages that every method begins with: outliers, least squares and selection."""
     valid = run(stages.usable, pieces[0], replicates)
     sums = [run(stages.band_sums, piece, estimator) for piece in pieces]
@@ -65,7 +64,7 @@ def run_stages(
     run: Runner = run_now,
     keep: Callable[[RandomEffects], RandomEffects] = lambda effects: effects,
 ) -> tuple[BatchFit, list[RandomEffects]]:
-    """Fit a block of units by the default method, running its stages in order.
+    """Fit a batch of units by the default method, running its stages in order.
 
     Returns the fit, and each piece's random effects as passed through `keep`.
 

@@ -30,18 +30,18 @@ from xfme._model.kernels.gls import Columns, Family, Reml, maximize, newton_step
 from xfme._model.kernels.replicates import label_sums
 from xfme._private.scipy import lapack_function
 
+# Solving.
 _MOST_DENSE_GROUPS = 32  # beyond these, a sparse factorization is faster than Woodbury's identity
-_WORKING_VALUES = 2**19
+_WORKING_VALUES = 2**19  # rows with both drift and groups are solved about this many at a time
 
-
-_N_BANDS = 24
-_N_MEMORIES = 12
-_N_STEPS = 3
-
+# Whittle's likelihood.
+_N_BANDS = 24  # of the spectrum along the replicates
+_N_MEMORIES = 12  # that the score test tries
+_N_SCORING_STEPS = 3
 
 # Twice the log-likelihood that serial correlation must gain. Independent replicates exceed it
 # about one time in fifty; a harsher penalty would leave short drifting series with narrow bands.
-_PENALTY = 6.0
+_SERIAL_PENALTY = 6.0
 _LEAST_SCORE = 1.5  # below this many standard errors the penalty is out of reach
 _LEAST_DF = 4  # with fewer, a share and a decay cannot be told apart
 _MOST_SHARE = 0.999
@@ -54,11 +54,11 @@ def factorize(diagonal: Array, off: Array) -> tuple[Array, Array]:
 
     Returns the diagonal of D and the subdiagonal of L.
     """
-    pivots = _writable(diagonal)
-    lower = _writable(off)
+    pivots = _writable_doubles(diagonal)
+    lower = _writable_doubles(off)
     if len(lower) != len(pivots) - 1:
-        raise ValueError(f"A diagonal of {len(pivots)} cannot have {len(lower)} beside it.")
-    _routine("dpttrf")(len(pivots), pivots, lower)
+        raise ValueError(f"A diagonal of {len(pivots)} cannot have a subdiagonal of {len(lower)}.")
+    _lapack_routine("dpttrf")(len(pivots), pivots, lower)
     return pivots, lower
 
 
@@ -68,20 +68,22 @@ def substitute(pivots: Array, lower: Array, z: Array) -> Array:
     z holds one right-hand side after another.
     """
     n = len(pivots)
-    solved = _writable(z)
+    solved = _writable_doubles(z)
     if len(lower) != n - 1 or solved.size % n:
         raise ValueError(f"A system of size {n} cannot have the shapes {lower.shape}, {z.shape}.")
-    _routine("dpttrs")(n, solved.size // n, _writable(pivots), _writable(lower), solved, n)
+    _lapack_routine("dpttrs")(
+        n, solved.size // n, _writable_doubles(pivots), _writable_doubles(lower), solved, n
+    )
     return solved
 
 
-def _writable(values: Array) -> Array:
+def _writable_doubles(values: Array) -> Array:
     """Return the values as contiguous, writable doubles, copying only if they are not."""
     return np.require(values, np.float64, ["C", "A", "W"])
 
 
 @cache
-def _routine(name: str) -> Callable[..., None]:
+def _lapack_routine(name: str) -> Callable[..., None]:
     """Wrap a LAPACK routine so that it takes integers and arrays, and raises on failure."""
     function = lapack_function(name)
     # SciPy is built for integers of 32 or of 64 bits. With the low bytes first, one serves both.
@@ -173,7 +175,9 @@ class Shares:
         else:
             count = self.group.max() + 1
             log_det = np.empty(len(unit))
-            crossed = self._solve_few_groups if count <= _MOST_DENSE_GROUPS else self._solve_many
+            crossed = (
+                self._solve_few_groups if count <= _MOST_DENSE_GROUPS else self._solve_many_groups
+            )
             step = max(1, _WORKING_VALUES // (used.shape[1] * min(count, _MOST_DENSE_GROUPS)))
             for rows in (slice(start, start + step) for start in range(0, len(unit), step)):
                 stacked[:, rows], log_det[rows] = crossed(
@@ -208,19 +212,19 @@ class Shares:
         shared = effects @ solved[:count].swapaxes(0, 1)
         return solved[count:] - shared.swapaxes(0, 1), log_det + np.linalg.slogdet(capacitance)[1]
 
-    def _solve_many(
+    def _solve_many_groups(
         self, z: Array, used: Array, unit: Array, a: Array, c: Array
     ) -> tuple[Array, Array]:
         """Solve with serial correlation and many groups, by a sparse factorization.
 
-        These are Henderson's equations (diag(T, I) + B'B) u = B'z, with B = W [sqrt(a) I, sqrt(c)
-        Z].
+        These are Henderson's equations (diag(T, I) + B'B) u = B'z, with
+        B = W [sqrt(a) I, sqrt(c) Z].
 
         Each group's unknown is eliminated just after its last member, so the factors fill in
         by the number of groups that are open at once, not by the number of replicates.
         """
         sparse = scipy.sparse
-        (n_rows, n) = used.shape
+        n_rows, n = used.shape
         label = self.group[unit]
         each = np.arange(n_rows)[:, None]
         last = np.zeros((n_rows, label.max() + 1))
@@ -230,15 +234,15 @@ class Shares:
         of_replicates = place[:, :n]
         of_groups = np.take_along_axis(place[:, n:], label, axis=1)
         entries = (np.sqrt([a, c])[..., None] * used).ravel()
-        blocks = np.tile(np.arange(used.size), 2), np.append(of_replicates, of_groups)
-        spread = sparse.csr_array((entries, blocks), (used.size, place.size))
+        indices = np.tile(np.arange(used.size), 2), np.append(of_replicates, of_groups)
+        spread = sparse.csr_array((entries, indices), (used.size, place.size))
         diagonal, off, log_det = (part[unit] for part in self._precision)
         halves = np.hstack([diagonal / 2, np.full(last.shape, 0.5), off[:, :-1]]).ravel()
-        blocks = (
+        indices = (
             np.hstack([place, of_replicates[:, :-1]]).ravel(),
             np.hstack([place, of_replicates[:, 1:]]).ravel(),
         )
-        upper = sparse.csr_array((halves, blocks), (place.size, place.size))
+        upper = sparse.csr_array((halves, indices), (place.size, place.size))
         system = sparse.csc_matrix(upper + upper.T + spread.T @ spread)
         factors = sparse.linalg.splu(
             system, "NATURAL", 0.0, relax=1, panel_size=1, options={"SymmetricMode": True}
@@ -258,8 +262,8 @@ def _solve_groups(z: Array, used: Array, label: Array, c: Array) -> Array:
 
 def _spread(sums: Array, label: Array) -> Array:
     """Give each replicate its group's value, from (..., row, group)."""
-    blocks = label + sums.shape[-1] * np.arange(len(label))[:, None]
-    return np.take(sums.reshape(*sums.shape[:-2], -1), blocks, axis=-1)
+    indices = label + sums.shape[-1] * np.arange(len(label))[:, None]
+    return np.take(sums.reshape(*sums.shape[:-2], -1), indices, axis=-1)
 
 
 class DriftSpectrum(NamedTuple):
@@ -324,11 +328,11 @@ class DriftSpectrum(NamedTuple):
     ) -> tuple[Array, Array]:
         """Improve each unit's share and memory, and the variances, by Fisher scoring."""
         columns = self.columns
-        unit = self.columns.unit
+        unit = columns.unit
         log_ratio = np.log1p(random / columns.noise)
         count = self.n_cosines[unit]
         power = self.power / columns.noise[:, None]
-        for _ in range(_N_STEPS):
+        for _ in range(_N_SCORING_STEPS):
             share = theta[:, :1]
             memory = theta[:, 1]
             ratio = np.expm1(log_ratio)[:, None]
@@ -436,7 +440,7 @@ def _try_serial(
     upper = np.column_stack([most, longest[passed], most])[:, used]
     if not grouped:
         theta, random = spectrum.refine(theta, random, (lower, upper))
-    rival = deviance[units] - (0 if forced else _PENALTY)
+    rival = deviance[units] - (0 if forced else _SERIAL_PENALTY)
     fit = maximize(Family(build, lower, upper), spectrum.columns, theta, random, rival)
     wins = fit.deviance < rival
     return _accept(best, columns, units, build(fit.theta, np.arange(len(units))), fit, wins)

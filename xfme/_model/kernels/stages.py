@@ -1,4 +1,4 @@
-"""The stages of a fit. Each takes a block of units, and a piece of their coefficients or none."""
+"""The stages of a fit. Each takes a batch of units, and a piece of their coefficients or none."""
 
 import contextlib
 from collections.abc import Iterator
@@ -38,17 +38,14 @@ from xfme._wavelets.kernels.basis import GridBasis
 
 CorrelationName: TypeAlias = Literal["auto", "independent", "serial", "factor", "unstructured"]
 
-
 _WORKING_VALUES = 2**18  # rows are solved in batches of about this many values
-_DIFFERENCE = 1e-5
-
-
-_N_INFORMATIVE = 16  # for three shares at most; a matrix of free form takes all the leading
+_NOISE_STEP = 1e-5  # relative to the noise, for a derivative by finite differences
+_N_INFORMATIVE = 16  # coefficients that set the shares; a matrix of free form takes all the leading
 _FREE_FORM = {"known": Kind.KNOWN, "factor": Kind.FACTOR, "unstructured": Kind.UNSTRUCTURED}
 
 
 class UnitError(Exception):
-    """Some units of a block cannot be fitted. They get a status, and the others go on."""
+    """Some units of a batch cannot be fitted. They get a status, and the others go on."""
 
     def __init__(self, status: Array | None) -> None:
         """Take each unit's status, or None for a numerical failure in an unknown unit."""
@@ -117,8 +114,8 @@ class Piece(NamedTuple):
 
 
 @dataclass(frozen=True)
-class Sample:
-    """The replicates that are fitted, their design, their cells and their runs."""
+class PreparedDesign:
+    """The replicates that are fitted, with their design, independent blocks and runs."""
 
     design: DesignMatrix
     blocks: BlockLayout
@@ -131,7 +128,7 @@ class Sample:
 class Model:
     """Each unit's correlation structure, and the variances of all its coefficients."""
 
-    sample: Sample
+    sample: PreparedDesign
     selection: Selection
     kind: Array
     structure: Structure
@@ -149,7 +146,7 @@ class GlsBatch(NamedTuple):
     shift: Array  # (row, column): generalized less ordinary least squares
     covariance: Array  # (row, column, column)
     ratio: Array  # |P y|² over its expectation tr P; 1 where that is not needed
-    scores: Array  # x P y summed over each cell, as (row, cell, column)
+    scores: Array  # x P y summed over each block, as (row, block, column)
     solved_leading: Array  # P y times the noise, for the rows that are leading
 
 
@@ -173,8 +170,8 @@ def band_sums(piece: Piece, estimator: Estimator) -> Array:
 
 def prepare(
     valid: Array, sums: list[Array], replicates: Replicates, estimator: Estimator
-) -> Sample:
-    """Find the outliers, and build the design, cells and runs of the replicates that stay."""
+) -> PreparedDesign:
+    """Find the outliers, and build the design, blocks and runs of the replicates that stay."""
     design = _design(replicates, valid)
     outlying = outliers.find_outliers(
         np.sum(sums, axis=0, dtype=float), design, estimator.representation.is_power
@@ -184,7 +181,7 @@ def prepare(
         # Too few would be left only if most were marked; they are then no outliers.
         can_spare = design.df > outlying.sum(axis=1)
         design = _design(replicates, valid & ~(outlying & can_spare[:, None]))
-    return Sample(
+    return PreparedDesign(
         design,
         *estimator.runs.lay_out(replicates, design, recorded(replicates.complete, valid)),
         outlying,
@@ -202,12 +199,12 @@ def _design(replicates: Replicates, valid: Array) -> DesignMatrix:
     return design
 
 
-def summarize(piece: Piece, sample: Sample) -> Moments:
+def summarize(piece: Piece, sample: PreparedDesign) -> Moments:
     """Fit this piece's coefficients by least squares."""
     return moments(piece.by_unit, sample.design, sample.blocks, sample.runs)
 
 
-def choose(parts: list[Moments], sample: Sample, estimator: Estimator) -> Selection:
+def choose(parts: list[Moments], sample: PreparedDesign, estimator: Estimator) -> Selection:
     """Find each coefficient's noise variance, and select those that vary by more than that."""
     whole = Moments.join(parts)
     design = sample.design
@@ -218,12 +215,11 @@ def choose(parts: list[Moments], sample: Sample, estimator: Estimator) -> Select
     return select(whole, design, sample.runs, noise, representation.kurtosis, coarse)
 
 
-def leading_residuals(piece: Piece, sample: Sample, selection: Selection) -> Array:
+def leading_residuals(piece: Piece, sample: PreparedDesign, selection: Selection) -> Array:
     """Return the least-squares residuals of this piece's leading coefficients.
 
-    The result is (unit, place, replicate).
-
-    A block has one piece or one unit, so the pieces' places follow each other.
+    The result is (unit, place, replicate). A batch has one piece or one unit, so the pieces' places
+    follow each other.
     """
     leading = selection.leading
     design = sample.design
@@ -279,7 +275,7 @@ def _refit(columns: Columns, coefficient: Array, model: Model) -> tuple[GlsBatch
     by_runs = [len(term) * runs.used.all() for term, runs in sample.runs.items()]
     if by_runs and sum(by_runs) < sample.design.x.shape[1]:
         # tr P is the derivative of the log-determinants by the noise.
-        step = _DIFFERENCE * columns.noise
+        step = _NOISE_STEP * columns.noise
         moved = gls(model.structure, replace(columns, noise=columns.noise + step), random)
         trace = (moved.log_det - fit.log_det) / step
         ratio = np.vecdot(fit.solved_residual, moved.solved_residual) / trace
@@ -293,14 +289,18 @@ def _refit(columns: Columns, coefficient: Array, model: Model) -> tuple[GlsBatch
     return batch, columns.y - columns.noise[:, None] * fit.solved_residual
 
 
-class _Learnt(NamedTuple):
+class _CorrelationFit(NamedTuple):
+    """Each unit's estimated correlation between replicates."""
+
     kind: Array
     structure: Structure
     random: Array  # of the informative rows
     converged: Array
 
 
-def learn(parts: list[Array], sample: Sample, selection: Selection, estimator: Estimator) -> Model:
+def learn(
+    parts: list[Array], sample: PreparedDesign, selection: Selection, estimator: Estimator
+) -> Model:
     """Estimate the correlation between replicates, and every coefficient's random variance.
 
     The correlation is fitted to the informative coefficients, the strongest of the varying ones.
@@ -339,19 +339,19 @@ def known_matrix(estimator: Estimator, valid: Array) -> Dense:
 
 def _fit_shares(
     columns: Columns, random: Array, design: DesignMatrix, estimator: Estimator
-) -> _Learnt:
+) -> _CorrelationFit:
     """Fit serial and within-group correlation, and name the structure that each unit gets."""
     serial = None if estimator.correlation == "auto" else estimator.correlation == "serial"
     fit = fit_shares(Shares.independent(design.position, design.group), columns, random, serial)
     drifts = bool(serial) | (fit.structure.serial_share > 0)
     grouped = np.where(drifts, Kind.GROUPED_SERIAL, Kind.GROUPED)
     kind = np.where(design.is_grouped, grouped, np.where(drifts, Kind.SERIAL, Kind.INDEPENDENT))
-    return _Learnt(kind, *fit)
+    return _CorrelationFit(kind, *fit)
 
 
 def _fit_free_form(
     columns: Columns, random: Array, design: DesignMatrix, estimator: Estimator
-) -> _Learnt:
+) -> _CorrelationFit:
     """Fit a known, factor or unstructured correlation and its variances, one unit at a time."""
     kind = np.full(len(design.n), _FREE_FORM[estimator.correlation])
     random = random.copy()
@@ -378,4 +378,4 @@ def _fit_free_form(
             random[rows] = fit.random
             converged[unit] = fit.converged[0]
         matrices.append(matrix)
-    return _Learnt(kind, EachUnit(matrices, design.valid), random, converged)
+    return _CorrelationFit(kind, EachUnit(matrices, design.valid), random, converged)

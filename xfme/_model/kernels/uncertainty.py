@@ -1,4 +1,4 @@
-"""The sampling variances of a block's estimates, from their own residuals.
+"""The sampling variances of the fixed effects, estimated from their own residuals.
 
 The model gives every coefficient one correlation structure and treats coefficients as
 uncorrelated. Recordings obey neither. So variances are measured: over the replicates for a
@@ -19,29 +19,27 @@ from xfme._model.kernels.selection import Selection, heavy_tailed_df
 from xfme._model.kernels.serial_correlation import Shares
 from xfme._quantities.kernels.noise import Noise
 
-_RANDOM_WALK_DF = 2.5  # what the squares of a random walk are worth, however long it is
+_RANDOM_WALK_DF = 2.5  # of the sum of squares of a random walk, however long it is
 BALANCE = 1.25  # levels whose sizes differ by less than this factor count as equal
 
 
 @dataclass(frozen=True)
 class Uncertainty:
-    """What bands and tests need beside the estimates. Parameter 0 is the population."""
+    """The covariances and degrees of freedom of estimates. Parameter 0 is the population."""
 
     covariance: Array  # (..., parameter, parameter, coefficient)
     df: Array  # (..., parameter, coefficient)
     leading: Array  # indices of coefficients
-    leading_correlation: (
-        Array  # (..., parameter, leading, leading): the correlation of their estimates
-    )
+    leading_correlation: Array  # (..., parameter, leading, leading): of their estimates
     tail: Array  # (..., parameter): the 1 / df of a t with the tails that one bin's noise leaves
 
 
 class RunScatter(NamedTuple):
-    """What the runs say of one term's estimates. The variances are for weights of length 1."""
+    """The variances of a term's estimates between and within runs, for weights of length 1."""
 
     between: Array  # (unit, coefficient)
     between_df: Array
-    drift_factor: Array  # that is part of `between`
+    drift_factor: Array  # already multiplied into `between`
     within: Array
     within_df: Array
     leading_correlation: Array  # within runs
@@ -75,7 +73,7 @@ def run_scatter(
     matters where neighbouring runs drift together, and for the contrasts within runs.
     """
     units = np.arange(len(random))
-    (between, within) = contrasts
+    between, within = contrasts
     structure = replace(structure, group_share=0 * structure.group_share)
     each = (runs.weights, runs.between, runs.within)
     multiplied = [structure.multiply(rows.swapaxes(0, 1), units).swapaxes(0, 1) for rows in each]
@@ -154,18 +152,15 @@ def welch(residual: Array, design: DesignMatrix) -> tuple[Array, Array]:
     concentration = np.sum((weights / total) ** 2, axis=2, keepdims=True)
     error = np.sqrt(np.maximum(2 * (concentration - 1 / design.n[:, None, None]), 1e-6))
     used = np.clip((ratio - 1) / error - 1, 0, 1) * unbalanced
-    return 1 + used * (ratio - 1), used * np.minimum(
-        concentration / (1 - concentration).clip(0.1), 1
-    )
+    inverse_df = np.minimum(concentration / (1 - concentration).clip(0.1), 1)
+    return 1 + used * (ratio - 1), used * inverse_df
 
 
 def tails(design: DesignMatrix, noise: Noise) -> Array:
     """Return what to add to 1 / df, for each parameter, since log-periodograms are skewed.
 
     A t distribution with those fewer degrees of freedom has the tails of their average, by Cornish
-    and Fisher's expansion near the quantiles of simultaneous bands.
-
-    By Cornish and Fisher's expansion, near the two-sided quantiles of simultaneous bands.
+    and Fisher's expansion near the two-sided quantiles of simultaneous bands.
     """
     size = noise.variance * np.vecdot(design.weights, design.weights) + 1e-300
     weights = design.weights / np.sqrt(size)[..., None]

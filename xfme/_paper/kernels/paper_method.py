@@ -31,7 +31,7 @@ from xfme._wavelets.kernels.thresholds import false_discovery, two_sided
 
 @dataclass(frozen=True)
 class PaperOptions:
-    """What section 3 of the paper leaves open."""
+    """The choices that section 3 of the paper leaves open."""
 
     delta: float = 0.01  # on the paper's scale, where coefficients are divided by sqrt(n)
     rounds: int = 5
@@ -41,7 +41,7 @@ class PaperOptions:
 
 
 class PaperFit(NamedTuple):
-    """The outcome of the iteration."""
+    """The mean and the covariances that the iteration of section 3.3 ends with."""
 
     mean: Array
     random: Array
@@ -128,6 +128,8 @@ def smooth_each(y: Array, noise: Array, scale: Array, q: float, options: PaperOp
 
 
 class _UnitFit(NamedTuple):
+    """One unit's fit, by the paper's method or by its baseline."""
+
     mean: Array
     random: Array
     matrix: Dense | Factors
@@ -145,7 +147,7 @@ class PaperMethod:
     def __call__(
         self, pieces: Sequence[Piece], replicates: Replicates, estimator: Estimator
     ) -> tuple[BatchFit, list[RandomEffects]]:
-        """Fit a block of units, and return the fit and the random effects as `run_stages` does."""
+        """Fit a batch of units, and return the fit and the random effects as `run_stages` does."""
         (piece,) = pieces
         basis = estimator.basis
         sample, selection = run_least_squares(pieces, replicates, estimator)
@@ -244,7 +246,7 @@ class Sampling:
         return np.asarray(weights / weights.sum(axis=1, keepdims=True))
 
     def mean_variance(self, weights: Array) -> Array:
-        """The variance w'Vw of each coefficient's mean, under weights (coefficient, replicate)."""
+        """Return the variance w'Vw of each mean, for weights (coefficient, replicate)."""
         correlated = np.sum(weights * self.structure.multiply(weights), axis=1)
         return np.asarray(self.random * correlated + self.noise * np.sum(weights**2, axis=1))
 
@@ -261,7 +263,7 @@ class Split(NamedTuple):
     weights: Array
 
     def radius(self, level: float) -> float:
-        """The radius r of the confidence ball, which solves r^2 = measured + z tau.
+        """Return the radius r of the confidence ball, which solves r^2 = measured + z tau.
 
         tau depends on the unknown mean. Its weights are replaced by their largest, which bounds it
         by a function of r alone.

@@ -11,20 +11,16 @@ from xfme._arrays import Array
 from xfme._errors import XfmeError, check_count, check_number
 
 Taper: TypeAlias = str | tuple[Any, ...]
-
-MOST_TAPERS = 64
-_FAMILIES = ("dpss", "sine")
-_MOST_VALUES = 2**24  # in all the tapers together
-_LEAST_CONCENTRATION = 0.9
-
-
 Detrend: TypeAlias = Literal["constant", "linear", False] | None
 
-_CACHED_SAMPLES = 2**17  # a piece of this size stays in the processor's cache
-_LEAST_SHARE = 0.01  # a bin that detrending all but empties is not inflated without bound
+MOST_TAPERS = 64
+_MULTITAPERS = ("dpss", "sine")
+_MOST_TAPER_VALUES = 2**24  # in all the tapers together
+_LEAST_CONCENTRATION = 0.9  # of a DPSS taper's energy, within the bandwidth
+
+_LEAST_POWER_SHARE = 0.01  # a bin that detrending all but empties is not inflated without bound
 _NUMERICAL_ZERO = 1e-8  # zero-frequency power, relative to the median power, of demeaned data
-
-
+_CACHED_SAMPLES = 2**17  # a piece of this size stays in the processor's cache
 _COPIED_SAMPLES = 2**19  # overlapping windows are copied out in pieces of about this size
 
 
@@ -41,15 +37,15 @@ class Tapering(NamedTuple):
         """Check the request, and return the taper and the number of tapers."""
         taper = tuple(self.taper) if isinstance(self.taper, list) else self.taper
         count = None if self.n_tapers is None else check_count("n_tapers", self.n_tapers)
-        most = max(1, min(MOST_TAPERS, n_samples // 4, _MOST_VALUES // n_samples))
+        most = max(1, min(MOST_TAPERS, n_samples // 4, _MOST_TAPER_VALUES // n_samples))
         if self.bandwidth is not None:
             taper, count = self._by_bandwidth(n_samples, fs, most)
         elif taper is None:
             taper = "dpss" if count and count > 1 else self.single
         parts = taper if isinstance(taper, tuple) else (taper,)
         if not parts or not isinstance(parts[0], str) or not all(map(np.isscalar, parts)):
-            raise _unknown(taper)
-        is_family = parts[0] in _FAMILIES
+            raise _unknown_taper(taper)
+        is_family = parts[0] in _MULTITAPERS
         count = count or (self.family_size if is_family else 1)
         if count > 1 and not is_family:
             raise XfmeError(f"n_tapers={count} needs taper='dpss' or 'sine', not {taper!r}.")
@@ -83,7 +79,7 @@ class Tapering(NamedTuple):
 def half_bandwidth(taper: Taper, n_tapers: int) -> float | None:
     """Return a multitaper family's half-bandwidth in Fourier bins; None for a single taper."""
     name, *parameters = taper if isinstance(taper, tuple) else (taper,)
-    return float(next(iter(parameters), (n_tapers + 1) / 2)) if name in _FAMILIES else None
+    return float(next(iter(parameters), (n_tapers + 1) / 2)) if name in _MULTITAPERS else None
 
 
 @lru_cache(maxsize=16)
@@ -103,11 +99,11 @@ def get_tapers(taper: Taper, n_tapers: int, n_samples: int) -> Array:
         else:
             tapers = scipy.signal.get_window(taper, n_samples)[None]
     except (ValueError, TypeError) as error:
-        raise _unknown(taper) from error
+        raise _unknown_taper(taper) from error
     return tapers / np.linalg.norm(tapers, axis=1, keepdims=True)
 
 
-def _unknown(taper: object) -> XfmeError:
+def _unknown_taper(taper: object) -> XfmeError:
     """Build the error for a taper that does not exist."""
     return XfmeError(
         f"taper={taper!r} is unknown; use 'hann', 'boxcar', 'hamming', ('tukey', 0.25) or another "
@@ -169,7 +165,7 @@ class Periodogram:
         return out.reshape(*series.shape[:-1], out.shape[-1])
 
     def amplitudes(self, series: Array) -> Array:
-        """Fourier amplitudes (channel, taper, replicate, bin) of (channel, replicate, time).
+        """Turn (channel, replicate, time) into amplitudes (channel, taper, replicate, bin).
 
         Each series has an arbitrary scale. One that is constant or not finite gives NaN.
         """
@@ -240,7 +236,7 @@ def _log_correction(periodogram: Periodogram) -> Array:
     for trend in periodogram.trends:
         share -= np.mean(np.abs(np.fft.rfft(periodogram.tapers * trend)) ** 2, axis=0)
     share[0] = 1
-    share = np.maximum(share[periodogram.start : periodogram.stop], _LEAST_SHARE)
+    share = np.maximum(share[periodogram.start : periodogram.stop], _LEAST_POWER_SHARE)
     return np.log(2 / periodogram.fs / share) - scipy.special.digamma(periodogram.n_tapers)
 
 

@@ -1,6 +1,6 @@
 """The sampling noise of a curve, and what it becomes in a wavelet basis.
 
-It is stationary but near 0 Hz and Nyquist. Within a taper's bandwidth of either, an amplitude
+It is stationary except near 0 Hz and Nyquist. Within a taper's bandwidth of either, an amplitude
 overlaps its own mirror image, and detrending takes part of it. A power is then a sum of squares of
 unequal, correlated normals.
 """
@@ -19,18 +19,18 @@ from xfme._wavelets.kernels.basis import GridBasis, along_axes, outer
 
 NOISE_TOLERANCE = 1.1  # recordings match the theory of the noise only to within a tenth
 
+# The stationary noise.
 _NEGLIGIBLE = 1e-4  # correlation between bins
-_SERIES_TERMS = 400
+_N_STATIONARY_TERMS = 400  # of the series for the covariance of two logs
 _MOST_KURTOSIS = 3.0  # multitapers' dips are wide; their finest scale shows no more than this
 _OWN_SCALES = 3  # so many fine scales get a noise estimate of their own...
 _OWN_SCALE_SIZE = 64  # ...if they have this many coefficients
 
-
-# Beyond these, the ends are left uncorrected.
-_MOST_AMPLITUDES = 1024
-_MOST_VALUES = 2**22
-_LOG_RATES = np.linspace(-25, 40, 651)
-_TERMS = np.arange(1, 101)
+# What 0 Hz and Nyquist add. Beyond the first two limits, it is left out.
+_MOST_EDGE_AMPLITUDES = 1024
+_MOST_EDGE_VALUES = 2**22  # amplitudes times samples
+_LOG_RATES = np.linspace(-25, 40, 651)  # the grid on which `_log_variance` integrates
+_EDGE_TERMS = np.arange(1, 101)  # of the same series
 
 
 @dataclass(frozen=True)
@@ -107,12 +107,12 @@ def periodogram_noise(
     shifts = range(0, n_samples, step or n_samples)
     squares = np.array([canonical_correlations(tapers, shift, stride) for shift in shifts]) ** 2
     # The powers of z in the product of 1 / (1 - r z) have h_m(r) as their coefficients.
-    symmetric = np.zeros((_SERIES_TERMS + 1, *squares.shape[:2]))
+    symmetric = np.zeros((_N_STATIONARY_TERMS + 1, *squares.shape[:2]))
     symmetric[0] = 1
     for correlation in np.moveaxis(squares, -1, 0):
-        for m in range(1, _SERIES_TERMS + 1):
+        for m in range(1, _N_STATIONARY_TERMS + 1):
             symmetric[m] += correlation * symmetric[m - 1]
-    weights = scipy.special.beta(np.arange(1, _SERIES_TERMS + 1), n_tapers) ** 2
+    weights = scipy.special.beta(np.arange(1, _N_STATIONARY_TERMS + 1), n_tapers) ** 2
     values = np.tensordot(weights, symmetric[1:], 1)
     values[0, 0], third, fourth = scipy.special.polygamma([1, 2, 3], n_tapers).tolist()
     return Noise.trimmed(values if step else values[0], third, fourth)
@@ -138,7 +138,7 @@ def canonical_correlations(tapers: Array, shift: int = 0, stride: int = 1) -> Ar
 
 @lru_cache(maxsize=16)
 def coefficient_noise(noise: Noise, basis: GridBasis) -> tuple[Array, Array]:
-    """The variance and the excess kurtosis of each coefficient's noise.
+    """Return the variance and the excess kurtosis of each coefficient's noise.
 
     The kurtosis neglects cumulants between bins: a log-periodogram's deep dips are isolated.
     """
@@ -152,7 +152,7 @@ def coefficient_noise(noise: Noise, basis: GridBasis) -> tuple[Array, Array]:
 
 
 def lag_products(rows: Sparse, n_lags: int) -> Array:
-    """For each row w and lag h, the sum of w_i w_j over |i - j| = h.
+    """Sum w_i w_j over |i - j| = h, for each row w and lag h.
 
     Times the autocovariance, these give the variance of w'y.
     """
@@ -160,9 +160,8 @@ def lag_products(rows: Sparse, n_lags: int) -> Array:
     n = rows.shape[1]
     sums = np.zeros((rows.shape[0], n_lags))
     for lag in range(min(n_lags, n)):
-        sums[:, lag] = columns[:, lag:].multiply(columns[:, : n - lag]).sum(axis=1) * (
-            1 + (lag > 0)
-        )
+        products = columns[:, lag:].multiply(columns[:, : n - lag])
+        sums[:, lag] = products.sum(axis=1) * (1 + (lag > 0))
     return sums
 
 
@@ -203,7 +202,7 @@ def edge_variance(
     bins = np.arange(periodogram.start, periodogram.stop)
     places = np.flatnonzero(np.minimum(bins, n / 2 - bins) <= 2 * n_tapers + 4)
     size = 2 * n_tapers * len(places)
-    if not 0 < size <= min(_MOST_AMPLITUDES, _MOST_VALUES // n):
+    if not 0 < size <= min(_MOST_EDGE_AMPLITUDES, _MOST_EDGE_VALUES // n):
         return np.zeros(basis.n)
     waves = (
         periodogram.tapers * np.exp(2j * np.pi * np.outer(bins[places], np.arange(n)) / n)[:, None]
@@ -251,7 +250,7 @@ def _log_correlation(rows: Array, shift: int, n_tapers: int) -> Array:
     size = np.linalg.norm(rows @ rows.conj().swapaxes(1, 2), axis=(1, 2))
     of_powers = cross.reshape(n_bins, count, n_bins, count).sum(axis=(1, 3)) / np.outer(size, size)
     terms = (
-        scipy.special.binom(_TERMS + n_tapers - 1, _TERMS)
-        * scipy.special.beta(_TERMS, n_tapers) ** 2
+        scipy.special.binom(_EDGE_TERMS + n_tapers - 1, _EDGE_TERMS)
+        * scipy.special.beta(_EDGE_TERMS, n_tapers) ** 2
     )
-    return of_powers[..., None] ** _TERMS @ terms / terms.sum()
+    return of_powers[..., None] ** _EDGE_TERMS @ terms / terms.sum()

@@ -73,10 +73,9 @@ class PeakModel:
     def fit(self, curves: Array) -> tuple[Array, Array]:
         """Fit the model to each curve, and return its parameters and which peaks are absent.
 
-        A peak is absent if noise could have made it.
-
-        Such a peak is fitted again with the usual centre and width, and a height of either sign.
-        That height is about zero on average where there is no peak.
+        A peak is absent if noise could have made it. Such a peak is fitted again with the usual
+        centre and width, and a height of either sign. That height is about zero on average where
+        there is no peak.
         """
         jumps = self._jumps(curves)
         parameters, weights = self._start(curves, jumps)
@@ -96,7 +95,7 @@ class PeakModel:
 
         The results are (curve, frequency) and (curve, parameter, frequency).
         """
-        (grid, smoothing) = self._smoothing
+        grid, smoothing = self._smoothing
         first = self.n_aperiodic
         offset, exponent = parameters[:, :2].T[..., None]
         slopes = np.ones((*parameters.shape, len(grid)))
@@ -147,7 +146,7 @@ class PeakModel:
         return usual, precision, lower, upper
 
     @cached_property
-    def _is_named(self) -> Array:
+    def _in_band(self) -> Array:
         """Marks the frequencies that lie in some peak's band."""
         low, high = self.bands.T[..., None]
         return np.asarray(((self.frequency >= low) & (self.frequency <= high)).any(axis=0))
@@ -167,12 +166,12 @@ class PeakModel:
     def _weights(self, residuals: Array, jumps: Array) -> Array:
         """Return robust weights for the bins, near zero for a line or notch outside the bands.
 
-        Such a bin is far both from the model and from its neighbours. Judged by the model alone,
-        the lowest bins could all be dropped, and they hold the slope.
+        Such a bin is far both from the model and from its neighbours. If only the distance from
+        the model counted, the lowest bins could all be dropped, and they determine the slope.
         """
         sd = np.maximum(1.4826 * np.median(abs(residuals), axis=1, keepdims=True), _LEAST_SD)
         distance = np.minimum(abs(residuals), jumps) / (_OUTLYING * sd)
-        return np.where(self._is_named, 1, 1 / (1 + distance**6))
+        return np.where(self._in_band, 1, 1 / (1 + distance**6))
 
     def _start(self, curves: Array, jumps: Array) -> tuple[Array, Array]:
         """Find starting parameters and robust weights for each curve.
@@ -219,7 +218,7 @@ class PeakModel:
         first = self.n_aperiodic
         lower[:, first + 1 :: 3][~is_free[:, first::3]] = -np.inf
         damping = np.full((len(curves), 1), 1e-2)
-        (model, slopes) = self.curves(parameters)
+        model, slopes = self.curves(parameters)
         one = np.eye(len(usual))
         redundancy = 2 * self.autocorrelation.sum() - 1
         for number in range(_ROUNDS):
@@ -249,7 +248,7 @@ class PeakModel:
 
         The t-test allows for correlated bins, and for the search within the band.
         """
-        (model, slopes) = self.curves(parameters)
+        model, slopes = self.curves(parameters)
         first = self.n_aperiodic
         design = slopes[:, [*range(first), *range(first + 1, parameters.shape[1], 3)]]
         weighted = design * weights[:, None]

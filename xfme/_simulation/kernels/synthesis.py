@@ -1,4 +1,4 @@
-"""Draw replicated series with given log-spectra (Algorithm 1 of the paper), and ready-made ones."""
+"""Draw series with given log-spectra (Algorithm 1 of the paper), and define the scenarios."""
 
 from dataclasses import dataclass
 
@@ -10,11 +10,11 @@ from xfme._errors import XfmeError
 from xfme._model.kernels.free_correlation import Dense
 from xfme._wavelets.kernels.basis import Basis, combine
 
-_RANDOM_SCALES = 4
-_LEVEL_VARIANCE = 0.5
-
-
 SEEDED_REPLICATES = 1024  # each run of so many replicates has a noise stream of its own
+
+# The random effects of the paper's section 6.2.
+_RANDOM_SCALES = 4  # the coarsest scales, which alone have them
+_LEVEL_VARIANCE = 0.5  # of a curve's mean
 
 
 def peaked_spectrum(cycles: Array) -> Array:

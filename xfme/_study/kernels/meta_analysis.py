@@ -16,64 +16,15 @@ from xfme._study.kernels.regression import Regression, covariance_at_common_row,
 from xfme._wavelets.kernels.basis import GridBasis
 from xfme._wavelets.kernels.thresholds import threshold
 
-_N_COARSE = 4
-_ALPHA = 0.002  # that any subject stands out by chance, for each measure of each parameter
-_LEAST_SCORE = 5.0  # for large samples, in which real tails are longer than normal ones
-_MOST_SHARE = 0.2
-
-
-def far_subjects(sandwich: Sandwich, contributions: Array) -> Array:
-    """Return the numbers of the subjects whose residuals (subject, coefficient) are outliers.
-
-    The measures are the four coarsest coefficients, and the log of the size of the others.
-    """
-    residual = sandwich.standardized(contributions)
-    if len(residual) < LEAST_BLOCKS:
-        return np.empty(0, int)
-    size = np.log(np.sum(residual[:, _N_COARSE:] ** 2, axis=1) + 1e-300)
-    far = _extreme_deviates(np.column_stack([residual[:, :_N_COARSE], size]))
-    far[:, -1] &= size > np.median(size)
-    return sandwich.design.number[sandwich.informative][far.any(axis=1)]
-
-
-def _extreme_deviates(values: Array) -> Array:
-    """Mark outliers in each column of (subject, measure), in the manner of Rosner (1983).
-
-    Each of the values furthest from the median gets a t statistic against those nearer to it,
-    so that one outlier does not hide another.
-    """
-    values = values - np.median(values, axis=0)
-    order = np.argsort(np.abs(values), axis=0, kind="stable")
-    ordered = np.take_along_axis(values, order, axis=0)
-    n_nearer = np.arange(len(values) - int(_MOST_SHARE * len(values)), len(values))
-    count = n_nearer[:, None]
-    mean = np.cumsum(ordered, axis=0)[n_nearer - 1] / count
-    variance = (np.cumsum(ordered**2, axis=0)[n_nearer - 1] - count * mean**2) / (count - 1)
-    score = np.maximum(-scipy.special.stdtrit(count - 1, _ALPHA / 2 / (count + 1)), _LEAST_SCORE)
-    limit = score**2 * (1 + 1 / count)
-    far = np.zeros(values.shape, bool)
-    far[n_nearer] = (ordered[n_nearer] - mean) ** 2 > limit * variance + 1e-12 * values.var(axis=0)
-    return np.take_along_axis(np.logical_or.accumulate(far), np.argsort(order, axis=0), axis=0)
-
-
-def joined_imbalance(weights: Array, scores: Array) -> float:
-    """Combine the sessions' z scores for uneven outliers, by Stouffer's weighted method.
-
-    Sessions without outliers are left out.
-    """
-    has = (np.nan_to_num(scores) != 0) & (weights != 0)
-    return float(weights[has] @ scores[has] / np.linalg.norm(weights[has])) if has.any() else 0.0
-
-
-def imbalance_between(shares: Contributions) -> float:
-    """Return the z score for an effect of a term on the sessions' shares of outlying trials."""
-    scores = shares.null_residuals[0, :, 0]
-    size = np.sqrt(shares.sandwich.rows[0] ** 2 @ np.diag(shares.sandwich.design.covariance.sum(0)))
-    return float(scores.sum() / (np.linalg.norm(scores) + 1e-9 * size))
+# Outlying subjects.
+_N_OUTLIER_COEFFICIENTS = 4  # the coarsest ones, each of which is a measure of its own
+_OUTLIER_ALPHA = 0.002  # that any subject stands out by chance, for each measure of each parameter
+_LEAST_OUTLIER_SCORE = 5.0  # for large samples, in which real tails are longer than normal ones
+_MOST_OUTLIER_SHARE = 0.2  # of the subjects
 
 
 class SessionEstimates(NamedTuple):
-    """One first-level parameter, each as (session, coefficient)."""
+    """The sessions' estimates of one parameter. Each array is (session, coefficient)."""
 
     estimate: Array
     variance: Array
@@ -89,7 +40,7 @@ class PooledParameter(NamedTuple):
     between: Array  # the variance of the sessions' true coefficients
     heterogeneity: Array  # observed over expected scatter; zero where it could be chance
     residual: Array  # (subject, coefficient), weighted
-    weights: Array  # (session,): about what each counts for
+    weights: Array  # (session,): the approximate weight of each in the estimate
 
 
 def by_precision(sessions: SessionEstimates, used: Array, scale: Array) -> PooledParameter:
@@ -158,7 +109,7 @@ class Sessions(NamedTuple):
     df: Array  # (session, parameter, coefficient)
     tail: Array  # (session, parameter)
     design: Array  # (session, column): the subject's number, then the covariates
-    imbalance: Array  # (session, parameter): z scores of outliers; 0 has the share of outliers
+    imbalance: Array  # (session, parameter): z scores of outliers; parameter 0 has their share
 
     def measured(self, parameter: int) -> SessionEstimates:
         """Return the sessions' estimates of one parameter, with their variances.
@@ -346,3 +297,55 @@ def _record_remarks(
             fields["outlier_imbalance"][index - 1] = (
                 joined_imbalance(part.weights, scores) if first else imbalance_between(shares)
             )
+
+
+def far_subjects(sandwich: Sandwich, contributions: Array) -> Array:
+    """Return the numbers of the subjects whose residuals (subject, coefficient) are outliers.
+
+    The measures are the four coarsest coefficients, and the log of the size of the others.
+    """
+    residual = sandwich.standardized(contributions)
+    if len(residual) < LEAST_BLOCKS:
+        return np.empty(0, int)
+    size = np.log(np.sum(residual[:, _N_OUTLIER_COEFFICIENTS:] ** 2, axis=1) + 1e-300)
+    far = _extreme_deviates(np.column_stack([residual[:, :_N_OUTLIER_COEFFICIENTS], size]))
+    far[:, -1] &= size > np.median(size)
+    return sandwich.design.number[sandwich.informative][far.any(axis=1)]
+
+
+def _extreme_deviates(values: Array) -> Array:
+    """Mark outliers in each column of (subject, measure), in the manner of Rosner (1983).
+
+    Each of the values furthest from the median gets a t statistic against those nearer to it,
+    so that one outlier does not hide another.
+    """
+    values = values - np.median(values, axis=0)
+    order = np.argsort(np.abs(values), axis=0, kind="stable")
+    ordered = np.take_along_axis(values, order, axis=0)
+    n_nearer = np.arange(len(values) - int(_MOST_OUTLIER_SHARE * len(values)), len(values))
+    count = n_nearer[:, None]
+    mean = np.cumsum(ordered, axis=0)[n_nearer - 1] / count
+    variance = (np.cumsum(ordered**2, axis=0)[n_nearer - 1] - count * mean**2) / (count - 1)
+    score = np.maximum(
+        -scipy.special.stdtrit(count - 1, _OUTLIER_ALPHA / 2 / (count + 1)), _LEAST_OUTLIER_SCORE
+    )
+    limit = score**2 * (1 + 1 / count)
+    far = np.zeros(values.shape, bool)
+    far[n_nearer] = (ordered[n_nearer] - mean) ** 2 > limit * variance + 1e-12 * values.var(axis=0)
+    return np.take_along_axis(np.logical_or.accumulate(far), np.argsort(order, axis=0), axis=0)
+
+
+def joined_imbalance(weights: Array, scores: Array) -> float:
+    """Combine the sessions' z scores for uneven outliers, by Stouffer's weighted method.
+
+    Sessions without outliers are left out.
+    """
+    has = (np.nan_to_num(scores) != 0) & (weights != 0)
+    return float(weights[has] @ scores[has] / np.linalg.norm(weights[has])) if has.any() else 0.0
+
+
+def imbalance_between(shares: Contributions) -> float:
+    """Return the z score for an effect of a term on the sessions' shares of outlying trials."""
+    scores = shares.null_residuals[0, :, 0]
+    size = np.sqrt(shares.sandwich.rows[0] ** 2 @ np.diag(shares.sandwich.design.covariance.sum(0)))
+    return float(scores.sum() / (np.linalg.norm(scores) + 1e-9 * size))

@@ -10,21 +10,20 @@ import scipy
 from xfme._arrays import Array, Sparse, canonical
 from xfme._errors import XfmeError, check_choice
 
-_DENSE_LENGTH = 40  # on the interval, this many coefficients or fewer are finished densely
-_LONGEST_ODD_REST = 64  # the same for the periodized basis, once the length is odd
-_BOUNDARY_POLYNOMIALS = 4  # boundary wavelets annihilate up to cubics
-_COARSE_POLYNOMIALS = 16
-
-
 Boundary: TypeAlias = Literal["interval", "periodic"]
 
-NO_WAVELET = "none"  # for an axis whose points are no neighbours; they are their own basis
+NO_WAVELET = "none"  # for an axis whose points are not neighbours; they are their own basis
 
+# Building a filter bank.
+_DENSE_FINISH = 40  # on the interval, this many coefficients or fewer are finished densely
+_LONGEST_ODD_REST = 64  # the same for the periodized basis, once the length is odd
+_BOUNDARY_POLYNOMIALS = 4  # boundary wavelets annihilate up to cubics
+_COARSE_POLYNOMIALS = 16  # the coarsest scales are made of so many polynomials
+
+# Applying it. These affect only the speed.
 _TILE_ROWS = 16  # wider tiles multiply more zeros, narrower ones make more calls
 _CACHED_VALUES = 2**20  # curves are transformed in pieces of about this many values
-_MOST_DENSE = 128  # up to this length, one matrix product beats transposing for the filters
-
-
+_LONGEST_BY_MATRIX = 128  # up to this length, one matrix product beats transposing for the filters
 _FEW_FUNCTIONS = 256  # up to here, a direct sum of functions beats the inverse transform
 
 
@@ -90,7 +89,7 @@ def interval_bank(n: int, wavelet: pywt.Wavelet) -> FilterBank:
     smooth = _legendre(n)
     n_left = n_right = 0  # boundary coefficients of the previous level
     levels = []
-    while n > max(_DENSE_LENGTH, n_left + n_right + 2 * width):
+    while n > max(_DENSE_FINISH, n_left + n_right + 2 * width):
         starts = np.arange(n_left, n - n_right - width + 1, 2)
         inner = _interior_step(wavelet, starts, n)
         left = _boundary_step(inner, left_powers, slice(0, starts[0] + width - 2))
@@ -258,13 +257,13 @@ class Basis:
 
     def forward_rows(self, grids: Array) -> Array:
         """Compute wavelet coefficients along the middle axis of (grid, point, column)."""
-        if self.n <= _MOST_DENSE:
+        if self.n <= _LONGEST_BY_MATRIX:
             return self.functions(np.arange(self.n)).astype(grids.dtype) @ grids
         return self.forward(np.ascontiguousarray(grids.swapaxes(1, 2))).swapaxes(1, 2)
 
     def inverse_rows(self, grids: Array) -> Array:
         """Rebuild curves from coefficients along the middle axis of (grid, point, column)."""
-        if self.n <= _MOST_DENSE:
+        if self.n <= _LONGEST_BY_MATRIX:
             return self.functions(np.arange(self.n)).T.astype(grids.dtype) @ grids
         return self.inverse(np.ascontiguousarray(grids.swapaxes(1, 2))).swapaxes(1, 2)
 

@@ -1,4 +1,4 @@
-"""Decide which coefficients stand out from noise."""
+"""Threshold wavelet coefficients, and select p-values by their false discovery rate."""
 
 import numpy as np
 import scipy
