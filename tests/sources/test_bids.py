@@ -139,7 +139,7 @@ def test_a_table_is_read_however_it_was_saved(one, content):
         ("events.tsv", EVENTS.encode("cp1252"), "line 2: this is not UTF-8"),
         ("events.tsv", EVENTS.replace("4.5", "4,500").encode(), "line 3: onset is '4,500'"),
         ("events.tsv", EVENTS.replace("4.5", "1e999").encode(), "line 3: onset is '1e999'"),
-        ("events.tsv", EVENTS.replace("\t", ";").encode(), "parted by tabs"),
+        ("events.tsv", EVENTS.replace("\t", ";").encode(), "tab-separated"),
         ("events.tsv", EVENTS.replace("\tstop", "").encode(), "line 3: the cells"),
         ("channels.tsv", b"name\tstatus\nC3\tnoisy\n", "line 2: status is 'noisy'"),
         ("channels.tsv", b"name\tstatus\nCz\tbad\n", "line 2: 'Cz'"),
@@ -154,7 +154,7 @@ def test_an_ambiguous_table_is_refused_by_its_line(one, name, content, message):
 
 
 @pytest.mark.parametrize(
-    ("row", "message"), [("sub-01\t89+", "'89\\+' is no plain number"), ("1\t30", "lacks.*'01'")]
+    ("row", "message"), [("sub-01\t89+", "'89\\+' is not a plain number"), ("1\t30", "lacks.*'01'")]
 )
 def test_doubtful_participants_are_named(one, row, message):
     root, _ = one

@@ -62,7 +62,7 @@ def run_demo(folder: Path) -> None:
 
 
 def _subject(group: str, rng: np.random.Generator) -> xr.Dataset:
-    """Subjects differ in their level, their slope, their alpha peak and its fall with the task."""
+    """Simulate a subject, with its own level, slope, alpha peak and fall with the task."""
     level, slope, height, peak, fall = rng.normal([2, 1, 1.5, 10, 0.8], [0.3, 0.1, 0.3, 0.5, 0.2])
     frequency = np.arange(128) / 2
     background = level - slope * np.log(frequency + 1)
@@ -100,7 +100,7 @@ def _bump(frequency: Array, center: float) -> Array:
 
 
 def _blinks(time: Array, rng: np.random.Generator) -> Array:
-    """As (trial, time), in µV."""
+    """Simulate blinks as (trial, time), in µV."""
     shape = np.exp(-0.5 * ((time - rng.uniform(0.2, 1.8, (_N_TRIALS, 1))) / 0.07) ** 2)
     return 150 * shape * (rng.random((_N_TRIALS, 1)) < _BLINK_SHARE)
 
@@ -168,7 +168,7 @@ def _print_claims(fit: xr.Dataset, study: xr.Dataset, raw: xr.DataArray) -> None
 
 
 def _t_tests(raw: xr.DataArray, is_second: xr.DataArray) -> xr.DataArray:
-    """Welch's test at each frequency, and the smallest p-value times their number."""
+    """Run Welch's test at each frequency, and return the smallest p-value times their number."""
     raw = raw.transpose(*is_second.dims, ...)
     p_value = scipy.stats.ttest_ind(raw[is_second], raw[~is_second], equal_var=False).pvalue
     return raw[0].copy(data=p_value).min("frequency") * raw.sizes["frequency"]

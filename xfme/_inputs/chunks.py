@@ -14,14 +14,14 @@ _SMALLEST_SHARE = 2  # small chunks are merged until they fill this fraction of 
 
 
 def block_values(memory: int | str, itemsize: int, n_samples: int) -> int:
-    """How many input values one task may hold."""
+    """Return how many input values one task may hold."""
     if isinstance(memory, str):
         from dask.utils import parse_bytes
 
         try:
             memory = parse_bytes(memory)
         except ValueError as error:
-            raise XfmeError(f"memory={memory!r} is no size; write it as '512MiB'.") from error
+            raise XfmeError(f"memory={memory!r} is not a size; write it as '512MiB'.") from error
     values = check_count("memory", memory) // (_COPIES * itemsize)
     if values < n_samples:
         raise XfmeError(
@@ -34,7 +34,7 @@ def block_values(memory: int | str, itemsize: int, n_samples: int) -> int:
 def fit_chunks(
     shape: Sequence[int], chunks: Sequence[int], room: int, wanted: int | None = None
 ) -> tuple[int, ...]:
-    """Uniform chunks of at most `room` cells, that cut across as few of `chunks` as possible.
+    """Choose uniform chunks of at most `room` elements, that cut across few of `chunks`.
 
     With `wanted`, they are also cut or merged to about that many, where there is room.
     """

@@ -114,7 +114,7 @@ def _last_alike(stamps: xr.Variable, dim: str) -> bool:
 
 
 def _stamps(x: xr.DataArray, dim: str) -> tuple[Array, str]:
-    """The stamps as floats, and the unit of their inverse."""
+    """Return the time stamps as floats, and the unit of their inverse."""
     if dim not in x.coords or x.sizes[dim] < 2:
         return np.arange(2.0), PER_SAMPLE
     index: Any = x[dim].to_index()
@@ -151,7 +151,7 @@ def _scaled(seconds: Array) -> tuple[Array, str]:
 
 
 def _rate(stamps: Array, dim: str) -> float:
-    """Fit a line through the stamps: single steps are spoilt by rounding."""
+    """Estimate the sampling rate by a line through the stamps, since single steps are rounded."""
     n = len(stamps)
     steps = np.diff(stamps)
     usual = np.median(steps[np.isfinite(steps)]) if np.isfinite(steps).any() else np.nan
@@ -180,6 +180,7 @@ def _rate(stamps: Array, dim: str) -> float:
 
 
 def _stated_rate(x: xr.DataArray, dim: str) -> float | None:
+    """Return the sampling rate that an attribute states, if there is one."""
     attrs = x.attrs | (x[dim].attrs if dim in x.coords else {})
     for name, value in attrs.items():
         if (
@@ -191,6 +192,6 @@ def _stated_rate(x: xr.DataArray, dim: str) -> float | None:
             except ValueError:
                 rate = np.nan
             if not 0 < rate < np.inf:
-                raise XfmeError(f"The attribute {name}={value!r} is no sampling rate; pass fs=.")
+                raise XfmeError(f"The attribute {name}={value!r} is not a sampling rate; pass fs=.")
             return rate
     return None

@@ -18,22 +18,17 @@ from xarray.indexes import PandasMultiIndex
 from xfme._arrays import Array
 from xfme._errors import XfmeError, listed
 
-ORIGINAL_NAME = "original_name"  # the attribute of a coordinate that had to be renamed
-
-_TAKEN_BY_STORES = ("zarr.json", "_work")
-
+P = ParamSpec("P")
+R = TypeVar("R", xr.DataArray, xr.Dataset)
 
 CHANNEL_RATE = "channel_rate"
-
 CHANNEL_UNITS = "channel_units"
 SET_ASIDE = {"bad": 1, "channel_type": "stim"}  # the labels of bad and of trigger channels
 
+ORIGINAL_NAME = "original_name"  # the attribute of a coordinate that had to be renamed
+_ORDER_ATTR = "ordered_levels"  # the attribute that keeps the levels of an ordered Categorical
+_TAKEN_BY_STORES = ("zarr.json", "_work")  # names that no coordinate may have
 _MISSING_TEXT = ["", "nan", "NaN", "n/a", "<NA>"]
-_ORDER = "ordered_levels"
-
-
-P = ParamSpec("P")
-R = TypeVar("R", xr.DataArray, xr.Dataset)
 
 # The attributes by which xfme knows what an object holds. An input's would misdescribe the result.
 _OWN_ATTRS = {
@@ -47,7 +42,7 @@ _OWN_AFFIXES = {"term", "terms", "outer", "pooled", "dim", "version"}
 
 
 def file_names(names: Iterable[Hashable], dims: Collection[Hashable]) -> dict[Hashable, str]:
-    """A distinct, storable name for each. A name that is storable stays as it is."""
+    """Map each name to a distinct, storable one. A name that is storable stays as it is."""
     plain = {name: _storable_name(str(name), name in dims) for name in names}
     taken = {new for old, new in plain.items() if new == old}
     for old, new in plain.items():
@@ -62,10 +57,8 @@ def file_names(names: Iterable[Hashable], dims: Collection[Hashable]) -> dict[Ha
 def _storable_name(name: str, is_dim: bool) -> str:
     """Replace the characters of a name that netCDF or Zarr cannot store.
 
-    A slash would open a group, and a space would split the list of coordinates, in which no
-    dimension is.
-
-    netCDF wants a word character first, and Zarr keeps two underscores for itself.
+    A slash would open a group. A space would split the list of coordinates, but dimensions are not
+    in that list. netCDF wants a word character first, and Zarr keeps two underscores for itself.
     """
     name = re.sub(r"[/\\\x00-\x1f\x7f]|\s$" if is_dim else r"[/\\\x00-\x1f\x7f\s]", "_", name)
     name = re.sub(r"^[^0-9A-Za-z\x80-\U0010ffff]+|^$", "_", name)
@@ -73,7 +66,7 @@ def _storable_name(name: str, is_dim: bool) -> str:
 
 
 def aliases(coords: Mapping[str, xr.Variable]) -> dict[str, str]:
-    """Each coordinate by its name, and by the name that it had before it was made storable."""
+    """Map each coordinate's name, and the one it had before it was made storable, to its name."""
     earlier = {
         str(coord.attrs[ORIGINAL_NAME]): name
         for name, coord in coords.items()
@@ -83,7 +76,7 @@ def aliases(coords: Mapping[str, xr.Variable]) -> dict[str, str]:
 
 
 def with_storable_dims(x: xr.DataArray) -> tuple[xr.DataArray, dict[Hashable, str]]:
-    """Rename the dimensions that no file could hold, and say to what."""
+    """Rename the dimensions that no file could hold, and return their new names too."""
     plain = file_names([*x.dims, *x.coords], x.dims)
     renamed = {dim: plain[dim] for dim in x.dims if plain[dim] != str(dim)}
     x = x.rename(renamed) if renamed else x
@@ -96,7 +89,7 @@ def with_storable_dims(x: xr.DataArray) -> tuple[xr.DataArray, dict[Hashable, st
 def carried_coords(
     x: xr.DataArray, drop: str, reserved: Collection[str]
 ) -> dict[Hashable, xr.Variable]:
-    """The coordinates that do not run along `drop`, kept clear of the result's own names."""
+    """Return the coordinates that do not run along `drop`, renaming any `reserved` ones."""
     if clash := [dim for dim in x.dims if dim != drop and dim in reserved]:
         raise XfmeError(f"The result needs the name {listed(clash)}; rename that dimension.")
     coords: dict[Hashable, xr.Variable] = {}
@@ -120,18 +113,18 @@ def carried_coords(
 
 
 def storable(coord: xr.Variable) -> xr.Variable:
-    """Plain numbers, times or text, with plain attributes and no encoding."""
+    """Convert a coordinate to numbers, times or text, with plain attributes and no encoding."""
     values = coord.data
     attrs = coord.attrs
     if not isinstance(coord.dtype, np.dtype) or coord.dtype.kind in "OUST":
-        values = _plain(read_labels(coord))
+        values = _plain_labels(read_labels(coord))
     if levels := ordered_levels(coord):
-        attrs = attrs | {_ORDER: levels}
+        attrs = attrs | {_ORDER_ATTR: levels}
     return xr.Variable(coord.dims, values, plain_attrs(attrs))
 
 
 def column_coords(table: pd.DataFrame, dim: str) -> dict[str, xr.Variable]:
-    """Each column of a table as a storable coordinate along a dimension."""
+    """Convert each column of a table to a storable coordinate along a dimension."""
     coords = {}
     for name, column in table.items():
         is_kept = isinstance(column.dtype, np.dtype | pd.CategoricalDtype)
@@ -141,15 +134,15 @@ def column_coords(table: pd.DataFrame, dim: str) -> dict[str, xr.Variable]:
 
 
 def ordered_levels(coord: xr.Variable) -> list[Any]:
-    """The levels of an ordered Categorical, also once it has become text. Else there are none."""
+    """Return the levels of an ordered Categorical, even once it is text; otherwise none."""
     dtype: object = coord.dtype
     if isinstance(dtype, pd.CategoricalDtype) and coord.dtype.ordered:
-        return list(_plain(np.asarray(coord.dtype.categories, object)).tolist())
-    return list(json.loads(coord.attrs.get(_ORDER, "[]")))
+        return list(_plain_labels(np.asarray(coord.dtype.categories, object)).tolist())
+    return list(json.loads(coord.attrs.get(_ORDER_ATTR, "[]")))
 
 
 def warn_of_variants(name: str, labels: Iterable[object]) -> None:
-    """Name the labels that differ only in case or spaces: they are seldom meant to differ."""
+    """Warn of labels that differ only in case or spaces, which is seldom intended."""
     spellings: dict[str, list[str]] = {}
     for label in dict.fromkeys(labels):
         if isinstance(label, str):
@@ -186,8 +179,8 @@ def read_labels(coord: xr.Variable) -> Array:
 
 
 def label_series(coord: xr.Variable) -> "pd.Series[Any]":
-    """A coordinate's values in one row, with every spelling of a missing one as null."""
-    series = pd.Series(_plain(read_labels(coord)).ravel())
+    """Flatten a coordinate's values, and replace each spelling of a missing one by null."""
+    series = pd.Series(_plain_labels(read_labels(coord)).ravel())
     return series if series.dtype.kind in "biufmM" else series.mask(series.isin(_MISSING_TEXT))
 
 
@@ -204,8 +197,8 @@ def plain_attrs(attrs: Mapping[Any, Any]) -> dict[str, Any]:
     return {str(name): plain(value) for name, value in attrs.items() if value is not None}
 
 
-def _plain(values: Array) -> Array:
-    """Numbers where all labels are numbers, else text; a missing one is NaN or empty."""
+def _plain_labels(values: Array) -> Array:
+    """Convert labels to numbers if all are numbers, else to text. Missing ones are NaN or ""."""
     if values.dtype.kind not in "OUST":
         return values
     flat = values.astype(object).ravel()
@@ -224,7 +217,7 @@ def _plain(values: Array) -> Array:
 
 
 def _text(label: object) -> str:
-    """Padding makes a float of a whole number, which must still match that number as text."""
+    """Write a label as text. A whole number that padding has made a float loses its ".0"."""
     if isinstance(label, float) and label.is_integer():
         return str(int(label))
     return label.decode(errors="replace") if isinstance(label, bytes) else str(label)
@@ -243,7 +236,7 @@ def keeps_habits(function: Callable[P, R]) -> Callable[P, R]:
         if not isinstance(given, xr.DataArray | xr.Dataset):
             return result
         if xr.get_options()["keep_attrs"] is True:
-            result = result.assign_attrs(_foreign(given.attrs) | result.attrs)
+            result = result.assign_attrs(_user_attrs(given.attrs) | result.attrs)
         for index in given.xindexes.get_unique():
             if isinstance(index, PandasMultiIndex | Stacked):
                 names = list(map(str, index.index.names))
@@ -254,7 +247,8 @@ def keeps_habits(function: Callable[P, R]) -> Callable[P, R]:
     return keeping
 
 
-def _foreign(attrs: Mapping[Any, Any]) -> dict[str, Any]:
+def _user_attrs(attrs: Mapping[Any, Any]) -> dict[str, Any]:
+    """Return the attributes that are the user's own, and not xfme's."""
     return {
         name: value
         for name, value in plain_attrs(attrs).items()
@@ -311,7 +305,7 @@ class Stacked(xr.Index):
         return Stacked(selected, self.dim) if isinstance(selected, pd.MultiIndex) else None
 
     def sel(self, labels: dict[Any, Any], **_: Any) -> xr.IndexSelResult:
-        """By the labels of levels, each a single one or a list."""
+        """Select by the labels of levels, each a single one or a list."""
         is_chosen = np.all(
             [np.isin(self._level(k), wanted) for k, wanted in labels.items()], axis=0
         )

@@ -20,46 +20,44 @@ import xarray as xr
 from xfme._errors import XfmeError, first_line, import_extra, listed
 from xfme._inputs.labels import column_coords, read_labels
 
+Table: TypeAlias = str | os.PathLike[str] | pd.DataFrame
+Rows: TypeAlias = dict[int, list[str]]  # the rows that are not empty, by their line numbers
+T = TypeVar("T", xr.DataArray, xr.Dataset)
+
 _MARKED_ENCODINGS = (
     (codecs.BOM_UTF32_LE, "utf-32"),
     (codecs.BOM_UTF32_BE, "utf-32"),
     (codecs.BOM_UTF16_LE, "utf-16"),
     (codecs.BOM_UTF16_BE, "utf-16"),
 )
-_MISSING = {"", "n/a", "nan", "#n/a"}
-MAYBE_MISSING = {"na", "null"}  # among numbers they are; among words they may be labels
-_NUMBER = re.compile(r"[+-]?(\d+\.?\d*|\.\d+)(e[+-]?0*\d{1,2})?", re.IGNORECASE | re.ASCII)
-_DECIMAL_COMMA = re.compile(r"[+-]?(0,\d+|\d+,(\d{1,2}|\d{4,}))")
-_NEARLY = re.compile(r"[-+<>$€£]?\d[\d.,' ]*[%+]?")
 _INVISIBLE = dict.fromkeys(map(ord, "\u200b\u200e\u200f\ufeff\x1a"))
 
+_MISSING = {"", "n/a", "nan", "#n/a"}
+MAYBE_MISSING = {"na", "null"}  # missing among numbers; among words they may be labels
+_NUMBER = re.compile(r"[+-]?(\d+\.?\d*|\.\d+)(e[+-]?0*\d{1,2})?", re.IGNORECASE | re.ASCII)
+_DECIMAL_COMMA = re.compile(r"[+-]?(0,\d+|\d+,(\d{1,2}|\d{4,}))")
+_NEARLY_NUMBER = re.compile(r"[-+<>$€£]?\d[\d.,' ]*[%+]?")
 
-Rows: TypeAlias = dict[int, list[str]]  # those that are not empty, by line
-
-
-Table: TypeAlias = str | os.PathLike[str] | pd.DataFrame
-
-_OF_THE_SUBJECT = "participant_id"  # as BIDS names that column
-
-
-T = TypeVar("T", xr.DataArray, xr.Dataset)
-
-_VALUES = "_values"
+_BIDS_SUBJECT = "participant_id"  # as BIDS names that column
+_TEMPORARY_NAME = "_values"  # an array's name while it is held in a Dataset
 
 
-class File(Protocol):
+class Readable(Protocol):
+    """A named file whose bytes can be read, such as a `Location`."""
+
     @property
     def name(self) -> str: ...
 
     def read(self) -> bytes: ...
 
 
-def read_table(location: File, required: str, known: Sequence[str] = ()) -> pd.DataFrame:
-    """A table of BIDS, whose cells are parted by tabs."""
+def read_table(location: Readable, required: str, known: Sequence[str] = ()) -> pd.DataFrame:
+    """Read a tab-separated table of BIDS, which must have the column `required`."""
     return as_table(split(decode(location), "\t", location), location, required, known)
 
 
-def split(text: str, delimiter: str, location: File) -> Rows:
+def split(text: str, delimiter: str, location: Readable) -> Rows:
+    """Split delimited text into rows of cells, and leave out the empty rows."""
     reader = csv.reader(
         io.StringIO(text.replace("\xa0", " "), newline=""), delimiter=delimiter, strict=True
     )
@@ -75,8 +73,11 @@ def split(text: str, delimiter: str, location: File) -> Rows:
     return {line: row for line, row in lines if any(row)}
 
 
-def as_table(rows: Rows, location: File, required: str, known: Sequence[str]) -> pd.DataFrame:
-    """Trimmed text, or None where it is missing, by line. The known columns take any case."""
+def as_table(rows: Rows, location: Readable, required: str, known: Sequence[str]) -> pd.DataFrame:
+    """Check the rows against their header, and return them as a table of text, by line.
+
+    A missing value becomes None. The `known` columns may be written in any case.
+    """
     if not rows:
         warnings.warn(f"{location.name} is empty.", stacklevel=2)
         return pd.DataFrame(columns=[required], dtype=object)
@@ -110,7 +111,8 @@ def _with_missing(cells: list[str]) -> list[str | None]:
     return [cell if cell in present else None for cell in cells]
 
 
-def decode(location: File) -> str:
+def decode(location: Readable) -> str:
+    """Read a file as text, without invisible characters."""
     data = location.read()
     encoding = next((name for mark, name in _MARKED_ENCODINGS if data.startswith(mark)), "utf-8")
     if data.replace(b"\xb5", b"").isascii():  # a micro sign in Latin-1, as many data sets have
@@ -122,7 +124,7 @@ def decode(location: File) -> str:
         position = error.start
     if position >= 0:
         line = data.count(b"\n", 0, position) + 1
-        raise XfmeError(f"{location}, line {line}: this is not UTF-8; save it so.")
+        raise XfmeError(f"{location}, line {line}: this is not UTF-8; save it as UTF-8.")
     return unicodedata.normalize("NFC", text).translate(_INVISIBLE)
 
 
@@ -135,18 +137,18 @@ def column_name(name: str, known: set[str]) -> str:
     return plain if plain in known else name
 
 
-def _check_header(location: File, header: list[str], required: str) -> None:
+def _check_header(location: Readable, header: list[str], required: str) -> None:
     if required not in header:
         raise XfmeError(
-            f"{location} must begin with a header of columns parted by tabs, among them "
+            f"{location} must begin with a header of tab-separated columns, among them "
             f"{required!r}, but it begins with {listed(header, most=5)}."
         )
     if twice := {name for name, count in Counter(header).items() if name and count > 1}:
         raise XfmeError(f"{location} has the column {listed(sorted(twice))} twice; rename one.")
 
 
-def numbers(column: "pd.Series[Any]", location: File) -> "pd.Series[float]":
-    """Convert a column that must hold numbers, or refuse it by its first other cell."""
+def numbers(column: "pd.Series[Any]", location: Readable) -> "pd.Series[float]":
+    """Convert a column that must hold numbers, or raise at its first cell that is not one."""
     cells = _present(column.index, column)
     plain = _plain_spellings(cells.values())
     for line, cell in cells.items():
@@ -158,8 +160,8 @@ def numbers(column: "pd.Series[Any]", location: File) -> "pd.Series[float]":
     return column.map(plain).astype(float)
 
 
-def typed(table: pd.DataFrame, location: File) -> pd.DataFrame:
-    """Make numbers of the columns that hold nothing else, and name those that nearly do."""
+def typed(table: pd.DataFrame, location: Readable) -> pd.DataFrame:
+    """Convert the columns that hold only numbers, and warn of those that nearly do."""
     columns = {}
     lines = table.index.tolist()
     for name, column in zip(table, table.to_numpy(object).T, strict=True):
@@ -179,12 +181,17 @@ def _present(lines: Iterable[Any], cells: Iterable[Any]) -> dict[Any, str]:
     return {line: cell for line, cell in zip(lines, cells, strict=True) if isinstance(cell, str)}
 
 
-def _warn_of_text(name: str, cells: dict[Any, str], plain: dict[str, str], location: File) -> None:
+def _warn_of_text(
+    name: str, cells: dict[Any, str], plain: dict[str, str], location: Readable
+) -> None:
     """Warn of text that may be meant as a number, or as a missing value."""
-    if sum(bool(_NEARLY.fullmatch(plain[cell])) for cell in cells.values()) >= len(cells) / 2:
+    if (
+        sum(bool(_NEARLY_NUMBER.fullmatch(plain[cell])) for cell in cells.values())
+        >= len(cells) / 2
+    ):
         line = next(line for line, cell in cells.items() if not _NUMBER.fullmatch(plain[cell]))
         warnings.warn(
-            f"{location.name}, line {line}: {cells[line]!r} is no plain number, so the column "
+            f"{location.name}, line {line}: {cells[line]!r} is not a plain number, so the column "
             f"{name!r} is kept as text.",
             stacklevel=2,
         )
@@ -209,7 +216,9 @@ def _plain_spellings(cells: Iterable[str]) -> dict[str, str]:
 
 
 @dataclass(frozen=True)
-class _File:
+class _UserTable:
+    """A table that the user has given by its path or URL."""
+
     path: str
     options: dict[str, Any] | None
 
@@ -234,8 +243,8 @@ class _File:
 def read_sheet(
     table: Table, keys: Collection[str], storage_options: dict[str, Any] | None = None
 ) -> pd.DataFrame:
-    """A table that has at least one of the `keys` as a column. Those stay as they are written."""
-    known = {*keys, *([_OF_THE_SUBJECT] if "subject" in keys else [])}
+    """Read a table that has at least one of the `keys` as a column. Those stay as written."""
+    known = {*keys, *([_BIDS_SUBJECT] if "subject" in keys else [])}
     if isinstance(table, pd.DataFrame):
         sheet = table.reset_index(drop=not any(table.index.names))
         unseen = known - set(sheet)
@@ -243,7 +252,7 @@ def read_sheet(
         if not sheet.columns.is_unique or known.isdisjoint(sheet):
             raise _no_key("The table", keys, list(sheet))
     elif isinstance(table, str | os.PathLike):
-        file = _File(os.fspath(table), storage_options)
+        file = _UserTable(os.fspath(table), storage_options)
         is_workbook = file.name.lower().endswith((".xlsx", ".xlsm", ".xls", ".ods"))
         rows = _workbook(file) if is_workbook else _delimited(file, known)
         if not (found := _keys_among(rows, known)):
@@ -252,8 +261,8 @@ def read_sheet(
         sheet = text[found].join(typed(text.drop(columns=found), file))
     else:
         raise XfmeError(f"table must be a path or a DataFrame, not {table!r}.")
-    is_alias = "subject" in keys and "subject" not in sheet and _OF_THE_SUBJECT not in keys
-    return sheet.rename(columns={_OF_THE_SUBJECT: "subject"} if is_alias else {})
+    is_alias = "subject" in keys and "subject" not in sheet and _BIDS_SUBJECT not in keys
+    return sheet.rename(columns={_BIDS_SUBJECT: "subject"} if is_alias else {})
 
 
 def _keys_among(rows: Rows, known: set[str]) -> list[str]:
@@ -270,8 +279,8 @@ def _no_key(what: str, keys: Collection[str], header: list[Any]) -> XfmeError:
     )
 
 
-def _delimited(file: _File, known: set[str]) -> Rows:
-    """The delimiter is the one that shows a known column. Excel may name it in a first line."""
+def _delimited(file: _UserTable, known: set[str]) -> Rows:
+    """Split a file at the delimiter that shows a known column. Excel's "sep=" line is skipped."""
     text = re.sub(r"\Asep=.(?=[\r\n])", "", decode(file))
     header = next((line for line in text.splitlines() if line.strip("\t,; ")), "")
     for delimiter in "\t;,":
@@ -281,13 +290,13 @@ def _delimited(file: _File, known: set[str]) -> Rows:
     return split(text, ",", file)
 
 
-def _workbook(file: _File) -> Rows:
-    """Its first sheet, with a merged cell's value in all that it spans."""
+def _workbook(file: _UserTable) -> Rows:
+    """Read a workbook's first sheet, repeating a merged cell's value in all that it spans."""
     openpyxl = import_extra("openpyxl", extra="excel")
     try:
         sheet = openpyxl.load_workbook(io.BytesIO(file.read()), data_only=True).worksheets[0]
     except (BadZipFile, KeyError, OSError, SyntaxError) as error:
-        raise XfmeError(f"{file} is no workbook that xfme reads; save it as .xlsx.") from error
+        raise XfmeError(f"{file} is not a workbook that xfme reads; save it as .xlsx.") from error
     cells = {(cell.row, cell.column): cell.value for row in sheet.iter_rows() for cell in row}
     for merged in sheet.merged_cells.ranges:
         cells |= dict.fromkeys(merged.cells, cells[merged.min_row, merged.min_col])
@@ -309,23 +318,25 @@ def with_table(data: T, dim: str, table: Table, storage_options: dict[str, Any] 
     keys = [name for name in sheet if name in coords]
     ours = list(zip(*(np.ravel(read_labels(coords[name])).tolist() for name in keys), strict=True))
     theirs = list(sheet[keys].itertuples(index=False, name=None))
-    if len(set(map(_plain, ours))) < len(set(map(str, ours))):
+    if len(set(map(_normalized_key, ours))) < len(set(map(str, ours))):
         raise XfmeError(f"Some recordings' {listed(keys)} differ only in case or leading zeros.")
     rows: dict[tuple[str, ...], int] = {}
     for number, key in enumerate(theirs):
-        if rows.setdefault(_plain(key), number) != number:
-            raise XfmeError(f"The table has several rows for {_named([key])}; keep one.")
-    if lacking := [key for key in ours if _plain(key) not in rows]:
+        if rows.setdefault(_normalized_key(key), number) != number:
+            raise XfmeError(f"The table has several rows for {_listed_keys([key])}; keep one.")
+    if lacking := [key for key in ours if _normalized_key(key) not in rows]:
         if len(lacking) == len(ours):
             raise XfmeError(
                 f"No row of the table matches: the recordings have the {listed(keys)} "
-                f"{_named(ours)}, and the table has {_named(theirs)}."
+                f"{_listed_keys(ours)}, and the table has {_listed_keys(theirs)}."
             )
-        warnings.warn(f"The table has no row for {_named(lacking)}.", stacklevel=2)
-    wanted = set(map(_plain, ours))
-    if unused := [key for key in theirs if _plain(key) not in wanted]:
-        warnings.warn(f"The table's rows for {_named(unused)} have no recording.", stacklevel=2)
-    places = [rows.get(_plain(key), -1) for key in ours]
+        warnings.warn(f"The table has no row for {_listed_keys(lacking)}.", stacklevel=2)
+    wanted = set(map(_normalized_key, ours))
+    if unused := [key for key in theirs if _normalized_key(key) not in wanted]:
+        warnings.warn(
+            f"The table's rows for {_listed_keys(unused)} have no recording.", stacklevel=2
+        )
+    places = [rows.get(_normalized_key(key), -1) for key in ours]
     columns = sheet.drop(columns=keys).reset_index(drop=True).reindex(places)
     return with_columns(data, dim, columns)
 
@@ -340,15 +351,19 @@ def with_columns(data: T, dim: str, columns: pd.DataFrame) -> T:
     if isinstance(data, xr.Dataset):
         return data.assign_coords(coords)
     # An array's own assign_coords takes time that grows with the square of their number.
-    return data.to_dataset(name=_VALUES).assign_coords(coords)[_VALUES].rename(data.name)
+    return (
+        data.to_dataset(name=_TEMPORARY_NAME)
+        .assign_coords(coords)[_TEMPORARY_NAME]
+        .rename(data.name)
+    )
 
 
-def _plain(key: tuple[Any, ...]) -> tuple[str, ...]:
-    """7, 7.0, 007 and sub-07 are one label."""
+def _normalized_key(key: tuple[Any, ...]) -> tuple[str, ...]:
+    """Normalize a key, so that 7, 7.0, 007 and sub-07 are one label."""
     words = ("" if pd.isna(part) else str(part).strip().casefold() for part in key)
     bare = (re.sub(r"^(sub|ses|run|task)-", "", word) for word in words)
     return tuple(re.sub(r"^0*(\d+?)(\.0+)?$", r"\1", word) for word in bare)
 
 
-def _named(keys: list[tuple[Any, ...]]) -> str:
+def _listed_keys(keys: list[tuple[Any, ...]]) -> str:
     return listed(dict.fromkeys(", ".join(map(str, key)) for key in keys))

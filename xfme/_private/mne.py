@@ -38,7 +38,7 @@ class EdfHeader(NamedTuple):
 
 
 def file_parts(raw: Any) -> list[FilePart]:
-    """The parts of a Raw, in order."""
+    """List the parts of a Raw, in order."""
     offsets = np.cumsum([0, *raw._raw_lengths])
     spans = zip(raw.filenames, raw._first_samps, raw._last_samps, raw._read_picks, strict=False)
     return [
@@ -48,7 +48,7 @@ def file_parts(raw: Any) -> list[FilePart]:
 
 
 def edf_header(raw: Any, part: FilePart) -> EdfHeader | None:
-    """The header of a part's file, or None if that has another format."""
+    """Return the header of a part's file, or None if that has another format."""
     extras = raw._raw_extras[part.number]
     if not (isinstance(extras, dict) and {"n_samps", "max_samp", "sel"} <= set(extras)):
         return None
@@ -68,7 +68,7 @@ def edf_header(raw: Any, part: FilePart) -> EdfHeader | None:
 
 
 def read_uncropped(raw: Any, part: FilePart, channel: int) -> NDArray[Any]:
-    """One channel of an EDF, BDF or GDF file from end to end, even if the Raw is cropped."""
+    """Read one channel of an EDF, BDF or GDF file whole, even if the Raw is cropped."""
     values = np.empty((1, raw._raw_extras[part.number]["nsamples"]))
     signal = part.signals[[channel]]
     gain = raw._cals[[channel], None]
@@ -82,7 +82,7 @@ def projects_on_reading(raw: Any) -> bool:
 
 
 def reading_state(raw: Any) -> tuple[object, ...]:
-    """All that decides a Raw's values beside its files, or else the loaded values, uncopied."""
+    """Return what determines a Raw's values beside its files, or the loaded values."""
     if raw.preload:
         return (raw._data,)
     gains = [extras.get("units") for extras in raw._raw_extras if isinstance(extras, dict)]
@@ -91,7 +91,7 @@ def reading_state(raw: Any) -> tuple[object, ...]:
 
 
 def brainvision_header(raw: Any) -> Path | None:
-    """The path of the .vhdr file. The public `filenames` has that of the samples."""
+    """Return the path of the .vhdr file. The public `filenames` has that of the samples."""
     path = (getattr(raw, "_init_kwargs", None) or {}).get("vhdr_fname")
     return None if path is None else Path(path)
 
@@ -108,7 +108,7 @@ def forget_embedded_samples(raw: Any) -> None:
 
 
 def next_fif_part(path: Path) -> str | None:
-    """The name of the file that continues a split FIF file, which need not be there yet."""
+    """Return the name of the file that continues a split FIF file, which may not exist."""
     from mne._fiff.open import _get_next_fname, fiff_open
 
     file, tree, _ = fiff_open(path, verbose="error")
@@ -118,7 +118,7 @@ def next_fif_part(path: Path) -> str | None:
 
 
 def source_raw(epochs: Any) -> Any:
-    """The Raw that Epochs are cut from, or None."""
+    """Return the Raw that Epochs are cut from, or None."""
     raw = getattr(epochs, "_raw", None)
     return raw if hasattr(raw, "n_times") else None
 
@@ -130,12 +130,12 @@ def load_source_raw(epochs: Any) -> Any:
 
 
 def event_rate(epochs: Any) -> float:
-    """The rate at which `events` counts samples, which resampling the Epochs leaves as it was."""
+    """Return the rate at which `events` counts samples, which resampling does not change."""
     return float(np.ravel(epochs._raw_sfreq)[0])
 
 
 def recording_suffixes() -> Mapping[str, Sequence[str]]:
-    """For each datatype, the suffixes of the files that are opened."""
+    """Return, for each datatype, the suffixes of the files that are opened."""
     return dict(import_extra("mne_bids.config", extra="bids").ALLOWED_DATATYPE_EXTENSIONS)
 
 

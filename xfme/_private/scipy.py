@@ -5,7 +5,7 @@ from collections.abc import Callable
 
 
 def lapack_function(name: str) -> Callable[..., None]:
-    """A routine as a ctypes function, which takes every argument by its address."""
+    """Return a routine as a ctypes function, which takes every argument by its address."""
     from scipy.linalg import cython_lapack
 
     capsule = cython_lapack.__pyx_capi__[name]

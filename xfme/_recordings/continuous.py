@@ -32,7 +32,7 @@ class Samples(Protocol):
     def files(self) -> "FileStamps": ...
 
     def read(self, channels: Array, start: int, stop: int) -> Array:
-        """A new array of doubles."""
+        """Read some channels from `start` to `stop`, as a new array of doubles."""
 
 
 class Span(NamedTuple):
@@ -44,7 +44,7 @@ class Span(NamedTuple):
 
 
 def signal_attrs(fs: float, units: Sequence[str]) -> dict[str, Any]:
-    """The signal as a whole has a unit only if its channels agree on one."""
+    """Build a signal's attributes. It has a unit only if its channels agree on one."""
     distinct = {str(unit) for unit in units} - {""}
     return {"sampling_rate": float(fs)} | ({"units": distinct.pop()} if len(distinct) == 1 else {})
 
@@ -55,7 +55,7 @@ def no_events() -> pd.DataFrame:
 
 @dataclass(frozen=True, eq=False)
 class Continuous:
-    """What a reader knows of a recording. No array here is as long as the recording."""
+    """A recording's labels, breaks, bad spans and events, with samples that are not yet read."""
 
     samples: Samples
     fs: float
@@ -77,7 +77,7 @@ class Continuous:
         return np.unique(np.clip([0, *self.breaks, self.n_times], 0, self.n_times))
 
     def whole(self) -> xr.DataArray:
-        """The recording as (channel, time), unread."""
+        """Return the recording as a lazy array (channel, time)."""
         time = xr.Variable("time", np.arange(self.n_times) / self.fs, {"units": "s"})
         coords = self.coords | {"time": time}
         if len(lengths := np.diff(self.edges)) > 1:
@@ -87,10 +87,10 @@ class Continuous:
         return _labelled(values, coords, self.attrs)
 
     def pieces(self, starts: Array, length: int, coords: dict[str, xr.Variable]) -> xr.DataArray:
-        """Pieces of equal length as (channel, replicate, time), unread."""
+        """Return pieces of equal length as a lazy array (channel, replicate, time)."""
         channels, span = self.samples.chunks
         values = _lazy(
-            _Pieces(_Whole(self.samples, self.bad), starts, length),
+            _SegmentArray(_Whole(self.samples, self.bad), starts, length),
             ("channel", "replicate", "time"),
             (channels, max(1, span // length), length),
         )
@@ -109,8 +109,8 @@ def _labelled(
     return xr.Dataset({"signal": values}, coords)["signal"]
 
 
-class _Unread(SlicedArray):
-    """An array that reads what it is indexed for."""
+class _LazyArray(SlicedArray):
+    """An array that reads only the values that are indexed."""
 
     dtype = np.dtype(float)
 
@@ -126,7 +126,7 @@ class _Unread(SlicedArray):
     read: Callable[..., Array]
 
 
-class _Whole(_Unread):
+class _Whole(_LazyArray):
     """The samples, with NaN where they are marked as bad."""
 
     def __init__(self, samples: Samples, bad: Sequence[Span]) -> None:
@@ -145,14 +145,16 @@ class _Whole(_Unread):
         return values
 
 
-class _Pieces(_Unread):
+class _SegmentArray(_LazyArray):
+    """Pieces of equal length, as (channel, replicate, time)."""
+
     def __init__(self, whole: _Whole, starts: Array, length: int) -> None:
         self.whole = whole
         self.starts = starts
         self.shape = (whole.shape[0], len(starts), length)
 
     def read(self, channels: Array, pieces: Array, start: int, stop: int) -> Array:
-        """Pieces that follow each other closely are read in one go."""
+        """Read some pieces. Those that follow each other closely are read together."""
         firsts = self.starts[pieces] + start
         length = stop - start
         steps = np.diff(firsts)
@@ -162,20 +164,20 @@ class _Pieces(_Unread):
         values = np.empty((len(channels), len(pieces), length))
         apart = np.flatnonzero((steps < 0) | (steps > 1.25 * length)) + 1
         for run in np.split(np.arange(len(pieces)), apart):
-            stretch = self.whole.read(channels, firsts[run[0]], firsts[run[-1]] + length)
+            together = self.whole.read(channels, firsts[run[0]], firsts[run[-1]] + length)
             for number, offset in zip(run, firsts[run] - firsts[run[0]], strict=True):
-                values[:, number] = stretch[:, offset : offset + length]
+                values[:, number] = together[:, offset : offset + length]
         return values
 
 
 class FileStamps:
-    """Local files as they were when their headers were read."""
+    """The sizes and dates of local files, at the time when their headers were read."""
 
     def __init__(self, paths: Sequence[str]) -> None:
         self.stamps = {path: _stamp(path) for path in paths}
 
     def check(self) -> None:
-        """Refuse samples that may no longer belong to those headers."""
+        """Raise if a file has changed since then."""
         for path, stamp in self.stamps.items():
             if stamp is None or _stamp(path) != stamp:
                 raise XfmeError(f"{path} has changed or gone since it was opened; open it again.")

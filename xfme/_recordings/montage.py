@@ -22,7 +22,7 @@ Groups = list[tuple[Array, Array]]  # channels, and those whose mean is taken fr
 
 @dataclass(frozen=True)
 class Montage:
-    """The reference is formed from all the channels, before any are chosen."""
+    """A choice of channels and a reference, which is formed before any are chosen."""
 
     channels: tuple[str, ...] = ()  # labels or types
     reference: tuple[str, ...] = ()
@@ -31,7 +31,7 @@ class Montage:
         return bool(self.channels or self.reference)
 
     def of_continuous(self, recording: Continuous) -> Continuous:
-        """A span that is bad in a channel of the reference is bad in all that use it."""
+        """Apply the montage. A bad span in the reference is bad in all that use it."""
         if not self:
             return recording
         chosen, groups = self._read(recording.coords)
@@ -52,6 +52,7 @@ class Montage:
         return replace(recording, samples=samples, coords=coords, attrs=attrs, bad=bad)
 
     def of_array(self, x: xr.DataArray) -> xr.DataArray:
+        """Apply the montage to an array with a dimension `channel`."""
         if not self:
             return x
         if "channel" not in x.dims:
@@ -74,6 +75,7 @@ class Montage:
         return x.isel(channel=chosen)
 
     def _read(self, coords: Mapping[Any, xr.Variable]) -> tuple[Array, Groups]:
+        """Return the chosen channels' numbers, and the groups that share a reference."""
         labels = read_labels(coords["channel"]).astype(str)
         types, bad = (
             np.broadcast_to(
@@ -84,12 +86,12 @@ class Montage:
             )
             for name, usual in (("channel_type", ""), ("bad", 0))
         )
-        wanted = _parted(self.channels, labels)
+        wanted = _split_names(self.channels, labels)
         is_chosen = np.isin(labels, wanted) | np.isin(types, wanted) | (not wanted)
         if unknown := [name for name in wanted if name not in labels and name not in types]:
             known = listed([*filter(None, dict.fromkeys(types)), *labels.tolist()])
             raise XfmeError(f"channels= names {listed(unknown)}; the types and labels are {known}.")
-        names = _parted(self.reference, labels)
+        names = _split_names(self.reference, labels)
         groups = []
         if self.reference == _AVERAGE:
             is_reference = np.isin(types, _ELECTRODES) & (bad != 1)
@@ -118,8 +120,8 @@ class Montage:
         return np.flatnonzero(is_chosen), groups
 
 
-def _parted(names: Sequence[str], labels: Array) -> list[str]:
-    """Commas part a name that is no channel's."""
+def _split_names(names: Sequence[str], labels: Array) -> list[str]:
+    """Split each name at its commas, unless it is a channel's label."""
     return [
         part.strip() for name in names for part in ([name] if name in labels else name.split(","))
     ]
@@ -139,7 +141,7 @@ class _Derived:
 
     @property
     def chunks(self) -> tuple[int, int]:
-        """With a reference, one channel costs as much as all."""
+        """The least that is worth reading. With a reference, one channel costs as much as all."""
         channels, span = self.whole.chunks
         return (len(self.chosen), min(span, 2**14)) if self.groups else (channels, span)
 
@@ -148,7 +150,7 @@ class _Derived:
         return self.whole.files
 
     def read(self, channels: Array, start: int, stop: int) -> Array:
-        """The reference is read in parts that are no larger than what is asked for."""
+        """Read some channels, and their reference in parts that are no larger than they are."""
         selected = self.chosen[channels]
         values = self.whole.read(selected, start, stop)
         for users, among in self.groups:

@@ -39,7 +39,7 @@ _OWN_COLUMNS = ["sample", "event", "n_samples", LASTING]
 
 
 def segment_starts(edges: Array, length: int) -> Array:
-    """The first sample of each segment. They start afresh at each edge of an unbroken part."""
+    """Return the first sample of each segment. They start afresh after each break."""
     length = check_count("The number of samples in a segment", length, least=2)
     longest = int(np.diff(edges).max())
     if longest < length:
@@ -53,14 +53,14 @@ def segment_starts(edges: Array, length: int) -> Array:
 
 
 def cut_segments(recording: Continuous, duration: float) -> xr.DataArray:
-    """Consecutive pieces of so many seconds, labelled as `segment` labels them."""
+    """Cut consecutive pieces of so many seconds, labelled as `segment` labels them."""
     length = round(check_number("segment", duration, 0, MOST_SECONDS) * recording.fs)
     edges = recording.edges
     starts = segment_starts(edges, length)
     coords = {
         "start": xr.Variable("replicate", starts / recording.fs, {"units": "s"}),
         "replicate": xr.Variable("replicate", np.arange(len(starts))),
-        "time": _time(0, length, recording.fs),
+        "time": _time_coord(0, length, recording.fs),
     }
     if len(edges) > 2:
         parts = np.searchsorted(edges, starts, "right") - 1
@@ -73,8 +73,8 @@ def cut_segments(recording: Continuous, duration: float) -> xr.DataArray:
 def cut_epochs(
     recording: Continuous, epoch: tuple[float, float] | None, names: Sequence[str]
 ) -> xr.DataArray:
-    """Trials around the named events, or around all. Without `epoch`, the recording's own."""
-    events = _chosen(recording, names).sort_values("sample", kind="stable")
+    """Cut trials around the named events, or all. Without `epoch`, take the recording's own."""
+    events = _chosen_events(recording, names).sort_values("sample", kind="stable")
     if epoch is None:
         first = 0
         length = _common_length(events, recording)
@@ -101,16 +101,16 @@ def cut_epochs(
     numbers = np.flatnonzero(is_whole)
     labels = {"replicate": numbers, POSITION: numbers, ONSET: events["sample"] / recording.fs}
     coords = event_coords(labels, events, recording.coords) | {
-        "time": _time(first, length, recording.fs)
+        "time": _time_coord(first, length, recording.fs)
     }
     return recording.pieces(starts[is_whole].astype(int), length, coords)
 
 
 def cut_within_events(recording: Continuous, duration: float, names: Sequence[str]) -> xr.DataArray:
-    """Segments that lie within the named events, such as stages of sleep, and are named by them."""
+    """Cut segments within the named events, such as sleep stages, and label them so."""
     length = round(check_number("segment", duration, 0, MOST_SECONDS) * recording.fs)
     length = check_count("The number of samples in a segment", length, least=2)
-    events = _chosen(recording, names).sort_values("sample", kind="stable")
+    events = _chosen_events(recording, names).sort_values("sample", kind="stable")
     lasting = np.nan_to_num(events.get(LASTING, events.get("n_samples", np.zeros(len(events)))))
     starts: list[int] = []
     rows: list[int] = []
@@ -132,7 +132,7 @@ def cut_within_events(recording: Continuous, duration: float, names: Sequence[st
         )
     numbers = {"replicate": np.arange(len(firsts)), "start": firsts / recording.fs}
     coords = event_coords(numbers, events.iloc[rows], recording.coords)
-    return recording.pieces(firsts, length, coords | {"time": _time(0, length, recording.fs)})
+    return recording.pieces(firsts, length, coords | {"time": _time_coord(0, length, recording.fs)})
 
 
 def event_coords(
@@ -169,7 +169,7 @@ def _tags(name: str) -> set[str]:
 
 
 def named_events(events: Iterable[str], names: Sequence[str]) -> list[str]:
-    """The distinct events that the names take. Commas part a name that is no event's."""
+    """List the distinct events that the names match. An unknown name is split at commas."""
 
     def plain(text: str) -> str:
         return "".join(text.casefold().split())
@@ -187,7 +187,9 @@ def named_events(events: Iterable[str], names: Sequence[str]) -> list[str]:
     return found
 
 
-def _chosen(recording: Continuous, names: Sequence[str]) -> pd.DataFrame:
+def _chosen_events(recording: Continuous, names: Sequence[str]) -> pd.DataFrame:
+    """Find the named events in the recording's table, its triggers, or another column."""
+
     def named(events: pd.DataFrame) -> pd.DataFrame:
         found = named_events(events["event"], names)
         return events[events["event"].isin(found)] if names else events
@@ -211,7 +213,7 @@ def _chosen(recording: Continuous, names: Sequence[str]) -> pd.DataFrame:
 
 
 def _is_whole(starts: Array, length: int, edges: Array) -> Array:
-    """Whether each piece lies within one unbroken part."""
+    """Mark the pieces that lie within one unbroken part."""
     part, last_part = (np.searchsorted(edges, starts + n, "right") for n in (0, length - 1.0))
     return np.asarray((part == last_part) & (part > 0) & (part < len(edges)))
 
@@ -233,7 +235,7 @@ def _common_length(trials: pd.DataFrame, recording: Continuous) -> int:
     return shortest
 
 
-def _time(first: int, length: int, fs: float) -> xr.Variable:
+def _time_coord(first: int, length: int, fs: float) -> xr.Variable:
     return xr.Variable("time", np.arange(first, first + length) / fs, {"units": "s"})
 
 
@@ -314,11 +316,11 @@ def segment(
     coords["replicate"] = xr.Variable("replicate", np.arange(len(starts)))
     attrs = plain_attrs(x.attrs) | {LEFT_OVER: x.sizes[dim] - len(starts) * length}
     dims = (*x.dims[:-1], "replicate", dim)
-    return xr.DataArray(_pieces(x, starts, length), coords, dims, x.name, attrs)
+    return xr.DataArray(_segment_values(x, starts, length), coords, dims, x.name, attrs)
 
 
 def _edges(x: xr.DataArray, dim: str) -> Array:
-    """Where each unbroken part begins, and where the last one ends."""
+    """Return where each unbroken part begins, and where the last one ends."""
     breaks = np.empty(0, int)
     if PART in x.coords and dim in x[PART].dims:
         parts = read_labels(x[PART].variable.transpose(..., dim)).reshape(-1, x.sizes[dim])
@@ -326,8 +328,8 @@ def _edges(x: xr.DataArray, dim: str) -> Array:
     return np.array([0, *breaks, x.sizes[dim]])
 
 
-def _pieces(x: xr.DataArray, starts: Array, length: int) -> Any:
-    """The values without the samples that no segment takes, folded into segments."""
+def _segment_values(x: xr.DataArray, starts: Array, length: int) -> Any:
+    """Drop the samples that no segment takes, and reshape the rest into segments."""
     runs = np.split(starts, np.flatnonzero(np.diff(starts) != length) + 1)
     kept = [x.variable[..., run[0] : run[-1] + length].data for run in runs]
     values: Any = np.concatenate(kept, axis=-1) if len(kept) > 1 else kept[0]

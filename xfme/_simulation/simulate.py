@@ -119,7 +119,7 @@ def simulate(
     Notes
     -----
     Each series is a sum of sinusoids at the Fourier frequencies, with independent Gaussian
-    amplitudes. It is therefore periodic, and has no leakage without a taper, unlike a stretch of a
+    amplitudes. It is therefore periodic, and has no leakage without a taper, unlike a piece of a
     real recording.
 
     References
@@ -194,7 +194,7 @@ def _given(value: Any, default: Any) -> Any:
 
 
 def _usual(scenario: str, basis: Basis, frequency: Array, fs: float) -> tuple[Array, Array]:
-    """A scenario's mean and variance components."""
+    """Return a scenario's mean and variance components."""
     variance = synthesis.paper_variances(basis)
     if scenario == "peak":
         return synthesis.peaked_spectrum(frequency / fs), variance

@@ -1,4 +1,4 @@
-"""Cut opened recordings into replicates, bring them to one clock, and join them as a Dask array."""
+"""Cut opened recordings into replicates, resample them to one rate, and join them with Dask."""
 
 import math
 import os
@@ -35,13 +35,11 @@ from xfme._sources.fingerprints import digest
 
 _RATE = "sampling_rate"
 _TIME = "time"
-
-
 _READ_VALUES = 2**22
 
 
-def on_one_clock(sessions: Mapping[str, xr.DataArray]) -> dict[str, xr.DataArray]:
-    """Each trial keeps its Fourier bins below the lowest Nyquist frequency, and so its spectrum."""
+def _at_one_rate(sessions: Mapping[str, xr.DataArray]) -> dict[str, xr.DataArray]:
+    """Resample all sessions to the lowest rate, by truncating each trial's Fourier transform."""
     arrays = dict(sessions)
     if not all(_RATE in x.attrs and _TIME in x.coords and _TIME in x.dims for x in arrays.values()):
         return arrays
@@ -113,7 +111,7 @@ class Cut:
         check_number("The stop of epoch", self.epoch[1], start, MOST_SECONDS)
 
 
-class Session(NamedTuple):
+class SessionArray(NamedTuple):
     """A recording's array, and what identifies its values if anything does."""
 
     x: xr.DataArray
@@ -122,7 +120,7 @@ class Session(NamedTuple):
 
 
 def cut_continuous(recording: Continuous, cut: Cut, fs: float | None) -> xr.DataArray:
-    """Segments, epochs, the recording's own trials, or else the whole."""
+    """Cut a recording into segments, epochs or its own trials, or else return it whole."""
     if fs is not None and check_number("fs", fs, low=0) != recording.fs:
         if abs(fs / recording.fs - 1) > 1e-3:
             message = (
@@ -141,7 +139,7 @@ def cut_continuous(recording: Continuous, cut: Cut, fs: float | None) -> xr.Data
     return recording.whole()
 
 
-def cut_array(session: Session, cut: Cut, options: Options) -> xr.DataArray:
+def cut_array(session: SessionArray, cut: Cut, options: Options) -> xr.DataArray:
     """Cut a continuous array into segments, or select the trials of an array by their events."""
     x = session.x
     if cut.segment is not None and not cut.events:
@@ -161,7 +159,7 @@ def cut_array(session: Session, cut: Cut, options: Options) -> xr.DataArray:
     return x
 
 
-def check_events(sessions: Mapping[str, Session], cut: Cut) -> None:
+def check_events(sessions: Mapping[str, SessionArray], cut: Cut) -> None:
     """Refuse the name of an event that no session has."""
     if not cut.events:
         return
@@ -184,8 +182,8 @@ def check_cut(x: xr.DataArray, options: Options) -> None:
         )
 
 
-def join(sessions: Mapping[str, Session], options: Options) -> xr.DataArray:
-    """One array, in the chunks that the plan of its fit will read."""
+def join(sessions: Mapping[str, SessionArray], options: Options) -> xr.DataArray:
+    """Join the sessions as one array, in the chunks that its fit will read."""
     is_cut = has_replicates(next(iter(sessions.values())).x, options)
     longest = max(_count_replicates(x, options) for x, *_ in sessions.values())
     if list(sessions) == [SINGLE]:
@@ -197,7 +195,7 @@ def join(sessions: Mapping[str, Session], options: Options) -> xr.DataArray:
             arrays[name] = (
                 _chunk(session, longest, options) if is_cut else _chunk_continuous(session, options)
             )
-    arrays = on_one_clock(arrays) if is_cut and options.fs is None else arrays
+    arrays = _at_one_rate(arrays) if is_cut and options.fs is None else arrays
     stacked = (stack_sessions if is_cut else stack_continuous)(arrays, options)
     if LEFT_OVER in stacked.attrs:
         stacked.attrs[LEFT_OVER] = sum(x.attrs.get(LEFT_OVER, 0) for x in arrays.values())
@@ -215,8 +213,8 @@ def _count_replicates(x: xr.DataArray, options: Options) -> int:
     return max((x.sizes[d] for d in candidates(x.dims, "replicate", options.replicate)), default=1)
 
 
-def _chunk(session: Session, n_replicates: int, options: Options) -> xr.DataArray:
-    """Have each task read its own part of a file, so that nothing is rechunked in memory."""
+def _chunk(session: SessionArray, n_replicates: int, options: Options) -> xr.DataArray:
+    """Chunk an array so that each task reads its own part of a file, with no rechunking."""
     if session.x.chunks:
         return session.x
     stored = session.x.encoding.get("preferred_chunks", {})
@@ -234,7 +232,7 @@ def _chunk(session: Session, n_replicates: int, options: Options) -> xr.DataArra
     return _chunked(x, dict(zip(sizes, plan.reading, strict=True)), session.token)
 
 
-def _chunk_continuous(session: Session, options: Options) -> xr.DataArray:
+def _chunk_continuous(session: SessionArray, options: Options) -> xr.DataArray:
     x = real_values(session.x)
     if x.chunks:
         return x

@@ -21,34 +21,40 @@ from xfme._sources.location import Location, local_copy
 from xfme._sources.readers.from_mne import mne_positions
 from xfme._sources.readers.reader import Marks, Note, channel_coords, find_channel, sort_notes
 
+# The names of files.
 _DATATYPES = ("eeg", "meg", "ieeg", "emg", "nirs")
-_NAME = re.compile(rf"sub-[^_]+(_[a-z]+-[^_]+)*_({'|'.join(_DATATYPES)})\.\w+")
+_RECORDING_NAME = re.compile(rf"sub-[^_]+(_[a-z]+-[^_]+)*_({'|'.join(_DATATYPES)})\.\w+")
 _NO_RECORDING = re.compile(r"_acq-(calibration|crosstalk)_meg|_(markers|headshape)\.")
-_PAIRS = r"([a-z]+-[^_.]+_)*"
+_ENTITY_PAIRS = r"([a-z]+-[^_.]+_)*"
 _COORDINATES = {"sub": "subject", "task": "task", "run": "run"}
 
-
+# The columns of events.tsv that may name an event, and its channels.
 _EVENT_NAMES = ("trial_type", "stim_type", "value")
 _EVENT_CHANNELS = ("channel", "channels", "ch_names")
 
-
-# MNE's names for BIDS' types, where they are not the same in lower case.
-_TYPES = {"trig": "stim", "veog": "eog", "heog": "eog", "temp": "temperature", "other": "misc"}
-_FINER_IN_FILE = ("meg", "nirs", "hlu")
+# MNE's names for BIDS' channel types, where they are not the same in lower case.
+_CHANNEL_TYPES = {
+    "trig": "stim",
+    "veog": "eog",
+    "heog": "eog",
+    "temp": "temperature",
+    "other": "misc",
+}
+_FINER_IN_FILE = ("meg", "nirs", "hlu")  # types that the recording's own file tells more exactly
 
 
 def is_bids_file(location: Location) -> bool:
-    return bool(_NAME.fullmatch(location.name))
+    return bool(_RECORDING_NAME.fullmatch(location.name))
 
 
 def entities(name: str) -> dict[str, Any]:
-    """The pairs in a file's name, such as task-rest. A run is a number."""
+    """Parse the entities in a file's name, such as task-rest. A run becomes a number."""
     pairs: dict[str, Any] = dict(re.findall(r"([a-z]+)-([^_.]+)", name))
     return pairs | ({"run": int(pairs["run"])} if pairs.get("run", "").isdigit() else {})
 
 
 def find_recordings(folder: Location) -> list[Location]:
-    """The raw recordings of a data set or of one subject. Derivatives are none of them."""
+    """List the raw recordings of a data set or of one subject, without derivatives."""
     extensions = recording_suffixes()
     below = ([folder] if folder.name.startswith("sub-") else []) + _within(folder, "sub-")
     below += [visit for subject in below for visit in _within(subject, "ses-")]
@@ -60,7 +66,7 @@ def find_recordings(folder: Location) -> list[Location]:
         if name.lower().endswith(tuple(extensions[kind]))
         and not (name.startswith(".") or _NO_RECORDING.search(name))
     }
-    found = [file for path, file in files.items() if is_bids_file(file) and _is_at_home(path)]
+    found = [file for path, file in files.items() if is_bids_file(file) and _is_in_own_folder(path)]
     if found and (others := sorted(path for path, file in files.items() if file not in found)):
         warnings.warn(
             f"{listed(others, most=3)}: passed over, since BIDS names or places a recording "
@@ -75,8 +81,8 @@ def find_recordings(folder: Location) -> list[Location]:
     return sorted(found, key=lambda file: file.path)
 
 
-def _is_at_home(path: str) -> bool:
-    """Whether a file's folders are those of its subject and session, and so no copy of them."""
+def _is_in_own_folder(path: str) -> bool:
+    """Whether a file lies in the folders of its own subject and session, unlike a copy."""
     *folders, name = path.split("/")
     pairs = [folder.split("-", 1) for folder in folders if "-" in folder]
     return all(entities(name).get(key, value) == value for key, value in pairs)
@@ -90,9 +96,8 @@ def choose(files: list[Location], subset: Mapping[str, Sequence[str]]) -> list[L
     """Keep the files of these subjects and tasks. The empty room is no subject unless named."""
     chosen = files
     for entity, option in _COORDINATES.items():
-        present = {entities(file.name).get(entity, "") for file in files if is_bids_file(file)} - {
-            ""
-        }
+        present = {entities(file.name).get(entity, "") for file in files if is_bids_file(file)}
+        present.discard("")
         wanted = {name.removeprefix(f"{entity}-") for name in subset.get(option, ())}
         if unknown := wanted - present:
             raise XfmeError(
@@ -104,7 +109,9 @@ def choose(files: list[Location], subset: Mapping[str, Sequence[str]]) -> list[L
         if wanted:
             chosen = [file for file in chosen if entities(file.name).get(entity) in wanted]
     if kinds := subset.get("datatype"):
-        suffixes = {file.name: match[2] for file in files if (match := _NAME.fullmatch(file.name))}
+        suffixes = {
+            file.name: match[2] for file in files if (match := _RECORDING_NAME.fullmatch(file.name))
+        }
         if unknown := set(kinds) - set(suffixes.values()):
             raise XfmeError(
                 f"No BIDS recording has the datatype {listed(sorted(unknown))}; datatype= takes "
@@ -121,14 +128,14 @@ def session_name(file: Location) -> str:
 
 
 def sidecar(file: Location, ending: str) -> Location | None:
-    """The nearest and most specific file that applies to a recording."""
+    """Find the nearest and most specific sidecar that applies to a recording."""
     return next(sidecars(file, ending), None)
 
 
 def sidecars(file: Location, ending: str) -> Iterator[Location]:
-    """The most specific one in each folder, from the nearest on, as BIDS inherits them."""
+    """Yield the most specific sidecar of each folder, nearest first, as BIDS inherits them."""
     ours = entities(file.name)
-    pattern = re.compile(_PAIRS + re.escape(ending))
+    pattern = re.compile(_ENTITY_PAIRS + re.escape(ending))
     for folder in _folders(file):
         names = [name for name in folder.entries() if f"_{name}".endswith(f"_{ending}")]
         pairs = {name: entities(name) for name in names if not name.startswith(".")}
@@ -140,11 +147,13 @@ def sidecars(file: Location, ending: str) -> Iterator[Location]:
         if proper := list(filter(pattern.fullmatch, fitting)):
             yield folder / max(proper, key=lambda name: len(pairs[name]))
         elif fitting:
-            warnings.warn(f"{listed(fitting)}: not used, since it is no BIDS name.", stacklevel=2)
+            warnings.warn(
+                f"{listed(fitting)}: not used, since it is not a BIDS name.", stacklevel=2
+            )
 
 
 def _folders(file: Location) -> list[Location]:
-    """From the file's own folder up to the root, which holds the subject's."""
+    """List the folders from the file's own up to the root, which holds the subject's."""
     folders = [file.parent]
     for _ in range(3):
         folders.append(folders[-1].parent)
@@ -154,7 +163,7 @@ def _folders(file: Location) -> list[Location]:
 
 
 def session_labels(files: Mapping[str, Location]) -> pd.DataFrame:
-    """By session: its subject, task, run and other entities, and its subject's columns."""
+    """Tabulate each session's subject, task, run, other entities and subject's columns."""
     rows = {name: entities(file.name) for name, file in files.items()}
     table = pd.DataFrame(rows.values(), list(rows)).drop(columns="split", errors="ignore")
     table = table.assign(**{name: np.nan for name in _COORDINATES if name not in table})
@@ -164,8 +173,12 @@ def session_labels(files: Mapping[str, Location]) -> pd.DataFrame:
         _participants(place, table["sub"][[name for name in rows if places[name] == place]])
         for place in found.values()
     ]
-    visits = [_visit(files[name], item, name) for name, item in rows.items() if "ses" in item]
-    kinds = {name: item[2] for name, file in files.items() if (item := _NAME.fullmatch(file.name))}
+    visits = [_session_row(files[name], item, name) for name, item in rows.items() if "ses" in item]
+    kinds = {
+        name: item[2]
+        for name, file in files.items()
+        if (item := _RECORDING_NAME.fullmatch(file.name))
+    }
     table = table.rename(columns=_COORDINATES)
     if len(set(kinds.values())) > 1:
         table["datatype"] = pd.Series(kinds)
@@ -184,8 +197,8 @@ def session_labels(files: Mapping[str, Location]) -> pd.DataFrame:
     return table
 
 
-def _visit(file: Location, pairs: Mapping[str, Any], name: str) -> pd.DataFrame:
-    """A recording's row of its subject's sessions.tsv, if there is one."""
+def _session_row(file: Location, pairs: Mapping[str, Any], name: str) -> pd.DataFrame:
+    """Return a recording's row of its subject's sessions.tsv, if there is one."""
     if not (place := sidecar(file, "sessions.tsv")):
         return pd.DataFrame()
     table = read_table(place, "session_id")
@@ -196,7 +209,7 @@ def _visit(file: Location, pairs: Mapping[str, Any], name: str) -> pd.DataFrame:
 
 
 def _participants(place: Location, subjects: "pd.Series[str]") -> pd.DataFrame:
-    """The row of each of these subjects."""
+    """Return the row of participants.tsv for each of these subjects."""
     table = read_table(place, "participant_id").drop_duplicates()
     ids = table.pop("participant_id").str.replace(r"(?i)^sub-", "", regex=True)
     if (odd := ids.duplicated() | ids.isna()).any():
@@ -240,7 +253,7 @@ def with_events(
 
 
 def _mark_epochs(x: xr.DataArray, marks: Marks) -> xr.DataArray:
-    """The table's clock runs through the epochs as they lie in the file, end to end.
+    """Apply events.tsv to a file of epochs, timing them as if they lay end to end.
 
     Each epoch takes the event at its time 0, or else its only one.
     """
@@ -273,7 +286,7 @@ def _mark_epochs(x: xr.DataArray, marks: Marks) -> xr.DataArray:
 def _notes(
     table: pd.DataFrame, place: Location, about: dict[str, Any], labels: list[str], seconds: float
 ) -> list[Note]:
-    """The table's rows as annotations of a recording with these channels and this length."""
+    """Convert the rows of events.tsv to annotations, for these channels and this length."""
     if "duration" not in table:
         raise XfmeError(f"{place} lacks the column 'duration'; add it, with n/a where unknown.")
     onsets, durations = (numbers(table.pop(name), place) for name in ("onset", "duration"))
@@ -299,7 +312,7 @@ def _notes(
             onsets[line], np.nan_to_num(durations[line]), names[line], (), columns.get(line)
         )
         marked = (
-            _marked(cells.get(line), delimiters.get(of_channels), labels, place, line)
+            _bad_span_channels(cells.get(line), delimiters.get(of_channels), labels, place, line)
             if note.is_bad
             else ()
         )
@@ -323,10 +336,10 @@ def _warn_of_times(
         )
 
 
-def _marked(
+def _bad_span_channels(
     cell: str | None, delimiter: str | None, labels: list[str], place: Location, line: int
 ) -> tuple[str, ...]:
-    """The channels that a bad span names. None stands for all."""
+    """Return the channels that a bad span names. An empty result stands for all."""
     if cell is None or cell.lower() == "all":
         return ()
     between = re.escape(delimiter) if delimiter else "[,;|]"
@@ -340,14 +353,14 @@ def _marked(
 def with_sidecars(
     recording: Continuous | xr.DataArray, file: Location
 ) -> tuple[Continuous | xr.DataArray, list[Location]]:
-    """The recording as its sidecars describe it, and the files that were read for that."""
+    """Apply a recording's sidecars to it, and return it with the files that were read."""
     kind = file.name.rpartition("_")[2].partition(".")[0]
     endings = ("channels.tsv", "events.tsv", "electrodes.tsv", "coordsystem.json")
     channels, events, electrodes, frame = found = [sidecar(file, end) for end in endings]
     about, columns = (list(sidecars(file, f"{name}.json")) for name in (kind, "events"))
     coords = {str(name): xr.as_variable(coord) for name, coord in recording.coords.items()}
     if channels:
-        coords |= _channels(channels, coords)
+        coords |= _channel_table_coords(channels, coords)
     if electrodes and frame and importlib.util.find_spec("mne_bids"):
         coords |= _positions(electrodes, frame, kind, coords["channel"].values)
     attrs = signal_attrs(recording.attrs["sampling_rate"], coords["channel_units"].values.tolist())
@@ -357,14 +370,14 @@ def with_sidecars(
     else:
         recording = replace(recording, coords=coords, attrs=attrs)
     if events:
-        recording = with_events(recording, events, _merged(columns))
+        recording = with_events(recording, events, _merged_json(columns))
     if isinstance(recording, Continuous):
-        recording = _with_epochs(recording, _merged(about))
+        recording = _with_epochs(recording, _merged_json(about))
     return recording, used
 
 
-def _merged(files: list[Location]) -> dict[str, Any]:
-    """JSON files are inherited key by key, and the nearest wins."""
+def _merged_json(files: list[Location]) -> dict[str, Any]:
+    """Merge JSON sidecars key by key. The nearest one wins."""
     facts: dict[str, Any] = {}
     for file in files:
         content = file.read()
@@ -375,8 +388,10 @@ def _merged(files: list[Location]) -> dict[str, Any]:
     return facts
 
 
-def _channels(place: Location, coords: dict[str, xr.Variable]) -> dict[str, xr.Variable]:
-    """The table decides each channel's type and status, and a unit that the file leaves open."""
+def _channel_table_coords(
+    place: Location, coords: dict[str, xr.Variable]
+) -> dict[str, xr.Variable]:
+    """Take each channel's type and status from channels.tsv, and its unit if it has none."""
     table = read_table(place, "name", ("type", "units", "status"))
     table = table.reindex(columns=["name", "type", "units", "status"]).astype(object)
     labels = [str(label) for label in coords["channel"].values]
@@ -411,7 +426,7 @@ def _channels(place: Location, coords: dict[str, xr.Variable]) -> dict[str, xr.V
             continue
         seen.add(number)
         if kind and not kind.startswith(_FINER_IN_FILE):
-            columns["channel_type"][number] = _TYPES.get(kind, kind)
+            columns["channel_type"][number] = _CHANNEL_TYPES.get(kind, kind)
         stated = columns["channel_units"][number] or units
         columns["channel_units"][number] = "" if kind == "trig" else stated
         columns["bad"][number] = status == "bad" if status else columns["bad"][number]
@@ -423,7 +438,7 @@ def _channels(place: Location, coords: dict[str, xr.Variable]) -> dict[str, xr.V
 def _positions(
     electrodes: Location, frame: Location, kind: str, labels: Any
 ) -> dict[str, xr.Variable]:
-    """mne-bids knows the units and the frames of reference."""
+    """Read electrodes.tsv through mne-bids, which knows its units and frames of reference."""
     mne = import_extra("mne", extra="bids")
     info = mne.create_info([str(label) for label in labels], 1.0, "eeg")
     try:
@@ -434,7 +449,7 @@ def _positions(
         warnings.warn(f"electrodes.tsv is not used ({first_line(error)}).", stacklevel=2)
         return {}
     if "Other" in (
-        value for key, value in _merged([frame]).items() if key.endswith("CoordinateSystem")
+        value for key, value in _merged_json([frame]).items() if key.endswith("CoordinateSystem")
     ):
         message = "The electrodes' frame is 'Other', so scalp maps may be turned or mirrored."
         warnings.warn(message, stacklevel=2)
@@ -442,7 +457,7 @@ def _positions(
 
 
 def _with_epochs(recording: Continuous, facts: dict[str, Any]) -> Continuous:
-    """A continuous file may hold epochs end to end, which only this sidecar tells."""
+    """Add breaks between epochs that lie end to end, which only the JSON sidecar shows."""
     try:
         is_epoched = facts.get("RecordingType") == "epoched" and "EpochLength" in facts
         length = round(float(facts["EpochLength"]) * recording.fs) if is_epoched else 0

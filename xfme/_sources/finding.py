@@ -34,7 +34,7 @@ def find_sources(
     storage_options: dict[str, Any] | None,
     passed_over: Sequence[Location] = (),
 ) -> dict[str, Found]:
-    """Several files, a pattern or a BIDS folder make sessions, named after their files."""
+    """Find the recordings. Several files, a pattern or a BIDS folder give named sessions."""
     given = list(source) if isinstance(source, list | tuple) else [source]
     if not given:
         raise XfmeError("The list of sources is empty.")
@@ -63,7 +63,7 @@ def _with_files(place: Location, labels: Mapping[str, Mapping[str, str]]) -> Fou
 def _expand(
     location: Location, passed_over: Sequence[Location]
 ) -> list[tuple[Location, dict[str, str]]]:
-    """What a pattern matches, each with the text that stands for every {name}."""
+    """List what a pattern matches, each with the text that stands for every {name}."""
     wild = _FIELD.sub("*", location.path)
     pattern = wild.partition("?")[0] if location.is_web else wild
     if not glob.has_magic(pattern) or location.exists():
@@ -110,7 +110,7 @@ def _fields(pattern: str, path: str) -> dict[str, str] | None:
 
 
 def _names(places: list[Location], is_bids: bool) -> list[str]:
-    """The shortest of a few forms of name that tells all apart."""
+    """Name the sessions by the shortest of a few forms that tells them all apart."""
     shared = posixpath.commonpath([f"/{place.parent.path}" for place in places])
     paths = [posixpath.relpath(f"/{place.path}", shared) for place in places]
     forms = [[os.path.splitext(path)[0] for path in paths], paths]

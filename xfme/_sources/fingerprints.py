@@ -37,24 +37,24 @@ from xfme._sources.readers.zarr_and_netcdf import ZARR_ROOTS
 
 Signature = list[tuple[str, int, str]]
 
-_READ_VALUES = 2**22
-_EXCERPT_FILES = 16
-_EXCERPT_BYTES = 2**14
+# Hashing.
+_READ_VALUES = 2**22  # of an array at a time
+_EXCERPT_FILES = 16  # of each source, at most
+_EXCERPT_BYTES = 2**14  # from each of three places in a file
 
-
-# Dask arrays that read files, and whose names are the same in every process.
-_STABLE = ("original-open_dataset", "original-from-zarr", f"original-{READ_PREFIX}")
-_SIMULATED = "xfme-simulated"
-_HASHED = re.compile("[0-9a-f]{32}")
+# Tracing a graph. These Dask arrays read files, and have the same names in every process.
+_STABLE_PREFIXES = ("original-open_dataset", "original-from-zarr", f"original-{READ_PREFIX}")
+_SIMULATED_PREFIX = "xfme-simulated"
+_HASH_IN_NAME = re.compile("[0-9a-f]{32}")
 _LONGEST_PATH = 4096
 
-
-_CHUNK = re.compile(r"(?:c[/.])?(\d+(?:[/.]\d+)*)")
+# Telling apart the sessions of one Zarr array.
+_CHUNK_KEY = re.compile(r"(?:c[/.])?(\d+(?:[/.]\d+)*)")
 _DECODING = ("dtype", "scale_factor", "add_offset", "_FillValue", "fill_value", "chunks", "shards")
 
 
 class SourceChangedError(XfmeError):
-    """What was computed since the source was last seen whole cannot be trusted."""
+    """The source has changed, so the results since its last check cannot be trusted."""
 
     def __init__(self, what: object = "The source") -> None:
         super().__init__(str(what))
@@ -68,13 +68,13 @@ class SourceChangedError(XfmeError):
 
 
 def digest(evidence: object) -> str:
-    """A short hash of anything with a stable `repr`."""
+    """Return a short hash of anything with a stable `repr`."""
     return hashlib.sha256(repr(evidence).encode()).hexdigest()[:32]
 
 
 @dataclass(frozen=True)
 class Probe:
-    """A quick look, after each read, that the stores are there: Zarr fills in what it misses."""
+    """A quick check after each read that the stores still exist, as Zarr fills in lost chunks."""
 
     files: Sequence[Location]  # one of each store
 
@@ -86,7 +86,10 @@ class Probe:
 
 @dataclass
 class Witness:
-    """All that is known of where the samples come from."""
+    """A fingerprint of the source, used to detect changes.
+
+    It is blind if no files or dates identify the source. The samples themselves are then hashed.
+    """
 
     recipes: list[Callable[[], object]] = field(default_factory=list)  # of arrays that were given
     signed: list[tuple[Location, Signature]] = field(default_factory=list)
@@ -105,14 +108,14 @@ class Witness:
             raise XfmeError(f"The source {location} is no longer there.")
         self.is_blind |= not all(stamp for *_, stamp in signature)
         self.signed.append((location, signature))
-        self._times |= _times(location, signature)
+        self._times |= _folder_times(location, signature)
         return signature
 
     def fingerprint(self, samples: Any, axis: int | None) -> str:
         """Identify the source. If it is blind, `samples` is its Dask array of whole series."""
         if self.is_blind:
             self._axis = axis
-            whole, self.hashes = _content(samples, axis)
+            whole, self.hashes = _hash_samples(samples, axis)
             return digest(whole)
         signatures = [signature for _, signature in self.signed]
         return digest([*map(self.recipe, range(len(self.recipes))), *signatures])
@@ -137,14 +140,14 @@ class Witness:
         for location, signature in self.signed:
             if location.signature() != signature:
                 raise SourceChangedError(location)
-            for path, (modified, changed) in _times(location, signature).items():
+            for path, (modified, changed) in _folder_times(location, signature).items():
                 before = self._times.get(path, (0, 0))
                 if modified == before[0] and changed != before[1]:
                     raise SourceChangedError(location)
 
     def check(self, samples: Any) -> None:
         self.check_files()
-        if self.hashes and _content(samples, self._axis)[1] != self.hashes:
+        if self.hashes and _hash_samples(samples, self._axis)[1] != self.hashes:
             raise SourceChangedError
 
 
@@ -160,7 +163,7 @@ def excerpts(signed: Sequence[tuple[Location, Signature]]) -> str:
 
 
 def _excerpt(path: str, size: int) -> bytes:
-    """The start, the middle and the end of a file."""
+    """Read the start, the middle and the end of a file."""
     parts = []
     last = max(size - _EXCERPT_BYTES, 0)
     with open(path, "rb") as file:
@@ -170,7 +173,7 @@ def _excerpt(path: str, size: int) -> bytes:
     return b"".join(parts)
 
 
-def _times(location: Location, signature: Signature) -> dict[str, tuple[int, int]]:
+def _folder_times(location: Location, signature: Signature) -> dict[str, tuple[int, int]]:
     """Return the times of modification and of change of a local store's folders.
 
     Moving a folder away and back alters its time of change, and nothing else.
@@ -186,7 +189,7 @@ def _times(location: Location, signature: Signature) -> dict[str, tuple[int, int
 
 
 def recipe(x: xr.DataArray) -> object:
-    """Stand in for the values: all of them, or for Dask the name and the first and last ones."""
+    """Identify an array by a hash of its values, or for Dask by its name and its two ends."""
     if x.chunks:
         corners = [x.variable[(end,) * max(x.ndim - 1, 0)] for end in (0, -1)] if x.size else []
         return x.data.name, [corner.values.tobytes() for corner in corners]
@@ -197,8 +200,8 @@ def recipe(x: xr.DataArray) -> object:
     return running.hexdigest()
 
 
-def _content(samples: Any, axis: int | None) -> tuple[int, list[int]]:
-    """A hash of every series and its position, and one for each session. Chunks alter neither."""
+def _hash_samples(samples: Any, axis: int | None) -> tuple[int, list[int]]:
+    """Hash every series with its position, in all and for each session, whatever the chunks."""
     chunks = [sizes if n == axis else (1,) * len(sizes) for n, sizes in enumerate(samples.chunks)]
     chunks[-1] = (2,)
     meta = np.empty((0,) * samples.ndim, np.uint64)
@@ -232,7 +235,7 @@ class Trace(NamedTuple):
 
 
 def trace(x: xr.DataArray) -> Trace:
-    """Search the tasks that depend on no others, or the lazy array that stands in for values."""
+    """Find the files behind an array, in its Dask graph's first tasks or in its lazy values."""
     if not x.chunks:
         files = _files_in(wrapped_array(x.variable))
         return Trace(files, bool(files) or is_loaded(x.variable))
@@ -245,11 +248,17 @@ def trace(x: xr.DataArray) -> Trace:
         found = _files_in(layer)
         files += found
         if not found and (count := _count_loaded(layer)):
-            is_whole &= bool(_HASHED.search(layer_name))  # else its name may outlast its values
+            is_whole &= bool(
+                _HASH_IN_NAME.search(layer_name)
+            )  # else its name may outlast its values
             n_loaded += count
-        elif layer_name.startswith(_SIMULATED):
+        elif layer_name.startswith(_SIMULATED_PREFIX):
             n_loaded += x.size
-        elif not found or any(file.is_web for file in found) or not layer_name.startswith(_STABLE):
+        elif (
+            not found
+            or any(file.is_web for file in found)
+            or not layer_name.startswith(_STABLE_PREFIXES)
+        ):
             is_whole = False
     later = [graph.layers[name] for name, needs in graph.dependencies.items() if needs]
     if any(_files_in(layer) for layer in later if not layer.is_materialized()):
@@ -260,7 +269,7 @@ def trace(x: xr.DataArray) -> Trace:
 
 
 def _count_loaded(layer: Any) -> int:
-    """How many values a layer holds, if it is all arrays in memory."""
+    """Count the values that a layer holds, if it consists of arrays in memory."""
     blocks = (
         [getattr(task, "value", task) for task in layer.values()] if layer.is_materialized() else []
     )
@@ -270,14 +279,14 @@ def _count_loaded(layer: Any) -> int:
 
 
 def _files_in(task: object) -> list[Location]:
-    visitor = _Visitor()
-    with contextlib.suppress(Exception):  # what was found until then is all that can be
-        visitor.dump(task)
-    return visitor.files
+    collector = _FileCollector()
+    with contextlib.suppress(Exception):  # keep the files that were found until then
+        collector.dump(task)
+    return collector.files
 
 
-class _Visitor(cloudpickle.Pickler):
-    """Pickling reaches all that a task holds, whichever library wrapped it. Nothing is kept."""
+class _FileCollector(cloudpickle.Pickler):
+    """Collects the files that a task refers to, by pickling it and discarding the bytes."""
 
     def __init__(self) -> None:
         super().__init__(io.BytesIO())
@@ -331,8 +340,8 @@ def _zarr_files(array: Any) -> list[Location]:
     return [Location(fs, f"{store.path}/{array.path}".rstrip("/"), {})]
 
 
-class Origin(NamedTuple):
-    """One recording as it was opened, and its part of what the witness has seen."""
+class SessionSource(NamedTuple):
+    """One recording as it was opened, and which of the witness' files and recipes are its own."""
 
     x: xr.DataArray
     signed: range
@@ -342,11 +351,11 @@ class Origin(NamedTuple):
 
 @dataclass
 class Origins:
-    """Tells the sessions of one source apart."""
+    """The source of each session, from which it gets a fingerprint of its own."""
 
     replicate: str | None = None
     witness: Witness = field(default_factory=Witness)
-    opened: dict[str, Origin] = field(default_factory=dict)
+    opened: dict[str, SessionSource] = field(default_factory=dict)
     failed: dict[str, str] = field(default_factory=dict)  # those that could not be opened, and why
     _dim: str | None = None
 
@@ -356,12 +365,12 @@ class Origins:
         return SINGLE not in self.opened
 
     def axis(self, job: Job) -> int | None:
-        """The place of the sessions among the batch dimensions."""
+        """Return the place of the sessions among the batch dimensions."""
         self._dim = next((dim for dim in SESSION_DIMS if dim in job.frame.batch), None)
         return None if self._dim is None else job.frame.batch.index(self._dim)
 
     def n_replicates(self, name: str) -> int | None:
-        """Without the padding; None where all the sessions have the same number."""
+        """Count a session's replicates without padding; None if all have equally many."""
         if not self.are_files_apart:
             return None
         x = self.opened[name].x
@@ -387,7 +396,7 @@ class Origins:
         return filled
 
     def token(self, name: str, place: int) -> object:
-        """What identifies a session's samples, whatever the other sessions are."""
+        """Return what identifies a session's samples, whatever the other sessions are."""
         origin = self.opened[name if self.are_files_apart else SINGLE]
         if self.witness.is_blind:
             return self.witness.hashes[place], self._rest
@@ -400,7 +409,7 @@ class Origins:
         return self._of(origin)
 
     def probe(self, names: Iterable[str]) -> Probe:
-        """For the stores that these sessions lie in."""
+        """Return a quick check that the stores of these sessions still exist."""
         chosen = (
             [self.opened[name] for name in names] if self.are_files_apart else self.opened.values()
         )
@@ -424,7 +433,7 @@ class Origins:
             ]
         )
 
-    def _of(self, origin: Origin) -> str:
+    def _of(self, origin: SessionSource) -> str:
         signed = [self.witness.signed[number] for number in origin.signed]
         if origin.array is not None and (files := _within(signed[0][1], origin.array)):
             signed = [(signed[0][0], files)]
@@ -432,7 +441,7 @@ class Origins:
         labels = [(d, origin.x[d].values.tolist()) for d in origin.x.dims if d in origin.x.indexes]
         return digest((recipes, [files for _, files in signed], excerpts(signed), labels))
 
-    def _of_slab(self, origin: Origin, place: int) -> str:
+    def _of_slab(self, origin: SessionSource, place: int) -> str:
         """Identify one session of a Zarr array by its own chunk files.
 
         Appending to the array changes its metadata, but not the earlier chunks.
@@ -457,7 +466,7 @@ class Origins:
         by_slab = defaultdict(list)
         location, signature = self.witness.signed[origin.signed[0]]
         for file in _within(signature, origin.array or ""):
-            if match := _CHUNK.fullmatch(file[0].removeprefix(f"{origin.array}/")):
+            if match := _CHUNK_KEY.fullmatch(file[0].removeprefix(f"{origin.array}/")):
                 by_slab[int(re.split(r"[/.]", match[1])[origin.x.dims.index(self._dim)])].append(
                     file
                 )

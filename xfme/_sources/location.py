@@ -26,9 +26,10 @@ NETCDF_SUFFIXES = (".nc", ".nc4", ".netcdf", ".cdf")
 _STRAY = re.compile(r"\.DS_Store|\._.*|Thumbs\.db|desktop\.ini|\.directory|Icon\r", re.IGNORECASE)
 # How a file system says that it has no such file. Archives of older fsspec raise KeyError.
 _ABSENT = (FileNotFoundError, IsADirectoryError, NotADirectoryError, KeyError)
+# The keys under which file systems give a file's version or its time of change.
 _STAMPS = ("ETag", "etag", "mtime", "LastModified", "updated", "last_modified", "created", "CRC")
 
-
+# The temporary folder of each remote file, within `fetching_once`.
 _copies: ContextVar[dict[str, str] | None] = ContextVar("copies", default=None)
 
 
@@ -60,7 +61,7 @@ class Location:
         except (ImportError, ValueError, TypeError, OSError, BadZipFile) as error:
             raise XfmeError(f"Cannot reach {url}: {first_line(error)}") from error
         path = path.rstrip("/") or "/" * isinstance(fs, LocalFileSystem)
-        return cls(fs, path, options, _around(path, url) if "::" in url else None)
+        return cls(fs, path, options, _split_chain(path, url) if "::" in url else None)
 
     def __truediv__(self, name: str) -> "Location":
         return replace(self, path=f"{self.path.removesuffix('/')}/{name}" if self.path else name)
@@ -76,19 +77,19 @@ class Location:
 
     @property
     def name(self) -> str:
-        return self._parted()[2]
+        return self._split_path()[2]
 
     @property
     def parent(self) -> "Location":
-        return replace(self, path=self._parted()[0])
+        return replace(self, path=self._split_path()[0])
 
-    def _parted(self) -> tuple[str, str, str]:
-        """A URL's query, such as its signature, is no part of its name."""
+    def _split_path(self) -> tuple[str, str, str]:
+        """Split the path at its last slash, without a URL's query, such as a signature."""
         return (self.path.partition("?")[0] if self.is_web else self.path).rpartition("/")
 
     @property
     def is_web(self) -> bool:
-        """A web server need not list its files, nor say when they changed."""
+        """Whether this is on a web server, which need not list its files or date them."""
         return self.path.startswith(("http://", "https://"))
 
     def zarr_store(self, read_only: bool = True) -> Any:
@@ -121,7 +122,7 @@ class Location:
         return bool(self.fs.isfile(self.path))
 
     def entries(self) -> list[str]:
-        """The names directly within a folder; none if there is no such folder."""
+        """List the names directly within a folder; none if there is no such folder."""
         try:
             paths = [path.rstrip("/") for path in self.fs.ls(self.path, detail=False)]
         except FileNotFoundError:
@@ -136,7 +137,7 @@ class Location:
         return inner == outer or inner.startswith(outer + (os.sep if own.is_local else "/"))
 
     def _stored(self) -> "Location":
-        """Where the bytes lie: behind a cache, or in an archive."""
+        """Return where the bytes lie: behind a cache, or in an archive."""
         return Location.of(str(self).rpartition("::")[2], self.options) if self.chain else self
 
     def write(self, data: bytes) -> None:
@@ -168,11 +169,11 @@ class Location:
             self.fs.rm_file(self.path)
 
     def files(self, root: "Location") -> list[str]:
-        """The paths of all the files here, from a folder above."""
+        """List the paths of all the files here, relative to a folder above."""
         return [path.removeprefix(f"{root.path}/") for path in self._files()]
 
     def signature(self) -> list[tuple[str, int, str]]:
-        """The name, size and time of change of every file here."""
+        """List the name, size and time of change of every file here."""
         return sorted(
             (
                 path.removeprefix(self.path),
@@ -184,7 +185,7 @@ class Location:
         )
 
     def _files(self) -> dict[str, dict[str, Any]]:
-        """Links are followed, as readers follow them."""
+        """Describe every file here. Links are followed, as readers follow them."""
         if not self.is_local:
             return dict(self.fs.find(self.path, detail=True))
         walk = os.walk(self.path, followlinks=True)
@@ -210,7 +211,7 @@ def local_folder(given: object) -> str | None:
     return str(local.root) if zarr and isinstance(given, zarr.storage.LocalStore) else None
 
 
-def _around(path: str, url: str) -> tuple[str, str]:
+def _split_chain(path: str, url: str) -> tuple[str, str]:
     """Split a chained URL at the path: an archive's is in the first link, a cache's in the last."""
     first, _, rest = url.partition("::")
     if "://" in first:
@@ -221,7 +222,7 @@ def _around(path: str, url: str) -> tuple[str, str]:
 
 
 def local_copy(files: Sequence[Location]) -> str:
-    """The path of the first file, with the others beside it. Remote ones are fetched."""
+    """Return a local path of the first file, with the others beside it. Fetch remote ones."""
     first = files[0]
     if first.is_local:
         return first.path

@@ -1,4 +1,4 @@
-"""Open whatever names a source as one Dask array, with a witness of where it comes from."""
+"""Open any kind of source as one Dask array, and record a fingerprint of it."""
 
 import contextlib
 import os
@@ -19,9 +19,9 @@ from xfme._model.sessions import SESSION, SESSION_DIMS, tree_sessions
 from xfme._recordings.continuous import Continuous
 from xfme._recordings.montage import Montage
 from xfme._sources import assembly, bids
-from xfme._sources.assembly import Cut, Session
+from xfme._sources.assembly import Cut, SessionArray
 from xfme._sources.finding import SINGLE, Found, check_apart, find_sources
-from xfme._sources.fingerprints import Origin, Origins, Witness, recipe, trace
+from xfme._sources.fingerprints import Origins, SessionSource, Witness, recipe, trace
 from xfme._sources.location import Location, PathLike, fetching_once, is_store
 from xfme._sources.readers.from_mne import from_epochs, from_raw, mne_paths, raw_token
 from xfme._sources.readers.reader import Reader, ReadOptions
@@ -43,7 +43,7 @@ Source: TypeAlias = "PathLike | Sequence[PathLike] | Labelled | BaseRaw | BaseEp
 
 @dataclass
 class Opener:
-    """One opening of a source. Its files stay open until `files` is closed."""
+    """Opens one source with the user's options. Its files stay open until `files` is closed."""
 
     cut: Cut
     montage: Montage
@@ -85,13 +85,13 @@ class Opener:
         )
         return self._join(sessions)
 
-    def _join(self, sessions: dict[str, Session]) -> xr.DataArray:
+    def _join(self, sessions: dict[str, SessionArray]) -> xr.DataArray:
         if self.is_stored:
             assembly.check_cut(next(iter(sessions.values())).x, self.options)
         assembly.check_events(sessions, self.cut)
         return assembly.join(sessions, self.options)
 
-    def _from_xarray(self, data: Labelled) -> dict[str, Session]:
+    def _from_xarray(self, data: Labelled) -> dict[str, SessionArray]:
         sessions = {}
         for name, x in self._arrays(data).items():
             before = self._seen()
@@ -99,11 +99,11 @@ class Opener:
             origin = str(x.encoding.get("source", data.encoding.get("source", "")))
             if os.path.exists(origin):
                 check_apart([Location.of(origin, None)], self.targets)
-            sessions[name] = Session(self._cut_array(Session(x)))
+            sessions[name] = SessionArray(self._cut_array(SessionArray(x)))
             self._note(name, sessions[name], before)
         return sessions
 
-    def _cut_array(self, session: Session) -> xr.DataArray:
+    def _cut_array(self, session: SessionArray) -> xr.DataArray:
         derived = session._replace(x=self.montage.of_array(session.x))
         return assembly.cut_array(derived, self.cut, self.options)
 
@@ -114,10 +114,10 @@ class Opener:
     def _seen(self) -> tuple[int, int]:
         return len(self.witness.signed), len(self.witness.recipes)
 
-    def _note(self, name: str, session: Session, before: tuple[int, int]) -> None:
-        """Record that a session comes from all that the witness has seen since."""
+    def _note(self, name: str, session: SessionArray, before: tuple[int, int]) -> None:
+        """Record that a session comes from the files and recipes added since `before`."""
         signed, recipes = map(range, before, self._seen())
-        self.origins.opened[name] = Origin(session.x, signed, recipes, session.array)
+        self.origins.opened[name] = SessionSource(session.x, signed, recipes, session.array)
 
     def _trace(self, name: str, x: xr.DataArray) -> None:
         if self.is_stored:
@@ -128,7 +128,7 @@ class Opener:
             self.witness.is_blind |= not is_whole
             self.witness.recipes.append(lambda: (name, recipe(x)))
 
-    def _from_mne(self, instance: Any) -> dict[str, Session]:
+    def _from_mne(self, instance: Any) -> dict[str, SessionArray]:
         paths = [path for path in mne_paths(instance) if os.path.exists(path)]
         check_apart([Location.of(path, None) for path in paths], self.targets)
         if not hasattr(instance, "n_times"):
@@ -140,7 +140,7 @@ class Opener:
             self._watch([Location.of(path, None) for path in instance.filenames if path])
         self.witness.recipes.append(lambda: token)
         names = recording.events["event"].tolist()
-        session = Session(self._cut_continuous(recording), (token, self.montage, names))
+        session = SessionArray(self._cut_continuous(recording), (token, self.montage, names))
         self._note(SINGLE, session, (0, 0))
         return {SINGLE: session}
 
@@ -149,13 +149,13 @@ class Opener:
         check_apart(
             [file for recording in found.values() for file in recording.files], self.targets
         )
-        sessions: dict[str, Session] = {}
+        sessions: dict[str, SessionArray] = {}
         empty: dict[str, str] = {}
         fields: dict[str, Mapping[str, str]] = {}
         for name, recording in found.items():  # in turn: netCDF cannot be opened in threads
             before = self._seen()
             try:
-                with self._hearing(recording.files[0].name):
+                with self._collecting_warnings(recording.files[0].name):
                     nodes = self._from_file(recording)
             except XfmeError as error:
                 is_empty = isinstance(error, NoTrialsError)
@@ -192,7 +192,7 @@ class Opener:
             )
         return x if labels is None else assembly.label_sessions(x, labels)
 
-    def _from_file(self, found: Found) -> dict[str, Session]:
+    def _from_file(self, found: Found) -> dict[str, SessionArray]:
         place = found.files[0]
         token = self._watch(found.files)
         if isinstance(found.format, Reader):
@@ -205,11 +205,11 @@ class Opener:
         with located(str(place)):
             arrays = self._arrays(tree if tree.children else tree.to_dataset())
             named = {
-                n: Session(x, token and (token, n, x.name, self.cut.events, self.montage))
+                n: SessionArray(x, token and (token, n, x.name, self.cut.events, self.montage))
                 for n, x in arrays.items()
             }
             return {
-                name: Session(
+                name: SessionArray(
                     self._cut_array(session),
                     session.token,
                     _array_path(name, session.x) if found.format is Container.ZARR else None,
@@ -217,7 +217,7 @@ class Opener:
                 for name, session in named.items()
             }
 
-    def _from_reader(self, reader: Reader, found: Found, token: list[object]) -> Session:
+    def _from_reader(self, reader: Reader, found: Found, token: list[object]) -> SessionArray:
         place = found.files[0]
         variable = self.options.variable
         recording, name, linked = reader.open(
@@ -237,8 +237,8 @@ class Opener:
             if isinstance(recording, Continuous):
                 x = self._cut_continuous(recording)
             else:
-                x = self._cut_array(Session(recording))
-        return Session(
+                x = self._cut_array(SessionArray(recording))
+        return SessionArray(
             x.rename(name), token and (token, more, self.cut, self.montage, self.options.fs)
         )
 
@@ -256,7 +256,7 @@ class Opener:
         return {SINGLE: picked}
 
     def _watch(self, files: Sequence[Location]) -> list[object]:
-        """Record the files. What is returned tells their versions apart, or else is empty."""
+        """Record the files, and return what identifies their versions; nothing if undated."""
         check_apart(files, self.targets)
         signed = [(str(file), self.witness.watch(file)) for file in files]
         is_dated = all(
@@ -265,7 +265,7 @@ class Opener:
         return list(signed) if is_dated else []
 
     @contextlib.contextmanager
-    def _hearing(self, name: str) -> Iterator[None]:
+    def _collecting_warnings(self, name: str) -> Iterator[None]:
         """Collect what readers warn of, to say each thing once for all the files."""
         with warnings.catch_warnings(record=True, action="always") as caught:
             yield

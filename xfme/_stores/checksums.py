@@ -92,7 +92,7 @@ def damaged_files(place: Location) -> dict[str, list[Index]]:
 def damaged_shards(
     place: Location, grid: Grid, near: Array, among: Array
 ) -> dict[str, list[Index]]:
-    """Look at the groups of the blocks `near`, for damage to the blocks `among`."""
+    """Check the shards of the blocks `near` for damage to the blocks `among`."""
 
     def of_group(group: Index) -> dict[str, list[Index]]:
         members = grid.members(group)
@@ -109,7 +109,7 @@ def damaged_shards(
 
 
 def unsound(place: Location, keys: Iterable[str]) -> list[str]:
-    """The chunks that are missing or corrupt."""
+    """Return the chunks that are missing or corrupt."""
     listed = list(keys)
     is_sound = _in_threads(lambda key: shards.is_sound(read(place / key)), listed)
     return [key for key, is_so in zip(listed, is_sound, strict=True) if not is_so]

@@ -32,7 +32,7 @@ def from_variables(arrays: Mapping[str, Any], box: tuple[slice, ...]) -> dict[st
 
 
 def from_store(place: Location, grid: Grid, box: tuple[slice, ...]) -> Callable[[], Any]:
-    """A reader that takes the chunks as they lie, which is ten times as fast as through Zarr."""
+    """Return a reader of a store's chunk files, which is ten times as fast as Zarr's."""
     ranges = (
         range(span.start // n, -(-span.stop // n)) for span, n in zip(box, grid.block, strict=True)
     )
@@ -79,7 +79,7 @@ class Move:
     parameters: Sequence[int]  # the old number of each parameter; -1 for a new level
 
     def fields(self, layout: Layout, families: Sequence[int], table: Array) -> dict[str, Array]:
-        """The block as fitting it with this design would give it."""
+        """Return the block's variables as a new fit with this design would give them."""
         batch = tuple(map(len, self.places))
         known = [np.flatnonzero(at >= 0) for at in self.places]
         old = [at[present] for at, present in zip(self.places, known, strict=True)]

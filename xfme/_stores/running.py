@@ -21,9 +21,9 @@ from xfme._stores.identity import SessionRecords
 from xfme._stores.scheduling import Call, ClusterError, run_tasks
 from xfme._stores.shards import Grid, Index, chunk_key, marked, region
 from xfme._stores.target import Target, mark_of
-from xfme._stores.tasks import TargetError, Writer, gather
+from xfme._stores.tasks import BlockWriter, TargetError, gather
 
-_LEAST_SECONDS = 30.0  # between looks at the source
+_LEAST_SECONDS = 30.0  # between checks of the source
 _MOST_SHARE = 0.05  # of the run's time that they may take
 
 
@@ -47,7 +47,10 @@ class _Checkpoints:
 
     @contextlib.contextmanager
     def guarding(self, samples: Any) -> Iterator[None]:
-        """However the tasks end, take back the marks that a changed source casts doubt on."""
+        """If the source has changed, mark the blocks since the last check as unfinished.
+
+        That is done whether the tasks finish, fail or are interrupted.
+        """
         try:
             try:
                 yield
@@ -67,12 +70,12 @@ class Run:
     job: Job
     origins: Origins
     sessions: SessionRecords
-    writer: Writer
+    writer: BlockWriter
     grid: Grid
     failed: dict[str, str] = field(default_factory=dict)
 
     def complete(self, progress: bool) -> int:
-        """Leave every block marked but for those of failed sessions, and say how many tasks ran."""
+        """Fit every pending block but those of failed sessions, and return how many tasks ran."""
         target = self.writer.target
         plan = self.writer.plan
         samples = self.job.x.data.rechunk(plan.reading)
@@ -130,11 +133,11 @@ class Run:
             except Exception as error:
                 if _stops_all_sessions(error) or len(self.sessions.names) == 1:
                     raise
-                todo = self._without_culprit(
+                todo = self._without_failed_session(
                     step, todo, size, lambda some: run_tasks(samples, map(call, some), done)
                 )
 
-    def _without_culprit(
+    def _without_failed_session(
         self, step: str, todo: list[Index], size: Index, run: Callable[[list[Index]], None]
     ) -> list[Index]:
         """Go on session by session until one fails, and return the other tasks that are left."""
@@ -154,7 +157,7 @@ class Run:
         return []
 
     def _missing_tiles(self, blocks: Sequence[Index]) -> list[Index]:
-        """The tiles that these blocks need, unless they are staged and sound."""
+        """List the tiles that these blocks need, unless they are staged and undamaged."""
         writer = self.writer
         marks = self.writer.target.marks()
         missing = set()
@@ -179,6 +182,7 @@ class Run:
 
     @contextlib.contextmanager
     def _explaining(self) -> Iterator[None]:
+        """Turn a task's failure into an error that says what to do."""
         try:
             yield
         except Exception as caught:
@@ -204,13 +208,13 @@ def _stops_all_sessions(error: Exception) -> bool:
 
 
 def tiles_of(block: Index, plan: Any, n_replicates: int) -> list[Index]:
-    """The tiles that hold a block's units. A tile holds whole blocks."""
+    """List the tiles that hold a block's units. A tile holds whole blocks."""
     across = [i * size // wide for i, size, wide in zip(block, plan.block, plan.tile, strict=False)]
     return [(*across, rows) for rows in range(math.ceil(n_replicates / plan.tile[-1]))]
 
 
 def block_table(job: Job, block: Index, size: Index) -> Array:
-    """A block's part of the design, which has size 1 along the axes where it is constant."""
+    """Return a block's part of the design, with size 1 along the axes where it is constant."""
     table = job.table.values
     return table[
         *(
@@ -249,7 +253,7 @@ def gather_all(target: Target, grid: Grid, filled: Array) -> None:
 
 @contextlib.contextmanager
 def progress_bar(done: int, total: int, wanted: bool) -> Iterator[Callable[[], None]]:
-    """A function that advances the bar, which only a terminal or a notebook shows."""
+    """Yield a function that advances the bar, which only a terminal or a notebook shows."""
     console = Console(stderr=True)
     columns = (*Progress.get_default_columns(), MofNCompleteColumn())
     visible = wanted and (console.is_terminal or console.is_jupyter)

@@ -25,7 +25,7 @@ from threadpoolctl import threadpool_limits
 from xfme._errors import XfmeError, check_count, first_line, import_extra
 
 _WINDOW = 256  # tasks, or 16 for each thread of a cluster
-# For workers, while no task finishes.
+# While no task finishes, the cluster is checked for workers so often, and so many times.
 _LOOK_SECONDS = 5.0
 _MOST_LOOKS = 6
 _LOCAL_CLUSTER = {
@@ -129,6 +129,7 @@ def _next(client: Any, finished: "queue.SimpleQueue[Any]") -> Any:
 
 @contextlib.contextmanager
 def _blaming_cluster(client: Any) -> Iterator[None]:
+    """Raise a lost worker or scheduler as a `ClusterError` that says what to do."""
     distributed = sys.modules["distributed"]
     try:
         yield
@@ -162,7 +163,7 @@ class _Watched:
 
 @contextlib.contextmanager
 def _shielding_children() -> Iterator[None]:
-    """Processes started here never get Ctrl-C. This one does, and ends them in order."""
+    """Keep Ctrl-C from the processes started here, so that this one can end them in order."""
     if sys.platform == "win32":
         yield
         return

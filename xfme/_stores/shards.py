@@ -20,21 +20,19 @@ from zarr.codecs import Crc32cCodec, ZstdCodec
 from xfme._arrays import Array
 from xfme._sources.location import Location
 
-_ABSENT = 2**64 - 1
-
-
 Index: TypeAlias = tuple[int, ...]
 
 PREDICTED = "predicted"
+_ABSENT = 2**64 - 1  # in a shard's index, the offset and the size of a missing chunk
 
 
 def codecs(level: int | None) -> list[Any]:
-    """Zstandard at this level, if any, and then a checksum."""
+    """Return Zstandard at this level, if any, followed by a checksum."""
     return [Crc32cCodec()] if level is None else [ZstdCodec(level=level), Crc32cCodec()]
 
 
 def inner(array: Mapping[str, Any]) -> tuple[tuple[int, ...], list[dict[str, Any]]]:
-    """The shape and the codecs of one chunk, from the metadata of an array."""
+    """Return the shape and the codecs of one chunk, from the metadata of an array."""
     if is_sharded(array):
         sharding = array["codecs"][0]["configuration"]
         return tuple(sharding["chunk_shape"]), sharding["codecs"]
@@ -46,13 +44,13 @@ def is_sharded(array: Mapping[str, Any]) -> bool:
 
 
 def file_shape(array: Mapping[str, Any]) -> tuple[int, ...]:
-    """What one file of an array holds."""
+    """Return the shape of the part of an array that one file holds."""
     return tuple(array["chunk_grid"]["configuration"]["chunk_shape"])
 
 
 def encode(values: Array, array: Mapping[str, Any]) -> bytes:
-    """One chunk of an array. At the array's edge, it is filled up to the whole shape."""
-    (shape, steps) = inner(array)
+    """Encode one chunk of an array. At the array's edge, it is filled up to the whole shape."""
+    shape, steps = inner(array)
     dtype = np.dtype(array["data_type"]).newbyteorder("<")
     if values.shape != shape:
         whole = np.full(shape, float(array["fill_value"]), dtype)
@@ -67,7 +65,7 @@ def decode(chunk: bytes, array: Mapping[str, Any]) -> Array:
     """Undo `encode`."""
     if not is_sound(chunk):
         raise ValueError("a chunk is corrupt")
-    (shape, steps) = inner(array)
+    shape, steps = inner(array)
     data = memoryview(chunk)[:-4]
     is_compressed = any(step["name"] == "zstd" for step in steps)
     dtype = np.dtype(array["data_type"]).newbyteorder("<")
@@ -77,7 +75,7 @@ def decode(chunk: bytes, array: Mapping[str, Any]) -> Array:
 
 
 def read_chunk(file: Location, number: int, count: int) -> bytes:
-    """One of the chunks of a shard, without reading the others."""
+    """Read one of the chunks of a shard, without reading the others."""
     index = file.fs.cat_file(file.path, start=-16 * count - 4)
     if not is_sound(index):
         raise ValueError("an index is corrupt")
@@ -86,7 +84,7 @@ def read_chunk(file: Location, number: int, count: int) -> bytes:
 
 
 def pack(chunks: Sequence[bytes | None]) -> bytes:
-    """A shard of encoded chunks, in C order. One that is None reads as the fill value."""
+    """Join encoded chunks into a shard, in C order. One that is None reads as the fill value."""
     sizes = np.array([len(chunk or b"") for chunk in chunks], "<u8")
     index = np.column_stack([np.cumsum(sizes) - sizes, sizes])
     index[sizes == 0] = _ABSENT
@@ -180,13 +178,13 @@ class Grid:
         return bool(self.root["attributes"]["complete"] or self.record.get("settled"))
 
     def groups(self, blocks: Array) -> list[Index]:
-        """The groups that hold any of the marked blocks."""
+        """List the groups that hold any of the marked blocks."""
         return sorted(
             {tuple(at) for at in (np.argwhere(blocks) // np.array(self.group, int)).tolist()}
         )
 
     def members(self, group: Index) -> list[Index | None]:
-        """A group's blocks in the order of a shard; None for those that are not filled."""
+        """List a group's blocks in the order of a shard; None for those that are not filled."""
         ranges = (range(i * n, (i + 1) * n) for i, n in zip(group, self.group, strict=True))
         return [
             block if all(map(int.__lt__, block, self.shape)) and self.filled[block] else None
@@ -204,14 +202,14 @@ class Grid:
         return [chunk_key(PREDICTED, block + within) for within in np.ndindex(rest)]
 
     def keys(self, blocks: Array) -> Iterator[str]:
-        """The files that hold a part of the marked blocks."""
+        """List the files that hold a part of the marked blocks."""
         for group in self.groups(blocks):
             yield from (self.shard_key(name, group) for name in self.sharded)
         for block in marked(blocks):
             yield from self.predicted_keys(block)
 
     def other_keys(self, name: str) -> Iterator[str]:
-        """The files of an array that is no field, such as a coordinate."""
+        """List the files of an array that is not a field, such as a coordinate."""
         array = self.arrays[name]
         return (chunk_key(name, at) for at in np.ndindex(_count(array["shape"], file_shape(array))))
 

@@ -47,7 +47,7 @@ class Target:
 
     @property
     def work(self) -> Location:
-        """Marks and staged arrays. It is removed at the end."""
+        """The folder of marks and staged arrays, which is removed at the end."""
         return self.location / _WORK
 
     def attrs(self) -> dict[str, Any] | None:
@@ -82,7 +82,7 @@ class Target:
             os.close(folder)
 
     def commit(self, root: Mapping[str, Any], is_new: bool) -> None:
-        """Write the root, which decides whose store this is."""
+        """Write the root's metadata, which says which run the store belongs to."""
         content = json.dumps(root, indent=2).encode()
         if self.location.is_local or not is_new:
             (self.location / ROOT).write(content)
@@ -187,7 +187,7 @@ class Target:
             (self.location / name).remove()
 
     def _entries(self) -> list[str]:
-        """What the store holds, but for litter."""
+        """List what the store holds, without stray files."""
         return [
             name
             for name in self.location.entries()
@@ -206,7 +206,7 @@ class Target:
 
 
 def _is_cut_short(name: str) -> bool:
-    """Whether this is a write of the root that never took its name."""
+    """Whether this is the temporary file of an interrupted write of the root."""
     return name.startswith(ROOT) and name.endswith(".partial")
 
 

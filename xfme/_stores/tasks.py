@@ -33,12 +33,12 @@ STAGED = "coefficients"
 
 
 class TargetError(Exception):
-    """Carries an error that is not the source's, so that no session is blamed for it."""
+    """Wraps a failure to write the target, so that no session is blamed for it."""
 
 
 @dataclass(frozen=True, eq=False)
-class Writer:
-    """What every task of a run needs. It is small, since each task carries it."""
+class BlockWriter:
+    """Transforms, fits and writes blocks of units. It is small, since each task carries it."""
 
     target: Target
     run: str
@@ -50,7 +50,7 @@ class Writer:
     find_padding: Callable[[Array], Array]
 
     def staging(self) -> dict[str, tuple[Index, Index]]:
-        """The shapes and the chunks of the arrays that are staged."""
+        """Return the shapes and the chunks of the arrays that are staged."""
         shape = tuple(self.fields[PADDED]["shape"])
         n = self.estimator.basis.n
         rows = (*self.plan.block, (self.plan.tile or shape)[-1])
@@ -63,7 +63,7 @@ class Writer:
     def transform(self, index: Index, probe: Probe, data: Array) -> None:
         probe.check()
         staged = {PADDED: self.find_padding(data), STAGED: self.estimator.representation(data)}
-        with _at_target():
+        with _blaming_target():
             if self.target.is_open(self.run):
                 for name, values in staged.items():
                     _open(self.target.work / name)[region(index, self.plan.tile or ())] = values
@@ -77,7 +77,7 @@ class Writer:
     def fit_staged(self, index: Index, table: Array) -> None:
         place = region(index, self.plan.block)
         work = self.target.work
-        with _at_target():
+        with _blaming_target():
             staged = _open(work / STAGED)
             padded = _open(work / PADDED)[place] == 1
             if self.plan.piece:
@@ -95,7 +95,7 @@ class Writer:
         self._save(index, fields, self.target.work)
 
     def _write(self, index: Index, fields: dict[str, Array]) -> None:
-        with _at_target():
+        with _blaming_target():
             if self.target.is_open(self.run):  # else a twin run has finished
                 self._save(index, fields, self.target.location)
 
@@ -156,7 +156,7 @@ def gather(target: Target, keys: list[str], kept: list[bool], marks: list[str | 
 
 
 @contextlib.contextmanager
-def _at_target() -> Iterator[None]:
+def _blaming_target() -> Iterator[None]:
     try:
         yield
     except (OSError, XfmeError) as error:

@@ -17,22 +17,19 @@ from xfme._arrays import Array
 from xfme._inputs.chunks import Plan
 from xfme._model.job import Job
 from xfme._sources.fingerprints import Origins
-from xfme._stores import checksums
+from xfme._stores import checksums, writing
 from xfme._stores.identity import SessionRecords
 from xfme._stores.moving import Move, box_of, from_store, from_variables
 from xfme._stores.running import block_table, tiles_of
 from xfme._stores.scheduling import Call, run_tasks
 from xfme._stores.shards import Grid, Index, marked, numbers, region
 from xfme._stores.target import ROOT, Target, run_name
-from xfme._stores.tasks import Writer
-from xfme._stores.writing import group_of, layout_files, plan_of
-
-# What a fit has for a level that a session lacks, where that is not NaN.
+from xfme._stores.tasks import BlockWriter
 
 
 @dataclass(frozen=True)
 class Older:
-    """A fit that a run may draw on."""
+    """An earlier fit, whose results an update keeps for the sessions that have not changed."""
 
     record: Mapping[str, Any]
     arrays: Mapping[str, Any]  # if it lies elsewhere
@@ -41,7 +38,7 @@ class Older:
 
 @dataclass(frozen=True)
 class RunSpec:
-    """All that a store is laid out from."""
+    """The job, its sessions and its identity, which together set a store's layout."""
 
     job: Job
     origins: Origins
@@ -49,7 +46,7 @@ class RunSpec:
     identity: Mapping[str, Any]
 
     def files(self, plan: Plan, group: Index | None = None) -> dict[str, bytes]:
-        """The layout of a run that is to fit every block."""
+        """Build the metadata files of a run that is to fit every block."""
         filled = self.origins.filled(self.job, plan.block)
         count = int(filled.sum())
         n_replicates = self.job.x.shape[-2]
@@ -58,15 +55,15 @@ class RunSpec:
             count += len(firsts) * math.ceil(n_replicates / plan.tile[-1])
         record = {"identity": self.identity, "plan": asdict(plan), "tasks": count}
         record |= {"sessions": asdict(self.sessions), "filled": numbers(filled)}
-        group = group_of(self.job, plan, filled) if group is None else group
-        return layout_files(self.job, plan, group, self.origins.are_files_apart, record)
+        group = writing.group_of(self.job, plan, filled) if group is None else group
+        return writing.layout_files(self.job, plan, group, self.origins.are_files_apart, record)
 
-    def writer(self, target: Target, grid: Grid) -> Writer:
+    def writer(self, target: Target, grid: Grid) -> BlockWriter:
         job = self.job
-        families = self.job.table.families
+        families = job.table.families
         plan = stored_plan(grid.record)
         run = run_name(self.identity)
-        return Writer(
+        return BlockWriter(
             target, run, grid.fields, plan, job.estimator, job.method, families, job.find_padding
         )
 
@@ -79,7 +76,7 @@ def begin(
     `damaged` lists blocks of the older store that cannot be kept.
     """
     old = older.grid if older else None
-    plan = plan_of(design.job, design.sessions.axis)
+    plan = writing.plan_of(design.job, design.sessions.axis)
     files = design.files(stored_plan(old.record), old.group) if old else None
     if old is None or files is None or not _is_alike(Grid(json.loads(files[ROOT])), old):
         files = design.files(plan)
@@ -103,14 +100,13 @@ def begin(
 
 
 def move(target: Target, design: RunSpec, grid: Grid, older: Older) -> None:
-    """Give the pending blocks that an older fit has their marks, without fitting them."""
+    """Copy the pending blocks that an older fit already has, so that they need not be fitted."""
     writer = design.writer(target, grid)
     sessions = design.sessions
     old = SessionRecords(**older.record["sessions"])
     reusable = sessions.reusable(old, older.record.get("failed", {}))
-    if (
-        not reusable or writer.plan.piece or older.record["plan"]["piece"]
-    ):  # such a unit is too large to hold
+    # A unit that is fitted in pieces is too large to hold, and so is not moved.
+    if not reusable or writer.plan.piece or older.record["plan"]["piece"]:
         return
     places = sessions.sources(old)
     calls = []
@@ -129,13 +125,13 @@ def move(target: Target, design: RunSpec, grid: Grid, older: Older) -> None:
 
 
 def stored_plan(record: Mapping[str, Any]) -> Plan:
-    """A store's chunks are those of the plan that it began with."""
+    """Return the plan that a store began with, which has set its chunks."""
     stored = record["plan"]
     return Plan(tuple(stored["block"]), stored["tile"] and tuple(stored["tile"]), stored["piece"])
 
 
 def _is_alike(new: Grid, old: Grid) -> bool:
-    """Whether a chunk of the one is a chunk of the other."""
+    """Whether two layouts have the same chunks, codecs and types."""
 
     def chunking(grid: Grid) -> object:
         n = len(grid.shape)

@@ -1,1 +1,1 @@
-"""The readers of all formats. `registry.py` lists those of recordings."""
+"""The readers of all formats. `formats.py` lists those of recordings."""

@@ -18,7 +18,7 @@ _UNIT_WIDTH = 8
 _ANNOTATIONS = re.compile(rb"([+-][\d.]+)(?:\x15([\d.]*))?\x14(.*?)\x14\x00", re.DOTALL)
 
 
-class _File(NamedTuple):
+class _EdfSource(NamedTuple):
     """One of the files that a Raw is made of."""
 
     part: private.FilePart
@@ -44,14 +44,14 @@ class _File(NamedTuple):
             return opened.read(self.header.n_bytes)
 
 
-def _files(raw: Any) -> Iterator[_File]:
+def _files(raw: Any) -> Iterator[_EdfSource]:
     for part in private.file_parts(raw) if hasattr(raw, "n_times") else ():
         if header := private.edf_header(raw, part):
-            yield _File(part, header)
+            yield _EdfSource(part, header)
 
 
 def own_rates(raw: Any) -> Array:
-    """The rate at which each channel was recorded, where that is below the Raw's."""
+    """Return the rate at which each channel was recorded, where that is below the Raw's."""
     rates = np.full(len(raw.ch_names), float(raw.info["sfreq"]))
     for file in _files(raw):
         for channel, count in file.per_record().items():
@@ -61,7 +61,7 @@ def own_rates(raw: Any) -> Array:
 
 
 def own_units(raw: Any) -> dict[int, str]:
-    """The units of the channels that MNE calls volts without having converted them."""
+    """Return the units of the channels that MNE calls volts without having converted them."""
     units = {}
     for file in _files(raw):
         header = file.header_bytes()
@@ -74,7 +74,7 @@ def own_units(raw: Any) -> dict[int, str]:
 
 
 def resampled_channels(raw: Any) -> set[int]:
-    """The channels that MNE resamples as it reads, and so gets right only when it reads all."""
+    """List the channels that MNE resamples, which are right only if they are read whole."""
     found = {
         channel
         for file in _files(raw)
@@ -109,7 +109,7 @@ def close_gaps(raw: Any, notes: list[Note]) -> list[Note]:
     return notes
 
 
-def _close_gaps(raw: Any, file: _File, notes: list[Note]) -> list[Note]:
+def _close_gaps(raw: Any, file: _EdfSource, notes: list[Note]) -> list[Note]:
     fs = raw.info["sfreq"]
     part = file.part
     record = file.header.record_seconds
@@ -142,7 +142,7 @@ def _close_gaps(raw: Any, file: _File, notes: list[Note]) -> list[Note]:
 
 
 def _read_records(path: str, header: private.EdfHeader) -> tuple[Array, list[Note]]:
-    """When each record begins, and the annotations, in seconds from the first record."""
+    """Read when each record begins, and the annotations, in seconds from the first record."""
     offsets = np.cumsum([0, *header.per_record]) * header.sample_bytes
     clock = []
     notes = []

@@ -13,13 +13,13 @@ _NO_SAMPLES = ("char", "struct", "cell")  # MATLAB's classes
 
 
 def data_file(path: str) -> str | None:
-    """The name of the file beside a .set that holds its samples."""
+    """Return the name of the file beside a .set that holds its samples."""
     name = _field(path, "data")
     return name if isinstance(name, str) and name.lower().endswith(".fdt") else None
 
 
 def _field(path: str, name: str) -> Any:
-    """Text or a table from EEGLAB's structure, which older versions save under the name EEG."""
+    """Read text or a table from EEGLAB's structure, which older versions save as EEG."""
     try:
         stored = [variable for variable, _, kind in scipy.io.whosmat(path) if kind in _NO_SAMPLES]
         wanted = [variable for variable in ("EEG", name) if variable in stored]
@@ -32,7 +32,7 @@ def _field(path: str, name: str) -> Any:
 
 
 def epoch_notes(epochs: Any) -> list[list[Note]] | None:
-    """The events in each of the epochs, timed from its zero. Other formats have none."""
+    """List each epoch's events, timed from its zero. Other formats have none."""
     path = str(epochs.filename or "")
     if not (path.lower().endswith(".set") and os.path.isfile(path)):
         return None
@@ -53,7 +53,7 @@ def _notes(epoch: Any) -> list[Note]:
 
 
 def event_at_zero(joined: str, notes: list[Note], fs: float) -> str:
-    """Pick from the name that MNE makes of all an epoch's events. Any other name is the user's."""
+    """Pick the event at time 0 from MNE's joined name. A name that the user set is kept."""
     if len(notes) < 2 or joined != "/".join(note.text for note in notes):
         return joined
     nearest = min(abs(note.onset) for note in notes)

@@ -22,7 +22,6 @@ from xfme._sources.readers.zarr_and_netcdf import (
 READERS = [MNE, NWB]  # the first that recognizes a file opens it
 FALLBACK = MNE  # for a file that nothing else recognizes, since MNE knows its own suffixes best
 
-
 _ZIP = b"PK"
 _NO_LABELS = (".csv", ".tsv", ".mat", ".npy", ".npz", ".xlsx")
 _RECIPE = "as docs/recordings.md shows, and pass the DataArray to xfme.fit_store()"
@@ -33,7 +32,6 @@ _NOT_READ = (  # the name, its suffixes, how its files begin, and the way in
     ("SAC", (".sac",), rb"(?!)", "obspy.read()"),
     ("compressed audio", (".flac", ".ogg", ".mp3"), rb"fLaC|OggS|ID3", "soundfile.read()"),
 )
-
 
 BIDS: Literal["BIDS"] = "BIDS"  # a folder of recordings
 Format: TypeAlias = Container | Reader | Literal["BIDS"]
@@ -47,7 +45,7 @@ def open_tree(location: Location) -> xr.DataTree:
 
 
 def find_format(location: Location) -> Format:
-    """Look at the name and the first bytes. A format that is not read is refused by its name."""
+    """Tell a format by its name and first bytes. Raise for a known one that is not read."""
     name = location.name.lower()
     if _is_zarr(location):
         return Container.ZARR

@@ -24,18 +24,14 @@ from xfme._sources.readers import brainvision, edf, eeglab
 from xfme._sources.readers.reader import Note, channel_coords, read_notes, sort_notes
 
 _UNITS = {107: "V", 112: "T", 201: "T/m", 6: "mol", 110: "S", 114: "degC"}  # by FIFF code
-_DEVICE_FRAME = 1
-
-
+_DEVICE_FRAME = 1  # the FIFF code of the MEG device's frame
 _BIOSEMI_TRIGGERS = 2**16 - 1  # the higher bits hold the amplifier's state
-
-
-_CHUNK_VALUES = 2**22
-_SLACK = 2  # the samples by which resampling may seem to move a join
+_CHUNK_VALUES = 2**22  # in each Dask chunk of a Raw
+_JOIN_SLACK = 2  # the samples by which resampling may seem to move a join
 
 
 def mne_channels(instance: Any, raw: Any = None) -> tuple[dict[str, xr.Variable], dict[str, Any]]:
-    """The coordinates along the channels of Epochs or a Raw, and the signal's attributes.
+    """Return the channels' coordinates and the signal's attributes, for Epochs or a Raw.
 
     Until Epochs are loaded they have a `raw`, which knows each channel's own unit and rate.
     """
@@ -63,7 +59,7 @@ def mne_channels(instance: Any, raw: Any = None) -> tuple[dict[str, xr.Variable]
 
 
 def mne_positions(info: Any) -> Array:
-    """In the head's frame. MNE writes an unknown position as NaN or as the origin."""
+    """Return the channels' positions in the head's frame. Unknown ones, or zeros, are NaN."""
     positions = np.array([channel["loc"][:3] for channel in info["chs"]], float)
     positions[~np.isfinite(positions).all(axis=1) | ~positions.any(axis=1)] = np.nan
     if info["dev_head_t"] is not None:
@@ -102,12 +98,12 @@ class RawSamples:
         return values
 
     def recipe(self) -> tuple[object, ...]:
-        """All that decides the values, for Dask to name them by."""
+        """Return all that determines the values, for Dask to name them by."""
         state = private.reading_state(self.raw)
         return state if self.raw.preload else (self.files.stamps, *state)
 
     def triggers(self) -> pd.DataFrame:
-        """The events on the trigger channel, named by their codes."""
+        """Find the events on the trigger channel, and name them by their codes."""
         import mne
 
         if "stim" not in self.raw.get_channel_types():
@@ -154,7 +150,7 @@ class _Spool:
 
 
 def _whole_channels(raw: Any, wanted: int) -> Iterator[tuple[int, Array]]:
-    """The channel, and any others that come at no further cost."""
+    """Read a whole channel, and any others that come at no further cost."""
     if private.has_embedded_samples(raw):
         for channel in range(len(raw.ch_names)):
             yield channel, raw.get_data([channel])[0]
@@ -222,32 +218,32 @@ def from_raw(raw: Any) -> Continuous:
     notes = brainvision.with_channels(raw, notes) + brainvision.first_segment(raw)
     fs = float(raw.info["sfreq"])
     samples = RawSamples(raw if raw.preload else raw.copy())
-    (coords, attrs) = mne_channels(raw)
+    coords, attrs = mne_channels(raw)
     marks = sort_notes(notes, fs, raw.ch_names)
-    unmarked = [n for n in _joins(raw) if all(abs(n - edge) > _SLACK for edge in marks.breaks)]
+    unmarked = [n for n in _joins(raw) if all(abs(n - edge) > _JOIN_SLACK for edge in marks.breaks)]
     breaks = [*marks.breaks, *unmarked]
     return Continuous(samples, fs, coords, attrs, breaks, marks.bad, marks.events, samples.triggers)
 
 
 def _joins(raw: Any) -> list[int]:
-    """Where Raws were joined, even if their annotations were replaced. A split file goes on."""
+    """Find where Raws were joined, even without their annotations. A split file has no join."""
     return [
         later.offset
         for earlier, later in itertools.pairwise(private.file_parts(raw))
-        if abs(later.first - earlier.stop) > _SLACK
+        if abs(later.first - earlier.stop) > _JOIN_SLACK
         and not str(later.path).endswith("_meg4")  # CTF counts its samples anew in each file
     ]
 
 
 def mne_paths(instance: Any) -> list[str]:
-    """The files that a Raw or Epochs came from, loaded or not."""
+    """List the files that a Raw or Epochs came from, loaded or not."""
     raw = instance if hasattr(instance, "n_times") else private.source_raw(instance)
     paths = [getattr(instance, "filename", None), *getattr(raw, "filenames", ())]
     return [os.fspath(path) for path in paths if isinstance(path, str | os.PathLike)]
 
 
 def raw_token(recording: Continuous) -> str:
-    """A name for the values of what `from_raw` described, the same in every process."""
+    """Name the values of what `from_raw` described, alike in every process."""
     from dask.base import tokenize
 
     assert isinstance(recording.samples, RawSamples)

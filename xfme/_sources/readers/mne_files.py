@@ -33,9 +33,8 @@ _COMPANIONS = {
 }
 _NAMED_IN_HEADER = re.compile(r"^\s*(?:DataFile|MarkerFile|File)\s*=\s*(.+?)\s*$", re.I | re.M)
 
-
-# Of no consequence here, or what xfme sees to itself.
-_UNHEARD = (
+# MNE's warnings that do not matter here, or whose cause xfme handles itself.
+_IGNORED_WARNINGS = (
     "This filename .* does not conform",
     "At least one epoch has multiple events",
     "The data contains 'boundary' events",
@@ -47,7 +46,7 @@ _NO_READER = re.compile("install|is required|No module named", re.IGNORECASE)
 
 
 def companions(location: Location) -> list[Location]:
-    """The other files that MNE will read when it opens this one."""
+    """List the other files that MNE will read when it opens this one."""
     stem, suffix = os.path.splitext(location.name)
     if location.name.lower().endswith((".fif", ".fif.gz")):
         return _fif_parts(location)[1:]
@@ -105,7 +104,7 @@ def _fif_parts(location: Location) -> list[Location]:
 
 
 def _recognizes(location: Location, head: bytes) -> bool:
-    """Only those formats are named that would pass for a plain folder or for netCDF."""
+    """Recognize the formats that would otherwise pass for a plain folder or for netCDF."""
     suffixes = (".set", ".snirf") if location.is_file() else (".ds", ".mff", ".mefd")
     return location.name.lower().endswith(suffixes)
 
@@ -127,7 +126,7 @@ MNE = Reader(_recognizes, _open, companions)
 def _convert(location: Location, path: str, is_bids: bool) -> Continuous | xr.DataArray:
     mne = import_extra("mne", extra="mne")
     with mne.use_log_level("warning"), _logging_as_warnings(), warnings.catch_warnings():
-        for message in _UNHEARD:
+        for message in _IGNORED_WARNINGS:
             warnings.filterwarnings("ignore", message)
         try:
             instance = _read(mne, path, is_bids)
@@ -144,7 +143,7 @@ def _convert(location: Location, path: str, is_bids: bool) -> Continuous | xr.Da
 
 @contextlib.contextmanager
 def _logging_as_warnings() -> Iterator[None]:
-    """MNE may log a warning as well as raise it. As warnings, the two are said once."""
+    """Turn MNE's log into warnings, so that one it logs and raises is shown once."""
 
     def divert(record: logging.LogRecord) -> bool:
         warnings.warn(record.getMessage(), stacklevel=2)
@@ -174,6 +173,7 @@ def _read(mne: Any, path: str, is_bids: bool) -> Any:
 
 
 def _explain(location: Location, error: Exception) -> str:
+    """Word MNE's failure to read a file, with what the user can do about it."""
     advice = " ".join(str(error).split()) or type(error).__name__
     if advice.startswith("Unsupported file type"):
         return (

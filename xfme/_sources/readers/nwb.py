@@ -114,7 +114,7 @@ def _describe(session: Any, series: Any, holder: Location) -> Continuous:
     if series.channel_conversion is not None:
         gains *= np.asarray(series.channel_conversion[:], float)
     chunks = (*(data.chunks or (1, len(electrodes))), 1)
-    samples = _Samples(
+    samples = _NwbSeries(
         holder,
         data.name,
         (len(electrodes), len(data)),
@@ -141,7 +141,7 @@ def _describe(session: Any, series: Any, holder: Location) -> Continuous:
 
 
 @dataclass(frozen=True, eq=False)
-class _Samples:
+class _NwbSeries:
     """The series in volts. Each read opens the file, so that any process can do it."""
 
     location: Location
@@ -165,7 +165,9 @@ class _Samples:
         return values
 
 
-class _Clock(NamedTuple):
+class _Timestamps(NamedTuple):
+    """Converts between a series' times and its sample numbers."""
+
     fs: float
     breaks: list[int]
     after: Callable[[float], int]  # the first sample from about a time on
@@ -176,17 +178,17 @@ class _Clock(NamedTuple):
         return sample if abs(self.stamp(sample) - time) < 1 / self.fs else _NOWHERE
 
     def span(self, start: float, stop: float, n_times: int) -> Span:
-        """An end that is not known is the recording's. An instant spoils one sample."""
+        """Convert an interval to samples, at least one. An unknown end is the recording's."""
         first = self.after(start) if np.isfinite(start) else 0
         last = self.after(stop) if np.isfinite(stop) else n_times
         return Span(first, max(last, first + (self.at(start) != _NOWHERE)))
 
 
-def _clock(series: Any) -> _Clock:
+def _clock(series: Any) -> _Timestamps:
     if series.timestamps is None:
         fs = float(series.rate)
         first = float(series.starting_time)
-        return _Clock(fs, [], lambda t: round((t - first) * fs), lambda n: first + n / fs)
+        return _Timestamps(fs, [], lambda t: round((t - first) * fs), lambda n: first + n / fs)
     stamps = series.timestamps
     if len(stamps) != len(series.data):
         raise XfmeError(f"{series.name!r} has {len(series.data)} samples but {len(stamps)} stamps.")
@@ -214,7 +216,7 @@ def _clock(series: Any) -> _Clock:
             f"{1 / min(paces):.4g} Hz; resample it."
         )
     fs = float(f"{(len(stamps) - 1 - len(breaks)) / elapsed:.9g}")
-    return _Clock(
+    return _Timestamps(
         fs,
         breaks,
         lambda t: bisect.bisect_left(stamps, t - 0.5 / fs),
@@ -223,7 +225,7 @@ def _clock(series: Any) -> _Clock:
 
 
 def _table(table: Any) -> pd.DataFrame:
-    """The columns that hold one number or text in each row. Lists of text are joined."""
+    """Read the columns that hold one number or text in each row. Lists of text are joined."""
     columns = {}
     for name in table.colnames:
         column = table[name]
@@ -257,7 +259,7 @@ def _channels(electrodes: pd.DataFrame) -> dict[str, Any]:
     return channel_coords(columns | standard, np.c_[right, -back, -down] * 1e-6)
 
 
-def _trials(trials: pd.DataFrame, clock: _Clock, name: str = "trial") -> pd.DataFrame:
+def _trials(trials: pd.DataFrame, clock: _Timestamps, name: str = "trial") -> pd.DataFrame:
     """Convert a table of intervals to events, named by their condition or type if they have one."""
     lengths = ((trials["stop_time"] - trials["start_time"]) * clock.fs).round()
     named = next((column for column in ("condition", "trial_type") if column in trials), None)

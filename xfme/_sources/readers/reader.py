@@ -15,7 +15,6 @@ from xfme._sources.location import Location
 
 HDF5 = b"\x89HDF"  # how the files of several formats begin
 
-
 # As MNE, EEGLAB, ERPLAB and BrainVision mark them. Exports to BrainVision prepend "Comment/".
 _BREAK = re.compile(
     r"(comment/)?((bad[ _])?boundary|edge[ _]boundary|(?-i:EDGE)|discontinuity|-99(\.0)?"
@@ -53,7 +52,7 @@ class Reader(NamedTuple):
 
 
 def channel_coords(columns: Mapping[str, Any], positions: Array) -> dict[str, xr.Variable]:
-    """Columns along the channels, and positions (channel, 3) in metres unless none is known."""
+    """Build the channels' coordinates, with positions (channel, 3) in metres if known."""
     coords = {name: storable(xr.Variable("channel", values)) for name, values in columns.items()}
     if not np.isnan(positions).all():
         for axis, values in zip("xyz", positions.T, strict=True):
@@ -62,7 +61,7 @@ def channel_coords(columns: Mapping[str, Any], positions: Array) -> dict[str, xr
 
 
 def find_channel(name: str, labels: list[str]) -> int | None:
-    """The channel of this name, or else the only one that differs from it in case or spaces."""
+    """Find the channel of this name, or the only one that differs in case or spaces."""
     if name in labels:
         return labels.index(name)
     plain = ["".join(label.casefold().split()) for label in [name, *labels]]

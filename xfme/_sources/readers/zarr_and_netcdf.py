@@ -58,7 +58,7 @@ def open_store(store: Any) -> xr.DataTree:
 
 
 def unlabelled(location: object) -> XfmeError:
-    """The refusal of an array without the names of its dimensions."""
+    """Build the error for an array without the names of its dimensions."""
     return XfmeError(
         f"{location} does not say which axis is which; load it in Python as docs/inputs.md "
         "shows, and save it with to_zarr() or to_netcdf()."
@@ -94,7 +94,7 @@ def _open_zip(path: str) -> xr.DataTree:
 
 
 def zipped_store(path: str) -> str:
-    """The folder of the one Zarr store in an archive; empty if that is the archive itself."""
+    """Find the folder of the one Zarr store in an archive; empty if it is the archive."""
     with zipfile.ZipFile(path) as archive:
         parted = [name.rpartition("/") for name in archive.namelist()]
     folders = {folder for folder, _, name in parted if name in ("zarr.json", ".zgroup")}
