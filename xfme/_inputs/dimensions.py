@@ -1,4 +1,4 @@
-"""Find the recording among variables and its dimensions, and the flaws that no label shows."""
+"""Find an input's variable and dimensions, and check its values for padding and overlap."""
 
 import math
 import warnings
@@ -13,33 +13,33 @@ from xfme._arrays import Array
 from xfme._errors import XfmeError, listed
 from xfme._private.xarray import is_loaded
 
-_NAMES = {
+PADDED = "padded"
+
+_ROLE_NAMES = {
     "replicate": ("replicate", "trial", "epoch", "sweep", "segment", "repetition", "rep"),
     "time": ("time", "sample", "timepoint", "timestamp", "t"),
 }
 _PACKING = ("scale_factor", "add_offset", "_FillValue", "missing_value")
 
-
-PADDED = "padded"
-
-_LEAST_RUN = 8
-_PADDED_SHARE = 0.05
-_PAIRS = 3  # of neighbouring trials that are compared
+_LEAST_RUN = 8  # samples; fewer show neither padding nor overlap
+_PADDED_SHARE = 0.05  # of a series, which is constant at one end if it is padded
+_OVERLAP_PAIRS = 3  # of neighbouring trials that are compared for overlap
+# More chunks than this, of fewer bytes than this, draw a warning.
 _MANY_CHUNKS = 20_000
 _SMALL_BYTES = 2**17
 
 
 def candidates(dims: Iterable[Hashable], role: str, given: str | None) -> list[str]:
-    """The dimensions that could play the role."""
+    """List the dimensions that could play the role of replicate or time."""
     if given is not None:
         return [str(dim) for dim in dims if dim == given]
-    return [str(dim) for dim in dims if str(dim).lower().removesuffix("s") in _NAMES[role]]
+    return [str(dim) for dim in dims if str(dim).lower().removesuffix("s") in _ROLE_NAMES[role]]
 
 
 def find_dim(
     x: xr.DataArray, role: Literal["replicate", "time"], given: str | None, taken: str | None = None
 ) -> str:
-    """The one dimension, other than `taken`, that plays the role."""
+    """Find the one dimension, other than `taken`, that plays the role."""
     found = candidates([dim for dim in x.dims if dim != taken], role, given)
     if len(found) == 1:
         return found[0]
@@ -61,7 +61,7 @@ def pick_variable(
     along: str | None = None,
     continuous: bool = False,
 ) -> xr.DataArray:
-    """The recording in a Dataset. It inherits the Dataset's attributes, such as a sampling rate."""
+    """Pick the recording from a Dataset, and give it the Dataset's attributes."""
     if isinstance(x, xr.DataArray):
         if variable is not None and variable != x.name:
             raise XfmeError(f"variable={variable!r} picks from a Dataset, but this is one array.")
@@ -147,7 +147,7 @@ def _with_zeros(x: xr.DataArray) -> xr.DataArray:
 
 
 def is_padded(series: Array) -> Array:
-    """Whether each series begins or ends with one value for a twentieth of its length."""
+    """Mark the series that begin or end with one value for a twentieth of their length."""
     run = max(_LEAST_RUN, int(_PADDED_SHARE * series.shape[-1]))
     head = series[..., :run]
     tail = series[..., -run:]
@@ -174,7 +174,7 @@ def warn_of_small_chunks(values: Any) -> None:
 def warn_of_overlap(x: xr.Variable) -> None:
     """Warn if the first trials of the first unit in (..., replicate, sample) share samples."""
     try:
-        trials = x[(0,) * (x.ndim - 2)][: _PAIRS + 1].values
+        trials = x[(0,) * (x.ndim - 2)][: _OVERLAP_PAIRS + 1].values
     except (ValueError, RuntimeError, OSError):  # the fit will say that the source is damaged
         return
     shared = [_shared_samples(*pair) for pair in pairwise(trials)]
@@ -187,7 +187,7 @@ def warn_of_overlap(x: xr.Variable) -> None:
 
 
 def _shared_samples(earlier: Array, later: Array) -> int:
-    """How many samples end one series and begin the next. A periodic series shows nothing."""
+    """Count the samples that end one series and begin the next; 0 for a periodic series."""
     if len(earlier) <= _LEAST_RUN:
         return 0
     head = later[:_LEAST_RUN]
