@@ -98,7 +98,7 @@ def test_a_term_that_barely_varies_within_subjects_gets_a_remark(fit):
         return study.fme.summary()["checks"].iloc[0]
 
     group, age = np.where(fit.subject < 3, "patient", "control"), 20.0 + 5 * fit.subject.values
-    assert "judged" not in checks("task * group + age", group=group, age=age)
+    assert "estimated from that alone" not in checks("task * group + age", group=group, age=age)
     assert "age hardly varies" in checks("age", age=age + np.arange(14) % 2 / 365)
     group[0] = "control"
     assert "group varies within only 1 of 7 subjects" in checks("task + group", group=group)

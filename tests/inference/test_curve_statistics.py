@@ -7,13 +7,8 @@ from scipy import ndimage, sparse, stats
 
 from xfme._inference.kernels.averages import half_widths, light_smoothing, smoothing
 from xfme._inference.kernels.cluster_test import adjacency, find_clusters, find_strips
-from xfme._inference.kernels.wild_bootstrap import (
-    CurveTest,
-    Flips,
-    Lattice,
-    family_p_values,
-    p_value,
-)
+from xfme._inference.kernels.multiplicity import family_p_values
+from xfme._inference.kernels.wild_bootstrap import CurveTest, Flips, Lattice, p_value
 from xfme._study.kernels.regression import regression
 
 SHAPES = [(40,), (6, 9)]

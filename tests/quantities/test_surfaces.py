@@ -8,8 +8,8 @@ from experiments import holds
 from scipy import signal, stats
 
 import xfme
-from xfme._model.fit import fit_options
 from xfme._model.job import prepare
+from xfme._model.options import Options
 
 GRID = ["time", "frequency"]
 BASELINE = (-1, -0.25)
@@ -47,7 +47,7 @@ def test_the_noise_of_each_coefficient_is_that_of_theory(n_tapers):
     options = {"window": 1, "n_tapers": n_tapers, "correlation": "independent", "predict": False}
     surfaces = x.fme.spectrogram(fs=64, window=1, n_tapers=n_tapers)
     fit = x.fme.fit(fs=64, **options)
-    basis = prepare(x, fit_options("fit", {"fs": 64, **options})).estimator.basis
+    basis = prepare(x, Options.given_to("fit", {"fs": 64, **options})).estimator.basis
     simulated = basis.forward(surfaces.values.reshape(len(x), -1)).var(axis=0)
     np.testing.assert_allclose(fit.noise_variance, simulated, rtol=0.05)
 

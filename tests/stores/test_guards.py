@@ -136,7 +136,7 @@ def test_blocks_from_before_a_change_are_kept(x, tmp_path, monkeypatch):
         os.utime(source / "zarr.json", (0, 0)) if len(calls) == 3 else None
         return fit_batch(*arguments)
 
-    monkeypatch.setattr(tasks, "fit_block", meddle)
+    monkeypatch.setattr(tasks, "fit_batch", meddle)
     monkeypatch.setattr(running, "_LEAST_SECONDS", 0)
     monkeypatch.setattr(running, "_MOST_SHARE", np.inf)
     with dask.config.set(scheduler="synchronous"), pytest.raises(xfme.XfmeError, match="changed"):

@@ -220,7 +220,7 @@ def test_a_second_local_run_is_turned_away(x, save, monkeypatch):
         release.wait(60)
         return fit_batch(*arguments)
 
-    monkeypatch.setattr(tasks, "fit_block", slow)
+    monkeypatch.setattr(tasks, "fit_batch", slow)
     with ThreadPoolExecutor(1) as pool:
         first = pool.submit(run, source, target)
         started.wait(60)
@@ -241,7 +241,7 @@ def test_without_a_lock_a_run_that_is_overtaken_writes_no_more(x, save, plan, mo
             run(source, target, memory=memory)
         return read(*arguments)
 
-    for name in ("_open", "fit_block"):
+    for name in ("_open", "fit_batch"):
         monkeypatch.setattr(tasks, name, partial(overtake, getattr(tasks, name)))
     with dask.config.set(scheduler="synchronous"):
         assert_same_fit(run(source, target, memory=memory), x.fme.fit())

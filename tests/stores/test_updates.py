@@ -53,7 +53,7 @@ def fitted(monkeypatch):
         units.append(int(np.isfinite(data[..., 0, 0]).sum()))
         return fit_batch(data, *arguments)
 
-    monkeypatch.setattr(tasks, "fit_block", counted)
+    monkeypatch.setattr(tasks, "fit_batch", counted)
     return units
 
 

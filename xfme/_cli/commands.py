@@ -17,6 +17,7 @@ from typer import Argument, Option
 import xfme
 from xfme._errors import XfmeError, listed, reaching_servers
 from xfme._inference.kernels.wild_bootstrap import N_RESAMPLES
+from xfme._inference.request import Request
 from xfme._inputs.chunks import DEFAULT_MEMORY
 from xfme._quantities.kernels.fourier import Taper
 
@@ -34,17 +35,17 @@ StorageOptions = Annotated[
 ]
 Workers = Annotated[int | None, Option(help="Start so many local processes.")]
 Scheduler = Annotated[str | None, Option(help="The address of a Dask scheduler.")]
-Adjust = Annotated[
+AdjustFlag = Annotated[
     Literal["holm", "bonferroni", "fdr", "resample"] | None,
     Option(case_sensitive=False, help="How to allow for making many tests."),
 ]
-Output = Annotated[Path | None, Option(help="Write the table to this CSV file.")]
+OutputFlag = Annotated[Path | None, Option(help="Write the table to this CSV file.")]
 Participants = Annotated[
     str | None, Option(metavar="FILE", help="CSV, TSV or XLSX, with a row for each subject.")
 ]
 Resamples = Annotated[int, Option(help="The number of sign flips.")]
 Seed = Annotated[int, Option(help="Chooses the sign flips.")]
-Baseline = Annotated[
+BaselineFlag = Annotated[
     str | None,
     Option(metavar="START,STOP", help="For a fit with --window: the seconds to compare with."),
 ]
@@ -284,11 +285,11 @@ def pool(
 def _test(
     path: Annotated[str, Argument(metavar="FIT", help="A stored fit.")],
     term: Annotated[str | None, Argument(help="A term of its formula.")] = None,
-    adjust: Adjust = None,
-    baseline: Baseline = None,
+    adjust: AdjustFlag = None,
+    baseline: BaselineFlag = None,
     n_resamples: Resamples = N_RESAMPLES,
     seed: Seed = 0,
-    output: Output = None,
+    output: OutputFlag = None,
     workers: Workers = None,
     scheduler: Scheduler = None,
     storage_options: StorageOptions = None,
@@ -334,20 +335,19 @@ def table(
     at: Annotated[
         list[str] | None, Option(metavar="FACTOR=A,B,...", help="Report at these levels.")
     ] = None,
-    baseline: Baseline = None,
+    baseline: BaselineFlag = None,
     during: Annotated[
         str | None, Option(metavar="START,STOP", help="For a fit with --window: average these.")
     ] = None,
-    adjust: Adjust = None,
+    adjust: AdjustFlag = None,
     each: Annotated[bool, Option("--each", help="Give every subject's own values.")] = False,
-    output: Output = None,
+    output: OutputFlag = None,
     workers: Workers = None,
     scheduler: Scheduler = None,
     storage_options: StorageOptions = None,
 ) -> None:
     """Report band power and peaks in decibels, with limits, p-values and effect sizes."""
     from xfme._cli.printing import nothing_could_be, show_table
-    from xfme._inference.contrasts import Asked
     from xfme._questions.table import TableSpec, select
     from xfme._results.view import FitView
 
@@ -355,7 +355,7 @@ def table(
         raise XfmeError("--each gives values and no tests; leave out --adjust.")
     with _opened(path, storage_options, scheduler, workers) as stored:
         view = FitView(stored)
-        Asked(view, term).rows  # noqa: B018  # an unknown term is refused with --each too
+        Request(view, term).rows  # noqa: B018  # an unknown term is refused with --each too
         known = stored.coords["channel"].values.tolist() if "channel" in stored.dims else []
         regions = {
             name: match_labels(text, known)
@@ -393,7 +393,7 @@ def info(
 def report(
     path: Annotated[str, Argument(help="A stored fit.")],
     output: Annotated[Path | None, Argument(help="The page; by default named as the fit.")] = None,
-    baseline: Baseline = None,
+    baseline: BaselineFlag = None,
     workers: Workers = None,
     scheduler: Scheduler = None,
     storage_options: StorageOptions = None,

@@ -7,7 +7,6 @@ import math
 import re
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 
@@ -35,33 +34,10 @@ class Design:
 
     factors: dict[str, FactorCodes]  # by term
     levels: dict[str, list[str]]  # of the factors that are no numbers
-
-    @classmethod
-    def of(
-        cls, attrs: Mapping[Any, Any], families: Mapping[str, str], contrasts: Mapping[str, str]
-    ) -> "Design":
-        """Read the coding from a fit's attributes.
-
-        Before format 3, those say only which terms compare a level with a reference.
-        """
-        if "term_factors" in attrs:
-            return cls(json.loads(attrs["term_factors"]), json.loads(attrs["factor_levels"]))
-        levels: dict[str, list[str]] = {}
-        main: dict[str, FactorCodes] = {}
-        for name, contrast in contrasts.items():
-            level, reference = compared(contrast)
-            levels.setdefault(families[name], [reference]).append(level)
-            main[name] = {families[name]: {level: 1.0}}
-            main[f"{families[name]}[{level}]"] = main[name]
-        parts = {name: split_interaction(name) for name in families}
-        factors = {
-            name: {k: v for part in crossed for k, v in main.get(part, {part: None}).items()}
-            for name, crossed in parts.items()
-        }
-        return cls(factors, levels)
+    indicators: list[str]  # the terms whose columns hold only zeros and ones
 
     def comparisons(self, terms: Sequence[str]) -> Array:
-        """Contrasts (contrast, term) that span these terms, and are the same for any coding.
+        """Contrasts (contrast, term) that span these terms, and are the same for any design.
 
         They compare every pair of a factor's levels; in an interaction, they are the products of
         such comparisons. With very many levels, each is compared with the mean of all instead.
@@ -105,9 +81,9 @@ class Design:
         return np.asarray(known @ np.linalg.inv(np.vstack([np.ones(len(terms) + 1), values])).T)
 
 
-def read_expression(text: str, coding: Design, parameters: Sequence[str]) -> Array:
+def read_expression(text: str, design: Design, parameters: Sequence[str]) -> Array:
     """Parse a linear contrast, and return its weight on each parameter."""
-    known = _named_effects(coding, parameters)
+    known = _named_effects(design, parameters)
     names = sorted(known, key=len, reverse=True)
     pattern = r"(?<![\w.])(?:" + "|".join(map(re.escape, names)) + r")(?![\w\[:])"
     plain = re.sub(pattern, lambda found: f" _{names.index(found[0])} ", text)
@@ -117,7 +93,7 @@ def read_expression(text: str, coding: Design, parameters: Sequence[str]) -> Arr
     except (SyntaxError, ValueError, KeyError, ArithmeticError, RecursionError, MemoryError):
         weights = math.nan
     if np.ndim(weights) == 0 or not np.isfinite(weights).all():
-        families = [":".join(factors) for factors in coding.factors.values()]
+        families = [":".join(factors) for factors in design.factors.values()]
         raise XfmeError(
             f"The term {text!r} is unknown; use one of {listed(dict.fromkeys([*families, *known]))}"
             ", or a sum of effects, each times a number."
@@ -130,28 +106,28 @@ def read_expression(text: str, coding: Design, parameters: Sequence[str]) -> Arr
     return np.asarray(weights)
 
 
-def _named_effects(coding: Design, parameters: Sequence[str]) -> dict[str, Array]:
+def _named_effects(design: Design, parameters: Sequence[str]) -> dict[str, Array]:
     """Map every name that an expression may use to its weights on the parameters.
 
     Any level can be named, the reference too. Its effect is what its term's columns add for it.
     """
     known: dict[str, Array] = {}
-    for factors in dict.fromkeys(map(tuple, coding.factors.values())):
-        columns = [name for name, crossed in coding.factors.items() if tuple(crossed) == factors]
-        spellings = [_spellings(coding, factor) for factor in factors]
+    for factors in dict.fromkeys(map(tuple, design.factors.values())):
+        columns = [name for name, crossed in design.factors.items() if tuple(crossed) == factors]
+        spellings = [_spellings(design, factor) for factor in factors]
         for parts in itertools.product(*spellings):
             weights = np.zeros(len(parameters))
             for name in columns:
-                pairs = zip(coding.factors[name].values(), parts, strict=True)
+                pairs = zip(design.factors[name].values(), parts, strict=True)
                 codes = (1 if code is None else code.get(level, 0) for code, (_, level) in pairs)
                 weights[parameters.index(name)] = math.prod(codes)
             known[":".join(spelling for spelling, _ in parts)] = weights
     return known | dict(zip(parameters[1:], np.eye(len(parameters))[1:], strict=True))
 
 
-def _spellings(coding: Design, factor: str) -> list[tuple[str, str]]:
+def _spellings(design: Design, factor: str) -> list[tuple[str, str]]:
     """List the ways to name each level. A factor of two levels also stands for the second."""
-    levels = coding.levels.get(factor, [])
+    levels = design.levels.get(factor, [])
     bare = [(factor, levels[-1] if levels else "")] if len(levels) <= 2 else []
     return [*((f"{factor}[{level}]", level) for level in levels), *bare]
 

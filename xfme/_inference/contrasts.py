@@ -16,10 +16,10 @@ import numpy as np
 import xarray as xr
 
 from xfme._arrays import Array
-from xfme._design.design import Design, read_expression
+from xfme._design.design import Design
 from xfme._errors import XfmeError, check_number, listed
-from xfme._results.mapping import map_units
-from xfme._results.schema import COLUMN, MEMBER, PARAMETER
+from xfme._results.kernels.variables import COLUMN, MEMBER, PARAMETER
+from xfme._results.mapping import Output, map_one
 from xfme._results.view import FitView
 from xfme._study.kernels.regression import regression
 
@@ -50,15 +50,15 @@ def read_at(view: FitView, at: At | None) -> list[Setting]:
     return list(map(dict, itertools.product(*each)))
 
 
-def _read_value(coding: Design, name: str, value: Any) -> str | float:
-    if name not in coding.levels:
+def _read_value(design: Design, name: str, value: Any) -> str | float:
+    if name not in design.levels:
         is_flag = isinstance(value, bool | np.bool_)
         return float(value) if is_flag else check_number(f"at[{name!r}]", value)
     spellings = [str(value)]
     if isinstance(value, int | float | np.number):
         spellings += [f"{value:g}", str(float(value))]
-    if not (found := [spelling for spelling in spellings if spelling in coding.levels[name]]):
-        raise XfmeError(f"{name!r} has no level {value!r}; it has {listed(coding.levels[name])}.")
+    if not (found := [spelling for spelling in spellings if spelling in design.levels[name]]):
+        raise XfmeError(f"{name!r} has no level {value!r}; it has {listed(design.levels[name])}.")
     return found[0]
 
 
@@ -66,7 +66,7 @@ def _read_value(coding: Design, name: str, value: Any) -> str | float:
 class Margins:
     """Takes effects to the settings at which they are asked for."""
 
-    coding: Design
+    design: Design
     parameters: Sequence[str]
     stages: tuple[Sequence[str], Sequence[str]]  # the columns of the trials' and sessions' designs
 
@@ -92,7 +92,7 @@ class Margins:
         For the mean, at place 0, they are the step from the average row. For any other parameter
         they are the derivative by its column.
         """
-        factors = [self.coding.factors[name] for name in columns]
+        factors = [self.design.factors[name] for name in columns]
         if not place:
             steps = (
                 self._product(column, setting, means) - means[name]
@@ -116,7 +116,7 @@ class Margins:
         for name, code in factors.items():
             if name in setting:
                 values.append(setting[name] if code is None else code.get(setting[name], 0))
-            elif main := [t for t, column in self.coding.factors.items() if column == {name: code}]:
+            elif main := [t for t, column in self.design.factors.items() if column == {name: code}]:
                 values.append(means[main[0]])
             else:
                 raise XfmeError(f"An average over {name!r} needs its main effect in the formula.")
@@ -125,32 +125,26 @@ class Margins:
 
 def column_means(view: FitView) -> xr.DataArray:
     """The average row of both designs in each unit, along `COLUMN`."""
-    fit = view.fit
-    (within, between) = view.stages
-    parts = []
-    if within and "term_mean" in fit and np.ravel(fit["term"]).tolist() == within:
-        means = fit["term_mean"].variable
-        parts.append(means.set_dims((*view.batch, "term")).transpose(*view.batch, "term"))
-    elif within and "pooled_term_mean" in fit and "," not in fit.attrs["pooled_over"]:
-        means = fit["pooled_term_mean"].variable.mean(MEMBER)
-        parts.append(means.isel({PARAMETER: slice(1, None)}).transpose(*view.batch, PARAMETER))
-    if len(parts) < bool(within) or (between and not view.keeps_sessions):
+    within, between = view.stages
+    means = view.term_means if within else None
+    if (within and means is None) or (between and "pooled_design" not in view.fit):
         raise XfmeError(
             "Levels need the means of all the terms, which a fit lacks once it is pooled twice, "
             "after a selection of terms, or in format 1; plot.effect() works."
         )
+    parts = [] if means is None else [means]
     if between:
-        estimate = fit["pooled_estimate"].isel({PARAMETER: 0, "coefficient": [0]})
-        inputs = [(fit["pooled_design"], [MEMBER, COLUMN]), (estimate, [MEMBER, "coefficient"])]
-        (center,) = map_units(_center, inputs, [({"term": len(between)}, float)])
-        parts.append(center.transpose(*view.batch, "term"))
-    named = [xr.Variable((*view.batch, COLUMN), part.data).astype(float) for part in parts]
+        estimate = view.fit["pooled_estimate"].isel({PARAMETER: 0, "coefficient": [0]})
+        inputs = [view.field("pooled_design"), (estimate, [MEMBER, "coefficient"])]
+        parts.append(map_one(_center, inputs, Output({"term": len(between)})))
+    ordered = (part.transpose(*view.batch, "term") for part in parts)
+    named = [xr.Variable((*view.batch, COLUMN), part.data).astype(float) for part in ordered]
     return xr.DataArray(xr.Variable.concat(named, COLUMN))
 
 
-def _center(design: Array, estimate: Array) -> tuple[Array | float]:
+def _center(design: Array, estimate: Array) -> Array:
     model = regression(design, np.isfinite(estimate[:, 0]))
-    return (model.center if model else np.nan,)
+    return model.center if model else np.full(design.shape[1] - 1, np.nan)
 
 
 @dataclass(frozen=True)
@@ -171,112 +165,37 @@ class Contrasts:
         each = list(settings) * len(rows)
         rows = np.repeat(rows, len(settings), axis=0)
         if not any(settings):
-            return cls(xr.Variable((CONTRAST, WEIGHT), rows), _used(rows))
+            return cls(xr.Variable((CONTRAST, WEIGHT), rows), used_parameters(rows))
         _check_settings(view, rows, settings[0])
         means = column_means(view)
         margins = Margins(view.design, view.parameters, view.stages)
         sizes = dict(zip((CONTRAST, WEIGHT), rows.shape, strict=True))
-        kernel = partial(_weights, margins, rows, each)
-        (weights,) = map_units(kernel, [(means, [COLUMN])], [(sizes, float)])
+        kernel = partial(margins.weights, rows, each)
+        weights = map_one(kernel, [(means, [COLUMN])], Output(sizes))
         # Means that no setting equals show which parameters can have a weight.
-        return cls(weights, _used(*kernel(np.pi / (7 + np.arange(means.sizes[COLUMN])))))
+        return cls(weights, used_parameters(kernel(np.pi / (7 + np.arange(means.sizes[COLUMN])))))
 
     def __len__(self) -> int:
         return self.weights.sizes[CONTRAST]
-
-
-@dataclass(frozen=True)
-class Asked:
-    """A `term` and an `at`, as a question has been given them."""
-
-    view: FitView
-    term: str | None
-    at: At | None = None
-
-    @property
-    def names(self) -> list[str]:
-        """The term's parameters, or else the expression."""
-        if isinstance(self.term, str) and self.view.families and not self.view.find(self.term):
-            return [self.term]
-        return self.view.terms(self.term)
-
-    @property
-    def rows(self) -> Array:
-        """The weights (name, parameter) of the term or expression, before `at` is applied."""
-        view = self.view
-        names = self.names
-        if set(names) <= set(view.parameters) and self.term != "population":
-            return unit_rows(view, names)
-        return read_expression(names[0], view.design, view.parameters)[None]
-
-    @property
-    def parameters(self) -> list[str]:
-        return [self.view.parameters[place] for place in _used(self.rows)]
-
-    @property
-    def settings(self) -> list[Setting]:
-        return read_at(self.view, self.at)
-
-    def each(self) -> Contrasts:
-        """One contrast for each name and setting."""
-        return Contrasts.at(self.view, self.rows, self.settings)
-
-    def joint(self, setting: Setting) -> Contrasts:
-        """Return the contrasts that a joint test of the term looks at, at one setting."""
-        rows = self.view.design.comparisons(self.names) @ self.rows
-        return Contrasts.at(self.view, rows, [setting])
-
-    def label(self, result: xr.Dataset, with_term: bool = True) -> xr.Dataset:
-        """Replace `CONTRAST` by `term` and the names of `at`. A single value gets no dimension."""
-        labels: dict[str, Any] = {}
-        if with_term and self.term is not None:
-            labels["term"] = self.names if len(self.names) > 1 else self.names[0]
-        if clash := [name for name in self.at or {} if name in (*result.dims, *result.variables)]:
-            raise XfmeError(f"The result needs the name {listed(clash)}; rename that factor.")
-        coords = {name: _labels(values) for name, values in (labels | dict(self.at or {})).items()}
-        sizes = {name: len(values) for name, values in coords.items() if values.ndim}
-
-        def spread(values: xr.Variable) -> xr.Variable:
-            if CONTRAST not in values.dims:
-                return values
-            place = values.dims.index(CONTRAST)
-            dims = (*values.dims[:place], *sizes, *values.dims[place + 1 :])
-            shape = (*values.shape[:place], *sizes.values(), *values.shape[place + 1 :])
-            return xr.Variable(dims, values.data.reshape(shape), values.attrs)
-
-        data = {name: spread(values.variable) for name, values in result.items()}
-        kept = {name: spread(values) for name, values in result.coords.variables.items()}
-        return xr.Dataset(data, kept | coords, result.attrs)
-
-
-def _labels(given: Any) -> Array:
-    labels = np.asarray(given)
-    return labels.astype(object) if labels.dtype.kind == "U" else labels
 
 
 def unit_rows(view: FitView, names: Sequence[str]) -> Array:
     return np.eye(len(view.parameters))[[view.parameters.index(name) for name in names]]
 
 
-def _used(rows: Array) -> list[int]:
+def used_parameters(rows: Array) -> list[int]:
     return np.flatnonzero(rows.any(axis=0)).tolist()
-
-
-def _weights(
-    margins: Margins, rows: Array, settings: Sequence[Setting], means: Array
-) -> tuple[Array]:
-    return (margins.weights(rows, settings, means),)
 
 
 def _check_settings(view: FitView, rows: Array, setting: Setting) -> None:
     factors = view.design.factors
-    varied = {name for at in _used(rows) for name in factors.get(view.parameters[at], {})}
+    varied = {name for at in used_parameters(rows) for name in factors.get(view.parameters[at], {})}
     if both := varied & setting.keys():
         raise XfmeError(
             f"The term compares the values of {listed(sorted(both))}, so at= cannot fix them."
         )
     within = {name for term in view.stages[0] for name in factors[term]}
-    if view.fit.attrs["quantity"] == "coherence" and within & setting.keys():
+    if not view.quantity.has_condition_means and within & setting.keys():
         raise XfmeError(
             "A pooled coherence holds the changes between conditions, but not each one's own "
             "curve; fit and pool each level's replicates by themselves."

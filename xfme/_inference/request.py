@@ -1,7 +1,12 @@
-"""The one object between a fit and its questions."""
+"""A `Request`: what a question has been asked, and the one way from there to its answer.
 
+It turns a term into contrasts, hands their `Effect` to a kernel a batch of units at a time, allows
+for a family of units, and labels the result. Nothing is computed for a lazy fit.
+"""
+
+import itertools
 import math
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from functools import partial
 from typing import Any, Literal, TypeAlias, get_args
@@ -10,157 +15,40 @@ import numpy as np
 import xarray as xr
 
 from xfme._arrays import Array
+from xfme._design.design import read_expression
 from xfme._errors import XfmeError, check_choice, check_count, check_number, listed
-from xfme._inference.contrasts import CONTRAST, WEIGHT, Asked, Contrasts
+from xfme._inference.contrasts import (
+    CONTRAST,
+    WEIGHT,
+    At,
+    Contrasts,
+    Setting,
+    read_at,
+    unit_rows,
+    used_parameters,
+)
 from xfme._inference.kernels import engines, multiplicity
 from xfme._inference.kernels.averages import Averages
-from xfme._inference.kernels.effect import (
-    Estimates,
-    RecordedMeans,
-    RecordingEstimates,
-    RegionEstimates,
-)
-from xfme._inference.kernels.engines import Method, Query
-from xfme._inference.kernels.wild_bootstrap import (
-    DEFAULT_FLIPS,
-    LEAST_BLOCKS,
-    Flips,
-    family_p_values,
-)
-from xfme._results.kernels.variables import BLOCK, FIELDS
-from xfme._results.mapping import Input, map_batches, map_units
-from xfme._results.schema import COLUMN, MEMBER, OTHER, PARAMETER
-from xfme._results.view import INFERENCE, Baseline, FitView
-from xfme._study.kernels.regression import StudyEstimates
-
-Scope: TypeAlias = Literal["process", "recording"]
-
-_BATCH_POINTS = 2**13  # of all the curves in a batch; the kernels' arrays then stay in the cache
-
-_RUNS = ("within_runs", "within_runs_df", "between_runs_df")
-_CELLS = ("cell_contribution", "cell_leverage", "cell_covariance")
-_CELLS_IN_RUNS = ("cell_run", "drift_factor")
-_RECORDED = ("ols_estimate", "ols_variance", "noise_variance", "gls_covariance", "gls_tail")
-_OF_ALL_PARAMETERS = ("gls_estimate", "between_runs_df", *_CELLS, *_CELLS_IN_RUNS)
-_SESSIONS = {
-    "pooled_estimate": [MEMBER, PARAMETER, "coefficient"],
-    "pooled_design": [MEMBER, COLUMN],
-    "pooled_projection": [MEMBER, PARAMETER, OTHER],
-}
-DEPENDENT = ("factor", "unstructured", "known")  # under these, no cells are nearly independent
-
+from xfme._inference.kernels.effect import Context, Effect, of_recording
+from xfme._inference.kernels.engines import Evaluation, Method
+from xfme._inference.kernels.wild_bootstrap import DEFAULT_FLIPS, LEAST_BLOCKS, Flips
+from xfme._results.mapping import Input, Output, elementwise, map_batches, map_one
+from xfme._results.view import Baseline, ErrorSources, FitView, Scope
+from xfme._study.kernels.regression import of_study
 
 Adjust: TypeAlias = Literal["holm", "bonferroni", "fdr", "resample"]
 
+IN_UNITS = ("estimate", "lower", "upper", "standard_error")
+
 _LEAST_RESAMPLES = 20  # with fewer, no p-value reaches 5%
 _MOST_RESAMPLES = 2**17
-RESAMPLE = "_resample"
-
-IN_UNITS = ("estimate", "lower", "upper", "standard_error")
-_MAXIMA = ["_null_model", "_statistic", RESAMPLE]
+_BATCH_POINTS = 2**13  # of all the curves in a batch; the kernels' arrays then stay in the cache
+_ROW = "_row"
+_RESAMPLE = "_resample"
+_MAXIMA = ["_null_model", "_statistic", _RESAMPLE]
 _METHODS = np.array(
     ["none", "model", "resampling", "t distribution", "model beyond resampling"], object
 )
-
-
-def map_estimates(
-    kernel: Callable[..., Sequence[Array]],
-    view: FitView,
-    contrasts: Contrasts,
-    outputs: Sequence[tuple[Mapping[str, int], Any]],
-    scope: Scope = "process",
-    more: Sequence[Input] = (),
-) -> list[xr.Variable]:
-    """Call a kernel on the `Estimates` of each batch of units, lazily for a Dask fit.
-
-    Each output is given by its sizes and its dtype. The `more` inputs follow the estimates.
-    """
-    kind, names = _variables(view, scope)
-    if lacking := [name for name in names if name not in view.fit]:
-        raise XfmeError(f"This fit has lost {listed(lacking)}; select without dropping them.")
-    involved = [view.parameters[place] for place in contrasts.involved]
-    inputs: list[Input] = [
-        (view.fit[name], _SESSIONS.get(name) or FIELDS[name].dims)
-        if name in (*_SESSIONS, *_OF_ALL_PARAMETERS)
-        else view.of_parameters(name, involved)
-        for name in names
-    ]
-    inputs += [(xr.DataArray(contrasts.weights), [CONTRAST, WEIGHT]), *more]
-    is_old = view.is_pooled or int(view.fit.attrs["format_version"]) == 1
-    build = partial(
-        kind, involved=contrasts.involved, basis=view.basis, noise=view.noise, guarded=is_old
-    )
-    on_batch = partial(
-        _on_batch, kernel, build, names, [tuple(sizes.values()) for sizes, _ in outputs]
-    )
-    size = math.ceil(_BATCH_POINTS / view.basis.n / len(contrasts))
-    return map_batches(on_batch, inputs, outputs, size)
-
-
-def why_no_resampling(view: FitView) -> str:
-    """Say why no unit of this fit can be resampled, or return "" if some may be."""
-    if view.keeps_sessions and (count := int(view.fit.attrs["pooled_subjects"])) < LEAST_BLOCKS:
-        return f"it needs at least {LEAST_BLOCKS} subjects to resample, not {count}"
-    return why_no_blocks(view)
-
-
-def why_no_blocks(view: FitView) -> str:
-    """Say why this fit has no independent cells, or return "" if it has them."""
-    if _variables(view, "process")[0] is not Estimates:
-        return ""
-    if view.is_pooled:
-        return "this fit does not hold its sessions' estimates, so pool the sessions' fit again"
-    if BLOCK in view.fit.dims:
-        return f"correlation={view.fit.attrs['correlation']!r} leaves no independent cells"
-    return "this fit has no cells, being older than format 3, so fit it again"
-
-
-def _variables(view: FitView, scope: Scope) -> tuple[type[Estimates], tuple[str, ...]]:
-    """Choose the class that reads this kind of fit, and list the variables that it needs."""
-    check_choice("scope", scope, ("process", "recording"))
-    fit = view.fit
-    if scope == "recording":
-        if "regions" in fit.attrs:
-            raise XfmeError("scope='recording' needs the noise, which is unknown for regions.")
-        if view.is_pooled:
-            raise XfmeError(
-                "scope='recording' is about the trials of a recording; ask the fit before pooling."
-            )
-        if any(name not in fit for name in _RECORDED):
-            raise XfmeError("scope='recording' needs variables that this fit lacks; fit it again.")
-        return RecordedMeans, _RECORDED
-    if view.keeps_sessions:
-        if MEMBER not in fit.dims or math.prod(
-            fit.sizes.get(d, 0) for d in (PARAMETER, COLUMN)
-        ) != len(view.parameters):
-            raise XfmeError(
-                f"This fit has lost part of {MEMBER!r}, {PARAMETER!r} or {COLUMN!r}; to analyse "
-                "fewer subjects or terms, select them before pooling."
-            )
-        if "pooled_projection" in fit:
-            return StudyEstimates, tuple(_SESSIONS)
-        return StudyEstimates, ("pooled_estimate", "pooled_design", *INFERENCE)
-    names: tuple[str, ...] = INFERENCE
-    if "run_contrast" in fit.coords:
-        names += (*_RUNS, "between_runs")
-    if BLOCK not in fit.dims or fit.attrs["correlation"] in DEPENDENT:
-        return Estimates, names
-    if any(name in fit for name in (*_CELLS_IN_RUNS, *_RUNS)):
-        names += (*_RUNS, *_CELLS_IN_RUNS)
-    kind = RegionEstimates if "regions" in fit.attrs else RecordingEstimates
-    return kind, tuple(dict.fromkeys(names + _CELLS))
-
-
-def _on_batch(
-    kernel: Callable[..., Sequence[Array]],
-    build: Callable[..., Estimates],
-    names: Sequence[str],
-    shapes: Sequence[tuple[int, ...]],
-    *arrays: Array,
-) -> list[Array]:
-    weights, *more = arrays[len(names) :]
-    results = kernel(build(dict(zip(names, arrays, strict=False)), weights), *more)
-    return [values.reshape(-1, *shape) for values, shape in zip(results, shapes, strict=True)]
 
 
 def read_flips(n_resamples: int, seed: int) -> Flips:
@@ -170,115 +58,312 @@ def read_flips(n_resamples: int, seed: int) -> Flips:
     return Flips(int(n_resamples), check_count("seed", seed, least=0))
 
 
-def check_adjust(adjust: Adjust | None, across: object) -> None:
-    """Check the two options of every question that adjusts p-values."""
-    check_choice("adjust", adjust, (*get_args(Adjust), None))
-    if across is not None and adjust is None:
-        raise XfmeError("across= needs adjust='holm', 'bonferroni', 'fdr' or 'resample'.")
-
-
 @dataclass(frozen=True)
-class Inference:
-    """Intervals and tests for some contrasts, in every unit of a recording or of a study.
-
-    Both are about the products of one average along each axis of the grid. The coordinate
-    `method` of a result says how each unit's was obtained. Nothing is computed for a lazy fit.
-    """
+class Request:
+    """The options that all questions share."""
 
     view: FitView
-    contrasts: Contrasts
-    flips: Flips = DEFAULT_FLIPS
+    term: str | None = None
+    at: At | None = None
+    baseline: Baseline | None = None
+    level: float = 0.95
     scope: Scope = "process"
+    flips: Flips = DEFAULT_FLIPS
+    adjust: Adjust | None = None
+    across: str | Sequence[str] | None = None  # the dimensions of a family for `adjust`
+
+    def __post_init__(self) -> None:
+        check_number("level", self.level, 0, 1)
+        check_choice("adjust", self.adjust, (*get_args(Adjust), None))
+        if self.across is not None and self.adjust is None:
+            raise XfmeError("across= needs adjust='holm', 'bonferroni', 'fdr' or 'resample'.")
+        if self.adjust and not self.is_difference:
+            raise XfmeError("adjust= is for the p-values of a term, or of a change from baseline.")
+
+    @property
+    def is_difference(self) -> bool:
+        return self.term is not None or self.baseline is not None
+
+    @property
+    def why_no_resampling(self) -> str:
+        """Why no unit of this fit can be resampled, or "" if some may be."""
+        view = self.view
+        if view.error_sources().sessions and view.n_subjects < LEAST_BLOCKS:
+            return f"it needs at least {LEAST_BLOCKS} subjects to resample, not {view.n_subjects}"
+        return view.why_no_blocks and f"it needs independent blocks, but {view.why_no_blocks}"
+
+    @property
+    def names(self) -> list[str]:
+        """The term's parameters, or else the expression."""
+        if isinstance(self.term, str) and self.view.families and not self.view.find(self.term):
+            return [self.term]
+        return self.view.terms(self.term)
+
+    @property
+    def rows(self) -> Array:
+        """The weights (name, parameter) of the term or expression, before `at` is applied."""
+        view = self.view
+        names = self.names
+        if set(names) <= set(view.parameters) and self.term != "population":
+            return unit_rows(view, names)
+        return read_expression(names[0], view.design, view.parameters)[None]
+
+    @property
+    def parameters(self) -> list[str]:
+        return [self.view.parameters[place] for place in used_parameters(self.rows)]
+
+    @property
+    def settings(self) -> list[Setting]:
+        return read_at(self.view, self.at)
+
+    def each(self) -> Contrasts:
+        """One contrast for each name and setting."""
+        return Contrasts.at(self.view, self.rows, self.settings)
+
+    def joint(self, setting: Setting) -> Contrasts:
+        """Return the contrasts that a joint test of the term looks at, at one setting."""
+        rows = self.view.design.comparisons(self.names) @ self.rows
+        return Contrasts.at(self.view, rows, [setting])
+
+    def label(self, result: xr.Dataset, with_term: bool = True) -> xr.Dataset:
+        """Replace `CONTRAST` by `term` and the names of `at`. A single value gets no dimension."""
+        labels: dict[str, Any] = {}
+        if with_term and self.term is not None:
+            labels["term"] = self.names if len(self.names) > 1 else self.names[0]
+        if clash := [name for name in self.at or {} if name in (*result.dims, *result.variables)]:
+            raise XfmeError(f"The result needs the name {listed(clash)}; rename that factor.")
+        coords = {name: _labels(values) for name, values in (labels | dict(self.at or {})).items()}
+        sizes = {name: len(values) for name, values in coords.items() if values.ndim}
+
+        def spread(values: xr.Variable) -> xr.Variable:
+            if CONTRAST not in values.dims:
+                return values
+            place = values.dims.index(CONTRAST)
+            dims = (*values.dims[:place], *sizes, *values.dims[place + 1 :])
+            shape = (*values.shape[:place], *sizes.values(), *values.shape[place + 1 :])
+            return xr.Variable(dims, values.data.reshape(shape), values.attrs)
+
+        data = {name: spread(values.variable) for name, values in result.items()}
+        kept = {name: spread(values) for name, values in result.coords.variables.items()}
+        return xr.Dataset(data, kept | coords, result.attrs)
+
+    def evaluation(self, averages: Iterable[Averages]) -> Evaluation:
+        """Say where the engines are to evaluate the effect: at one average along each axis."""
+        return Evaluation(tuple(averages), self.view.basis, self.flips, bool(self.view.pooling))
+
+    def apply(
+        self,
+        kernel: Callable[..., Any],
+        contrasts: Contrasts,
+        outputs: Mapping[str, Output],
+        more: Sequence[Input] = (),
+    ) -> dict[str, xr.Variable]:
+        """Call a kernel on the `Effect` of each batch of units, and gather its results by name.
+
+        The `more` inputs follow the effect. The kernel returns a mapping or a named tuple.
+        """
+        view = self.view
+        *names, is_guarded = view.error_sources(self.scope)
+        groups: dict[str, Any] = dict(zip(ErrorSources._fields, names, strict=False))
+        if groups["variances"] and "ols_variance" in view.fit and view.quantity.readout:
+            groups["variances"] += ("ols_variance",)
+        needed = list(dict.fromkeys(itertools.chain(*groups.values())))
+        view.require(*needed)
+        # Blocks and sessions need all the parameters, and variances only those with a weight.
+        whole = {"gls_estimate", "between_runs_df", *groups["blocks"], *groups["sessions"]}
+        inputs: list[Input] = [
+            view.field(name) if name in whole else view.of_parameters(name, contrasts.involved)
+            for name in needed
+        ]
+        # A kernel may give results for only some of the contrasts.
+        inputs += [
+            (xr.DataArray(contrasts.weights).rename({CONTRAST: _ROW}), [_ROW, WEIGHT]),
+            *more,
+        ]
+        context = Context(
+            contrasts.involved, view.basis, view.noise, is_guarded, bool(view.regions)
+        )
+        build = partial(of_study if view.pooling else of_recording, context=context)
+        size = math.ceil(_BATCH_POINTS / view.basis.n / len(contrasts))
+        found = map_batches(
+            partial(_on_batch, kernel, build, groups, needed), inputs, outputs, size
+        )
+        return {name: values.transpose(*view.batch, ...) for name, values in found.items()}
+
+    def apply_to_terms(
+        self, kernel: Callable[..., Any], outputs: Mapping[str, Output]
+    ) -> dict[str, xr.Variable]:
+        """Call a `Readout` on all the parameters, with their families and their shares."""
+        view = self.view
+        if view.families and view.term_means is None:
+            raise XfmeError(
+                "A change of coherence needs all the terms; do not select along 'term'."
+            )
+        is_indicator = xr.Variable("parameter", np.isin(view.parameters, view.design.indicators))
+        shares = view.by_parameter("term_mean").where(is_indicator).transpose(..., "parameter")
+        families = np.array(["", *view.families.values()])
+        contrasts = Contrasts.of(view, view.parameters)
+        more = [(xr.DataArray(shares), ["parameter"])]
+        return self.apply(partial(kernel, families), contrasts, outputs, more)
 
     def intervals(
-        self, averages: Mapping[str, Averages], level: float, family: Sequence[str] | None
+        self, averages: Mapping[str, Averages], family: Sequence[str] | None
     ) -> xr.Dataset:
-        """`estimate`, `lower` and `upper` along `CONTRAST` and the keys of `averages`.
+        """Compute `limits` for each name and setting, with their labels and their units."""
+        result = self.label(self.limits(self.each(), averages, family))
+        return with_units(result, self.view.units(self.is_difference))
+
+    def limits(
+        self, contrasts: Contrasts, averages: Mapping[str, Averages], family: Sequence[str] | None
+    ) -> xr.Dataset:
+        """Compute `estimate`, `lower` and `upper` along `CONTRAST` and the keys of `averages`.
 
         They are pointwise if `family` is None. Otherwise they hold together within a unit, and over
         the family's dimensions; units that are set aside from a family get no limits.
         """
         view = self.view
-        alpha = 1 - check_number("level", level, 0, 1)
-        each = {CONTRAST: len(self.contrasts)}
-        sizes = {d: len(a) for d, a in averages.items()}
+        alpha = 1 - self.level
+        each = {CONTRAST: len(contrasts)}
+        sizes = {dim: len(along) for dim, along in averages.items()}
         n_units = None if family is None else int((~view.set_aside).sum(family).max().clip(1))
-        resamples = each | {RESAMPLE: self.flips.count if n_units else 1}
-        outputs = [*[(each | sizes, float)] * 3, (each, float), (resamples, float), (each, np.int8)]
-        kernel = partial(engines.intervals, self._query(list(averages.values())), alpha, n_units)
-        estimate, error, df, pointwise, smallest, method = map_estimates(
-            kernel, view, self.contrasts, outputs, self.scope
-        )
+        outputs = dict.fromkeys(["estimate", "error", "df"], Output(each | sizes))
+        outputs |= {"alpha": Output(each), "method": Output(each, np.int8)}
         if family:
-            pointwise = pointwise.where((method != Method.NONE) & ~view.set_aside.variable)
-            adjust = partial(engines.family_alpha, math.prod(sizes.values()), alpha)
-            pointwise = across_family(adjust, family, (pointwise, []), (smallest, [RESAMPLE]))
-        half = xr.apply_ufunc(
-            engines.half_width, error, df, pointwise, dask="parallelized", output_dtypes=[float]
-        )
-        limits = {"estimate": estimate, "lower": estimate - half, "upper": estimate + half}
-        dtype = view.fit["gls_estimate"].dtype
-        result = xr.Dataset(
-            {name: limit.astype(dtype) for name, limit in limits.items()},
-            {"method": method_names(method)},
-            {"level": 1 - alpha, "scope": self.scope},
-        )
-        return result.transpose(*view.batch, CONTRAST, *sizes).assign_attrs(level=float(level))
-
-    def test(
-        self, averages: Sequence[Averages], adjust: Adjust | None, family: Sequence[str]
-    ) -> xr.Dataset:
-        """The joint test of the contrasts, adjusted over the units along `family`."""
-        query = self._query(averages)
-        weights = query.curve_test.weights
-        outputs: list[tuple[dict[str, int], type]] = [
-            ({}, float),
-            ({}, float),
-            ({}, np.int8),
-            ({}, float),
-        ]
-        if adjust == "resample":
-            sizes = dict(zip(_MAXIMA, (2, len(weights), self.flips.count), strict=True))
-            outputs.append((sizes, np.float32))
-        kernel = partial(_test, query, len(outputs))
-        statistic, p_value, method, model_p, *maxima = (
-            result.transpose(*self.view.batch, ...)
-            for result in map_estimates(kernel, self.view, self.contrasts, outputs)
-        )
-        result = xr.Dataset(
-            {"statistic": statistic, "p_value": p_value}, {"method": method_names(method)}
-        )
-        if adjust is None:
-            return result
-        included: tuple[xr.Variable, list[str]] = p_value.where(~self.view.set_aside.variable), []
-        if adjust == "resample":
-            step_down = partial(family_p_values, weights)
-            adjusted = across_family(
-                step_down, family, included, (model_p, []), (maxima[0], _MAXIMA)
+            outputs["smallest_p"] = Output(each | {_RESAMPLE: self.flips.count})
+        kernel = partial(engines.intervals, self.evaluation(averages.values()), alpha, n_units)
+        found = self.apply(kernel, contrasts, outputs)
+        pointwise = found["alpha"]
+        if family:
+            adjust = partial(multiplicity.family_alpha, math.prod(sizes.values()), alpha)
+            pointwise = pointwise.where(found["method"] != Method.NONE)
+            pointwise = self._over_family(
+                adjust, family, pointwise, (found["smallest_p"], [_RESAMPLE])
             )
-        else:
-            adjusted = across_family(partial(multiplicity.adjust, method=adjust), family, included)
-        return result.assign(p_value=adjusted, p_unadjusted=p_value).assign_attrs(adjust=adjust)
+        result = xr.Dataset(
+            self._around(found, pointwise), {"method": method_names(found["method"])}
+        )
+        result = result.transpose(*view.batch, CONTRAST, *sizes)
+        return result.assign_attrs(level=float(self.level), scope=self.scope)
 
-    def _query(self, averages: Sequence[Averages]) -> Query:
+    def test(self, setting: Setting) -> xr.Dataset:
+        """Test the term at one setting, over all the selected points, and adjust over the units."""
+        evaluation = self.evaluation(self.view.selected_points(self.baseline, ordered=True))
+        outputs = dict.fromkeys(["statistic", "p_value", "model_p"], Output({}))
+        outputs["method"] = Output({}, np.int8)
+        if self.adjust == "resample":
+            sizes = dict(zip(_MAXIMA, evaluation.maxima_shape, strict=True))
+            outputs["maxima"] = Output(sizes, np.float32)
+        found = self.apply(partial(engines.test, evaluation), self.joint(setting), outputs)
+        step_down = partial(multiplicity.family_p_values, evaluation.curve_test.weights)
+        resamples = (
+            [(found["model_p"], []), (found["maxima"], _MAXIMA)] if "maxima" in found else []
+        )
+        columns = self._adjusted(found["p_value"], self.view.batch, step_down, resamples)
+        coords = {"method": method_names(found["method"])}
+        return xr.Dataset({"statistic": found["statistic"], **columns}, coords, self._adjust_attrs)
+
+    def table(
+        self,
+        kernel: Callable[..., engines.Statistics],
+        sizes: Mapping[str, int],
+        more: Sequence[Input] = (),
+    ) -> xr.Dataset:
+        """Estimate single numbers, with the limits, p-values and effect sizes that a paper reports.
+
+        The kernel takes the sign flips, or None if none are needed, and then the effect.
+        """
         view = self.view
-        return Query(tuple(averages), view.basis, view.noise, self.flips, view.is_pooled)
+        contrasts = self.each()
+        flips = self.flips if self.adjust == "resample" else None
+        each = {CONTRAST: len(contrasts), **sizes}
+        outputs = dict.fromkeys(["estimate", "error", "df", "sd"], Output(each))
+        outputs |= {"n": Output(each, int), "method": Output(each, np.int8)}
+        if flips:
+            outputs["null_p"] = Output(each | {_RESAMPLE: flips.count}, np.float32)
+        found = self.apply(partial(kernel, flips), contrasts, outputs, more)
+        has_subjects = bool(view.error_sources(self.scope).sessions)
+        n_replicates = view.fit["n_replicates"].variable.fillna(0).astype(int)
+        columns = self._around(found, 1 - self.level)
+        columns["standard_error"] = found["error"].astype(view.dtype)
+        columns["df"] = found["df"]
+        columns["n"] = found["n"] if has_subjects else n_replicates * (found["method"] > 0)
+        if self.is_difference:
+            p_value = elementwise(engines.p_values, found["estimate"], found["error"], found["df"])
+            resamples = [(found["null_p"], [_RESAMPLE])] if flips else []
+            columns |= self._adjusted(
+                p_value, [*view.batch, *sizes], multiplicity.step_down, resamples
+            )
+            if has_subjects:
+                columns["effect_size"] = found["estimate"] / found["sd"].where(found["sd"] > 0)
+        # A unit's numbers have one method, where they have any.
+        coords = {"method": method_names(found["method"].max(list(sizes)))}
+        attrs = {"level": float(self.level), "scope": self.scope} | self._adjust_attrs
+        return self.label(xr.Dataset(columns, coords, attrs))
+
+    def _around(
+        self, found: Mapping[str, xr.Variable], alpha: xr.Variable | float
+    ) -> dict[str, xr.Variable]:
+        """Return the estimates with their t intervals, in the precision of the fit."""
+        estimate = found["estimate"]
+        half = elementwise(engines.half_width, found["error"], found["df"], alpha)
+        limits = {"estimate": estimate, "lower": estimate - half, "upper": estimate + half}
+        return {name: limit.astype(self.view.dtype) for name, limit in limits.items()}
+
+    @property
+    def _adjust_attrs(self) -> dict[str, Any]:
+        return {"adjust": self.adjust} if self.adjust else {}
+
+    def _adjusted(
+        self,
+        p_value: xr.Variable,
+        dims: Sequence[str],
+        step_down: Callable[..., Array],
+        resamples: Sequence[tuple[xr.Variable, list[str]]],
+    ) -> dict[str, xr.Variable]:
+        """Return the columns of p-values, adjusted over those of `dims` that `across` names."""
+        if self.adjust is None:
+            return {"p_value": p_value}
+        by_rule = partial(multiplicity.adjust, method=self.adjust)
+        kernel = step_down if self.adjust == "resample" else by_rule
+        adjusted = self._over_family(kernel, family_dims(self.across, dims), p_value, *resamples)
+        return {"p_value": adjusted, "p_unadjusted": p_value}
+
+    def _over_family(
+        self,
+        kernel: Callable[..., Array],
+        family: Sequence[str],
+        values: xr.Variable,
+        *more: tuple[xr.Variable, list[str]],
+    ) -> xr.Variable:
+        """Call a kernel on the values of each family. Units that are set aside count as NaN."""
+        inputs = [(values.where(~self.view.set_aside.variable), []), *more]
+        arrays = [(xr.DataArray(array), [*family, *core]) for array, core in inputs]
+        output = Output({dim: values.sizes[dim] for dim in family})
+        result = map_one(partial(_flattened, kernel, len(family)), arrays, output)
+        return (result.chunk(values.chunksizes) if values.chunks else result).transpose(
+            *values.dims
+        )
 
 
-def across_family(
-    kernel: Callable[..., Array], family: Sequence[str], *inputs: tuple[xr.Variable, list[str]]
-) -> xr.Variable:
-    """Call a kernel on the units of each family, for a result like the first input."""
-    like = inputs[0][0]
-    sizes = {dim: inputs[0][0].sizes[dim] for dim in family}
-    arrays = [(xr.DataArray(values), [*family, *core]) for values, core in inputs]
-    (result,) = map_units(partial(_flattened, kernel, len(family)), arrays, [(sizes, float)])
-    return (result.chunk(like.chunksizes) if like.chunks else result).transpose(*like.dims)
+def family_dims(across: str | Sequence[str] | None, dims: Sequence[str]) -> list[str]:
+    """Return those of some dimensions that `across=` names; all of them for None."""
+    if across is None:
+        return list(dims)
+    is_many = isinstance(across, Iterable) and not isinstance(across, str)
+    names = list(dict.fromkeys(across)) if is_many else [str(across)]
+    if unknown := [dim for dim in names if dim not in dims]:
+        raise XfmeError(f"across= names {listed(unknown)}; the results lie along {listed(dims)}.")
+    return names
+
+
+def with_units(result: xr.Dataset, units: str) -> xr.Dataset:
+    """Give the estimate, its limits and its error their units."""
+    return result.assign({k: result[k].assign_attrs(units=units) for k in IN_UNITS if k in result})
 
 
 def method_names(codes: xr.Variable) -> xr.Variable:
-    """The `Method` of each result, in words."""
-    names: xr.Variable = xr.apply_ufunc(_spell, codes, dask="parallelized", output_dtypes=[object])
+    """Spell the `Method` of each result."""
+    names = elementwise(_spell, codes, dtype=object)
     names.attrs = {"long_name": "how the result was obtained"}
     return names
 
@@ -287,99 +372,24 @@ def _spell(codes: Array) -> Array:
     return np.asarray(_METHODS[codes], object)
 
 
-def _test(query: Query, n_outputs: int, estimates: Estimates) -> Sequence[Array]:
-    return engines.test(query, estimates)[:n_outputs]
+def _labels(given: Any) -> Array:
+    labels = np.asarray(given)
+    return labels.astype(object) if labels.dtype.kind == "U" else labels
 
 
-def _flattened(kernel: Callable[..., Array], ndim: int, *arrays: Array) -> tuple[Array]:
-    flat = [np.reshape(array, (-1, *np.shape(array)[ndim:])) for array in arrays]
-    return (kernel(*flat).reshape(np.shape(arrays[0])),)
+def _on_batch(
+    kernel: Callable[..., Any],
+    build: Callable[..., Effect],
+    groups: Mapping[str, Sequence[str]],
+    names: Sequence[str],
+    *arrays: Array,
+) -> Mapping[str, Array]:
+    stored = dict(zip(names, arrays, strict=False))
+    weights, *more = arrays[len(names) :]
+    parts = {group: {name: stored[name] for name in members} for group, members in groups.items()}
+    found = kernel(build(weights, **parts), *more)
+    return found if isinstance(found, Mapping) else found._asdict()
 
 
-@dataclass(frozen=True)
-class Reporting:
-    """The contrast, the confidence level and the adjustment with which numbers are reported."""
-
-    asked: Asked
-    baseline: Baseline | None
-    level: float
-    adjust: Adjust | None
-    across: str | Sequence[str] | None
-    flips: Flips
-
-    def __post_init__(self) -> None:
-        check_number("level", self.level, 0, 1)
-        check_adjust(self.adjust, self.across)
-        if self.adjust and not self.is_difference:
-            raise XfmeError("adjust= is for the p-values of a term, or of a change from baseline.")
-
-    @property
-    def is_difference(self) -> bool:
-        return self.asked.term is not None or self.baseline is not None
-
-    def columns(
-        self,
-        kernel: Callable[..., engines.Statistics],
-        sizes: Mapping[str, int],
-        scope: Scope = "process",
-        more: Sequence[Input] = (),
-    ) -> xr.Dataset:
-        """Run a kernel of `numbers` on every unit, and add limits, p-values and effect sizes.
-
-        The kernel takes the sign flips, or None if none are needed, and then the estimates.
-        """
-        view = self.asked.view
-        contrasts = self.asked.each()
-        flips = self.flips if self.adjust == "resample" else None
-        each = {CONTRAST: len(contrasts), **sizes}
-        outputs: list[Any] = [
-            (each, column) for column in (float, float, float, int, float, np.int8)
-        ]
-        outputs.append((each | {RESAMPLE: flips.count if flips else 1}, np.float32))
-        found = map_estimates(partial(kernel, flips), view, contrasts, outputs, scope, more)
-        estimate, error, df, n, sd, method, null_p = (
-            column.transpose(*view.batch, ...) for column in found
-        )
-        half = _elementwise(engines.half_width, error, df, 1 - self.level)
-        if not view.keeps_sessions:
-            n = view.fit["n_replicates"].variable.fillna(0).astype(int) * (method > 0)
-        values = estimate, estimate - half, estimate + half, error
-        dtype = view.fit["gls_estimate"].dtype
-        columns = {
-            name: column.astype(dtype) for name, column in zip(IN_UNITS, values, strict=True)
-        }
-        columns |= {"df": df, "n": n}
-        attrs: dict[str, Any] = {"level": float(self.level), "scope": scope}
-        if self.is_difference:
-            columns["p_value"] = p_value = _elementwise(engines.p_values, estimate, error, df)
-            if self.adjust:
-                adjusted = self._adjusted(p_value, null_p, list(sizes))
-                columns |= {"p_value": adjusted, "p_unadjusted": p_value}
-                attrs["adjust"] = self.adjust
-            if view.keeps_sessions:
-                columns["effect_size"] = estimate / sd.where(sd > 0)
-        # A unit's numbers have one method, where they have any.
-        coords = {"method": method_names(method.max(list(sizes)))}
-        return self.asked.label(xr.Dataset(columns, coords, attrs))
-
-    def _adjusted(self, p_value: xr.Variable, null_p: xr.Variable, dims: list[str]) -> xr.Variable:
-        view = self.asked.view
-        family = [*self.asked.view.batch, *dims]
-        if self.across is not None:
-            named = list(dict.fromkeys(np.ravel(np.asarray(self.across, object))))
-            if unknown := [dim for dim in named if dim not in family]:
-                raise XfmeError(f"across= names {listed(unknown)}; use some of {listed(family)}.")
-            family = named
-        included: Any = p_value.where(~view.set_aside.variable), []
-        if self.adjust == "resample":
-            return across_family(engines.step_down, family, included, (null_p, [RESAMPLE]))
-        return across_family(
-            partial(multiplicity.adjust, method=str(self.adjust)), family, included
-        )
-
-
-def _elementwise(function: Callable[..., Any], *arguments: Any) -> xr.Variable:
-    result: xr.Variable = xr.apply_ufunc(
-        function, *arguments, dask="parallelized", output_dtypes=[float]
-    )
-    return result
+def _flattened(kernel: Callable[..., Array], ndim: int, *arrays: Array) -> Array:
+    return kernel(*(np.reshape(array, (-1, *np.shape(array)[ndim:])) for array in arrays))

@@ -72,7 +72,7 @@ def pick_variable(
             "xarray.DataArray(values, dims=('replicate', 'time')), or use xfme.from_mne()."
         )
     if variable is None:
-        if "format_version" in x.attrs and "gls_estimate" in x:
+        if "gls_estimate" in x and "basis_id" in x.coords:
             raise XfmeError("This Dataset is a fit already; pass the recording.")
         found = [
             str(name)

@@ -1,59 +1,41 @@
 """Fit the functional mixed effects model."""
 
 import inspect
-from collections.abc import Mapping
-from typing import Any, Literal
+from collections.abc import Callable
+from typing import Any, Concatenate, ParamSpec, TypeAlias
 
 import xarray as xr
 
-from xfme._errors import check_keywords, public
-from xfme._inputs.chunks import DEFAULT_MEMORY
+from xfme._errors import public
 from xfme._inputs.labels import keeps_habits
 from xfme._model.job import prepare, recording
 from xfme._model.kernels.sequence import fit_batch
-from xfme._model.options import Correlation, MethodName, Options
-from xfme._quantities.coherency import PairRequest
-from xfme._quantities.kernels.fourier import Detrend, Taper
-from xfme._wavelets.kernels.basis import Boundary
+from xfme._model.options import Options
+
+P = ParamSpec("P")
+Recording: TypeAlias = xr.DataArray | xr.Dataset | xr.DataTree
+
+
+def _with_keywords(
+    options: Callable[P, Options],
+) -> Callable[[Callable[..., xr.Dataset]], Callable[Concatenate[Recording, P], xr.Dataset]]:
+    """Show the fields of `Options` as a function's keywords, to `help` and to type checkers."""
+
+    def decorate(function: Any) -> Any:
+        signature = inspect.signature(function)
+        keywords = inspect.signature(options).parameters.values()
+        function.__signature__ = signature.replace(
+            parameters=[signature.parameters["x"], *keywords]
+        )
+        return function
+
+    return decorate
 
 
 @public
 @keeps_habits
-def fit(
-    x: xr.DataArray | xr.Dataset | xr.DataTree,
-    *,
-    variable: str | None = None,
-    replicate: str | None = None,
-    time: str | None = None,
-    curve: str | None = None,
-    fs: float | None = None,
-    taper: Taper | None = None,
-    n_tapers: int | None = None,
-    bandwidth: float | None = None,
-    detrend: Detrend | Literal["auto"] = "auto",
-    fmin: float | None = None,
-    fmax: float | None = None,
-    window: float | None = None,
-    step: float | None = None,
-    pairs: PairRequest | None = None,
-    channel: str | None = None,
-    wavelet: str | None = None,
-    boundary: Boundary | None = None,
-    method: MethodName = "reml",
-    correlation: Correlation = "auto",
-    rank: int | None = None,
-    formula: str | None = None,
-    groups: str | None = None,
-    outliers: Literal["flag", "exclude"] = "flag",
-    q: float | None = None,
-    predict: bool = True,
-    memory: int | str = DEFAULT_MEMORY,
-    delta: float | None = None,
-    rounds: int | None = None,
-    sparsity: int | None = None,
-    max_scale: int | None = None,
-    mend_zero_bin: bool | None = None,
-) -> xr.Dataset:
+@_with_keywords(Options)
+def fit(x: Recording, **keywords: Any) -> xr.Dataset:
     """Estimate the population's log-spectrum, each replicate's, and their correlation.
 
     Every position along the dimensions other than replicates and time is a unit, fitted by
@@ -165,18 +147,10 @@ def fit(
     >>> round(float(fit.serial_decay), 1), fit.predicted.dims
     (0.9, ('replicate', 'frequency'))
     """
-    options = Options(**{name: value for name, value in locals().items() if name != "x"})
+    options = Options(**keywords)
     job = prepare(recording(x, options), options)
     if job.x.chunks is None:
         return job.dataset(fit_batch(job.x.values, job.table.values, job.estimator, job.method))
     from xfme._model.graph import lazy_fields
 
     return job.dataset(lazy_fields(job))
-
-
-def fit_options(caller: str, given: Mapping[str, Any]) -> Options:
-    """Complete some keywords of `fit` with its defaults."""
-    _, *keywords = inspect.signature(fit).parameters.values()
-    defaults = {keyword.name: keyword.default for keyword in keywords}
-    check_keywords(caller, given, defaults)
-    return Options(**(defaults | dict(given)))

@@ -172,7 +172,7 @@ def _later(function: Any, *arguments: Any) -> _Dask:
 
 
 def _stage_later(stage: Any, /, *arguments: Any, **_: Any) -> _Dask:
-    """The `Runner` of a graph."""
+    """The `StageExecutor` of a graph."""
     return _later(_unless_failed, stage, *arguments)
 
 

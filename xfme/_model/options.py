@@ -1,22 +1,30 @@
 """The options of a fit, their checks, and the dimensions that they name."""
 
-from dataclasses import dataclass
+from collections.abc import Mapping
+from dataclasses import dataclass, fields
 from enum import Enum, auto
-from typing import Literal, NamedTuple, TypeAlias, get_args
+from typing import Any, Literal, NamedTuple, TypeAlias, get_args
 
 import numpy as np
 import xarray as xr
 from numpy.typing import ArrayLike
 
 from xfme._arrays import Array
-from xfme._errors import XfmeError, check_choice, check_count, check_number, listed
+from xfme._errors import XfmeError, check_choice, check_count, check_keywords, check_number, listed
+from xfme._inputs.chunks import DEFAULT_MEMORY
 from xfme._inputs.dimensions import candidates, find_dim
 from xfme._inputs.labels import read_labels
 from xfme._model.kernels.free_correlation import MOST_DENSE_REPLICATES
 from xfme._model.kernels.stages import CorrelationName
 from xfme._paper.kernels.paper_method import PaperOptions
-from xfme._quantities.coherency import PairRequest
-from xfme._quantities.kernels.fourier import Detrend, Taper
+from xfme._quantities.kernels.fourier import Detrend, Taper, Tapering
+from xfme._quantities.quantity import (
+    LEAST_POINTS,
+    MOST_POINTS,
+    PairRequest,
+    SpectrumOptions,
+    is_spectrum,
+)
 from xfme._wavelets.kernels.basis import Boundary
 
 MethodName: TypeAlias = Literal["reml", "paper", "ols"]
@@ -26,41 +34,41 @@ _PAPER_ONLY = ("delta", "rounds", "sparsity", "max_scale", "mend_zero_bin")
 _REML_ONLY = ("formula", "groups", "rank", "window", "pairs")
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, kw_only=True)
 class Options:
-    """The keywords of `xfme.fit`, which documents them and holds their defaults."""
+    """The keywords of `xfme.fit` with their defaults. Its docstring describes them."""
 
-    variable: str | None
-    replicate: str | None
-    time: str | None
-    curve: str | None
-    fs: float | None
-    taper: Taper | None
-    n_tapers: int | None
-    bandwidth: float | None
-    detrend: Detrend | str
-    fmin: float | None
-    fmax: float | None
-    window: float | None
-    step: float | None
-    pairs: PairRequest | None
-    channel: str | None
-    wavelet: str | None
-    boundary: Boundary | None
-    method: MethodName
-    correlation: Correlation
-    rank: int | None
-    formula: str | None
-    groups: str | None
-    outliers: Literal["flag", "exclude"]
-    q: float | None
-    predict: bool
-    memory: int | str
-    delta: float | None
-    rounds: int | None
-    sparsity: int | None
-    max_scale: int | None
-    mend_zero_bin: bool | None
+    variable: str | None = None
+    replicate: str | None = None
+    time: str | None = None
+    curve: str | None = None
+    fs: float | None = None
+    taper: Taper | None = None
+    n_tapers: int | None = None
+    bandwidth: float | None = None
+    detrend: Detrend | Literal["auto"] = "auto"
+    fmin: float | None = None
+    fmax: float | None = None
+    window: float | None = None
+    step: float | None = None
+    pairs: PairRequest | None = None
+    channel: str | None = None
+    wavelet: str | None = None
+    boundary: Boundary | None = None
+    method: MethodName = "reml"
+    correlation: Correlation = "auto"
+    rank: int | None = None
+    formula: str | None = None
+    groups: str | None = None
+    outliers: Literal["flag", "exclude"] = "flag"
+    q: float | None = None
+    predict: bool = True
+    memory: int | str = DEFAULT_MEMORY
+    delta: float | None = None
+    rounds: int | None = None
+    sparsity: int | None = None
+    max_scale: int | None = None
+    mend_zero_bin: bool | None = None
 
     def __post_init__(self) -> None:
         check_choice("method", self.method, get_args(MethodName))
@@ -91,6 +99,34 @@ class Options:
             raise XfmeError("rank= can only be used with correlation='factor'.")
         if self.groups is not None and name not in ("auto", "independent", "serial"):
             raise XfmeError("groups= goes with correlation='auto', 'independent' or 'serial'.")
+
+    @classmethod
+    def given_to(cls, caller: str, keywords: Mapping[str, Any]) -> "Options":
+        """Check the keywords that a public function has been given, and add the defaults."""
+        check_keywords(caller, keywords, [field.name for field in fields(cls)])
+        return cls(**keywords)
+
+    @property
+    def spectrum(self) -> SpectrumOptions:
+        """How series become spectra. The paper's methods neither taper nor detrend unless asked."""
+        paper = self.follows_paper
+        usual: Detrend = False if paper else "constant"
+        return SpectrumOptions(
+            self.fs,
+            Tapering(self.taper, self.n_tapers, self.bandwidth, "boxcar" if paper else "hann"),
+            usual if self.detrend == "auto" else self.detrend,
+            self.fmin,
+            self.fmax,
+            self.window,
+            self.step,
+            self.pairs,
+            self.channel,
+            follows_paper=paper,
+            mend_zero_bin=self.mend_zero_bin is not False,
+            least_bins=LEAST_POINTS,
+            most_bins=MOST_POINTS + paper,
+            memory=self.memory,
+        )
 
     @property
     def along(self) -> str | None:
@@ -196,8 +232,7 @@ def _sample_dim(x: xr.DataArray, options: Options) -> tuple[str, Content]:
                 f"curve={options.curve!r} must be one of {listed(x.dims)}, and replaces time=."
             )
         return options.curve, Content.CURVES
-    is_ours = "quantity" in x.attrs and "n_tapers" in x.attrs
     has_time = candidates(x.dims, "time", options.time)
-    if options.time is None and "frequency" in x.dims and (is_ours or not has_time):
+    if options.time is None and "frequency" in x.dims and (is_spectrum(x) or not has_time):
         return "frequency", Content.CURVES
     return find_dim(x, "time", options.time, taken=options.replicate), Content.SERIES

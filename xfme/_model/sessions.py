@@ -11,7 +11,7 @@ from xfme._inputs.clock import Clock, read_clock, with_stamps
 from xfme._inputs.dimensions import candidates, find_dim, pick_variable, real_values
 from xfme._inputs.labels import CHANNEL_UNITS, carried_coords, read_labels, storable, unlike_units
 from xfme._model.options import Content, Options, find_axes
-from xfme._quantities.power import SPECTRUM_ATTRS
+from xfme._quantities.quantity import SPECTRUM_ATTRS
 
 SESSION = "session"
 SESSION_DIMS = (SESSION, "subject")  # a stored fit can be updated along the first that it has

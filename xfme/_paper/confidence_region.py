@@ -1,7 +1,5 @@
 """Confidence regions for the whole population curve."""
 
-import json
-from collections.abc import Mapping
 from typing import Any, Literal
 
 import numpy as np
@@ -11,10 +9,9 @@ from numpy.typing import ArrayLike
 from xfme._arrays import Array
 from xfme._errors import XfmeError, check_choice, check_count, check_number, public
 from xfme._inputs.labels import read_labels
-from xfme._model.fit import fit_options
 from xfme._model.job import Job, prepare, recording
 from xfme._model.kernels.free_correlation import Dense
-from xfme._model.options import checked_variances, correlation_matrix
+from xfme._model.options import Options, checked_variances, correlation_matrix
 from xfme._paper.kernels.paper_method import (
     PaperOptions,
     Sampling,
@@ -22,10 +19,9 @@ from xfme._paper.kernels.paper_method import (
     nonzero_means,
     split,
 )
-from xfme._quantities.power import stored_taper
 from xfme._questions.correlation import correlation as fitted_correlation
-from xfme._results.mapping import map_units
-from xfme._results.view import FitView
+from xfme._results.mapping import Output, map_units
+from xfme._results.view import FitView, Settings
 from xfme._wavelets.kernels.thresholds import threshold
 
 _BOOTSTRAP_DRAWS = 1000
@@ -113,18 +109,20 @@ def confidence_region(
     variance = fit["random_variance"]
     if random_variance is not None:
         variance = xr.DataArray(checked_variances(random_variance, basis.n), dims="coefficient")
-    offset = float(fit.attrs.get("offset", 0)) * np.sqrt(basis.n) * (basis.scale < 0)
+    settings = view.settings
+    noise_model = view.noise
+    offset = view.settings.offset * np.sqrt(basis.n) * (basis.scale < 0)
 
     def kernel(
         data: Array, valid: Array, random: Array, noise: Array, full: Array
-    ) -> tuple[Any, Any]:
+    ) -> dict[str, Any]:
         y = (transform(data[valid]) - offset).T
         if not (np.isfinite(noise).all() and np.isfinite(y).all()):
-            return np.nan, np.nan
+            return {"center": np.full(basis.n, np.nan), "radius": np.nan}
         structure = Dense.of(full[np.ix_(valid, valid)])
-        shrink = _shrinkage(fit.attrs, random, basis.scale)
+        shrink = _shrinkage(settings, random, basis.scale)
         model = Sampling(
-            random.astype(float), noise.astype(float), structure, basis, view.noise, shrink
+            random.astype(float), noise.astype(float), structure, basis, noise_model, shrink
         )
         # A stream of its own: noise that repeats a simulation's draws would cancel them.
         rng = np.random.default_rng(np.random.SeedSequence(seed, spawn_key=(1,)))
@@ -134,7 +132,7 @@ def confidence_region(
             radius = halves.radius(level)
         else:
             center, radius = bootstrap_region(y, model, level, rng, _BOOTSTRAP_DRAWS)
-        return basis.inverse(center + offset), radius / np.sqrt(basis.n)
+        return {"center": basis.inverse(center + offset), "radius": radius / np.sqrt(basis.n)}
 
     data = job.x
     if data.chunks:
@@ -147,42 +145,44 @@ def confidence_region(
         view.field("noise_variance"),
         (matrix, [dim, f"{dim}_other"]),
     ]
-    center, radius = map_units(kernel, inputs, [({view.curve: basis.n}, float), ({}, float)])
-    center.attrs = {"units": view.units(None)}
-    radius.attrs = {"long_name": "root mean square radius"}
+    found = map_units(
+        kernel, inputs, {"center": Output({view.curve: basis.n}), "radius": Output({})}
+    )
+    found["center"].attrs = {"units": view.quantity.units}
+    found["radius"].attrs = {"long_name": "root mean square radius"}
     attrs = {"level": level, "kind": kind, "seed": seed}
-    return view.labelled(xr.Dataset({"center": center, "radius": radius}, attrs=attrs), view.curve)
+    return view.labelled(xr.Dataset(found, attrs=attrs), view.curve)
 
 
 def _job(x: xr.DataArray | xr.Dataset, view: FitView) -> Job:
     """Read the data as the fit did. Of its attributes, only plain settings are used."""
     fit = view.fit
-    attrs = view.fit.attrs
+    settings = view.settings
+    spectral = view.quantity.spectral
     if view.outer:
         raise XfmeError("A region is for one spectrum to a replicate; use band().")
-    if view.families or view.is_pooled or attrs["method"] == "ols":
-        raise XfmeError(
-            "A region needs a fit without a formula, pooling or method='ols'; use band()."
-        )
-    given = {name: attrs[name] for name in ("method", "wavelet", "boundary")}
-    given |= {"replicate": view.replicate}
-    x = recording(x, fit_options("confidence_region", given))
-    if attrs["quantity"] == "curve":
+    refusal = "A region needs a fit without a formula, pooling or method='ols'; use band()."
+    view.refuse_study(refusal)
+    if view.families or settings.method == "ols":
+        raise XfmeError(refusal)
+    given: dict[str, Any] = {
+        name: getattr(settings, name) for name in ("method", "wavelet", "boundary")
+    }
+    given["replicate"] = view.replicate
+    x = recording(x, Options(**given))
+    if not spectral:
         given["curve"] = view.curve
-    if attrs["quantity"] != "curve" and not {"coefficient", "frequency"} & set(x.dims):
+    elif not {"coefficient", "frequency"} & set(x.dims):
         (time,) = [dim for dim in x.dims if dim not in (*view.batch, view.replicate)][-1:] or [None]
-        detrend = attrs["detrend"] != "none" and attrs["detrend"]
-        given |= {"time": time, "fs": float(attrs["fs"]), "taper": stored_taper(attrs)}
-        given |= {"n_tapers": int(attrs["n_tapers"]), "detrend": detrend}
-        if "mend_zero_bin" in attrs:
-            given["mend_zero_bin"] = json.loads(attrs["mend_zero_bin"])
+        given |= {name: getattr(spectral, name) for name in ("fs", "taper", "n_tapers", "detrend")}
+        given |= {"time": time, "mend_zero_bin": settings.mend_zero_bin}
     if (
         "coefficient" not in x.dims
         and view.curve in fit.coords
         and fit[view.curve].dtype.kind in "iuf"
     ):
         given |= {"fmin": view.axis.min(), "fmax": view.axis.max()}
-    job = prepare(x, fit_options("confidence_region", given))
+    job = prepare(x, Options(**given))
     same_sizes = dict(zip(job.x.dims[:-1], job.x.shape, strict=False)) == dict(fit["valid"].sizes)
     labels = [
         (name, coord)
@@ -204,12 +204,12 @@ def _job(x: xr.DataArray | xr.Dataset, view: FitView) -> Job:
     return job
 
 
-def _shrinkage(attrs: Mapping[Any, Any], random: Array, scale: Array) -> Any:
+def _shrinkage(settings: Settings, random: Array, scale: Array) -> Any:
     """The thresholding of the fit's method."""
-    q = float(attrs["q"])
-    if attrs["method"] == "reml":
+    q = float(settings.q)
+    if settings.method == "reml":
         return lambda _, weighted, variance: threshold(weighted, variance, random, scale, q)
-    options = PaperOptions(sparsity=attrs.get("sparsity"), max_scale=attrs.get("max_scale"))
+    options = PaperOptions(sparsity=settings.sparsity, max_scale=settings.max_scale)
     return lambda plain, weighted, variance: (
         weighted * nonzero_means(plain / np.sqrt(variance), scale, q, options)
     )

@@ -10,7 +10,8 @@ import xarray as xr
 from xfme._arrays import Array
 from xfme._errors import XfmeError, import_extra, listed
 from xfme._plots.limits import sign
-from xfme._plots.scale import Display, PlotAxis, text, unit_label
+from xfme._plots.scale import PlotAxis, text, unit_label
+from xfme._quantities.quantity import Display
 from xfme._questions.clusters import channel_positions
 from xfme._questions.correlation import correlation
 from xfme._results.kernels.variables import Status
@@ -127,7 +128,9 @@ def intervals(ax: "Axes", unit: xr.Dataset, label: str | None, *, display: Displ
         ax.axhline(0, color="0.3", linewidth=0.7)
 
 
-def variance(ax: "Axes", unit: xr.Dataset, label: str | None, *, display: Display) -> None:
+def variance(
+    ax: "Axes", unit: xr.Dataset, label: str | None, *, display: Display, is_surface: bool
+) -> None:
     """The mean random and noise variance of the coefficients at each scale."""
     scales, level = np.unique(unit["scale"].values, return_inverse=True)
     random, noise = (
@@ -144,7 +147,7 @@ def variance(ax: "Axes", unit: xr.Dataset, label: str | None, *, display: Displa
         ax.yaxis.set_minor_formatter("")
     every = slice(None, None, -(-len(steps) // 12))
     ax.set_xticks(steps[every], ["level", *map(str, scales[1:])][every])
-    name = "Pair of wavelet scales" if "outer_dim" in unit.attrs else "Wavelet scale"
+    name = "Pair of wavelet scales" if is_surface else "Wavelet scale"
     ax.set_xlabel(f"{name} (coarse to fine)")
 
 

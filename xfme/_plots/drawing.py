@@ -11,7 +11,8 @@ import xarray as xr
 from xfme._arrays import Array
 from xfme._design.design import split_interaction
 from xfme._errors import XfmeError, listed
-from xfme._inference.contrasts import Asked, At
+from xfme._inference.contrasts import At
+from xfme._inference.request import Request
 from xfme._plots import artists
 from xfme._plots.artists import placed_channels, scalp_map
 from xfme._plots.limits import (
@@ -20,22 +21,22 @@ from xfme._plots.limits import (
     band_means,
     curve_limits,
     estimates,
-    is_complex,
     level_curves,
     level_limits,
     named_places,
     other_factors,
 )
 from xfme._plots.panels import Drawn, Panels, Placement
-from xfme._plots.scale import Display, curve_axes, text, unit_label
+from xfme._plots.scale import curve_axes, text, unit_label, value_label
+from xfme._quantities.quantity import DECIBELS, Display, Role
 from xfme._questions.band import Bands, band
 from xfme._questions.band_power import PowerKind, band_power, power_function
 from xfme._questions.kernels.peak_model import PeakModel
 from xfme._questions.measure import all_conditions, session_values
 from xfme._questions.parameterize import MEASURE, parameterize, peak_model
-from xfme._questions.table import DECIBELS, measure_units
-from xfme._results.mapping import map_units
-from xfme._results.view import Baseline, FitView, baseline_windows
+from xfme._questions.table import measure_units
+from xfme._results.mapping import Output, map_units
+from xfme._results.view import Baseline, FitView
 
 if TYPE_CHECKING:
     from matplotlib.cm import ScalarMappable
@@ -44,7 +45,7 @@ if TYPE_CHECKING:
 def curves(view: FitView, layout: Placement, question: CurveSpec, log_frequency: bool) -> Drawn:
     """The population or a difference: a line within its band, or a map."""
     axes = curve_axes(view, log_frequency)
-    display = Display.of(view)
+    display = view.display
     together = next(iter(question.at or {}), None) if len(axes) == 1 else None
     grid = Panels(unit_labels(view, question), layout, lines=len(axes) == 1, together=together)
     data = view.fit[["status"]]
@@ -56,7 +57,7 @@ def curves(view: FitView, layout: Placement, question: CurveSpec, log_frequency:
     if len(axes) == 2:
         draw = partial(artists.surface, axes=axes, display=display)
         return grid.images(data.compute(), draw, label, centered=question.is_difference)
-    if not question.is_difference and not is_complex(view) and not question.at:
+    if not question.is_difference and not view.readout and not question.at:
         data = data.assign(view.fit[["population", "random_sd"]])
     kind = artists.difference if question.is_difference else artists.population
     share_y = question.is_difference or not display.units  # channels may differ in units
@@ -65,7 +66,7 @@ def curves(view: FitView, layout: Placement, question: CurveSpec, log_frequency:
 
 def phase(view: FitView, layout: Placement, question: CurveSpec, log_frequency: bool) -> Drawn:
     """The phase of a coherency."""
-    if not is_complex(view):
+    if not view.readout:
         raise XfmeError("A phase needs a fit with pairs=, with both its parts and not pooled.")
     draw = partial(artists.phase, axis=curve_axes(view, log_frequency)[0])
     grid = Panels(unit_labels(view, question), layout, lines=True)
@@ -78,7 +79,7 @@ def conditions(view: FitView, layout: Placement, question: CurveSpec, log_freque
     baseline = question.baseline
     at = question.at
     axes = curve_axes(view, log_frequency)
-    display = Display.of(view)
+    display = view.display
     each = _shown(view, level_curves(view, term, baseline, at))
     name = view.families[view.terms(term)[0]]
     name = name if name not in each.dims else LEVEL
@@ -90,7 +91,7 @@ def conditions(view: FitView, layout: Placement, question: CurveSpec, log_freque
         grid = Panels(units, layout, lines=False)
         return grid.images(data.compute(), draw, label, centered=baseline is not None)
     grid = Panels(units, layout, lines=True, together=name)
-    if not is_complex(view):
+    if not view.readout:
         limits = level_limits(view, term, baseline, at).rename({LEVEL: name})
         data = data.assign({k: limit.variable for k, limit in limits.items()}).assign_attrs(
             limits.attrs
@@ -102,14 +103,14 @@ def conditions(view: FitView, layout: Placement, question: CurveSpec, log_freque
 
 def power(view: FitView, layout: Placement, bands: Bands, question: CurveSpec) -> Drawn:
     """Named bands: their time courses, or else their means and intervals."""
-    if is_complex(view):
+    if view.readout:
         raise XfmeError(
             "Band averages of coherence have intervals once subjects are pooled; plot.pairs() "
             "draws them without, and fit.sel(part='imag') gives those of the imaginary part."
         )
     names = list(named_places(view, bands))
-    display = Display.of(view)
-    is_course = "window" in view.fit.attrs and view.shape[0] > 1
+    display = view.display
+    is_course = view.dim_of(Role.TIME) in view.extended_dims
     units = unit_labels(view, question) | ({"band": np.array(names, object)} if is_course else {})
     grid = Panels(units, layout, lines=True)
     term, baseline, level, *_ = question
@@ -130,7 +131,7 @@ def scalp(view: FitView, layout: Placement, bands: Bands, question: CurveSpec) -
     view, positions = placed_channels(view)
     grid, data = _band_maps(view, layout, bands, question, "channel")
     data["estimate"] = data["estimate"].where(~view.set_aside.variable)
-    draw = partial(scalp_map, positions=positions, display=Display.of(view))
+    draw = partial(scalp_map, positions=positions, display=view.display)
     is_difference = question.is_difference
     return grid.images(data, draw, _label(view, question), is_difference, shared=is_difference)
 
@@ -141,7 +142,7 @@ def pairs(view: FitView, layout: Placement, bands: Bands, question: CurveSpec) -
         raise XfmeError("This figure needs several pairs of channels; fit with pairs=.")
     grid, data = _band_maps(view, layout, bands, question, "pair")
     channels = pd.unique(np.column_stack([data["first"], data["second"]]).ravel())
-    is_odd = view.outer is not None and view.fit[view.outer].values.tolist() == "imag"
+    is_odd = view.component in view.quantity.odd_components
     data = data.assign_attrs(mirror=-1 if is_odd else 1)
     draw = partial(artists.pair_matrix, channels=channels)
     return grid.images(data, draw, _label(view, question), question.is_difference or is_odd)
@@ -149,10 +150,10 @@ def pairs(view: FitView, layout: Placement, bands: Bands, question: CurveSpec) -
 
 def variance(view: FitView, layout: Placement) -> Drawn:
     """The variance components by scale."""
-    display = Display.of(view)
+    display = view.display
     data = view.fit[["random_variance", "noise_variance", "status"]]
     grid = Panels(unit_labels(view), layout, lines=True)
-    draw = partial(artists.variance, display=display)
+    draw = partial(artists.variance, display=display, is_surface=bool(view.outer))
     return grid.lines(data, draw, artists.variance_label(display))
 
 
@@ -167,7 +168,7 @@ def predicted(
     label = _label(view, CurveSpec(None, baseline))
     if relative:
         each = each - _shown(view, view.fit["population"], baseline)
-        label = Display.of(view).difference("Difference from population")
+        label = unit_label("Difference from population", view.display.change)
     each, draw, note = _as_rows(view, each, view.replicate, log_frequency)
     data = xr.Dataset({"estimate": each, "status": view.fit["status"].variable})
     grid = Panels(unit_labels(view), layout, lines=False)
@@ -192,7 +193,7 @@ def overview(
     units = unit_labels(view, question)
     grid = Panels({name: units[name] for name in units if name != dim}, layout, lines=False)
     is_stored = not question.at and (question.term is None or view.find(question.term))
-    if is_complex(view) or not is_stored:
+    if view.readout or not is_stored:
         each = curve_limits(view, question._replace(simultaneous=False))["estimate"]
     else:
         each = estimates(view, question.term, question.baseline)
@@ -207,29 +208,33 @@ def unit_labels(view: FitView, question: CurveSpec | None = None) -> dict[str, A
     """The labels along each dimension that gets panels or lines."""
     units = {dim: view.fit[dim].values for dim in view.batch}
     term, at = (question.term, question.at or {}) if question else (None, {})
-    terms = Asked(view, term).names
+    terms = Request(view, term).names
     units |= {name: np.array(values, object) for name, values in at.items() if np.ndim(values)}
     return units | ({"term": np.array(terms, object)} if len(terms) > 1 else {})
 
 
 def _label(view: FitView, question: CurveSpec) -> str:
-    display = Display.of(view)
+    display = view.display
     if not question.is_difference:
-        return display.label
-    if view.is_of_pairs:
+        return value_label(display)
+    if view.quantity.is_of_pairs:
         return text(f"{question.name(view)} ({display.name.lower()})")
-    return display.difference(question.name(view))
+    return unit_label(question.name(view), display.change)
 
 
 def _shown(view: FitView, each: xr.DataArray, baseline: Baseline | None = None) -> xr.DataArray:
-    """Curves less their baseline, or for a coherency their squared modulus."""
+    """Return curves less their baseline, or the readout of their components."""
     if baseline is not None:
-        needed = baseline_windows(view, baseline)
-        inside = np.flatnonzero(needed[view.selected[0]])
-        if len(inside) < needed.sum() or view.outer not in each.dims:
+        weights = view.selected_points(baseline)[0].reference[view.selected[0]]
+        if not np.isclose(weights.sum(), 1) or view.outer not in each.dims:
             raise XfmeError("This figure needs the baseline's times among those that are selected.")
-        return each - each.isel({view.outer: inside}).mean(view.outer)
-    return (each**2).sum(view.outer, skipna=False) if is_complex(view) else each
+        return each - each.dot(xr.DataArray(weights, dims=view.dims[0]))
+    if not view.readout:
+        return each
+    result: xr.DataArray = xr.apply_ufunc(
+        view.readout.values, each, input_core_dims=[[view.outer]], dask="allowed"
+    )
+    return result
 
 
 def _as_rows(
@@ -237,7 +242,7 @@ def _as_rows(
 ) -> tuple[xr.DataArray, Callable[..., "ScalarMappable"], str]:
     """A row has one dimension, so a surface is averaged over its times. Returns a note on that."""
     *others, axis = curve_axes(view, log_frequency)
-    draw = partial(artists.rows, dim=dim, axis=axis, display=Display.of(view))
+    draw = partial(artists.rows, dim=dim, axis=axis, display=view.display)
     if not others:
         return each, draw, ""
     return each.mean(others[0].dim), draw, ", mean over time"
@@ -270,24 +275,24 @@ def peaks(
     if others:
         raise XfmeError(f"This figure needs a single {view.outer!r}; choose one with .sel().")
     labels = unit_labels(view, CurveSpec(at=at))
-    display = Display.of(view)
+    display = view.display
     grid = Panels(labels, layout, lines=True, together=next(iter(at or {}), None))
     data = band(view.fit, at=at, simultaneous=False)[["estimate"]]
-    outputs = [({view.curve: len(view.axis)}, float)] * 2
-    whole, part = map_units(partial(_parts, model), [(data["estimate"], [view.curve])], outputs)
-    data = data.assign(model=whole, aperiodic=part, status=view.fit["status"].variable)
+    outputs = dict.fromkeys(["model", "aperiodic"], Output({view.curve: len(view.axis)}))
+    parts = map_units(partial(_parts, model), [(data["estimate"], [view.curve])], outputs)
+    data = data.assign(parts).assign(status=view.fit["status"].variable)
     return grid.lines(
-        data, partial(artists.peaks, axis=axis, display=display), display.label, False
+        data, partial(artists.peaks, axis=axis, display=display), value_label(display), False
     )
 
 
-def _parts(model: PeakModel, curve: Array) -> tuple[Array, Array]:
+def _parts(model: PeakModel, curve: Array) -> dict[str, Array]:
     if not np.isfinite(curve).all():
-        return curve, curve
+        return {"model": curve, "aperiodic": curve}
     both = np.repeat(model.fit(curve[None].astype(float))[0], 2, axis=0)
     both[1, model.n_aperiodic + 1 :: 3] = 0
     whole, aperiodic = model.curves(both)[0]
-    return whole, aperiodic
+    return {"model": whole, "aperiodic": aperiodic}
 
 
 def parameters(
@@ -344,7 +349,7 @@ def subjects(
         raise XfmeError(f"This figure needs during=, or a single {view.outer!r}.")
     if not all(name in varied or name in values.coords for name in factors):
         raise XfmeError(f"{term!r} has no levels to draw; plot.band_power() shows its effect.")
-    owner = view.fit.attrs.get("pooled_groups", view.replicate)
+    owner = view.subject_coord
     flat = values.assign_coords(_owner=(view.replicate, values[owner].values))
     flat = flat.stack(_row=[view.replicate, *varied])
     level = (
@@ -354,7 +359,7 @@ def subjects(
     )
     flat = flat.assign_coords(level=("_row", level.to_numpy())).reset_index("_row")
     each = flat.groupby(["_owner", "level"]).mean().sel(level=level.unique())
-    display = Display.of(view)
+    display = view.display
     is_ratio = kind == "relative" or spans[0] is not None
     name = f"{kind.capitalize()} power" if kind != "density" else display.name
     units = display.change if is_ratio else display.units

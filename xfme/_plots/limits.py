@@ -11,13 +11,13 @@ import xarray as xr
 from xfme._arrays import Array, Sparse
 from xfme._design.design import split_interaction
 from xfme._errors import XfmeError, listed
-from xfme._inference.contrasts import CONTRAST, WEIGHT, Asked, At, Contrasts, Setting, read_at
-from xfme._inference.request import Inference
+from xfme._inference.contrasts import CONTRAST, WEIGHT, At, Contrasts, Setting, read_at
+from xfme._inference.request import Request
 from xfme._inputs.labels import label_series
-from xfme._questions.band import Bands, band, band_places, intervals
+from xfme._questions.band import Bands, band, band_places
 from xfme._questions.coherence import coherence, has_signal
 from xfme._questions.test import test
-from xfme._results.view import Baseline, FitView, selected_points, with_grid_labels
+from xfme._results.view import Baseline, FitView
 
 LEVEL = "level"
 _MOST_VALUES = 6  # of a number that is drawn like a factor
@@ -46,11 +46,6 @@ class CurveSpec(NamedTuple):
         )
 
 
-def is_complex(view: FitView) -> bool:
-    """Whether this is a fit of coherency with both its parts, which is shown as coherence."""
-    return view.fit.attrs["quantity"] == "coherency" and view.shape[0] == 2
-
-
 def sign(limits: xr.Dataset) -> xr.DataArray:
     """1 where the limits lie above zero, -1 where below, and else 0."""
     return (limits["lower"] > 0).astype(np.int8) - (limits["upper"] < 0).astype(np.int8)
@@ -59,7 +54,7 @@ def sign(limits: xr.Dataset) -> xr.DataArray:
 def curve_limits(view: FitView, question: CurveSpec) -> xr.Dataset:
     """What `band` gives, or for a coherency what `coherence` does."""
     term, baseline, level, simultaneous, resolution, at = question
-    if not is_complex(view) or baseline is not None:  # band() says why a baseline is refused
+    if not view.readout or baseline is not None:  # band() says why a baseline is refused
         return band(view.fit, **question._asdict())
     if resolution is not None:
         raise XfmeError("Coherence takes no resolution=; more tapers make it smoother.")
@@ -75,7 +70,7 @@ def estimates(view: FitView, term: str | None, baseline: Baseline | None) -> xr.
         return band(fit, term, simultaneous=False, baseline=baseline)["estimate"]
     if term is None:
         return fit["population"]
-    curves = fit["effect"] if "term" in fit.dims else fit["effect"].expand_dims("term")
+    curves = view.by_term("effect")
     if lost := set(terms) - set(curves["term"].values):
         raise XfmeError(f"The term {listed(lost)} is no longer selected in this fit.")
     return curves.sel(term=terms if len(terms) > 1 else terms[0])
@@ -84,7 +79,7 @@ def estimates(view: FitView, term: str | None, baseline: Baseline | None) -> xr.
 def named_places(view: FitView, bands: Bands) -> dict[str, Array]:
     """Each band's places in the selection, under a name that states its range."""
     places = {}
-    units = view.fit[view.curve].attrs.get("units", "")
+    units = view.axis_units
     each = band_places(view, bands)
     for name, inside in zip(bands, each, strict=True):
         span = range_words(view.axis[inside], units)
@@ -106,7 +101,7 @@ def band_means(
 
     A difference is `marked` where it is significant, allowing for all the units along `dim`.
     """
-    mean = _mean_coherence if is_complex(view) else _linear_mean
+    mean = _mean_coherence if view.readout else _linear_mean
     each = [mean(view, inside, question, dim) for inside in places.values()]
     return view.labelled(xr.concat(each, "band")).assign_coords(band=list(places))
 
@@ -115,11 +110,12 @@ def averaged_limits(
     view: FitView, question: CurveSpec, weights: Sequence[Sparse], family: list[str] | None
 ) -> xr.Dataset:
     """Limits for weighted sums (sum, selected point) along each dimension of the grid."""
-    points = zip(view.dims, selected_points(view, question.baseline), weights, strict=True)
+    points = zip(view.dims, view.selected_points(question.baseline), weights, strict=True)
     averages = {
         dim: selected.combined(scipy.sparse.csr_array(mixing)) for dim, selected, mixing in points
     }
-    return intervals(Asked(view, question.term, question.at), averages, question.level, family)
+    request = Request(view, question.term, question.at, question.baseline, question.level)
+    return request.intervals(averages, family)
 
 
 def _linear_mean(view: FitView, inside: Array, question: CurveSpec, dim: str) -> xr.Dataset:
@@ -154,7 +150,7 @@ def is_additive(view: FitView, term: str) -> bool:
     """
     within = {view.families[name] for name in view.stages[0]}
     parts = split_interaction(view.families[view.terms(term)[0]])
-    return view.fit.attrs["quantity"] != "coherence" or within.isdisjoint(parts)
+    return view.quantity.has_condition_means or within.isdisjoint(parts)
 
 
 def level_curves(
@@ -173,9 +169,9 @@ def level_curves(
 
 def level_limits(view: FitView, term: str, baseline: Baseline | None, at: At | None) -> xr.Dataset:
     """The simultaneous 95% band of each of those curves."""
-    averages = dict(zip(view.dims, selected_points(view, baseline), strict=True))
-    limits = Inference(view, _level_contrasts(view, term, at)[1]).intervals(averages, 0.95, [])
-    limits = with_grid_labels(limits.rename({CONTRAST: LEVEL}), view, *view.dims)
+    averages = dict(zip(view.dims, view.selected_points(baseline), strict=True))
+    limits = Request(view).limits(_level_contrasts(view, term, at)[1], averages, [])
+    limits = view.with_grid_labels(limits.rename({CONTRAST: LEVEL}), *view.dims)
     return limits[["lower", "upper"]].assign_attrs(simultaneous=1)
 
 

@@ -328,7 +328,7 @@ class Plots:
             The axes to draw on, or the dimensions to spread over panels.
         """
         view, layout = self._prepare(ax, row, col, col_wrap)
-        if not view.is_of_pairs or view.shape[:-1] == (1,):
+        if not view.quantity.is_of_pairs or view.component:
             raise XfmeError("Coherence needs a fit with pairs=, with both its parts.")
         question = CurveSpec(term, None, level, simultaneous, at=at)
         return drawing.curves(view, layout, question, log_frequency)

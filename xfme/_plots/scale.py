@@ -7,15 +7,14 @@ import xarray as xr
 
 from xfme._arrays import Array
 from xfme._errors import XfmeError, check_choice
-from xfme._questions.table import DECIBELS
-from xfme._results.schema import PARAMETER
-from xfme._results.view import FitView, extended_dims
+from xfme._quantities.quantity import Display
+from xfme._results.kernels.variables import PARAMETER
+from xfme._results.view import FitView
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 _ELECTRODES = {"eeg", "ecog", "seeg", "dbs", "eog", "ecg", "emg"}
-_PARTS = {"real": "Real part of coherency", "imag": "Imaginary part of coherency"}
 
 
 def text(label: object) -> str:
@@ -27,34 +26,8 @@ def unit_label(name: str, units: object) -> str:
     return text(f"{name} ({units})" if units else name)
 
 
-class Display(NamedTuple):
-    """How a fit's values are shown: decibels for spectra, and their own units for other curves."""
-
-    name: str
-    factor: float = 1.0
-    units: str = ""
-    change: str = ""  # the units of a difference
-
-    @classmethod
-    def of(cls, view: FitView) -> "Display":
-        display = view.fit.attrs["quantity"]
-        units = str(view.fit.attrs["units"])
-        if display == "coherency" and view.outer not in view.fit.dims:
-            return cls(_PARTS[view.fit[view.outer].item()])
-        if display in ("coherency", "coherence"):
-            return cls("Squared coherence")
-        if display == "curve":
-            return cls("Value", 1.0, units, units)
-        reference = units.removeprefix("log(").removesuffix(")").replace("^2", "²")
-        reference = reference if reference.startswith("1/") else f"1 {reference}"
-        return cls("Power", DECIBELS, f"dB re {reference}", "dB")
-
-    @property
-    def label(self) -> str:
-        return unit_label(self.name, self.units)
-
-    def difference(self, name: str) -> str:
-        return unit_label(name, self.change)
+def value_label(display: Display) -> str:
+    return unit_label(display.name, display.units)
 
 
 class PlotAxis(NamedTuple):
@@ -104,7 +77,7 @@ def in_microvolts(view: FitView) -> FitView:
     fit = view.fit
     types = view.fit.coords.get("channel_type")
     is_electrodes = types is not None and set(np.ravel(types).tolist()) <= _ELECTRODES
-    if fit.attrs["units"] != "log(V^2/Hz)" or not is_electrodes or "regions" in fit.attrs:
+    if view.quantity.units != "log(V^2/Hz)" or not is_electrodes or view.regions:
         return view
     step = float(np.log(1e12))
     level = xr.Variable("coefficient", view.basis.forward(np.full((1, view.basis.n), step))[0])
@@ -125,7 +98,7 @@ def curve_axes(view: FitView, log_frequency: bool = False) -> list[PlotAxis]:
     axes = [
         PlotAxis.of(view.fit[dim], places)._replace(log=log_frequency and dim == view.curve)
         for dim, places in zip(view.dims, view.selected, strict=True)
-        if dim in extended_dims(view)
+        if dim in view.extended_dims
     ]
     if not axes:
         raise XfmeError(f"A figure needs a range of {view.curve!r}, not a single value.")

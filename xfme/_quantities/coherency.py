@@ -2,13 +2,14 @@
 
 from collections.abc import Hashable, Iterable
 from functools import partial
-from typing import Any, Literal, NamedTuple, TypeAlias
+from typing import Any, NamedTuple
 
 import numpy as np
 import xarray as xr
 
 from xfme._arrays import Array
 from xfme._errors import XfmeError, listed, public
+from xfme._inference.kernels.squared_coherence import SquaredModulus
 from xfme._inputs.chunks import block_values, fit_chunks
 from xfme._inputs.dimensions import candidates, find_dim, pick_variable, real_values
 from xfme._inputs.labels import (
@@ -19,21 +20,32 @@ from xfme._inputs.labels import (
     read_labels,
     storable,
 )
-from xfme._quantities.kernels import cross_spectra as kernels
+from xfme._quantities.kernels import cross_spectra
 from xfme._quantities.kernels.fourier import Detrend, Periodogram, Taper, Tapering, working_dtype
-from xfme._quantities.power import Series, SpectrumOptions, read_series
-
-PairRequest: TypeAlias = Literal["all"] | Iterable[Iterable[Hashable]]
+from xfme._quantities.kernels.representation import Representation
+from xfme._quantities.power import read_series
+from xfme._quantities.quantity import (
+    Axis,
+    Coords,
+    Display,
+    PairRequest,
+    Prepared,
+    Quantity,
+    Role,
+    Spectral,
+    SpectrumOptions,
+)
+from xfme._wavelets.kernels.basis import NO_WAVELET, Basis, get_axis, get_product
 
 MOST_PAIRS = 2**15  # all those of 256 channels
 
 _NAMES = ("channel", "chan", "ch", "sensor", "electrode")
 
 
-COHERENCY = "coherency"
 PARTS = ("real", "imag")
 
 _N_TAPERS = 5
+_PART_NAMES = {"real": "Real part of coherency", "imag": "Imaginary part of coherency"}
 
 
 class Pairs(NamedTuple):
@@ -44,87 +56,90 @@ class Pairs(NamedTuple):
     coords: dict[Hashable, xr.Variable]
 
 
-def find_pairs(
-    x: xr.DataArray, request: PairRequest, channel: str | None, taken: Iterable[Hashable]
-) -> Pairs:
-    """Match labels to the channels, which lie along a dimension that is not `taken`."""
-    dim = _channel_dim([str(dim) for dim in x.dims if dim not in taken], channel)
-    labels = read_labels(storable(x[dim].variable))
-    if isinstance(request, str) and request == "all":
-        _check_count(len(labels) * (len(labels) - 1) // 2)
-        index = np.transpose(np.triu_indices(len(labels), 1))
-    else:
-        index = _by_label(request, labels, dim)
-    first, second = labels[index.T]
-    names = np.array([f"{a}-{b}" for a, b in zip(first, second, strict=True)], object)
-    if len(set(names)) < len(names):
-        raise XfmeError(f"Some pairs occur twice; list each once, and give {dim!r} unique labels.")
-    described = {"pair": names, "first": first, "second": second}
-    coords: dict[Hashable, xr.Variable] = {n: xr.Variable("pair", v) for n, v in described.items()}
-    marks = [
-        xr.Variable(x[name].dims, read_labels(x[name].variable) == mark)
-        for name, mark in SET_ASIDE.items()
-        if name in x.coords and dim in x[name].dims
-    ]
-    sides = {dim: xr.Variable(("pair", "_side"), index)}
-    if marks:  # a pair is as bad as its worse channel, and as slow as its slower one
-        coords["bad"] = (marks[0] | marks[-1]).isel(sides).any("_side")
-    if CHANNEL_RATE in x.coords and dim in x[CHANNEL_RATE].dims:
-        rates = xr.Variable(x[CHANNEL_RATE].dims, read_labels(x[CHANNEL_RATE].variable))
-        coords[CHANNEL_RATE] = rates.isel(sides).reduce(np.fmin.reduce, "_side")
-    return Pairs(dim, index, coords)
+class _OfPairs(Spectral):
+    """The words that a coherency and its pooled form share."""
 
+    is_of_pairs = True
+    noun = "complex coherencies"
 
-def _channel_dim(free: list[str], given: str | None) -> str:
-    found = [dim for dim in free if dim.lower().removesuffix("s") in _NAMES]
-    found = found if given is None else [dim for dim in free if dim == given]
-    if len(found) != 1:
-        problem = (
-            "Cannot tell the dimension of the channels"
-            if given is None
-            else f"channel={given!r} is no free dimension"
-        )
-        raise XfmeError(f"{problem}; name one of {listed(free)} with channel=.")
-    return found[0]
-
-
-def _by_label(request: object, labels: Array, dim: str) -> Array:
-    def is_list(value: object) -> bool:
-        return isinstance(value, Iterable) and not isinstance(value, str)
-
-    given = list(request) if isinstance(request, Iterable) and is_list(request) else [None]
-    if len(given) == 2 and not any(map(is_list, given)):
-        given = [given]
-    _check_count(len(given))
-    pairs = [list(pair) if isinstance(pair, Iterable) and is_list(pair) else [] for pair in given]
-    if any(len(pair) != 2 for pair in pairs):
-        raise XfmeError(f"pairs must be 'all' or like [('O1', 'O2')], not {request!r}.")
-    places = {str(label): place for place, label in enumerate(labels.tolist())}
-    names = [str(label) for pair in pairs for label in pair]
-    if unknown := [name for name in dict.fromkeys(names) if name not in places]:
-        raise XfmeError(f"pairs= names {listed(unknown)}; {dim!r} has {listed(places)}.")
-    if len(places) < len(labels):
-        raise XfmeError(f"The labels along {dim!r} repeat, so they cannot name a pair.")
-    return np.reshape([places[name] for name in names], (-1, 2))
-
-
-def _check_count(count: int) -> None:
-    if not 1 <= count <= MOST_PAIRS:
-        raise XfmeError(
-            f"Coherency takes 1 to {MOST_PAIRS} pairs, which is all those of 2 to 256 channels, "
-            f"not {count}; select channels, or list the pairs."
-        )
-
-
-class PairCurves(NamedTuple):
-    """Coherency as (..., pair, replicate, part and frequency), and what describes it."""
-
-    x: xr.DataArray
-    series: Series
+    def display(self, component: str | None = None) -> Display:
+        return Display(_PART_NAMES[component] if component else "Squared coherence")
 
     @property
-    def attrs(self) -> dict[str, Any]:
-        return self.series.attrs() | {"quantity": COHERENCY, "units": "1"}
+    def readout_sentence(self) -> str:
+        return "Squared coherence is the squared modulus of the mean coherency, less its bias."
+
+
+class Coherency(_OfPairs, stored_as="coherency"):
+    """The real and the imaginary part of each replicate's coherency."""
+
+    axes = (Axis("part", Role.COMPONENT), Axis("frequency", Role.FREQUENCY))
+    chosen_by = ("pairs",)
+    odd_components = ("imag",)
+    has_exact_noise = False
+
+    @classmethod
+    def from_series(cls, x: xr.DataArray, options: SpectrumOptions) -> Prepared:
+        """Take the coherency of the pairs: at once for NumPy, and else lazily."""
+        replicate, dim = x.dims[-2:]
+        pairs = find_pairs(x, options.pairs, options.channel, taken=(replicate, dim))
+        tapering = options.tapering._replace(single="dpss", family_size=_N_TAPERS)
+        series = read_series(x, str(dim), options._replace(tapering=tapering))
+        if series.periodogram.n_tapers < 2:
+            raise XfmeError(
+                "With one taper, every replicate has a coherence of 1; use n_tapers=2 or more, a "
+                f"wider bandwidth=, or leave the tapers out to get {_N_TAPERS}."
+            )
+        x = series.x.transpose(..., pairs.dim, replicate, dim)
+        if x.chunks is None:
+            values = cross_spectra.coherency(*_needed(x.values, pairs.places), series.periodogram)
+        else:
+            values = _in_blocks(x.data, pairs.places, series.periodogram, options.memory)
+        dims = (*x.dims[:-3], "pair", replicate, dim)
+        curves = xr.DataArray(values, _coords(x, pairs), dims, x.name, x.attrs)
+        quantity = cls.described(series.attrs() | {"units": "1"})
+        return Prepared(curves, quantity, {"part": _parts(), "frequency": series.frequency})
+
+    @classmethod
+    def as_real(cls, x: xr.DataArray) -> xr.DataArray:
+        if x.dtype.kind != "c":
+            return x
+        parts = xr.concat(
+            [x.real, x.imag], _parts(), coords="minimal", compat="override", join="exact"
+        )
+        return parts.assign_attrs(x.attrs)
+
+    def representation(
+        self, prepared: Prepared, basis: Basis, follows_paper: bool
+    ) -> Representation:
+        product = get_product(get_axis(len(PARTS), NO_WAVELET, "interval"), basis)
+        stride = self.stride(prepared.coords)
+        noise = cross_spectra.coherency_noise(self.taper, self.n_tapers, self.n_samples, stride)
+        dtype = working_dtype(prepared.x.dtype)
+        return cross_spectra.CoherencyCurves(product, noise, dtype, n_tapers=self.n_tapers)
+
+    @property
+    def readout(self) -> SquaredModulus:
+        return SquaredModulus(self.n_tapers)
+
+    @property
+    def pooled(self) -> Quantity:
+        """Subjects differ in phase, so their complex coherencies would cancel in a mean."""
+        return SquaredCoherence.described({k: v for k, v in self.attrs.items() if k != "outer_dim"})
+
+
+class SquaredCoherence(_OfPairs, stored_as="coherence"):
+    """Each session's squared coherence and its changes with the terms, as a study holds them.
+
+    The population is the coherence of the mean coherency, which is less than the conditions' mean.
+    """
+
+    axes = (Axis("frequency", Role.FREQUENCY),)
+    has_condition_means = False
+
+    @classmethod
+    def from_curves(cls, x: xr.DataArray, coords: Coords) -> None:
+        return None
 
 
 @public
@@ -196,38 +211,95 @@ def coherency(
     x = real_values(pick_variable(x, along=time, continuous=True))
     dim = find_dim(x, "time", time)
     rows = candidates(x.dims, "replicate", None)[:1]
-    spectrum = SpectrumOptions(fs, Tapering(taper, n_tapers, bandwidth), detrend, fmin, fmax)
+    spectrum = SpectrumOptions(
+        fs, Tapering(taper, n_tapers, bandwidth), detrend, fmin, fmax, pairs=pairs, channel=channel
+    )
     x = x.transpose(..., *rows, dim) if rows else x.expand_dims("_row").transpose(..., "_row", dim)
-    curves = read_pairs(x, spectrum, pairs, channel)
-    frequency = curves.series.frequency
+    curves = Coherency.from_series(x, spectrum)
+    frequency = curves.coords["frequency"]
     parts = curves.x.data
     values = parts[..., : frequency.size] + 1j * parts[..., frequency.size :]
     coords = dict(curves.x.coords.variables) | {"frequency": frequency}
-    attrs = curves.attrs | {"long_name": "coherency"}
+    attrs = {name: value for name, value in curves.quantity.attrs.items() if name != "outer_dim"}
+    attrs["long_name"] = "coherency"
     result = xr.DataArray(values, coords, (*curves.x.dims[:-1], "frequency"), x.name, attrs)
     return result if rows else result.isel(_row=0)
 
 
-def read_pairs(
-    x: xr.DataArray, spectrum: SpectrumOptions, request: PairRequest, channel: str | None
-) -> PairCurves:
-    """Take the coherency of series (..., replicate, time): at once for NumPy, else lazily."""
-    replicate, dim = x.dims[-2:]
-    pairs = find_pairs(x, request, channel, taken=(replicate, dim))
-    tapering = spectrum.tapering._replace(single="dpss", family_size=_N_TAPERS)
-    series = read_series(x, str(dim), spectrum._replace(tapering=tapering))
-    if series.periodogram.n_tapers < 2:
-        raise XfmeError(
-            "With one taper, every replicate has a coherence of 1; use n_tapers=2 or more, a wider "
-            f"bandwidth=, or leave the tapers out to get {_N_TAPERS}."
-        )
-    x = series.x.transpose(..., pairs.dim, replicate, dim)
-    if x.chunks is None:
-        values = kernels.coherency(*_needed(x.values, pairs.places), series.periodogram)
+def find_pairs(
+    x: xr.DataArray, request: PairRequest | None, channel: str | None, taken: Iterable[Hashable]
+) -> Pairs:
+    """Match labels to the channels, which lie along a dimension that is not `taken`."""
+    dim = _channel_dim([str(dim) for dim in x.dims if dim not in taken], channel)
+    labels = read_labels(storable(x[dim].variable))
+    if isinstance(request, str) and request == "all":
+        _check_count(len(labels) * (len(labels) - 1) // 2)
+        index = np.transpose(np.triu_indices(len(labels), 1))
     else:
-        values = _in_blocks(x.data, pairs.places, series.periodogram, spectrum.memory)
-    dims = (*x.dims[:-3], "pair", replicate, dim)
-    return PairCurves(xr.DataArray(values, _coords(x, pairs), dims, x.name, x.attrs), series)
+        index = _by_label(request, labels, dim)
+    first, second = labels[index.T]
+    names = np.array([f"{a}-{b}" for a, b in zip(first, second, strict=True)], object)
+    if len(set(names)) < len(names):
+        raise XfmeError(f"Some pairs occur twice; list each once, and give {dim!r} unique labels.")
+    described = {"pair": names, "first": first, "second": second}
+    coords: dict[Hashable, xr.Variable] = {n: xr.Variable("pair", v) for n, v in described.items()}
+    marks = [
+        xr.Variable(x[name].dims, read_labels(x[name].variable) == mark)
+        for name, mark in SET_ASIDE.items()
+        if name in x.coords and dim in x[name].dims
+    ]
+    sides = {dim: xr.Variable(("pair", "_side"), index)}
+    if marks:  # a pair is as bad as its worse channel, and as slow as its slower one
+        coords["bad"] = (marks[0] | marks[-1]).isel(sides).any("_side")
+    if CHANNEL_RATE in x.coords and dim in x[CHANNEL_RATE].dims:
+        rates = xr.Variable(x[CHANNEL_RATE].dims, read_labels(x[CHANNEL_RATE].variable))
+        coords[CHANNEL_RATE] = rates.isel(sides).reduce(np.fmin.reduce, "_side")
+    return Pairs(dim, index, coords)
+
+
+def _channel_dim(free: list[str], given: str | None) -> str:
+    found = [dim for dim in free if dim.lower().removesuffix("s") in _NAMES]
+    found = found if given is None else [dim for dim in free if dim == given]
+    if len(found) != 1:
+        problem = (
+            "Cannot tell the dimension of the channels"
+            if given is None
+            else f"channel={given!r} is no free dimension"
+        )
+        raise XfmeError(f"{problem}; name one of {listed(free)} with channel=.")
+    return found[0]
+
+
+def _by_label(request: object, labels: Array, dim: str) -> Array:
+    def is_list(value: object) -> bool:
+        return isinstance(value, Iterable) and not isinstance(value, str)
+
+    given = list(request) if isinstance(request, Iterable) and is_list(request) else [None]
+    if len(given) == 2 and not any(map(is_list, given)):
+        given = [given]
+    _check_count(len(given))
+    pairs = [list(pair) if isinstance(pair, Iterable) and is_list(pair) else [] for pair in given]
+    if any(len(pair) != 2 for pair in pairs):
+        raise XfmeError(f"pairs must be 'all' or like [('O1', 'O2')], not {request!r}.")
+    places = {str(label): place for place, label in enumerate(labels.tolist())}
+    names = [str(label) for pair in pairs for label in pair]
+    if unknown := [name for name in dict.fromkeys(names) if name not in places]:
+        raise XfmeError(f"pairs= names {listed(unknown)}; {dim!r} has {listed(places)}.")
+    if len(places) < len(labels):
+        raise XfmeError(f"The labels along {dim!r} repeat, so they cannot name a pair.")
+    return np.reshape([places[name] for name in names], (-1, 2))
+
+
+def _check_count(count: int) -> None:
+    if not 1 <= count <= MOST_PAIRS:
+        raise XfmeError(
+            f"Coherency takes 1 to {MOST_PAIRS} pairs, which is all those of 2 to 256 channels, "
+            f"not {count}; select channels, or list the pairs."
+        )
+
+
+def _parts() -> xr.Variable:
+    return xr.Variable("part", np.array(PARTS, object))
 
 
 def _coords(x: xr.DataArray, pairs: Pairs) -> dict[Hashable, xr.Variable]:
@@ -260,7 +332,7 @@ def _in_blocks(data: Any, index: Array, periodogram: Periodogram, memory: int | 
         some, places = _needed(data, index[start : start + size])
         blocks.append(
             some.rechunk({len(batch): -1}).map_blocks(
-                partial(kernels.coherency, pairs=places, periodogram=periodogram),
+                partial(cross_spectra.coherency, pairs=places, periodogram=periodogram),
                 chunks=(*data.chunks[:-3], (len(places),), data.chunks[-2], (n_values,)),
                 meta=np.empty((0,) * data.ndim, dtype),
                 token="xfme-coherency",

@@ -1,9 +1,10 @@
-"""Periodograms of labelled series, and the attributes that describe how they were made."""
+"""Power: the periodograms of labelled series, and the quantity that is their log."""
 
 import json
-from collections.abc import Callable, Mapping
+from collections.abc import Callable
+from dataclasses import replace
 from functools import partial
-from typing import Any, NamedTuple
+from typing import Any, ClassVar, NamedTuple
 
 import numpy as np
 import xarray as xr
@@ -19,12 +20,20 @@ from xfme._quantities.kernels.fourier import (
     Periodogram,
     Taper,
     Tapering,
-    half_bandwidth,
     working_dtype,
 )
-
-LOG_PERIODOGRAM = "log-periodogram"
-SPECTRUM_ATTRS = ("taper", "n_tapers", "detrend", "fs", "n_samples")
+from xfme._quantities.kernels.noise import edge_variance, periodogram_noise
+from xfme._quantities.kernels.representation import Representation
+from xfme._quantities.quantity import (
+    DECIBELS,
+    Axis,
+    Display,
+    Prepared,
+    Role,
+    Spectral,
+    SpectrumOptions,
+)
+from xfme._wavelets.kernels.basis import Basis, GridBasis
 
 
 class Series(NamedTuple):
@@ -47,13 +56,63 @@ class Series(NamedTuple):
         taper = periodogram.taper
         return {
             "units": f"log({squared}/{per})" if log else f"{squared}/{per}",
-            "quantity": LOG_PERIODOGRAM if log else "periodogram",
+            "quantity": Power.stored_as if log else "periodogram",
             "taper": taper if isinstance(taper, str) else json.dumps(taper, default=float),
             "n_tapers": periodogram.n_tapers,
             "detrend": periodogram.detrend or "none",
             "fs": periodogram.fs,
             "n_samples": periodogram.n_samples,
         }
+
+
+class Power(Spectral, stored_as="log-periodogram"):
+    """The natural log of a spectral density, whose noise is known from the tapers."""
+
+    axes: ClassVar[tuple[Axis, ...]] = (Axis("frequency", Role.FREQUENCY),)
+    chosen_by: ClassVar[tuple[str, ...]] = ()
+    is_power = True
+    noun = "log-periodograms"
+
+    @classmethod
+    def from_series(cls, x: xr.DataArray, options: SpectrumOptions) -> Prepared:
+        series = read_series(x, str(x.dims[-1]), options)
+        made = replace(series.periodogram, mend_zero_bin=options.mend_zero_bin)
+        if options.follows_paper and (made.stop - made.start - 1).bit_count() == 1:
+            made = replace(made, stop=made.stop - 1)  # the paper's dyadic range excludes its end
+        series = series._replace(periodogram=made)
+        quantity = cls.described(series.attrs())
+        return Prepared(series.x, quantity, {"frequency": series.frequency}, to_curve=made)
+
+    def representation(
+        self, prepared: Prepared, basis: Basis, follows_paper: bool
+    ) -> Representation:
+        return self._on_grid(prepared, basis, None, with_edges=not follows_paper)
+
+    def _on_grid(
+        self, prepared: Prepared, basis: GridBasis, step: int | None, with_edges: bool
+    ) -> Representation:
+        """Compute the noise in a basis. `step` is the distance between windows, in samples."""
+        tapers = self.taper, self.n_tapers
+        noise = periodogram_noise(*tapers, self.n_samples, self.stride(prepared.coords), step)
+        edges = np.zeros(basis.n)
+        if with_edges and np.allclose(self.bin_steps(prepared.coords), 1):
+            first = round(prepared.coords["frequency"].values[0] / self.bin_width)
+            stop = first + basis.axes[-1].n
+            made = Periodogram(self.n_samples, self.fs, *tapers, self.detrend, first, stop)
+            edges = edge_variance(made, step, noise, basis)
+        dtype = working_dtype(prepared.x.dtype)
+        return Representation(
+            basis, noise, dtype, prepared.to_curve, prepared.basis is not None, edges
+        )
+
+    @property
+    def difference_units(self) -> str:
+        return "log ratio"
+
+    def display(self, component: str | None = None) -> Display:
+        reference = self.units.removeprefix("log(").removesuffix(")").replace("^2", "²")
+        reference = reference if reference.startswith("1/") else f"1 {reference}"
+        return Display("Power", DECIBELS, f"dB re {reference}", "dB")
 
 
 @public
@@ -141,37 +200,20 @@ def periodogram(
     return xr.DataArray(values, coords, (*series.x.dims[:-1], "frequency"), x.name, attrs)
 
 
-class SpectrumOptions(NamedTuple):
-    """A request for periodograms."""
-
-    fs: float | None
-    tapering: Tapering
-    detrend: Detrend
-    fmin: float | None
-    fmax: float | None
-    first_bin: int = 1
-    least_bins: int = 1
-    most_bins: float = np.inf
-    memory: int | str = DEFAULT_MEMORY
-
-    @property
-    def least_samples(self) -> int:
-        return 2 * (self.least_bins + self.first_bin) - 1
-
-    def periodogram(self, n_samples: int, fs: float) -> Periodogram:
-        """Check the request against series of this length."""
-        check_choice("detrend", self.detrend, ("constant", "linear", False, None))
-        bins = np.arange(self.first_bin, (n_samples + 1) // 2)
-        bins = bins[in_range(bins * fs / n_samples, self.fmin, self.fmax, self.least_bins)]
-        if len(bins) > self.most_bins:
-            raise XfmeError(
-                f"A fit takes curves of at most {self.most_bins} points, not {len(bins)}; change "
-                "the range with fmin= and fmax=, or the length of the replicates."
-            )
-        taper, count = self.tapering.resolve(n_samples, fs)
-        return Periodogram(
-            n_samples, fs, taper, count, self.detrend, int(bins[0]), int(bins[-1]) + 1
+def checked_periodogram(options: SpectrumOptions, n_samples: int, fs: float) -> Periodogram:
+    """Check the options against series of this length, and return the periodogram to take."""
+    check_choice("detrend", options.detrend, ("constant", "linear", False, None))
+    bins = np.arange(options.first_bin, (n_samples + 1) // 2)
+    bins = bins[in_range(bins * fs / n_samples, options.fmin, options.fmax, options.least_bins)]
+    if len(bins) > options.most_bins:
+        raise XfmeError(
+            f"A fit takes curves of at most {options.most_bins} points, not {len(bins)}; change "
+            "the range with fmin= and fmax=, or the length of the replicates."
         )
+    taper, count = options.tapering.resolve(n_samples, fs)
+    return Periodogram(
+        n_samples, fs, taper, count, options.detrend, int(bins[0]), int(bins[-1]) + 1
+    )
 
 
 def in_order(x: xr.DataArray, dim: str, spectrum: SpectrumOptions) -> tuple[xr.DataArray, Clock]:
@@ -189,7 +231,7 @@ def in_order(x: xr.DataArray, dim: str, spectrum: SpectrumOptions) -> tuple[xr.D
 def read_series(x: xr.DataArray, dim: str, spectrum: SpectrumOptions) -> Series:
     """Check a request for periodograms against the series."""
     x, clock = in_order(x, dim, spectrum)
-    return Series(x, spectrum.periodogram(x.sizes[dim], clock.fs), clock.unit)
+    return Series(x, checked_periodogram(spectrum, x.sizes[dim], clock.fs), clock.unit)
 
 
 def in_range(frequency: Array, fmin: float | None, fmax: float | None, least: int) -> Array:
@@ -205,20 +247,6 @@ def in_range(frequency: Array, fmin: float | None, fmax: float | None, least: in
             f"{frequency.max():g}."
         )
     return inside
-
-
-def stored_taper(attrs: Mapping[Any, Any]) -> Taper:
-    """Read back the taper that `Series.attrs` wrote."""
-    text = str(attrs["taper"])
-    return tuple(json.loads(text)) if text.startswith("[") else text
-
-
-def taper_bandwidth(attrs: Mapping[Any, Any]) -> float | None:
-    """The full width of the multitapers that `Series.attrs` describes, if it has them."""
-    if "taper" not in attrs:
-        return None
-    bins = half_bandwidth(stored_taper(attrs), int(attrs["n_tapers"]))
-    return bins and 2 * bins * float(attrs["fs"]) / int(attrs["n_samples"])
 
 
 def map_last_axis(kernel: Callable[[Array], Array], x: xr.DataArray, size: int) -> Any:

@@ -3,6 +3,7 @@
 from functools import partial
 from typing import Any, NamedTuple
 
+import numpy as np
 import xarray as xr
 
 from xfme._errors import MOST_SECONDS, XfmeError, check_choice, check_number, public
@@ -10,14 +11,24 @@ from xfme._inputs.clock import PER_SAMPLE, time_unit, with_stamps
 from xfme._inputs.dimensions import find_dim, pick_variable, real_values
 from xfme._inputs.labels import carried_coords, keeps_habits, read_labels
 from xfme._quantities.kernels.fourier import Detrend, Spectrogram, Taper, Tapering
-from xfme._quantities.power import Series, SpectrumOptions, in_order, map_last_axis
-
-LOG_SPECTROGRAM = "log-spectrogram"
+from xfme._quantities.kernels.representation import Representation
+from xfme._quantities.power import Power, Series, checked_periodogram, in_order, map_last_axis
+from xfme._quantities.quantity import (
+    MOST_POINTS,
+    Axis,
+    Coords,
+    Prepared,
+    Role,
+    SpectrumOptions,
+    Windows,
+)
+from xfme._wavelets.kernels.basis import Basis, get_basis, get_product
 
 _STEPS_TO_A_WINDOW = 4
+_LEAST_WINDOWS = 4  # of a fit
 
 
-class Windows(NamedTuple):
+class SlidingSeries(NamedTuple):
     """Series, and the spectrogram to take of them."""
 
     series: Series
@@ -34,11 +45,59 @@ class Windows(NamedTuple):
     def attrs(self, log: bool = True) -> dict[str, Any]:
         made = self.series.periodogram
         return self.series.attrs(log) | {
-            "quantity": LOG_SPECTROGRAM if log else "spectrogram",
+            "quantity": PowerOverTime.stored_as if log else "spectrogram",
             "window": made.n_samples / made.fs,
             "trial_samples": self.spectrogram.n_samples,
             "step": self.spectrogram.step / made.fs,
         }
+
+
+class PowerOverTime(Power, stored_as="log-spectrogram"):
+    """The log of a spectral density in windows that slide along each replicate."""
+
+    axes = (Axis("time", Role.TIME), Axis("frequency", Role.FREQUENCY))
+    chosen_by = ("window",)
+
+    @classmethod
+    def from_series(cls, x: xr.DataArray, options: SpectrumOptions) -> Prepared:
+        sliding = read_windows(x, str(x.dims[-1]), options, _LEAST_WINDOWS)
+        coords: Coords = {"time": sliding.time, "frequency": sliding.series.frequency}
+        quantity = cls.described(sliding.attrs() | {"first_time": float(coords["time"].values[0])})
+        return Prepared(sliding.series.x, quantity, coords, to_curve=sliding.spectrogram)
+
+    @classmethod
+    def from_curves(cls, x: xr.DataArray, coords: Coords) -> Prepared | None:
+        prepared = Power.from_curves(x, coords)
+        if prepared is None or "time" not in x.dims:  # a single window is a periodogram
+            return prepared
+        times = x["time"].values
+        steps = np.diff(times)
+        if len(times) < _LEAST_WINDOWS or not np.allclose(steps, abs(steps[0])):
+            raise XfmeError(
+                f"A fit needs at least {_LEAST_WINDOWS} evenly spaced windows, in order."
+            )
+        attrs = {
+            "window": x.attrs["window"],
+            "step": float(steps.mean()),
+            "first_time": float(times[0]),
+        }
+        return prepared._replace(quantity=cls.described({**prepared.quantity.attrs, **attrs}))
+
+    def representation(
+        self, prepared: Prepared, basis: Basis, follows_paper: bool
+    ) -> Representation:
+        n_windows = prepared.coords["time"].size
+        if n_windows * basis.n > MOST_POINTS:
+            raise XfmeError(
+                f"A fit takes at most {MOST_POINTS} points, not {n_windows} windows of {basis.n} "
+                "bins; use a longer step=, a lower fmax=, or shorter replicates."
+            )
+        product = get_product(get_basis(n_windows, basis.wavelet, "interval"), basis)
+        return self._on_grid(prepared, product, round(self.windows.step * self.fs), with_edges=True)
+
+    @property
+    def windows(self) -> Windows:
+        return Windows(*(float(self.attrs[name]) for name in ("window", "step", "first_time")))
 
 
 @public
@@ -104,8 +163,10 @@ def spectrogram(
     if window is None:
         raise XfmeError("A spectrogram needs the length of its windows, such as window=0.5.")
     x = real_values(pick_variable(x, along=time, continuous=True))
-    spectrum = SpectrumOptions(fs, Tapering(taper, n_tapers, bandwidth), detrend, fmin, fmax)
-    windows = read_windows(x, find_dim(x, "time", time), spectrum, window, step)
+    spectrum = SpectrumOptions(
+        fs, Tapering(taper, n_tapers, bandwidth), detrend, fmin, fmax, window, step
+    )
+    windows = read_windows(x, find_dim(x, "time", time), spectrum)
     x = windows.series.x
     shape = windows.spectrogram.shape
     values = map_last_axis(partial(windows.spectrogram, log=log), x, shape[0] * shape[1])
@@ -120,15 +181,15 @@ def read_windows(
     x: xr.DataArray,
     dim: str,
     spectrum: SpectrumOptions,
-    window: float,
-    step: float | None,
     least: int = 1,
-) -> Windows:
+) -> SlidingSeries:
     """Check a request for at least so many windows against the series."""
     x, clock = in_order(x, dim, spectrum)
     n_samples = x.sizes[dim]
     fs = clock.fs
-    length = round(check_number("window", window, 0, MOST_SECONDS) * fs)
+    window = check_number("window", spectrum.window, 0, MOST_SECONDS)
+    step = spectrum.step
+    length = round(window * fs)
     longest = n_samples * _STEPS_TO_A_WINDOW // (_STEPS_TO_A_WINDOW + least - 1)
     if not spectrum.least_samples <= length <= n_samples:
         way = (
@@ -143,7 +204,7 @@ def read_windows(
     hop = max(length // _STEPS_TO_A_WINDOW, 1)
     if step is not None and not (hop := round(check_number("step", step, 0, MOST_SECONDS) * fs)):
         raise XfmeError(f"step={step:g} is less than a sample; use at least {1 / fs:.4g}.")
-    made = Spectrogram(spectrum.periodogram(length, fs), n_samples, hop)
+    made = Spectrogram(checked_periodogram(spectrum, length, fs), n_samples, hop)
     if made.shape[0] < least:
         shortest = (n_samples - length) // (least - 1)
         raise XfmeError(
@@ -151,7 +212,7 @@ def read_windows(
             f"that are needed; use a window of at most {longest / fs:.4g} with the default step"
             f"{f', or a step of at most {shortest / fs:.4g}' if shortest else ''}."
         )
-    return Windows(Series(x, made.periodogram, clock.unit), made)
+    return SlidingSeries(Series(x, made.periodogram, clock.unit), made)
 
 
 def _first_sample(x: xr.DataArray) -> float:

@@ -8,12 +8,12 @@ import xarray as xr
 
 from xfme._arrays import Array, Sparse
 from xfme._errors import XfmeError, check_choice, check_number, located, public
-from xfme._inference.contrasts import Asked, At
-from xfme._inference.kernels.averages import Averages, windows
-from xfme._inference.kernels.wild_bootstrap import DEFAULT_FLIPS, N_RESAMPLES, Flips
-from xfme._inference.request import IN_UNITS, Inference, Scope, read_flips
-from xfme._quantities.power import in_range, taper_bandwidth
-from xfme._results.view import Baseline, FitView, selected_points, with_grid_labels
+from xfme._inference.contrasts import At
+from xfme._inference.kernels.averages import Averages, moving_average, windows
+from xfme._inference.kernels.wild_bootstrap import N_RESAMPLES
+from xfme._inference.request import Request, family_dims, read_flips
+from xfme._quantities.power import in_range
+from xfme._results.view import Baseline, FitView, Scope
 
 Bands: TypeAlias = Mapping[str, tuple[float, float]]  # named ranges of frequency
 
@@ -116,34 +116,18 @@ def band(
     if across is not None:
         if not simultaneous:
             raise XfmeError("across= makes a band simultaneous; leave out simultaneous=False.")
-        family = view.family(across)
+        family = family_dims(across, view.batch)
     attrs: dict[str, Any] = {"simultaneous": int(simultaneous)}
-    if width := taper_bandwidth(fit.attrs):
+    if width := view.quantity.bandwidth:
         attrs["bandwidth"] = width
-    averages = selected_points(view, baseline)
+    averages = view.selected_points(baseline)
     if resolution is not None:
         attrs["resolution"] = check_number("resolution", resolution, low=0)
         averages[-1] = Averages.of(_moving_average(view, attrs["resolution"]))
     by_axis = dict(zip(view.dims, averages, strict=True))
-    flips = read_flips(n_resamples, seed)
-    result = intervals(Asked(view, term, at), by_axis, level, family, scope, flips)
-    if baseline is not None:
-        result = with_units(result, view.units("baseline"))
-    return with_grid_labels(result, view, *view.dims).assign_attrs(attrs)
-
-
-def intervals(
-    asked: Asked,
-    averages: Mapping[str, Averages],
-    level: float,
-    family: list[str] | None,
-    scope: Scope = "process",
-    flips: Flips = DEFAULT_FLIPS,
-) -> xr.Dataset:
-    """`Inference.intervals` for each column of a term, with its label and its units."""
-    inference = Inference(asked.view, asked.each(), flips, scope)
-    result = asked.label(inference.intervals(averages, level, family))
-    return with_units(result, asked.view.units(asked.term))
+    request = Request(view, term, at, baseline, level, scope, read_flips(n_resamples, seed))
+    result = request.intervals(by_axis, family)
+    return view.with_grid_labels(result, *view.dims).assign_attrs(attrs)
 
 
 def band_places(view: FitView, bands: Bands) -> list[Array]:
@@ -162,14 +146,6 @@ def band_places(view: FitView, bands: Bands) -> list[Array]:
 def _moving_average(view: FitView, width: float) -> Sparse:
     """Average over the selected points within half the width of each."""
     order = np.argsort(view.axis)
-    ordered = view.axis[order]
     bins = view.bins[order]
-    reach = width / 2 * (1 + 1e-9)
-    starts = np.searchsorted(ordered, view.axis - reach)
-    stops = np.searchsorted(ordered, view.axis + reach, side="right")
-    return windows(starts, stops, len(bins)) @ windows(bins, bins + 1, view.basis.axes[-1].n)
-
-
-def with_units(result: xr.Dataset, units: str) -> xr.Dataset:
-    """Give the estimate, its limits and its error their units."""
-    return result.assign({k: result[k].assign_attrs(units=units) for k in IN_UNITS if k in result})
+    averages = moving_average(view.axis[order], width / 2 * (1 + 1e-9))[np.argsort(order)]
+    return averages @ windows(bins, bins + 1, view.basis.axes[-1].n)

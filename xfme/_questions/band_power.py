@@ -1,6 +1,7 @@
 """Power in named frequency bands, with the columns that a paper reports."""
 
 from collections.abc import Callable, Mapping, Sequence
+from dataclasses import replace
 from functools import partial
 from typing import Literal, TypeAlias
 
@@ -10,15 +11,15 @@ import xarray as xr
 
 from xfme._arrays import Array
 from xfme._errors import XfmeError, check_choice, public
-from xfme._inference.contrasts import Asked, At
+from xfme._inference.contrasts import At
 from xfme._inference.kernels import engines
 from xfme._inference.kernels.averages import Averages
-from xfme._inference.kernels.engines import Query
-from xfme._inference.kernels.wild_bootstrap import N_RESAMPLES
-from xfme._inference.request import Adjust, Reporting, Scope, read_flips
-from xfme._questions.band import Bands, band_places, intervals, with_units
+from xfme._inference.kernels.wild_bootstrap import DEFAULT_FLIPS, N_RESAMPLES
+from xfme._inference.request import Adjust, Request, read_flips, with_units
+from xfme._quantities.quantity import Role
+from xfme._questions.band import Bands, band_places
 from xfme._questions.measure import measured
-from xfme._results.view import Baseline, FitView, outer_averages, with_outer_labels
+from xfme._results.view import Baseline, FitView, Scope
 
 PowerKind: TypeAlias = Literal["density", "absolute", "relative"]
 
@@ -112,14 +113,14 @@ def band_power(
     view = FitView(fit)
     places = band_places(view, bands)
     flips = read_flips(n_resamples, seed)
-    reporting = Reporting(Asked(view, term, at), baseline, level, adjust, across, flips)
-    units = view.units("difference" if reporting.is_difference or kind == "relative" else None)
+    request = Request(view, term, at, baseline, level, scope, flips, adjust, across)
+    units = view.units(request.is_difference or kind == "relative")
     if kind == "density":
-        result = with_outer_labels(_density(reporting, places, scope, during), view, during)
+        result = view.with_outer_labels(_density(request, places, during), during)
     elif scope != "process":
         raise XfmeError(f"kind={kind!r} needs the default scope.")
     else:
-        result = measured(reporting, power_function(view, bands, kind), during)
+        result = measured(request, power_function(view, bands, kind), during)
         units = units.replace("/Hz", "")
     lowest, highest = np.array([np.sort(view.axis[inside])[[0, -1]] for inside in places]).T
     coords = {
@@ -130,31 +131,27 @@ def band_power(
     return with_units(result, units).assign_coords(coords)
 
 
-def _density(
-    reporting: Reporting, places: list[Array], scope: Scope, during: Baseline | None
-) -> xr.Dataset:
-    view = reporting.asked.view
-    level = reporting.level
+def _density(request: Request, places: list[Array], during: Baseline | None) -> xr.Dataset:
+    view = request.view
     n = view.basis.axes[-1].n
     rows = [np.bincount(view.bins[inside], minlength=n)[None] / len(inside) for inside in places]
-    outer = outer_averages(view, reporting.baseline, during)
-    if "window" in view.fit.attrs and len(outer[view.dims[0]]) > 1:
-        if reporting.adjust:
+    outer = view.outer_averages(request.baseline, during)
+    if (time := view.dim_of(Role.TIME)) and len(outer[time]) > 1:
+        if request.adjust:
             raise XfmeError("A time course has no p-value to adjust; give during=, or use test().")
-        each = [outer | {"band": Averages.of(row)} for row in rows]
-        courses = [intervals(reporting.asked, part, level, [], scope) for part in each]
+        request = replace(request, flips=DEFAULT_FLIPS)
+        courses = [request.intervals(outer | {"band": Averages.of(row)}, []) for row in rows]
         return xr.concat(courses, "band", coords="minimal", compat="override")
     averages = outer | {"band": Averages.of(np.vstack(rows))}
-    query = Query(tuple(averages.values()), view.basis, view.noise, reporting.flips)
-    sizes = {dim: len(along) for dim, along in averages.items()}
-    return reporting.columns(partial(engines.averaged, query, 1 - level), sizes, scope)
+    kernel = partial(engines.averaged, request.evaluation(averages.values()), 1 - request.level)
+    return request.table(kernel, {dim: len(along) for dim, along in averages.items()})
 
 
 def power_function(
     view: FitView, bands: Bands, kind: PowerKind
 ) -> Callable[[xr.DataArray], xr.DataArray]:
     """Band power as a function of curves (curve, frequency), for `measure`."""
-    if kind != "density" and view.is_of_pairs:
+    if kind != "density" and view.quantity.is_of_pairs:
         raise XfmeError(f"kind={kind!r} needs spectra, and this is a fit of pairs.")
     if kind != "density" and not np.ptp(view.bins):
         raise XfmeError(f"kind={kind!r} needs at least two selected frequencies.")

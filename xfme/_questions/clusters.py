@@ -11,14 +11,15 @@ from numpy.typing import ArrayLike
 
 from xfme._arrays import Array, Sparse
 from xfme._errors import XfmeError, import_extra, listed, public
-from xfme._inference.contrasts import Asked, At
+from xfme._inference.contrasts import At
 from xfme._inference.kernels.cluster_test import adjacency, find_clusters, find_strips
-from xfme._inference.kernels.effect import Estimates
-from xfme._inference.kernels.engines import Method, Query, choose
+from xfme._inference.kernels.effect import Effect
+from xfme._inference.kernels.engines import Evaluation, Method, choose
 from xfme._inference.kernels.wild_bootstrap import LEAST_BLOCKS, N_RESAMPLES, Links
-from xfme._inference.request import map_estimates, method_names, read_flips, why_no_resampling
+from xfme._inference.request import Request, method_names, read_flips
 from xfme._inputs.labels import read_labels
-from xfme._results.view import Baseline, FitView, selected_points, with_grid_labels
+from xfme._results.mapping import Output
+from xfme._results.view import Baseline, FitView
 
 Neighbours: TypeAlias = "ArrayLike | xr.DataArray | Sparse"
 
@@ -141,19 +142,19 @@ def clusters(
     """Find clusters of neighbouring channels, frequencies and times in which a term acts.
 
     A cluster is a connected set of points whose t statistics pass the 5% threshold with one
-    sign. Its p-value is family-wise, and comes from resampling the same cells as `test`
-    does. It says that there is an effect, but not that every point of the cluster has one.
+    sign. Its p-value is family-wise, and comes from resampling the same independent blocks as
+    `test` does. It says that there is an effect, but not that every point of the cluster has one.
     To say where, use `band(across="channel")`.
 
-    The number of clusters depends on the data, so a lazy fit is computed here, block by block.
+    The number of clusters depends on the data, so a lazy fit is computed here, chunk by chunk.
 
     Parameters
     ----------
     fit
-        A fit with at least seven cells, such as subjects or runs. Clusters extend along `channel`,
-        `pair` or else the only batch dimension, without bad and trigger channels. Each position
-        along further dimensions is a family of its own. Channels with too few cells join no
-        cluster, and frequencies on either side of a gap in the selection are neighbours.
+        A fit with at least seven independent blocks, such as subjects or runs. Clusters extend
+        along `channel`, `pair` or else the only batch dimension, without bad and trigger channels.
+        Each position along further dimensions is a family of its own. Channels with too few blocks
+        join no cluster, and frequencies on either side of a gap in the selection are neighbours.
     term
         A term of the formula. The levels of a factor get clusters of their own along `term`,
         and form one family. With `baseline`, None asks whether anything changes.
@@ -206,32 +207,26 @@ def clusters(
     >>> found.label.sel(frequency=20, method="nearest").values.tolist()
     [1, 1, 1]
     """
-    view = FitView(fit)
-    _check(view)
+    _check(Request(FitView(fit)))
     view = FitView(fit.drop_vars(_OWN_NAMES, errors="ignore"))
     if term is None and baseline is None:
         raise XfmeError("clusters() needs a term of the formula, or a baseline.")
-    asked = Asked(view, term, at)
+    request = Request(view, term, at, baseline, flips=read_flips(n_resamples, seed))
     along = _channel_dims(view, neighbours)
-    if len(asked.settings) > 1:
+    if len(request.settings) > 1:
         raise XfmeError("clusters() takes one value for each name in at=; ask for each in turn.")
-    names = asked.names
-    averages = tuple(selected_points(view, baseline, ordered=True))
-    query = Query(averages, view.basis, view.noise, read_flips(n_resamples, seed))
+    names = request.names
+    evaluation = request.evaluation(view.selected_points(baseline, ordered=True))
     matrix = neighbour_matrix(view.fit, along[0], neighbours) if along else np.zeros((1, 1), bool)
-    (strips,) = map_estimates(
-        partial(_threshold, query),
-        view,
-        asked.each(),
-        [({"term": len(names)}, object)],
-    )
+    outputs = {"strips": Output({"term": len(names)}, object)}
+    strips = request.apply(partial(_threshold, evaluation), request.each(), outputs)["strips"]
     others = [dim for dim in view.batch if dim not in along]
     strips = strips.transpose(*others, "term", *along)
     aside = view.set_aside.variable.set_dims(dict(strips.sizes)).transpose(*strips.dims).values
     units = np.where(aside, np.array(None), strips.values)
     if not np.any(units):
         raise XfmeError(
-            f"No unit has enough cells to resample {term or 'the population'!r}: that takes "
+            f"No unit has enough blocks to resample {term or 'the population'!r}: that takes "
             f"{LEAST_BLOCKS} subjects, groups or runs, and three of each kind. "
             "Use test(adjust='holm') instead."
         )
@@ -250,8 +245,9 @@ def clusters(
     return _labelled(view, arrays, names, along, matrix).assign_attrs(attrs)
 
 
-def _check(view: FitView) -> None:
-    if reason := why_no_resampling(view):
+def _check(request: Request) -> None:
+    view = request.view
+    if reason := request.why_no_resampling:
         raise XfmeError(f"clusters() cannot be used: {reason}. Use test(adjust='holm') instead.")
     if clash := [dim for dim in (*view.batch, *view.dims) if dim in _OWN_NAMES]:
         raise XfmeError(f"The result needs the name {listed(clash)}; rename that dimension.")
@@ -269,12 +265,14 @@ def _channel_dims(view: FitView, neighbours: "Neighbours | None") -> list[str]:
     return along
 
 
-def _threshold(query: Query, estimates: Estimates) -> tuple[Array]:
-    strips = np.full(estimates.weights.shape[:2], None)
-    for at in np.argwhere(choose(estimates, is_test=True) == Method.RESAMPLING):
-        if blocks := estimates.blocks(*at):
-            strips[*at] = find_strips(blocks.map(query.values), query.shape, query.flips)
-    return (strips,)
+def _threshold(evaluation: Evaluation, effect: Effect) -> dict[str, Array]:
+    strips = np.full(effect.weights.shape[:2], None)
+    for at in np.argwhere(choose(effect, is_test=True) == Method.RESAMPLING):
+        if blocks := effect.blocks(*at):
+            strips[*at] = find_strips(
+                blocks.map(evaluation.values), evaluation.shape, evaluation.flips
+            )
+    return {"strips": strips}
 
 
 def _each_family(
@@ -309,4 +307,4 @@ def _labelled(
         if dim in view.fit.coords:
             result.coords[f"{dim}_other"] = view.fit[dim].values
     result = result if len(names) > 1 else result.isel(term=0)
-    return with_grid_labels(result, view, *view.dims)
+    return view.with_grid_labels(result, *view.dims)

@@ -1,19 +1,21 @@
 """Squared coherence and phase, from a fit of coherency."""
 
+from functools import partial
+from typing import Any
+
 import numpy as np
 import xarray as xr
 
-from xfme._errors import XfmeError, check_choice, check_number, public
-from xfme._inference.contrasts import CONTRAST, Asked, At
+from xfme._errors import XfmeError, check_choice, public
+from xfme._inference.contrasts import CONTRAST, At
+from xfme._inference.kernels.effect import Confidence, Readout
 from xfme._inference.kernels.engines import Method
 from xfme._inference.kernels.wild_bootstrap import N_RESAMPLES
-from xfme._inference.request import method_names
-from xfme._quantities.coherency import COHERENCY
-from xfme._quantities.power import taper_bandwidth
+from xfme._inference.request import Request, method_names
 from xfme._questions.band import band
 from xfme._results.kernels.variables import Status
-from xfme._results.view import FitView, with_grid_labels
-from xfme._study.squared import COHERENCE, coherence_at, coherence_of
+from xfme._results.mapping import Output
+from xfme._results.view import FitView
 
 
 @public
@@ -79,34 +81,17 @@ def coherence(
     """
     check_choice("simultaneous", simultaneous, (True, False))
     view = FitView(fit)
-    level = check_number("level", level, 0, 1)
-    if fit.attrs["quantity"] == COHERENCE:
-        return band(
-            fit,
-            term,
-            at=at,
-            level=level,
-            simultaneous=simultaneous,
-            n_resamples=n_resamples,
-            seed=seed,
-        )
-    if fit.attrs["quantity"] != COHERENCY:
+    if not view.quantity.is_of_pairs:
         raise XfmeError("coherence() needs a fit of pairs of channels; fit with pairs=.")
-    asked = Asked(view, term, at)
-    if at and term is None:
-        fields = coherence_at(view, asked.each(), level, simultaneous)
-    elif at or not set(asked.names) <= set(view.parameters):
-        raise XfmeError(
-            "A squared coherence is not linear in the effects, so one recording has no contrasts "
-            "of it. Leave the term out to get each condition's coherence with at=, test() the "
-            "contrast of the coherency, or pool the subjects first."
-        )
-    else:
-        fields = coherence_of(view, view.terms(term), view.bins, level, simultaneous)
+    if not (readout := view.quantity.readout):
+        options: dict[str, Any] = {"at": at, "level": level, "simultaneous": simultaneous}
+        return band(fit, term, n_resamples=n_resamples, seed=seed, **options)
+    request = Request(view, term, at, level=level)
+    fields = _read_out(request, readout, simultaneous)
     attrs = {
-        "level": level,
+        "level": float(level),
         "simultaneous": int(simultaneous),
-        "bandwidth": taper_bandwidth(fit.attrs),
+        "bandwidth": view.quantity.bandwidth,
     }
     result = xr.Dataset(attrs=attrs)
     unknown = {"estimate": 0, "lower": 0 if term is None else -1, "upper": 1, "phase": 0}
@@ -115,10 +100,30 @@ def coherence(
         field = fields[name].where(is_known, value)
         result[name] = (field.dims, field.data, {"units": "rad" if name == "phase" else "1"})
     codes = (fields["variance"].isel({view.curve: 0}).notnull() * Method.MODEL).astype(np.int8)
-    result = result.assign_coords(method=method_names(codes)).rename(term=CONTRAST)
-    result = asked.label(result)
-    result = with_grid_labels(result, view, view.curve)
-    return result.drop_vars("part", errors="ignore")
+    result = result.assign_coords(method=method_names(codes))
+    result = request.label(result)
+    result = view.with_grid_labels(result, view.curve)
+    return result.drop_vars(str(view.outer), errors="ignore")
+
+
+def _read_out(request: Request, readout: Readout, simultaneous: bool) -> dict[str, xr.Variable]:
+    """Estimate the readout of some means, or its change with a term, along `CONTRAST`."""
+    view = request.view
+    confidence = Confidence(view.selected_points()[-1], request.level, simultaneous)
+    sizes = {CONTRAST: len(request.names) * len(request.settings), view.curve: len(view.bins)}
+    outputs = dict.fromkeys(
+        ["estimate", "lower", "upper", "phase", "variance"], Output(sizes, view.dtype)
+    )
+    if request.term is None:
+        return request.apply(partial(readout.of_means, confidence), request.each(), outputs)
+    if request.at or not set(request.names) <= set(view.parameters):
+        raise XfmeError(
+            "A squared coherence is not linear in the effects, so one recording has no contrasts "
+            "of it. Leave the term out to get each condition's coherence with at=, test() the "
+            "contrast of the coherency, or pool the subjects first."
+        )
+    wanted = [view.parameters.index(name) for name in view.terms(request.term)]
+    return request.apply_to_terms(partial(readout.of_terms, confidence, wanted), outputs)
 
 
 def has_signal(view: FitView) -> xr.Variable:

@@ -6,7 +6,7 @@ import xarray as xr
 from xfme._arrays import Array
 from xfme._errors import public
 from xfme._model.options import check_dense_size
-from xfme._results.mapping import map_units
+from xfme._results.mapping import Output, map_one
 from xfme._results.view import FitView
 
 _OF_SHARES = ("serial_position", "group_index", "serial_share", "serial_decay", "group_share")
@@ -66,13 +66,13 @@ def correlation(fit: xr.Dataset) -> xr.DataArray:
         build = _from_shares
         inputs = [view.field(name) for name in _OF_SHARES]
 
-    def kernel(valid: Array, share: Array, *parts: Array) -> tuple[Array]:
+    def kernel(valid: Array, share: Array, *parts: Array) -> Array:
         matrix = build(*parts)
         np.fill_diagonal(matrix, 1)
-        return (np.where(np.outer(valid, valid) & np.isfinite(share), matrix, np.nan),)
+        return np.where(np.outer(valid, valid) & np.isfinite(share), matrix, np.nan)
 
     inputs = [view.field("valid"), view.field("serial_share"), *inputs]
-    (matrix,) = map_units(kernel, inputs, [({dim: n, other: n}, float)])
+    matrix = map_one(kernel, inputs, Output({dim: n, other: n}))
     coords = view.coords(dim)
     if dim in coords:
         coords[dim] = coords[dim].to_base_variable().set_dims(dim)

@@ -1,7 +1,6 @@
 """Any number that a function takes from a spectrum, with its interval."""
 
 import itertools
-import json
 import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
@@ -13,13 +12,14 @@ import xarray as xr
 
 from xfme._arrays import Array
 from xfme._errors import XfmeError, listed, public
-from xfme._inference.contrasts import CONTRAST, WEIGHT, Asked, At, Contrasts, Setting, unit_rows
+from xfme._inference.contrasts import CONTRAST, WEIGHT, At, Contrasts, Setting, unit_rows
 from xfme._inference.kernels import engines
 from xfme._inference.kernels.averages import Averages, apply_all
 from xfme._inference.kernels.wild_bootstrap import N_RESAMPLES
-from xfme._inference.request import Adjust, Reporting, map_estimates, read_flips, why_no_blocks
-from xfme._results.schema import MEMBER
-from xfme._results.view import Baseline, FitView, outer_averages, selected_points, with_outer_labels
+from xfme._inference.request import Adjust, Request, read_flips
+from xfme._results.kernels.variables import MEMBER
+from xfme._results.mapping import Output
+from xfme._results.view import Baseline, FitView
 from xfme._study.kernels import regression
 from xfme._wavelets.kernels.basis import GridBasis
 
@@ -48,7 +48,8 @@ def measure(
 
     In a study, the number is taken from each subject's unthresholded curve in each condition, and
     those values are analysed as `band_power` analyses its own. In one recording it is taken from
-    each condition's curve, and its error comes from the scatter between the cells.
+    each condition's curve, and its error comes from the scatter between the independent
+    blocks of trials.
 
     Parameters
     ----------
@@ -96,22 +97,22 @@ def measure(
     >>> int(x.fme.fit().fme.pool("subject").fme.measure(ratio).n)
     8
     """
-    asked = Asked(FitView(fit), term, at)
     flips = read_flips(n_resamples, seed)
-    return measured(Reporting(asked, baseline, level, adjust, across, flips), function, during)
+    request = Request(FitView(fit), term, at, baseline, level, "process", flips, adjust, across)
+    return measured(request, function, during)
 
 
-def measured(reporting: Reporting, function: CurveFunction, during: Baseline | None) -> xr.Dataset:
+def measured(request: Request, function: CurveFunction, during: Baseline | None) -> xr.Dataset:
     """Estimate what a function computes from the curves, with all the columns of a table."""
-    view = reporting.asked.view
-    if reason := why_no_blocks(view):
-        raise XfmeError(f"This needs independent cells, but {reason}.")
-    taking = _MeasureOnCoefficients.of(view, function, reporting.baseline, during)
+    view = request.view
+    if reason := view.why_no_blocks:
+        raise XfmeError(f"This needs independent blocks of replicates, but {reason}.")
+    taking = _MeasureOnCoefficients.of(view, function, request.baseline, during)
     example, sizes = taking.outline(view)
     kernel = partial(engines.measured, taking, math.prod(sizes.values()))
-    conditions = _conditions(reporting.asked), [_CONDITION, WEIGHT + _CONDITION]
-    result = reporting.columns(kernel, sizes, more=[conditions])
-    return with_outer_labels(result.assign_coords(example.coords), view, during)
+    conditions = _conditions(request), [_CONDITION, WEIGHT + _CONDITION]
+    result = request.table(kernel, sizes, more=[conditions])
+    return view.with_outer_labels(result.assign_coords(example.coords), during)
 
 
 def session_values(
@@ -122,33 +123,32 @@ def session_values(
     during: Baseline | None,
 ) -> xr.Dataset:
     """Apply a function to each session of a study, at each setting, and return it as `estimate`."""
-    if not view.keeps_sessions or view.fit.sizes.get(view.replicate) != view.fit.sizes[MEMBER]:
+    if not view.has_all_sessions:
         raise XfmeError("The subjects' own values need a pooled fit with all of its sessions.")
-    asked = Asked(view, None, at)
+    request = Request(view, None, at)
     taking = _MeasureOnCoefficients.of(view, function, baseline, during)
     (example, sizes) = taking.outline(view)
-    conditions = _conditions(asked)
-    (values,) = map_estimates(
+    conditions = _conditions(request)
+    each = {view.replicate: view.fit.sizes[MEMBER], CONTRAST: len(request.settings), **sizes}
+    found = request.apply(
         partial(regression.session_values, taking, math.prod(sizes.values())),
-        view,
-        asked.each(),
-        [({view.replicate: view.fit.sizes[MEMBER], CONTRAST: len(asked.settings), **sizes}, float)],
+        request.each(),
+        {"estimate": Output(each)},
         more=[(conditions, [_CONDITION, WEIGHT + _CONDITION])],
     )
-    result = asked.label(xr.Dataset({"estimate": values}, example.coords))
+    result = request.label(xr.Dataset(found, example.coords))
     labels = {
         k: coord
         for k, coord in view.fit.coords.variables.items()
         if coord.dims == (view.replicate,)
     }
-    return with_outer_labels(result.assign_coords(labels), view, during)
+    return view.with_outer_labels(result.assign_coords(labels), during)
 
 
 def all_conditions(view: FitView) -> dict[str, list[str] | list[int]]:
     """The levels of each factor of the trials' formula, for `at`."""
-    indicators = json.loads(view.fit.attrs.get("indicator_terms", "[]"))
     names = dict.fromkeys(name for term in view.stages[0] for name in view.design.factors[term])
-    levels: dict[str, Any] = {name: [0, 1] for name in indicators} | view.design.levels
+    levels: dict[str, Any] = {name: [0, 1] for name in view.design.indicators} | view.design.levels
     return {name: levels[name] for name in names if name in levels}
 
 
@@ -173,8 +173,8 @@ class _MeasureOnCoefficients:
     ) -> "_MeasureOnCoefficients":
         if not callable(function):
             raise XfmeError(f"measure() needs a function of the curves, not {function!r}.")
-        outer = outer_averages(view, baseline, during)
-        bins = selected_points(view, None)[-1]
+        outer = view.outer_averages(baseline, during)
+        bins = view.selected_points()[-1]
         return cls(function, view.basis, [*outer.values()], bins, view.curve, view.axis)
 
     def __call__(self, coefficients: Array) -> Array:
@@ -214,13 +214,13 @@ class _MeasureOnCoefficients:
         return result.transpose(_CURVE, ...)
 
 
-def _conditions(asked: Asked) -> xr.DataArray:
+def _conditions(request: Request) -> xr.DataArray:
     """The curves of a session that a question is about, as weights on its own parameters."""
-    view = asked.view
-    factors = asked.view.design.factors
+    view = request.view
+    factors = request.view.design.factors
     within = view.stages[0]
-    settings = asked.settings
-    varied = {name for term in asked.parameters for name in factors.get(term, {})}
+    settings = request.settings
+    varied = {name for term in request.parameters for name in factors.get(term, {})}
     if not any(settings):  # the effect is then that at the reference of what it interacts with
         varied = {
             name for term in within if varied & factors[term].keys() for name in factors[term]

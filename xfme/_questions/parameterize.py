@@ -9,16 +9,14 @@ import xarray as xr
 
 from xfme._arrays import Array
 from xfme._errors import XfmeError, check_choice, listed, public
-from xfme._inference.contrasts import Asked, At
+from xfme._inference.contrasts import At
 from xfme._inference.kernels.wild_bootstrap import N_RESAMPLES
-from xfme._inference.request import Adjust, Reporting, read_flips
+from xfme._inference.request import Adjust, Request, read_flips
 from xfme._quantities.kernels.fourier import get_tapers
-from xfme._quantities.power import stored_taper
 from xfme._questions.band import Bands, band, band_places
 from xfme._questions.kernels.peak_model import PeakModel, spectral_window
 from xfme._questions.measure import CurveFunction, measured, session_values
-from xfme._results.mapping import map_units
-from xfme._results.schema import MEMBER
+from xfme._results.mapping import Output, map_one, map_units
 from xfme._results.view import Baseline, FitView
 
 MEASURE = "measure"
@@ -99,28 +97,29 @@ def parameterize(
     view = FitView(fit)
     flips = read_flips(n_resamples, seed)
     model = peak_model(view, peaks, knee)
-    reporting = Reporting(Asked(view, term, at), baseline, level, adjust, across, flips)
-    result = measured(reporting, function := peak_function(model, peaks), during)
+    request = Request(view, term, at, baseline, level, "process", flips, adjust, across)
+    result = measured(request, function := peak_function(model, peaks), during)
     limits = population_limits(view)
     inputs = [(limits[name], [view.curve]) for name in ("estimate", "upper")]
-    misfit, remark = map_units(partial(_judge, model), inputs, [({}, float), ({}, object)])
-    for factor in _compared_groups(reporting.asked) if peaks else []:
-        whole = during or ((None, None) if "window" in fit.attrs else None)
+    outputs = {"misfit": Output({}), "remark": Output({}, object)}
+    checks = map_units(partial(_misfit, model), inputs, outputs)
+    for factor in _compared_groups(request) if peaks else []:
+        whole = during or ((None, None) if view.quantity.windows else None)
         values = session_values(view, function, {}, None, whole)["estimate"]
         centres = values.sel({MEASURE: [f"{name}_frequency" for name in peaks] + ["exponent"]})
         kernel = partial(_uneven_peaks, list(peaks), factor, fit[factor].values)
-        inputs = [(centres, [view.replicate, MEASURE]), (xr.DataArray(remark), [])]
-        (remark,) = map_units(kernel, inputs, [({}, object)])
-    misfit.attrs = {"long_name": "root mean square of the population's residuals"}
-    return result.assign(misfit=misfit, remark=remark)
+        inputs = [(centres, [view.replicate, MEASURE]), (xr.DataArray(checks["remark"]), [])]
+        checks["remark"] = map_one(kernel, inputs, Output({}, object))
+    checks["misfit"].attrs = {"long_name": "root mean square of the population's residuals"}
+    return result.assign(checks)
 
 
 def peak_model(view: FitView, peaks: Bands, knee: bool) -> PeakModel:
     """Build the model for these peaks, after checking them against the selected frequencies."""
     check_choice("knee", knee, (True, False))
-    attrs = view.fit.attrs
+    spectral = view.quantity.spectral
     axis = view.axis
-    if "taper" not in attrs or view.is_of_pairs:
+    if not spectral or not spectral.is_power:
         raise XfmeError("parameterize() needs a fit of spectra.")
     if not isinstance(peaks, Mapping) or peaks:
         places = band_places(view, peaks)
@@ -129,9 +128,9 @@ def peak_model(view: FitView, peaks: Bands, knee: bool) -> PeakModel:
     if len(axis) < (least := 2 * (2 + knee + 3 * len(peaks))) or axis.min() <= 0:
         raise XfmeError(f"This model needs at least {least} frequencies, all above 0.")
     bands = np.array(list(peaks.values()), float).reshape(-1, 2).clip(axis.min(), axis.max())
-    tapers = get_tapers(stored_taper(attrs), int(attrs["n_tapers"]), int(attrs["n_samples"]))
+    tapers = get_tapers(spectral.taper, spectral.n_tapers, spectral.n_samples)
     covariance = np.atleast_2d(view.noise.autocovariance)[0]
-    width = float(attrs["fs"]) / int(attrs["n_samples"])
+    width = spectral.bin_width
     return PeakModel(axis, bands, knee, width, spectral_window(tapers), covariance / covariance[0])
 
 
@@ -145,7 +144,7 @@ def peak_function(model: PeakModel, peaks: Bands) -> CurveFunction:
 
 
 def population_limits(view: FitView) -> xr.Dataset:
-    """The curve that the model is judged on; for a surface, the mean over its times."""
+    """The curve that the model is compared with; for a surface, the mean over its times."""
     limits = band(view.fit, simultaneous=False, level=0.999)
     return limits.mean(view.outer) if view.outer in limits.dims else limits
 
@@ -154,20 +153,18 @@ def _parameters(model: PeakModel, names: Array, curves: xr.DataArray) -> xr.Data
     return xr.DataArray(model(curves.values), {MEASURE: names}, (curves.dims[0], MEASURE))
 
 
-def _compared_groups(asked: Asked) -> list[str]:
+def _compared_groups(request: Request) -> list[str]:
     """The factors between subjects whose levels the term compares."""
-    view = asked.view
-    factors = asked.view.design.factors
+    view = request.view
+    factors = request.view.design.factors
     between = {name for term in view.stages[1] for name in factors[term]}
-    named = {name for term in asked.parameters for name in factors.get(term, {})}
-    if view.fit.sizes.get(view.replicate) != view.fit.sizes.get(MEMBER):
+    named = {name for term in request.parameters for name in factors.get(term, {})}
+    if not view.has_all_sessions:
         return []
     return sorted(named & between & view.design.levels.keys() & set(view.fit.coords))
 
 
-def _uneven_peaks(
-    names: list[str], factor: str, labels: Array, values: Array, remark: str
-) -> tuple[str]:
+def _uneven_peaks(names: list[str], factor: str, labels: Array, values: Array, remark: str) -> str:
     """Add a remark for each peak that is found more often in some group.
 
     The values are (subject, peak), with a last column that every fitted subject has.
@@ -186,18 +183,18 @@ def _uneven_peaks(
                 if p_value < 0.05
                 else []
             )
-    return ("; ".join(filter(None, remarks)),)
+    return "; ".join(filter(None, remarks))
 
 
-def _judge(model: PeakModel, curve: Array, upper: Array) -> tuple[float, str]:
+def _misfit(model: PeakModel, curve: Array, upper: Array) -> dict[str, float | str]:
     """Name the likely cause of the largest residual that noise does not explain."""
     if not np.isfinite(curve).all():
-        return np.nan, ""
+        return {"misfit": np.nan, "remark": ""}
     residuals = curve - model.curves(model.fit(curve[None].astype(float))[0])[0][0]
     misfit = np.sqrt(np.mean(residuals**2))
     excess = abs(residuals) - (upper - curve)
     if not np.any(excess > _LEAST_MISFIT):
-        return misfit, ""
+        return {"misfit": misfit, "remark": ""}
     worst = np.nanargmax(excess)
     logs = np.log(model.frequency)
     place = (logs[worst] - logs.min()) / np.ptp(logs)
@@ -209,4 +206,4 @@ def _judge(model: PeakModel, curve: Array, upper: Array) -> tuple[float, str]:
     else:
         cause = "a peak that is not named, or a mains line" if is_above else "a notch or a knee"
     where = f"{'above' if is_above else 'below'} the model at {model.frequency[worst]:.3g} Hz"
-    return misfit, f"the spectrum lies {where}, as with {cause}"
+    return {"misfit": misfit, "remark": f"the spectrum lies {where}, as with {cause}"}

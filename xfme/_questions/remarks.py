@@ -17,26 +17,24 @@ import xarray as xr
 
 from xfme._arrays import Array
 from xfme._design.design import Design, split_interaction
-from xfme._errors import XfmeError, counted, listed
+from xfme._errors import counted, listed
 from xfme._inference.kernels.wild_bootstrap import LEAST_BLOCKS
 from xfme._inputs.dimensions import PADDED
 from xfme._inputs.labels import CHANNEL_RATE, label_series
 from xfme._recordings.segment import ONSET
-from xfme._results.kernels.variables import Status
-from xfme._results.mapping import map_units
-from xfme._results.schema import COLUMN, MEMBER, PARAMETER
+from xfme._results.kernels.variables import COLUMN, MEMBER, PARAMETER, Status
+from xfme._results.mapping import Output, map_one
 from xfme._results.view import FitView
 
 _LEAST_MEMBERS = 3  # with fewer, a level's own scatter is unknown, and its flips reject nothing
 _COST = "only the comparisons with it suffer"
 
 
+_TEXT = Output({}, object)
 _NOISE_TOLERANCE = 0.15
 _LEAST_EFFECTIVE = 5
 _UNEVEN_SCORE = 1.645  # two-sided at 10%: a remark costs little, and uneven artefacts a lot
 _LEAST_UNEVEN = 3  # outliers
-_FORMAT_1_SCORE = 5.0
-_FORMAT_1_LEAST = 8
 
 
 _IMBALANCE_SCORE = 3.0
@@ -49,9 +47,9 @@ def reading_remarks(view: FitView) -> xr.Variable:
     """Text for each unit, empty where there is nothing to say; lazy for a lazy fit."""
     fit = view.fit
     (valid, core) = view.field("valid")
-    duration = float(fit.attrs.get("trial_samples", fit.attrs.get("n_samples", 0)))
-    step = 1 / float(fit.attrs.get("fs", 1))
-    highest = view.axis.max() if CHANNEL_RATE in fit.coords and "fs" in fit.attrs else 0.0
+    spectral = view.quantity.spectral
+    least_gap = (spectral.trial_samples - 1.5) / spectral.fs if spectral else 0.0
+    highest = view.axis.max() if CHANNEL_RATE in fit.coords and spectral else 0.0
 
     def fact(name: str, dims: list[str]) -> tuple[xr.DataArray, list[str]]:
         """Missing where the fit does not have it."""
@@ -60,32 +58,32 @@ def reading_remarks(view: FitView) -> xr.Variable:
         absent = {dim: valid.sizes[dim] for dim in dims if dim not in known.dims}
         return xr.DataArray(known.set_dims({**known.sizes, **absent})), dims
 
-    def kernel(used: Array, padded: Array, onsets: Array, rate: Array) -> list[str]:
+    def kernel(used: Array, padded: Array, onsets: Array, rate: Array) -> str:
         notes = []
         if highest > rate / 2:
             notes.append(
                 f"recorded at {rate:g} Hz, so bins above its own Nyquist frequency of "
                 f"{rate / 2:g} Hz hold no signal (lower fmax)"
             )
-        if count := np.sum(np.diff(np.sort(onsets[used])) < (duration - 1.5) * step):
+        if count := np.sum(np.diff(np.sort(onsets[used])) < least_gap):
             notes.append(f"{count + 1} replicates overlap in time (tests are anticonservative)")
         if count := np.sum(used & (padded == 1)):
             notes.append(
                 f"{counted(count, 'padded replicate')} (zeros or another constant at an "
                 "end, as from padding, lower the spectrum)"
             )
-        return ["; ".join(notes)]
+        return "; ".join(notes)
 
     inputs = [(valid, core), fact(PADDED, list(core)), fact(ONSET, list(core))]
-    return map_units(kernel, [*inputs, fact(CHANNEL_RATE, [])], [({}, object)])[0]
+    return map_one(kernel, [*inputs, fact(CHANNEL_RATE, [])], _TEXT)
 
 
 def rare_levels(
-    coding: Design, means: Mapping[str, Array], count: float, noun: str
+    design: Design, means: Mapping[str, Array], count: float, noun: str
 ) -> Iterator[str]:
     """Name the levels that fewer than three of `count` members have, given the terms' means."""
-    for factor, levels in coding.levels.items():
-        members = np.round(count * coding.shares(factor, means))
+    for factor, levels in design.levels.items():
+        members = np.round(count * design.shares(factor, means))
         for level, number in zip(levels, members, strict=True):
             if number < min(_LEAST_MEMBERS, count / len(levels)):
                 amount = (
@@ -96,10 +94,10 @@ def rare_levels(
                 yield f"level {level!r} of {factor} has {amount} ({_COST})"
 
 
-def missing_levels(coding: Design, means: Mapping[str, Array]) -> Iterator[str]:
+def missing_levels(design: Design, means: Mapping[str, Array]) -> Iterator[str]:
     """Name the levels that some sessions lack, given the terms' means in each session."""
-    for factor, levels in coding.levels.items():
-        shares = np.atleast_2d(coding.shares(factor, means))
+    for factor, levels in design.levels.items():
+        shares = np.atleast_2d(design.shares(factor, means))
         shares = shares[np.isfinite(shares).all(axis=1)]
         for level, count in zip(levels, np.sum(shares > 1e-6, axis=0), strict=True):
             if count < len(shares):
@@ -107,53 +105,46 @@ def missing_levels(coding: Design, means: Mapping[str, Array]) -> Iterator[str]:
                 yield f"level {level!r} of {factor} is in {where} ({_COST})"
 
 
-def count_outliers(view: FitView) -> dict[str, xr.Variable]:
-    """Each unit's counts of replicates that are left out or outlying, and how they are spread."""
+def unit_checks(view: FitView) -> dict[str, xr.Variable]:
+    """Count each unit's replicates that are left out or outlying, and gather what remarks need.
+
+    A study's remarks are complete already, as `checks`.
+    """
     fit = view.fit
-    valid = view.field("valid")
-    if "outlying" in fit:
-        outlying, core = view.field("outlying")
-        marked = (outlying == 1).variable
-    else:
-        core = valid[1]
-        sizes = {view.replicate: fit.sizes.get(view.replicate, 1)}
-        (marked,) = map_units(_far_by_distance, [view.field("residual_rms")], [(sizes, bool)])
-    counts = {"n_outliers": marked.sum(core), "n_left_out": (~valid[0].variable).sum(core)}
-    if view.is_pooled:
-        return counts
+    valid, core = view.field("valid")
+    marked = view.outlying
+    counts = {"n_outliers": marked.sum(core), "n_left_out": (~valid.variable).sum(core)}
+    if view.pooling:
+        return counts | ({"checks": study_remarks(view)} if view.pooling.keeps_sessions else {})
     counts["reading"] = reading_remarks(view)
     if factors := _factors(view):
         inputs = [(xr.DataArray(marked), core), *((labels, core) for labels in factors)]
-        (counts["outliers_by_condition"],) = map_units(_by_level, inputs, [({}, object)])
-    if "groups" in fit.attrs and view.families and "between_runs_df" in fit:
+        counts["outliers_by_condition"] = map_one(_by_level, inputs, _TEXT)
+    if view.settings.groups and view.families and "between_runs_df" in fit:
         counts["group_df"] = fit["between_runs_df"].variable.isel(parameter=0)
     if "term_mean" in fit and view.design.levels:
-        means = fit["term_mean"] if "term" in fit.dims else fit["term_mean"].expand_dims("term")
+        means = view.by_term("term_mean")
         kernel = partial(_rare, view.design, means["term"].values.tolist())
-        inputs = [(means, ["term"]), (fit["n_replicates"], [])]
-        (counts["rare"],) = map_units(kernel, inputs, [({}, object)])
+        counts["rare"] = map_one(kernel, [(means, ["term"]), (fit["n_replicates"], [])], _TEXT)
     if "outlier_imbalance" in fit:
-        scores = fit["outlier_imbalance"]
-        scores = scores if "term" in scores.dims else scores.expand_dims("term")
+        scores = view.by_term("outlier_imbalance")
         names = scores["term"].values
-        (counts["uneven"],) = map_units(
-            lambda z: [", ".join(names[np.abs(z) > _UNEVEN_SCORE])],
-            [(scores, ["term"])],
-            [({}, object)],
+        counts["uneven"] = map_one(
+            lambda z: ", ".join(names[np.abs(z) > _UNEVEN_SCORE]), [(scores, ["term"])], _TEXT
         )
     return counts
 
 
-def remarks(view: FitView, table: pd.DataFrame) -> list[str]:
+def recording_remarks(view: FitView, table: pd.DataFrame) -> list[str]:
     """Each row's remarks, joined."""
     n_finest = int(np.sum(view.basis.scale == view.basis.scale[-1]))
     shared = [
         f"{term} has one run of each level (it cannot be told from a change over time)"
         for term in sorted(view.single_runs)
     ]
-    if view.outer == "part":  # the theory of this noise is only approximate
+    if not view.quantity.has_exact_noise:
         n_finest = 0
-    excluded = view.fit.attrs.get("outliers") == "exclude"
+    excluded = view.settings.outliers == "exclude"
     aside = "marked as a bad or trigger channel (left out of pools and of families of tests)"
     return [
         "; ".join(([aside] if is_aside else []) + _of_unit(row, n_finest, excluded) + shared)
@@ -197,37 +188,27 @@ def _factors(view: FitView) -> list[xr.DataArray]:
     return found
 
 
-def _rare(coding: Design, terms: list[str], means: Array, count: Array) -> list[str]:
+def _rare(design: Design, terms: list[str], means: Array, count: Array) -> str:
     named = dict(zip(terms, means, strict=True))
-    return ["; ".join(rare_levels(coding, named, float(count), "replicate"))]
+    return "; ".join(rare_levels(design, named, float(count), "replicate"))
 
 
-def _by_level(marked: Array, *factors: Array) -> list[str]:
+def _by_level(marked: Array, *factors: Array) -> str:
     counts = [
         ", ".join(f"{level}: {marked[labels == level].sum()}" for level in sorted({*labels} - {""}))
         for labels in factors
     ]
-    return ["; ".join(counts)]
-
-
-def _far_by_distance(distance: Array) -> list[Array]:
-    """Mark outliers by their distance from the fixed effects, since format 1 stores no marks."""
-    size = np.log(np.where(distance > 0, distance, np.nan))
-    if np.isfinite(size).sum() < _FORMAT_1_LEAST:
-        return [np.zeros(len(size), bool)]
-    excess = size - np.nanmedian(size)
-    return [excess > _FORMAT_1_SCORE * 1.4826 * np.nanmedian(np.abs(excess)) + 1e-6]
+    return "; ".join(counts)
 
 
 def study_remarks(view: FitView) -> xr.Variable:
     """Text for each unit, empty where nothing stands out; lazy for a lazy fit.
 
-    It needs a fit that `keeps_sessions`.
+    It needs a study that holds its sessions' estimates.
     """
     fit = view.fit
     dim = view.replicate
-    if lacking := [name for name in _NEEDED if name not in fit]:
-        raise XfmeError(f"This fit has lost {listed(lacking)}; select without dropping them.")
+    view.require(*_NEEDED)
     outlying = fit["outlying"] if dim in fit.dims else fit["outlying"].expand_dims(dim)
     terms = np.atleast_1d(fit["term"].values).tolist() if "outlier_imbalance" in fit else []
     scores = fit["outlier_imbalance"] if terms else xr.DataArray(0.0)  # Dask takes no empty axis
@@ -239,10 +220,9 @@ def study_remarks(view: FitView) -> xr.Variable:
         (fit["pooled_design"], [MEMBER, COLUMN]),
         (fit["pooled_term_mean"], [MEMBER, PARAMETER]),
     ]
-    kind = fit.attrs.get("pooled_groups", dim)
+    kind = view.subject_coord
     kernel = _Remarks(kind, _names(view), terms, view.design, *view.stages, _common(view))
-    (text,) = map_units(kernel, inputs, [({}, object)])
-    return text
+    return map_one(kernel, inputs, _TEXT)
 
 
 @dataclass(frozen=True)
@@ -250,7 +230,7 @@ class _Remarks:
     kind: str  # what the names are of
     names: Array
     terms: list[str]
-    coding: Design
+    design: Design
     within: list[str]  # the terms of the trials
     columns: list[str]  # of the design, after the subject's number
     common: list[str]
@@ -261,10 +241,10 @@ class _Remarks:
         imbalance: Array,
         status: Array,
         aside: Array,
-        design: Array,
+        table: Array,
         term_mean: Array,
-    ) -> tuple[str]:
-        notes = [*self.common, *self._barely_within(design), *self._levels(design, term_mean)]
+    ) -> str:
+        notes = [*self.common, *self._barely_within(table), *self._levels(table, term_mean)]
         if far := pd.unique(self.names[outlying == 1]).tolist():
             notes.append(f"{self.kind} far from the others: {listed(far, _MOST_NAMED)}")
         for term, score in zip(self.terms, imbalance, strict=False):
@@ -274,27 +254,27 @@ class _Remarks:
         aside = aside == 1
         if aside.any():
             notes.append(f"{counted(aside.sum(), 'session')} left out as a bad or trigger channel")
-        if count := int(np.sum(is_there & ~np.isfinite(design).all(axis=1))):
+        if count := int(np.sum(is_there & ~np.isfinite(table).all(axis=1))):
             notes.append(f"{counted(count, 'session')} left out for a missing value")
         codes = Counter(status[is_there & ~aside & (status != Status.OK)].astype(int).tolist())
         for code, count in sorted(codes.items()):
             notes.append(f"{counted(count, 'session')} with status {Status(code).name.lower()}")
-        return ("; ".join(notes),)
+        return "; ".join(notes)
 
-    def _levels(self, design: Array, term_mean: Array) -> Iterator[str]:
-        yield from missing_levels(self.coding, dict(zip(self.within, term_mean.T[1:], strict=True)))
-        rows = np.unique(design[np.isfinite(design).all(axis=1)], axis=0)
+    def _levels(self, table: Array, term_mean: Array) -> Iterator[str]:
+        yield from missing_levels(self.design, dict(zip(self.within, term_mean.T[1:], strict=True)))
+        rows = np.unique(table[np.isfinite(table).all(axis=1)], axis=0)
         if len(rows):
             means = dict(zip(self.columns, rows.mean(axis=0)[1:], strict=True))
-            yield from rare_levels(self.coding, means, len(rows), "subject")
+            yield from rare_levels(self.design, means, len(rows), "subject")
 
-    def _barely_within(self, design: Array) -> Iterator[str]:
+    def _barely_within(self, table: Array) -> Iterator[str]:
         """Remark on a covariate that varies within subjects in only a few, or only a little.
 
         Its effect is then estimated from that variation alone, even if one mislabelled session
         causes it.
         """
-        rows = design[np.isfinite(design).all(axis=1)]
+        rows = table[np.isfinite(table).all(axis=1)]
         _, first, owner = np.unique(rows[:, 0], return_index=True, return_inverse=True)
         for name, values in zip(self.columns, rows.T[1:], strict=False):
             count = len(set(owner[values != values[first][owner]]))
@@ -309,14 +289,14 @@ class _Remarks:
                 how = "hardly varies within subjects"
             else:
                 continue
-            yield f"{name} {how}, but is judged by that alone"
+            yield f"{name} {how}, but its effect is estimated from that alone"
 
 
 def _names(view: FitView) -> Array:
     """Return the label of each session's subject, or else of the session itself."""
     coords = view.fit.coords
     dim = view.replicate
-    for name in (view.fit.attrs.get("pooled_groups"), dim):
+    for name in (view.subject_coord, dim):
         if name in coords and set(coords[name].dims) <= {dim}:
             return np.atleast_1d(coords[name].values)
     return np.arange(view.fit.sizes.get(dim, 1))
@@ -325,7 +305,7 @@ def _names(view: FitView) -> Array:
 def _common(view: FitView) -> list[str]:
     """Warn where several sessions of a subject were counted as independent."""
     subject = view.fit.coords.variables.get("subject")
-    if "pooled_groups" in view.fit.attrs or subject is None or subject.dims != (view.replicate,):
+    if view.subject_coord != view.replicate or subject is None or subject.dims != (view.replicate,):
         return []
     labels = label_series(subject).dropna()
     return (

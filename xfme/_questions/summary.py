@@ -6,7 +6,7 @@ import pandas as pd
 import xarray as xr
 
 from xfme._errors import public
-from xfme._questions.remarks import count_outliers, remarks, study_remarks
+from xfme._questions.remarks import recording_remarks, unit_checks
 from xfme._results.kernels.variables import Kind, Status
 from xfme._results.view import FitView
 
@@ -81,13 +81,10 @@ def summary(fit: xr.Dataset) -> pd.DataFrame:
     """
     view = FitView(fit)
     units = view.fit[[*_COPIED, *SHARES, "structure", "status"]].reset_coords(drop=True)
-    units = units.assign(count_outliers(view))
-    if view.keeps_sessions:
-        units = units.assign(checks=study_remarks(view))
-    units = units.compute()
+    units = units.assign(unit_checks(view)).compute()
     table = (units if view.batch else units.expand_dims("unit")).to_dataframe(view.batch or None)
     if "checks" not in table:
-        table["checks"] = remarks(view, table)
+        table["checks"] = recording_remarks(view, table)
     table["structure"] = [Kind(int(code)).name.lower() for code in table["structure"]]
     table["status"] = [Status(int(code)).name.lower() for code in table["status"]]
     columns = ["n_replicates", "n_left_out", "effective_replicates", "structure", *SHARES]

@@ -11,6 +11,7 @@ from xfme._errors import XfmeError
 from xfme._inference.contrasts import At
 from xfme._inference.request import IN_UNITS, Adjust
 from xfme._quantities.power import in_range
+from xfme._quantities.quantity import DECIBELS
 from xfme._questions.band import Bands
 from xfme._questions.band_power import PowerKind, band_power, power_function
 from xfme._questions.clusters import POSITIONS
@@ -18,8 +19,6 @@ from xfme._questions.measure import all_conditions, session_values
 from xfme._questions.parameterize import MEASURE, parameterize, peak_function, peak_model
 from xfme._results.view import Baseline, FitView
 from xfme._study.combine import Regions, combine
-
-DECIBELS = 10 / np.log(10)
 
 ALPHA = 0.05  # the level at which the commands and the report speak of a finding
 RHYTHMS: Bands = {
@@ -58,7 +57,7 @@ class TableSpec(NamedTuple):
     def each(self, view: FitView) -> pd.DataFrame:
         """Every session's own values, in each condition."""
         at = all_conditions(view) | dict(self.at or {})
-        if not view.is_pooled:
+        if not view.pooling:
             return self._replace(at=at).estimates(view, None, None)
         functions = [power_function(view, bands, self.kind)] if (bands := self._bands(view)) else []
         if self.peaks:
@@ -86,7 +85,7 @@ def select(view: FitView, fmin: float | None, fmax: float | None, regions: Regio
 def customary_bands(view: FitView) -> Bands:
     """The rhythms that lie within the selected frequencies, at least in part."""
     axis = view.axis
-    units = view.fit[view.curve].attrs.get("units")
+    units = view.axis_units
     return {
         name: (low, high)
         for name, (low, high) in RHYTHMS.items()
@@ -101,13 +100,12 @@ def measure_units(names: "pd.Series[str]") -> "pd.Series[str]":
 
 
 def _rows(view: FitView, results: Sequence[xr.Dataset]) -> pd.DataFrame:
-    is_log = view.fit.attrs["quantity"] not in ("curve", "coherency", "coherence")
     tables = []
     for result in results:
         dims = list(result["estimate"].dims)
         computed = result.drop_vars(POSITIONS, errors="ignore").compute()
         table = computed.to_dataframe(dims).reset_index()
-        units = pd.Series("dB" if is_log else view.fit.attrs["units"], table.index)
+        units = pd.Series(view.display.change or view.quantity.units, table.index)
         units = measure_units(table[MEASURE]) if MEASURE in dims else units
         for name in table.columns.intersection(list(IN_UNITS)):
             table[name] *= np.where(units == "dB", DECIBELS, 1)

@@ -2,14 +2,15 @@
 
 import warnings
 from collections.abc import Sequence
+from dataclasses import replace
 
 import xarray as xr
 
 from xfme._errors import XfmeError, public
-from xfme._inference.contrasts import CONTRAST, Asked, At
+from xfme._inference.contrasts import CONTRAST, At
 from xfme._inference.kernels.wild_bootstrap import N_RESAMPLES
-from xfme._inference.request import Adjust, Inference, check_adjust, read_flips, why_no_resampling
-from xfme._results.view import Baseline, FitView, selected_points
+from xfme._inference.request import Adjust, Request, read_flips
+from xfme._results.view import Baseline, FitView
 
 
 @public
@@ -27,10 +28,10 @@ def test(
     """Test, in each unit, whether a term has any effect at any frequency or time.
 
     The test looks at the mean over frequency, at averages of every width, at single bins and at
-    clusters, so it finds a broad shift as well as a narrow line. It resamples the fit's cells: the
-    subjects of a study, and in one recording its groups, the runs of a condition, or stretches of
-    shuffled trials. With fewer than seven cells, it relies on the variances of the model instead.
-    With a single run of each condition, it warns.
+    clusters, so it finds a broad shift as well as a narrow line. It resamples the fit's independent
+    blocks: the subjects of a study, and in one recording its groups, the runs of a condition, or
+    periods of shuffled trials. With fewer than seven blocks, it relies on the variances of the
+    model instead. With a single run of each condition, it warns.
 
     Parameters
     ----------
@@ -47,7 +48,7 @@ def test(
         How to allow for testing many units: `"holm"` or `"bonferroni"` for the chance of any
         false positive, `"fdr"` for Benjamini and Hochberg's false discovery rate.
         `"resample"` also bounds the chance of any false positive, but costs less where units are
-        correlated. It is Holm's method where there are too few cells to resample.
+        correlated. It is Holm's method where there are too few blocks to resample.
     across
         The dimensions whose units form one family for `adjust`; all of them unless given.
         Bad and trigger channels are no part of it, and get NaN.
@@ -71,7 +72,7 @@ def test(
 
     Notes
     -----
-    This is a wild cluster bootstrap test. Each resample flips the signs of whole cells' residuals,
+    This is a wild cluster bootstrap test. Each resample flips the signs of whole blocks' residuals,
     and computes the largest pseudo-t at several smoothings and the largest cluster mass. These are
     put on one scale, and the p-value is the share of resamples in which the largest of them reaches
     the observed one. For a paired design it is exact if the subjects' effects are symmetric about
@@ -98,34 +99,27 @@ def test(
     >>> bool(fit.fme.test("condition").p_value < 0.01)
     True
     """
-    check_adjust(adjust, across)
     view = FitView(fit)
     if term is None and baseline is None:
-        way = ", or a baseline= to compare with" if "window" in fit.attrs else ""
+        way = ", or a baseline= to compare with" if view.quantity.windows else ""
         raise XfmeError(f"test() needs a term of the formula{way}.")
-    family = view.family(across)
-    asked = Asked(view, term, at)
-    if view.single_runs.intersection(asked.parameters):
+    flips = read_flips(n_resamples, seed)
+    request = Request(view, term, at, baseline, flips=flips, adjust=adjust, across=across)
+    if view.single_runs.intersection(request.parameters):
         warnings.warn(
             f"Each level of {term!r} has a single run, so condition and time cannot be told apart: "
             "anything that changed during the recording passes for an effect. Pool several "
             "recordings, or fit with correlation='independent' if the trials are.",
             stacklevel=3,
         )
-    flips = read_flips(n_resamples, seed)
     attrs: dict[str, object] = {"term": term or "population"}
-    if not why_no_resampling(view):
+    if not request.why_no_resampling:
         attrs |= {"n_resamples": flips.count, "seed": flips.seed}
     elif adjust == "resample":
-        adjust = "holm"
-    points = selected_points(view, baseline, ordered=True)
-    each = [
-        Inference(view, asked.joint(setting), flips).test(points, adjust, family)
-        for setting in asked.settings
-    ]
+        request = replace(request, adjust="holm")
+    each = [request.test(setting) for setting in request.settings]
     result = xr.concat(each, CONTRAST, "all", "all").transpose(..., CONTRAST)
-    result = asked.label(result, with_term=False)
-    return view.labelled(result.assign_attrs(attrs))
+    return view.labelled(request.label(result, with_term=False).assign_attrs(attrs))
 
 
 test.__test__ = False  # type: ignore[attr-defined]  # pytest must not collect it where it is imported

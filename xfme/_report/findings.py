@@ -10,10 +10,10 @@ import pandas as pd
 import scipy
 import xarray as xr
 
-from xfme._arrays import Array, Sparse
+from xfme._arrays import Array
 from xfme._errors import XfmeError, import_extra, listed
-from xfme._inference.kernels.averages import windows
-from xfme._plots.limits import CurveSpec, averaged_limits, curve_limits, is_complex
+from xfme._inference.kernels.averages import moving_average
+from xfme._plots.limits import CurveSpec, averaged_limits, curve_limits
 from xfme._plots.plot import Plots
 from xfme._plots.scale import squeezed
 from xfme._questions.band import Bands
@@ -21,7 +21,7 @@ from xfme._questions.clusters import channel_positions
 from xfme._questions.summary import summary
 from xfme._questions.table import ALPHA, customary_bands
 from xfme._questions.test import test
-from xfme._results.view import Baseline, FitView, baseline_windows, extended_dims
+from xfme._results.view import Baseline, FitView
 
 # A broad effect may stand out only in a moving average. These are its points along each axis.
 _WIDTHS: dict[int, list[tuple[int, ...]]] = {1: [(1,), (5,), (17,)], 2: [(1, 1), (7, 1), (7, 5)]}
@@ -74,16 +74,16 @@ def _candidates(view: FitView, question: CurveSpec, rows: Array) -> Iterator[Exc
 
     Bonferroni's rule allows for the number of smoothings, and for the levels of a factor.
     """
-    sizes = [view.fit.sizes[dim] for dim in extended_dims(view)]
+    sizes = [view.fit.sizes[dim] for dim in view.extended_dims]
     plain, *others = _WIDTHS[len(sizes)]
     fitting = [
         smoothing
         for smoothing in others
-        if np.all(3 * np.array(smoothing) <= sizes) and not is_complex(view)
+        if np.all(3 * np.array(smoothing) <= sizes) and not view.readout
     ]
     terms = view.terms(question.term)
     question = question._replace(level=1 - (1 - question.level) / (1 + len(fitting)) / len(terms))
-    in_hertz = view.curve in extended_dims(view) and view.fit[view.curve].attrs.get("units") == "Hz"
+    in_hertz = view.curve in view.extended_dims and view.axis_units == "Hz"
     # Each octave counts alike. Else the many bins of a noise floor would outweigh a rhythm.
     importance = 1 / view.axis.clip(_LOWEST_OCTAVE) if in_hertz else np.ones(1)
     for widths in (plain, *fitting):
@@ -92,7 +92,7 @@ def _candidates(view: FitView, question: CurveSpec, rows: Array) -> Iterator[Exc
         limits = limits.reshape(3, len(rows), len(terms), *sizes)
         methods = bands["method"].values.reshape(len(rows), len(terms))
         if question.baseline is not None and view.shape[0] > 1:  # its own ups and downs are no news
-            limits[:, :, :, baseline_windows(view, question.baseline)[view.selected[0]]] = 0
+            limits[:, :, :, view.windows_in(question.baseline)[view.selected[0]]] = 0
         for place, name in enumerate(terms):
             for sign in (-1, 1):
                 yield from _regions(
@@ -101,24 +101,19 @@ def _candidates(view: FitView, question: CurveSpec, rows: Array) -> Iterator[Exc
 
 
 def _bands(view: FitView, rows: Array, question: CurveSpec, widths: tuple[int, ...]) -> xr.Dataset:
-    if is_complex(view):
+    if view.readout:
         n_units = max(int((~view.set_aside).sum()), 1)
         limits = curve_limits(view, question._replace(level=1 - (1 - question.level) / n_units))
     else:
-        along = dict(zip(extended_dims(view), widths, strict=True))
+        along = dict(zip(view.extended_dims, widths, strict=True))
         sizes = zip(view.dims, view.shape, strict=True)
-        weights = [_moving_average(size, along.get(dim, 1)) for dim, size in sizes]
+        weights = [moving_average(np.arange(size), along.get(dim, 1) // 2) for dim, size in sizes]
         limits = averaged_limits(view, question, weights, list(view.batch))
     places = np.unravel_index(rows, view.fit["status"].shape) if view.batch else ()
     limits = limits.isel(
         {d: xr.Variable("_row", at) for d, at in zip(view.batch, places, strict=True)}
     )
     return limits.transpose(..., "term", *view.dims, missing_dims="ignore").compute()
-
-
-def _moving_average(size: int, width: int) -> Sparse:
-    starts = np.arange(size) - width // 2
-    return windows(starts.clip(0), (starts + width).clip(max=size), size)
 
 
 def _regions(
@@ -163,7 +158,6 @@ class Units:
         if len(view.batch) == 1 and self.table.index.dtype.kind in "iuf":
             self.names = [f"{view.batch[0]} {name}" for name in self.names]
         self.noun = view.batch[0] if len(view.batch) == 1 else "unit"
-        self.is_pooled = view.is_pooled
 
     def __len__(self) -> int:
         return len(self.table)
@@ -188,7 +182,7 @@ class Units:
         types = set(np.ravel(fit.coords.get("channel_type", "eeg")))
         if "channel" in self.view.batch and types & _ON_THE_SCALP:
             with contextlib.suppress(XfmeError):  # names cannot be looked up without MNE
-                return channel_positions(fit, "channel")[self.cells(None)["channel"]]
+                return channel_positions(fit, "channel")[self.places(None)["channel"]]
         return unknown
 
     @cached_property
@@ -199,7 +193,7 @@ class Units:
         }
         return usual or {"": (self.view.axis.min(), self.view.axis.max())}
 
-    def cells(self, rows: Array | None) -> dict[str, Array]:
+    def places(self, rows: Array | None) -> dict[str, Array]:
         """The places of some rows, or of all, along each batch dimension."""
         rows = np.arange(len(self)) if rows is None else rows
         shape = self.view.fit["status"].shape
@@ -209,18 +203,18 @@ class Units:
 
     def pick(self, rows: Array) -> xr.Dataset:
         """Line some units up along one labelled dimension."""
-        cells = self.cells(rows)
-        if len(cells) < 2:
-            return self.view.fit.isel(cells)
-        dim = ", ".join(cells)
-        points = {name: xr.Variable(dim, places) for name, places in cells.items()}
+        places = self.places(rows)
+        if len(places) < 2:
+            return self.view.fit.isel(places)
+        dim = ", ".join(places)
+        points = {name: xr.Variable(dim, at) for name, at in places.items()}
         return self.view.fit.isel(points).assign_coords({dim: [self.names[row] for row in rows]})
 
     def along(self, dim: str, row: int) -> tuple[xr.Dataset, str]:
         """All of `dim` at one unit's place along the other dimensions, and that place in words."""
-        cell = {name: at[0] for name, at in self.cells(np.array([row])).items() if name != dim}
-        fit = self.view.fit.isel(cell)
-        return fit, "".join(f" Shown is {name} {fit[name].values}." for name in cell)
+        place = {name: at[0] for name, at in self.places(np.array([row])).items() if name != dim}
+        fit = self.view.fit.isel(place)
+        return fit, "".join(f" Shown is {name} {fit[name].values}." for name in place)
 
     def plots(self, rows: Array) -> Plots:
         return Plots(_loaded(self.pick(rows)), self.figure)

@@ -9,18 +9,14 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from xfme._arrays import Array
 from xfme._errors import XfmeError, public
-from xfme._plots.scale import Display
-from xfme._questions.summary import SHARES
 from xfme._report import markup, sections, wording
 from xfme._report.findings import Finding, Units, find
+from xfme._report.sample import sample_of
 from xfme._report.wording import CITATION, methods_paragraph
-from xfme._results.schema import STORE_ATTRS
 from xfme._results.view import Baseline, FitView
 
 _MOST_QUESTIONS = 16
-_OF_TRIALS = ["structure", "noise_ratio", "effective_replicates"]
 
 
 @public
@@ -78,24 +74,26 @@ def report(
 
 def _pieces(units: Units, baseline: Baseline | None) -> Iterator[str]:
     view = units.view
+    sample = sample_of(units)
     yield markup.heading("xfme report", 1)
     yield markup.note(wording.about(units))
     questions = _questions(view, baseline)
     findings = [find(units, *question) for question in questions[:_MOST_QUESTIONS]]
     yield markup.heading("Findings")
     rows = units.spread
-    if "first" in view.fit.coords and view.is_of_pairs:
+    if "first" in view.fit.coords and view.quantity.is_of_pairs:
         rows, words = wording.strongest_coherence(units)
-        yield markup.paragraph(words, f"{Display.of(view).name}.")
+        yield markup.paragraph(words, f"{view.display.name}.")
     yield from _findings(units, findings, len(questions))
     yield markup.heading("Checks that need a look")
     yield markup.bullets(wording.checks(units)) or markup.paragraph("None.")
-    if units.is_pooled:
-        yield markup.note(sections.session_checks(units))
+    if sample.note_on_checks:
+        yield markup.note(sample.note_on_checks)
     for finding in sorted(findings, key=lambda finding: not len(finding.found)):
         yield from sections.finding(units, finding)
     yield from sections.population(units, rows)
-    yield from _behind(units, next((f.ranked for f in findings if len(f.found)), rows))
+    if view.fit.sizes.get(view.replicate, 0) > 1:
+        yield from sample.section(next((f.ranked for f in findings if len(f.found)), rows))
     yield from _appendix(units, findings)
 
 
@@ -104,10 +102,9 @@ def _questions(
 ) -> Sequence[tuple[str | None, Baseline | None]]:
     """The change within a trial, where there is a baseline, and then each term."""
     terms = [(term, baseline) for term in dict.fromkeys(view.families.values())]
-    attrs = view.fit.attrs
-    if baseline is None and "window" in attrs:
-        last = -attrs["window"] / 2
-        has_both = attrs["first_time"] <= last < view.fit[view.outer].max()
+    if baseline is None and (windows := view.quantity.windows):
+        last = -windows.length / 2
+        has_both = windows.first_centre <= last < view.fit[view.outer].max()
         baseline = (None, last) if has_both else None
     return terms if baseline is None else [(None, baseline), *terms]
 
@@ -119,9 +116,9 @@ def _findings(units: Units, findings: list[Finding], n_asked: int) -> Iterator[s
         yield markup.paragraph(wording.verdict(units, finding), lead)
         yield markup.bullets(wording.regions(units, finding))
     if not findings:
-        way = ", and no time before 0 to serve as a baseline" if "window" in view.fit.attrs else ""
+        way = ", and no time before 0 to serve as a baseline" if view.quantity.windows else ""
         yield markup.paragraph(f"Nothing was tested: the fit has no formula{way}.")
-    if words := sections.drift(units):
+    if words := sample_of(units).drift:
         yield markup.paragraph(words)
     notes = (
         [f"Only the first {len(findings)} of {n_asked} terms were tested."]
@@ -140,23 +137,16 @@ def _findings(units: Units, findings: list[Finding], n_asked: int) -> Iterator[s
         yield markup.note(" ".join(notes))
 
 
-def _behind(units: Units, rows: Array) -> Iterator[str]:
-    if units.view.fit.sizes.get(units.view.replicate, 0) > 1:
-        yield from sections.sessions(units, rows) if units.is_pooled else sections.trials(units)
-
-
 def _appendix(units: Units, findings: list[Finding]) -> Iterator[str]:
     table = units.table
-    attrs = units.view.fit.attrs
     yield markup.heading("Units and checks")
     yield markup.note("Units with a remark come first. The manual's page on limits explains each.")
     fine = ((table["checks"] == "") & (table["status"] == "ok")).to_numpy()
-    hidden = [*SHARES, *(_OF_TRIALS if units.is_pooled else [])]
+    hidden = list(sample_of(units).hidden_columns)
     table = table.iloc[np.argsort(fine, kind="stable")].drop(columns=hidden)
     yield markup.table(units.labelled(table))
     yield markup.heading("Methods")
     yield markup.paragraph(methods_paragraph(units, findings))
     yield markup.paragraph(CITATION)
-    hidden = ["noise", "term_families", *STORE_ATTRS]
-    settings = [(name, str(value)) for name, value in attrs.items() if name not in hidden]
+    settings = list(units.view.settings_as_text.items())
     yield markup.table(pd.DataFrame(settings, columns=["setting", "value"]), "All settings")

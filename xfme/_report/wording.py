@@ -1,6 +1,5 @@
 """Put a fit, its findings, its checks and its methods into sentences."""
 
-import json
 import re
 from collections.abc import Iterator, Sequence
 
@@ -10,14 +9,13 @@ from xfme._arrays import Array
 from xfme._design.design import compared, split_interaction
 from xfme._errors import counted
 from xfme._inference.kernels.wild_bootstrap import N_RESAMPLES
-from xfme._plots.limits import CurveSpec, curve_limits, is_complex, range_words
-from xfme._plots.scale import Display, curve_axes
-from xfme._quantities.power import taper_bandwidth
+from xfme._plots.limits import CurveSpec, curve_limits, range_words
+from xfme._plots.scale import curve_axes
 from xfme._questions.remarks import split_remarks
 from xfme._questions.table import RHYTHMS
 from xfme._report.findings import Excursion, Finding, Units, some
-from xfme._results.schema import MEMBER
-from xfme._results.view import Baseline, FitView, baseline_windows
+from xfme._report.sample import sample_of
+from xfme._results.view import Baseline, FitView
 
 SOURCES = {
     "resampling": "by resampling",
@@ -44,8 +42,6 @@ _CORRELATION = {
     "unstructured": "as having an unstructured correlation",
     "known": "as having a given correlation",
 }
-_TAPERS = {"hann": "Hann", "dpss": "DPSS"}
-_REMOVED = {"constant": ", after removing the mean", "linear": ", after removing a linear trend"}
 _ESTIMATION = {
     "reml": "Variances were estimated by restricted maximum likelihood, and the mean by "
     "generalized least squares with thresholding of neighbouring coefficients (q = {q:g}).",
@@ -58,24 +54,15 @@ _ESTIMATION = {
 def about(units: Units) -> str:
     """What was fitted."""
     view = units.view
-    attrs = units.view.fit.attrs
     sizes = " by ".join(counted(view.fit.sizes[dim], dim) for dim in view.batch)
     ranges = " and ".join(range_words(axis.values, axis.units) for axis in curve_axes(view))
-    used = units.table["n_replicates"].iloc[units.usable].to_numpy()
-    sample = f"{range_words(used, '')} {view.replicate}s" + (" in each" if len(units) > 1 else "")
-    if units.is_pooled:
-        sample = f"pooled over {counted(view.fit.sizes.get(MEMBER, used.max()), view.replicate)}"
-    if "pooled_groups" in attrs:
-        sample += f" of {counted(attrs['pooled_subjects'], attrs['pooled_groups'])}"
-    if units.is_pooled and (lost := view.fit.sizes.get(MEMBER, 0) - int(used.max())) > 0:
-        sample += f" ({counted(lost, view.replicate)} left out)"
     for dim in view.dims:
-        if dim not in view.fit.dims and dim in view.fit.coords and "window" in attrs:
+        if dim not in view.fit.dims and dim in view.fit.coords and view.quantity.windows:
             ranges += (
                 f" at {range_words(view.fit[dim].values, view.fit[dim].attrs.get('units', ''))}"
             )
-    words = f"{Display.of(view).name} over {ranges}" + (f", in {sizes}" if sizes else "")
-    return f"{words}; {sample}."
+    words = f"{view.display.name} over {ranges}" + (f", in {sizes}" if sizes else "")
+    return f"{words}; {sample_of(units).size}."
 
 
 def title(view: FitView, question: CurveSpec) -> str:
@@ -87,9 +74,10 @@ def title(view: FitView, question: CurveSpec) -> str:
 
 
 def baseline_words(view: FitView, baseline: Baseline) -> str:
-    inside = np.flatnonzero(baseline_windows(view, baseline))
-    attrs = view.fit.attrs
-    return range_words(attrs["first_time"] + attrs["step"] * inside, "s")
+    windows = view.quantity.windows
+    inside = view.windows_in(baseline)
+    assert windows is not None
+    return range_words(windows.centres(len(inside))[inside], "s")
 
 
 def verdict(units: Units, finding: Finding) -> str:
@@ -125,7 +113,7 @@ def _cautions(units: Units, finding: Finding) -> Iterator[str]:
     if len(finding.found) and not finding.regions:
         names = [units.names[row] for row in finding.ranked if row in finding.found]
         yield "No band is narrow enough to say where on the curve it lies" + (
-            ("; it may be a change of phase" if is_complex(view) else "")
+            ("; it may be a change of phase" if view.readout else "")
             + (f". It is in {some(names)}" if len(units) > 1 else "")
             + "."
         )
@@ -177,7 +165,7 @@ def _on_axes(view: FitView, places: Sequence[int | slice]) -> str:
 
 
 def _size(view: FitView, question: CurveSpec, region: Excursion) -> str:
-    display = Display.of(view)
+    display = view.display
     estimate, lower, upper = (_number(value * display.factor) for value in region.limits)
     size = f"{estimate} {display.change}".strip()
     if question.term is not None:
@@ -199,12 +187,12 @@ def _levels(view: FitView, term: str) -> tuple[str, str] | None:
     """The two that a term compares, if it is no slope."""
     if term in view.contrasts:
         return compared(view.contrasts[term])
-    return ("1", "0") if term in json.loads(view.fit.attrs.get("indicator_terms", "[]")) else None
+    return ("1", "0") if term in view.design.indicators else None
 
 
 def _direction(view: FitView, question: CurveSpec, region: Excursion) -> str:
     """Word the direction of a finding, as in "Power is lower in task than in rest"."""
-    subject = Display.of(view).name
+    subject = view.display.name
     side = "higher" if region.sign > 0 else "lower"
     if question.term is None:
         return f"{subject} is {side} than in the baseline"
@@ -245,7 +233,7 @@ def strongest_coherence(units: Units) -> tuple[Array, str]:
     view = FitView(units.pick(units.usable))
     estimate = curve_limits(view, CurveSpec(simultaneous=False))["estimate"]
     values = np.nan_to_num(estimate.transpose(..., view.curve).values.reshape(-1, len(view.bins)))
-    part = view.fit[view.outer].item() if view.outer and not is_complex(view) else None
+    part = view.component
     sizes = np.abs(values) if part else values
     (axis,) = curve_axes(view)
     means = sizes.mean(axis=1)
@@ -259,7 +247,7 @@ def strongest_coherence(units: Units) -> tuple[Array, str]:
     words += f". {'The first' if len(means) > 1 else 'It'} peaks at {values[order[0], peak]:.2f}"
     words += f", at {range_words(axis.values[peak], axis.units)}."
     caution = " A common reference or volume conduction also gives coherence."
-    return rows, words if part == "imag" else words + caution
+    return rows, words if part in view.quantity.odd_components else words + caution
 
 
 def checks(units: Units) -> list[str]:
@@ -291,69 +279,45 @@ def checks(units: Units) -> list[str]:
 def methods_paragraph(units: Units, findings: list[Finding]) -> str:
     """State what was done, from the settings that the fit holds and the report's own questions."""
     view = units.view
-    parts = (_curves(view), _model(view), _pooling(view), _inference(units, findings))
-    return " ".join(sentence for part in parts for sentence in part)
+    sentences = [
+        view.quantity.methods_sentence(_frequency_range(view), view.axis_units),
+        *_model(view),
+        sample_of(units).methods_sentence,
+        *_inference(units, findings),
+    ]
+    return " ".join(filter(None, sentences))
 
 
-def _curves(view: FitView) -> Iterator[str]:
-    attrs = view.fit.attrs
-    if attrs["quantity"] == "curve":
-        return
-    count = int(attrs["n_tapers"])
-    unit = view.fit[view.curve].attrs.get("units", "")
-    name = _TAPERS.get(attrs["taper"], attrs["taper"])
-    tapers = f"{count} {name} tapers" if count > 1 else f"a {name} taper"
-    if width := taper_bandwidth(attrs):
-        tapers += f" (full bandwidth {width:.3g} {unit})"
-    pieces = f"replicates of {attrs['n_samples']} samples"
-    if "window" in attrs:
-        seconds = " s" if unit == "Hz" else ""
-        pieces = f"windows of {attrs['window']:.3g}{seconds}, {attrs['step']:.3g}{seconds} apart,"
-    is_pair = view.is_of_pairs
-    yield (
-        f"Bias-corrected {'complex coherencies' if is_pair else 'log-periodograms'} of {pieces} "
-        f"were computed with {tapers}{_REMOVED.get(attrs['detrend'], '')}, and are reported from "
-        f"{range_words(view.axis, unit)}."
-    )
+def _frequency_range(view: FitView) -> str:
+    return range_words(view.axis, view.axis_units) if view.quantity.spectral else ""
 
 
 def _model(view: FitView) -> Iterator[str]:
-    attrs = view.fit.attrs
-    if attrs.get("outliers") == "exclude":
+    settings = view.settings
+    if settings.outliers == "exclude":
         yield "Replicates that were outlying in some octave were left out of their unit."
-    elif attrs.get("outliers") == "flag":
+    elif settings.outliers == "flag":
         yield "Outlying replicates were flagged, and kept."
-    basis = "on the interval" if attrs["boundary"] == "interval" else "periodized"
+    basis = "on the interval" if settings.boundary == "interval" else "periodized"
+    basis += ", over time and frequency" if view.quantity.windows else ""
     yield (
         "A functional mixed effects model (Chau and von Sachs, 2016) was fitted to each unit with "
-        f"xfme {attrs['xfme_version']}, in an orthonormal wavelet basis "
-        f"({attrs['wavelet']}, {basis}{', over time and frequency' if 'window' in attrs else ''})."
+        f"xfme {view.release.version}, in an orthonormal wavelet basis "
+        f"({settings.wavelet}, {basis})."
     )
-    if "formula" in attrs:
-        yield f"The fixed effects were given by the formula “{attrs['formula']}”."
-    yield f"Replicates were modelled {_CORRELATION[attrs['correlation']]}."
-    if "groups" in attrs:
-        yield f"Replicates with the same {attrs['groups']} shared a random effect."
-    yield _ESTIMATION[attrs["method"]].format(q=attrs["q"])
+    if settings.formula:
+        yield f"The fixed effects were given by the formula “{settings.formula}”."
+    yield f"Replicates were modelled {_CORRELATION[settings.correlation]}."
+    if settings.groups:
+        yield f"Replicates with the same {settings.groups} shared a random effect."
+    yield _ESTIMATION[settings.method].format(q=settings.q)
     if "between_runs_df" in view.fit and (view.fit["between_runs_df"][..., 1:] > 0).any():
-        runs = f"the levels of {attrs['groups']}" if "groups" in attrs else "runs of a condition"
-        yield f"Effects were also judged against the scatter between {runs}."
-    if attrs["quantity"] == "coherence" or is_complex(view):
-        yield "Squared coherence is the squared modulus of the mean coherency, less its bias."
-    if "regions" in attrs:
+        runs = f"the levels of {settings.groups}" if settings.groups else "runs of a condition"
+        yield f"The standard errors of effects also came from the scatter between {runs}."
+    if not view.component:
+        yield view.quantity.readout_sentence
+    if view.regions:
         yield "Each region is a weighted sum of its members' curves."
-
-
-def _pooling(view: FitView) -> Iterator[str]:
-    attrs = view.fit.attrs
-    if not view.is_pooled:
-        return
-    words = f"Estimates were pooled over {attrs['pooled_over']} as a second random level"
-    if "pooled_formula" in attrs:
-        words += f", with the formula “{attrs['pooled_formula']}”"
-    if "pooled_groups" in attrs:
-        words += f" and with each {attrs['pooled_groups']} as one member of the sample"
-    yield f"{words}."
 
 
 def _inference(units: Units, findings: list[Finding]) -> Iterator[str]:
@@ -370,7 +334,7 @@ def _inference(units: Units, findings: list[Finding]) -> Iterator[str]:
         yield (
             "Each whole curve was tested by its largest t statistics at several smoothings and by "
             f"cluster masses, against up to {N_RESAMPLES} sign flips of the residuals of "
-            f"{'subjects' if units.is_pooled else 'groups, runs or stretches of replicates'}."
+            f"{sample_of(units).blocks}."
         )
     if any("model" in method for method in tested):
         where = (
@@ -378,7 +342,7 @@ def _inference(units: Units, findings: list[Finding]) -> Iterator[str]:
             if is_resampled
             else "Each"
         )
-        source = "a random-effects meta-analysis" if units.is_pooled else "the model"
+        source = sample_of(units).variances
         yield (
             f"{where} curve was tested by joining t-tests of bins, windows and wavelet "
             f"coefficients with Simes' rule, on the variances of {source}."
@@ -388,6 +352,6 @@ def _inference(units: Units, findings: list[Finding]) -> Iterator[str]:
         yield f"The p-values were adjusted across {units.noun}s by {method}."
     if any(finding.regions for finding in findings):
         allowed = [f"all {units.noun}s"] if len(units) > 1 else []
-        allowed += ["the choice among up to three smoothings"] if not is_complex(view) else []
+        allowed += ["the choice among up to three smoothings"] if not view.readout else []
         allowing = f", allowing for {' and for '.join(allowed)}" if allowed else ""
         yield f"Effects were located where a simultaneous band excluded zero{allowing}."

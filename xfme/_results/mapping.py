@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable, Mapping, Sequence
-from typing import Any, TypeAlias
+from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
 import xarray as xr
@@ -12,45 +12,61 @@ from xfme._arrays import Array
 Input: TypeAlias = tuple[xr.DataArray, Sequence[str]]  # an array, and its dimensions within a unit
 
 
-def map_units(
-    kernel: Callable[..., Any],
-    inputs: Sequence[Input],
-    outputs: Sequence[tuple[Mapping[str, int], Any]],
-) -> list[xr.Variable]:
-    """Call a kernel on each unit, lazily for Dask. An output is its sizes and its dtype."""
+class Output(NamedTuple):
+    """One result of a kernel, for a single unit."""
 
-    def on_one(*arrays: Array) -> list[Array]:
-        return [np.asarray(value)[None] for value in kernel(*(array[0] for array in arrays))]
+    sizes: Mapping[str, int]
+    dtype: Any = float
+
+
+def map_one(kernel: Callable[..., Any], inputs: Sequence[Input], output: Output) -> xr.Variable:
+    """Call a kernel that has a single result on each unit."""
+    return map_units(lambda *arrays: {"": kernel(*arrays)}, inputs, {"": output})[""]
+
+
+def map_units(
+    kernel: Callable[..., Mapping[str, Any]], inputs: Sequence[Input], outputs: Mapping[str, Output]
+) -> dict[str, xr.Variable]:
+    """Call a kernel on each unit, and gather those of its results that `outputs` names."""
+
+    def on_one(*arrays: Array) -> Mapping[str, Any]:
+        return kernel(*(array[0] for array in arrays))
 
     return map_batches(on_one, inputs, outputs, size=1)
 
 
 def map_batches(
-    kernel: Callable[..., Sequence[Array]],
+    kernel: Callable[..., Mapping[str, Any]],
     inputs: Sequence[Input],
-    outputs: Sequence[tuple[Mapping[str, int], Any]],
+    outputs: Mapping[str, Output],
     size: int,
-) -> list[xr.Variable]:
-    """As `map_units`, for a kernel that takes up to `size` units along the first axis."""
+) -> dict[str, xr.Variable]:
+    """Do as `map_units`, for a kernel that takes up to `size` units along the first axis.
 
+    The kernel may return a unit's values in any shape that flattens in the right order.
+    """
     ranks = [len(dims) for _, dims in inputs]  # a task that held `inputs` would hold their graphs
+    shapes = {name: (tuple(sizes.values()), dtype) for name, (sizes, dtype) in outputs.items()}
 
-    def on_block(*arrays: Array) -> Any:
+    def on_chunk(*arrays: Array) -> Any:
         split = [array.ndim - rank for array, rank in zip(arrays, ranks, strict=True)]
         batch = np.broadcast_shapes(*(a.shape[:n] for a, n in zip(arrays, split, strict=True)))
         whole = [
             np.broadcast_to(a, batch + a.shape[n:]) for a, n in zip(arrays, split, strict=True)
         ]
         count = math.prod(batch)
-        results = [np.empty((count, *sizes.values()), dtype) for sizes, dtype in outputs]
+        results = {
+            name: np.empty((count, *shape), dtype) for name, (shape, dtype) in shapes.items()
+        }
         with np.errstate(all="ignore"):
             for start in range(0, count, size):
                 some = np.arange(start, min(start + size, count))
                 units = np.unravel_index(some, batch) if batch else None
-                for result, value in zip(results, kernel(*(a[units] for a in whole)), strict=True):
-                    result[some] = value
-        results = [result.reshape(batch + result.shape[1:]) for result in results]
-        return tuple(results) if len(results) > 1 else results[0]
+                found = kernel(*(a[units] for a in whole))
+                for name, result in results.items():
+                    result[some] = np.reshape(found[name], (len(some), *result.shape[1:]))
+        ordered = tuple(result.reshape(batch + result.shape[1:]) for result in results.values())
+        return ordered if len(ordered) > 1 else ordered[0]
 
     lazy = [array.variable for array, _ in inputs if array.chunks is not None]
     chunks = {dim: size for variable in lazy for dim, size in variable.chunksizes.items()}
@@ -60,17 +76,23 @@ def map_batches(
         else array.variable
         for array, core in inputs
     ]
+    added = {dim: size for output in outputs.values() for dim, size in output.sizes.items()}
     results = xr.apply_ufunc(
-        on_block,
+        on_chunk,
         *variables,
         input_core_dims=[dims for _, dims in inputs],
-        output_core_dims=[list(sizes) for sizes, _ in outputs],
+        output_core_dims=[list(output.sizes) for output in outputs.values()],
         dask="parallelized",
         keep_attrs=False,
-        output_dtypes=[dtype for _, dtype in outputs],
-        dask_gufunc_kwargs={
-            "output_sizes": {dim: size for sizes, _ in outputs for dim, size in sizes.items()},
-            "allow_rechunk": True,
-        },
+        output_dtypes=[output.dtype for output in outputs.values()],
+        dask_gufunc_kwargs={"output_sizes": added, "allow_rechunk": True},
     )
-    return list(results) if len(outputs) > 1 else [results]
+    return dict(zip(outputs, results if len(outputs) > 1 else [results], strict=True))
+
+
+def elementwise(function: Callable[..., Any], *arguments: Any, dtype: Any = float) -> xr.Variable:
+    """Apply a function of NumPy arrays to variables that broadcast by their dimensions' names."""
+    result: xr.Variable = xr.apply_ufunc(
+        function, *arguments, dask="parallelized", output_dtypes=[dtype]
+    )
+    return result

@@ -20,7 +20,7 @@ SINGLE = ""  # the name of a recording that is not one of several sessions
 _FIELD = re.compile(r"\{([A-Za-z]\w*)\}")
 
 
-class Found(NamedTuple):
+class FoundRecording(NamedTuple):
     """One recording, or one store of them."""
 
     format: Container | Reader
@@ -33,7 +33,7 @@ def find_sources(
     subset: Mapping[str, Sequence[str]],
     storage_options: dict[str, Any] | None,
     passed_over: Sequence[Location] = (),
-) -> dict[str, Found]:
+) -> dict[str, FoundRecording]:
     """Find the recordings. Several files, a pattern or a BIDS folder give named sessions."""
     given = list(source) if isinstance(source, list | tuple) else [source]
     if not given:
@@ -52,12 +52,12 @@ def find_sources(
     return dict(zip(_names([item.files[0] for item in found], bool(folders)), found, strict=True))
 
 
-def _with_files(place: Location, labels: Mapping[str, Mapping[str, str]]) -> Found:
+def _with_files(place: Location, labels: Mapping[str, Mapping[str, str]]) -> FoundRecording:
     place.check_fetched()
     form = find_format(place)
     assert form != BIDS  # such folders have been replaced by their recordings
     companions = form.companions(place) if isinstance(form, Reader) else ()
-    return Found(form, [place, *companions], labels.get(str(place), {}))
+    return FoundRecording(form, [place, *companions], labels.get(str(place), {}))
 
 
 def _expand(

@@ -8,7 +8,7 @@ import xarray as xr
 from xfme._errors import public
 from xfme._inputs.chunks import DEFAULT_MEMORY
 from xfme._inputs.tables import Table
-from xfme._model.fit import fit_options
+from xfme._model.options import Options
 from xfme._recordings.montage import Montage
 
 if TYPE_CHECKING:
@@ -100,13 +100,15 @@ def open_recording(
     """
     from xfme._errors import reaching_servers
     from xfme._sources.assembly import Cut
-    from xfme._sources.opening import Opener
+    from xfme._sources.opening import SourceLoader
 
     given = {"variable": variable, "replicate": replicate, "time": time, "curve": curve}
-    options = fit_options("open_recording", given | {"fs": fs, "memory": memory})
+    options = Options.given_to("open_recording", given | {"fs": fs, "memory": memory})
     cut = Cut(segment, epoch, names(events))
     montage = Montage(names(channels), names(reference))
-    opener = Opener(cut, montage, table, subset(task, subject, datatype), options, storage_options)
+    opener = SourceLoader(
+        cut, montage, table, subset(task, subject, datatype), options, storage_options
+    )
     with reaching_servers(), opener.files:
         x = opener.open(source).copy(deep=False)
         x.set_close(opener.files.pop_all().close)

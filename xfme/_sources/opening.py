@@ -20,7 +20,7 @@ from xfme._recordings.continuous import Continuous
 from xfme._recordings.montage import Montage
 from xfme._sources import assembly, bids
 from xfme._sources.assembly import Cut, SessionArray
-from xfme._sources.finding import SINGLE, Found, check_apart, find_sources
+from xfme._sources.finding import SINGLE, FoundRecording, check_apart, find_sources
 from xfme._sources.fingerprints import Origins, SessionSource, Witness, recipe, trace
 from xfme._sources.location import Location, PathLike, fetching_once, is_store
 from xfme._sources.readers.from_mne import from_epochs, from_raw, mne_paths, raw_token
@@ -42,7 +42,7 @@ Source: TypeAlias = "PathLike | Sequence[PathLike] | Labelled | BaseRaw | BaseEp
 
 
 @dataclass
-class Opener:
+class SourceLoader:
     """Opens one source with the user's options. Its files stay open until `files` is closed."""
 
     cut: Cut
@@ -192,7 +192,7 @@ class Opener:
             )
         return x if labels is None else assembly.label_sessions(x, labels)
 
-    def _from_file(self, found: Found) -> dict[str, SessionArray]:
+    def _from_file(self, found: FoundRecording) -> dict[str, SessionArray]:
         place = found.files[0]
         token = self._watch(found.files)
         if isinstance(found.format, Reader):
@@ -217,7 +217,9 @@ class Opener:
                 for name, session in named.items()
             }
 
-    def _from_reader(self, reader: Reader, found: Found, token: list[object]) -> SessionArray:
+    def _from_reader(
+        self, reader: Reader, found: FoundRecording, token: list[object]
+    ) -> SessionArray:
         place = found.files[0]
         variable = self.options.variable
         recording, name, linked = reader.open(
@@ -275,7 +277,7 @@ class Opener:
                 names += [name] if name not in names else []
 
 
-def _has_entities(found: Found) -> bool:
+def _has_entities(found: FoundRecording) -> bool:
     """Whether a recording is named as in BIDS, as derivatives and the files of DANDI are too."""
     return isinstance(found.format, Reader) and found.files[0].name.startswith("sub-")
 

@@ -8,8 +8,8 @@ import xarray as xr
 
 from xfme._errors import XfmeError, public
 from xfme._inputs.tables import Table
-from xfme._model.fit import fit_options
 from xfme._model.job import prepare
+from xfme._model.options import Options
 from xfme._questions.summary import overview
 from xfme._recordings.montage import Montage
 from xfme._recordings.segment import LEFT_OVER
@@ -98,11 +98,11 @@ def fit_store(
     from xfme._sources.assembly import Cut
     from xfme._sources.fingerprints import Origins
     from xfme._sources.location import Location, is_store
-    from xfme._sources.opening import Opener
+    from xfme._sources.opening import SourceLoader
     from xfme._stores.reading import failures, nothing_fitted
     from xfme._stores.writing import Writing, places_written
 
-    settings = fit_options("fit_store", options)
+    settings = Options.given_to("fit_store", options)
     if overwrite and update:
         raise XfmeError("overwrite= replaces the fit, and update= keeps what it can; choose one.")
     if is_store(target) and source is target:
@@ -113,7 +113,7 @@ def fit_store(
     montage = Montage(names(channels), names(reference))
     targets = places_written(place) if place else []
     origins = Origins(settings.replicate)
-    opener = Opener(
+    opener = SourceLoader(
         cut, montage, table, chosen, settings, storage_options, targets, origins, is_stored=True
     )
     with reaching_servers(), opener.files:

@@ -14,10 +14,10 @@ from xfme._errors import XfmeError, listed
 from xfme._inputs.labels import read_labels
 from xfme._model.job import Job
 from xfme._questions.clusters import POSITIONS
-from xfme._results.schema import FORMAT_VERSION, check_format
+from xfme._results.schema import DESIGN_ATTRS
+from xfme._results.view import Release
 from xfme._sources.fingerprints import Origins, digest
 from xfme._stores.shards import Index
-from xfme._version import __version__
 
 _ZERO = "0"  # stands for a column of the design that is zero throughout a session
 
@@ -25,7 +25,7 @@ _ZERO = "0"  # stands for a column of the design that is zero throughout a sessi
 REPLACE = "choose another target, or replace it with overwrite=True (--overwrite)"
 
 # What follows from the sessions that a source has, and so may change in an update.
-_OF_THE_SOURCE = {"source", "source content", "labels", "positions", "factor_levels"}
+_OF_THE_SOURCE = {"source", "source content", "labels", "positions", *DESIGN_ATTRS}
 
 
 @dataclass(frozen=True)
@@ -125,13 +125,6 @@ def _digests(table: Array) -> list[str]:
     return [digest([part.tobytes() for part in order]), *each]
 
 
-_OF_THE_SOURCE |= {f"term_{name}" for name in ("families", "contrasts", "factors")}
-_OF_THE_SOURCE |= {"indicator_terms", "unreplicated_terms"}
-# The settings that format 1 may lack, with the value that this stands for.
-_IMPLIED = dict.fromkeys(["rank", "formula", "groups", "sparsity", "max_scale", "epoch", "window"])
-_IMPLIED |= {"outliers": "flag"}
-
-
 def identify(job: Job, source: Mapping[str, object]) -> dict[str, Any]:
     """Collect all that decides a fit's result, which the memory budget does not."""
     known = job.estimator.known_correlation
@@ -139,7 +132,7 @@ def identify(job: Job, source: Mapping[str, object]) -> dict[str, Any]:
     positions = []
     labels = {}
     for name, coord in sorted(job.frame.coords.items(), key=str):
-        if {job.frame.curve, "coefficient"} & set(coord.dims):
+        if {job.frame.grid[-1], "coefficient"} & set(coord.dims):
             axis.append(read_labels(coord).tolist())
         elif name in POSITIONS:  # format 1 has none
             positions.append(read_labels(coord).tolist())
@@ -176,24 +169,26 @@ def compare(
 
     Sessions that failed are tried again.
     """
-    if "xfme_version" not in attrs or "format_version" not in attrs:
+    if not Release.of(attrs):
         raise XfmeError(f"{place} holds something other than an xfme fit; choose another target.")
     run = json.loads(attrs.get("run", "{}"))
     if overwrite or (run and "identity" not in run):  # the latter was being discarded
         return Verdict.REPLACE
-    check_format(attrs, str(place))
+    release = Release.readable(attrs, str(place))
     if not run:
         raise XfmeError(f"The fit at {place} was saved some other way; {REPLACE}.")
-    if is_older(attrs) and not attrs["complete"]:
-        raise XfmeError(f"The fit at {place} is unfinished. {advice(attrs)}")
-    changed = _changes(run["identity"], dict(identity), attrs)
+    if release.is_older and not attrs["complete"]:
+        raise XfmeError(f"The fit at {place} is unfinished. {advice(release)}")
+    changed = release.differences(run["identity"], identity)
+    if not release.is_current and not attrs["complete"]:
+        changed.append("release")
     failed = run.get("failed", {})
     if not changed and not failed:
         return Verdict.SAME
-    can_update = is_of_this_release(attrs) and _OF_THE_SOURCE.issuperset(changed)
+    can_update = release.is_current and _OF_THE_SOURCE.issuperset(changed)
     if can_update and (update or (failed and _same_but_for(failed, sessions, run))):
         return Verdict.UPDATE
-    older = f"has format {attrs['format_version']}, and " if is_older(attrs) else ""
+    older = f"has format {release.format}, and " if release.is_older else ""
     way = "fit only what has changed with update=True (--update), " if can_update else ""
     problem = (
         f"differs from this run in {listed(changed)}" if changed else "is from another release"
@@ -215,31 +210,11 @@ def _same_but_for(
     return ours == theirs
 
 
-def _changes(theirs: dict[str, Any], ours: dict[str, Any], attrs: Mapping[str, Any]) -> list[str]:
-    """List the settings in which two runs differ, ignoring the release of a complete fit."""
-    names = ours | theirs
-    ignored = ["xfme_version"] if attrs["complete"] else []
-    if is_older(attrs):
-        names = theirs = _IMPLIED | theirs
-        ours = _IMPLIED | ours
-        ignored = [*ignored, "format_version", "noise"]
-    return [name for name in names if name not in ignored and theirs.get(name) != ours.get(name)]
-
-
-def is_older(attrs: Mapping[str, Any]) -> bool:
-    return int(attrs["format_version"]) < FORMAT_VERSION
-
-
-def is_of_this_release(attrs: Mapping[str, Any]) -> bool:
-    """Whether this release wrote a stored fit, so that its blocks can be mixed with new ones."""
-    return not is_older(attrs) and attrs["xfme_version"] == __version__
-
-
-def advice(attrs: Mapping[str, Any]) -> str:
-    """How to get a whole fit, where a stored one lacks blocks."""
-    if not is_older(attrs):
+def advice(release: Release) -> str:
+    """Say how to get a whole fit, where a stored one lacks blocks."""
+    if not release.is_older:
         return "Run the same fit again to finish it."
     return (
-        f"It has format {attrs['format_version']}, which cannot be mixed with this release's "
-        f"results; finish it with xfme {attrs['xfme_version']}, {REPLACE}."
+        f"It has format {release.format}, which cannot be mixed with this release's "
+        f"results; finish it with xfme {release.version}, {REPLACE}."
     )

@@ -18,7 +18,8 @@ from xfme._inputs.dimensions import PADDED
 from xfme._inputs.labels import storable
 from xfme._questions.summary import overview
 from xfme._results.kernels.variables import Status
-from xfme._results.schema import STORE_ATTRS, check_format
+from xfme._results.schema import STORE_ATTRS
+from xfme._results.view import FitView, Release
 from xfme._sources.location import Location
 from xfme._sources.open_recording import open_recording
 from xfme._sources.readers.formats import find_format, open_tree
@@ -43,9 +44,9 @@ def read_fit(place: Location) -> xr.Dataset:
 def as_fit(tree: xr.DataTree, place: str) -> xr.Dataset:
     """The fit in what has been opened."""
     try:
-        check_format(tree.attrs, place)
+        release = Release.readable(tree.attrs, place)
         if not tree.attrs.get("complete", 1):
-            raise XfmeError(f"{place} is unfinished. {advice(tree.to_dataset().attrs)}")
+            raise XfmeError(f"{place} is unfinished. {advice(release)}")
     except XfmeError:
         tree.close()
         raise
@@ -163,16 +164,18 @@ def describe(place: Location) -> Iterator[str]:
         yield f"{place}: a damaged xfme fit"
         raise checksums.damage(place, damage)
     with read_fit(place) as fit:
-        attrs = fit.attrs
+        view = FitView(fit)
+        shown = view.settings_as_text
         yield from filter(
-            None, [nothing_fitted(fit), failures(json.loads(attrs.get("failed_sessions", "{}")))]
+            None,
+            [nothing_fitted(fit), failures(json.loads(fit.attrs.get("failed_sessions", "{}")))],
         )
         yield (
-            f"{place}: a complete xfme fit, format version {attrs['format_version']}, "
-            f"written by xfme {attrs['xfme_version']}"
+            f"{place}: a complete xfme fit, format version {view.release.format}, "
+            f"written by xfme {view.release.version}"
         )
         yield f"Sizes: {_sizes(fit['valid'])}, {_sizes(fit['bin_index'])}"
-        yield "Settings: " + ", ".join(f"{n}={attrs[n]}" for n in _SETTINGS if n in attrs)
+        yield "Settings: " + ", ".join(f"{n}={shown[n]}" for n in _SETTINGS if n in shown)
         yield from overview(fit)
 
 
@@ -182,8 +185,8 @@ def _recordings(place: Location) -> dict[str, xr.DataArray] | None:
         x = open_recording(str(place), storage_options=place.options)
         return {f"/{x.name}": x}
     with open_tree(place) as tree:
-        if "xfme_version" in tree.attrs:
-            check_format(tree.attrs, str(place))
+        if Release.of(tree.attrs):
+            Release.readable(tree.attrs, str(place))
             return None
         nodes = {node.path.rstrip("/"): node.data_vars for node in tree.subtree}
         return {f"{path}/{name}": arrays[name] for path, arrays in nodes.items() for name in arrays}
@@ -196,7 +199,7 @@ def _unfinished(place: Location) -> str | None:
     attrs: dict[str, Any] = target.attrs() or {}
     if "run" not in attrs or (attrs["complete"] and target.location is place):
         return None
-    check_format(attrs, str(place))
+    release = Release.readable(attrs, str(place))
     record = json.loads(attrs["run"])
     total = record.get("tasks", 0)
     done = len(target.marks() - {LAYOUT_MARK})
@@ -205,7 +208,7 @@ def _unfinished(place: Location) -> str | None:
     elif record.get("pending") is not None:  # an update keeps the other blocks
         grid = checksums.read_grid(target.location)
         done += int(np.sum(grid.filled & ~grid.pending))
-    return f"unfinished, with {done} of {total} blocks done. {advice(attrs)}"
+    return f"unfinished, with {done} of {total} blocks done. {advice(release)}"
 
 
 def _sizes(array: xr.DataArray) -> str:

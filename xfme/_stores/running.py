@@ -64,7 +64,7 @@ class _Checkpoints:
 
 
 @dataclass
-class Run:
+class StoreJob:
     """Fits the pending blocks of a store. A session that cannot be read stops no other."""
 
     job: Job

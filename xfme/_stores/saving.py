@@ -125,9 +125,10 @@ def pool_store(
         given = fits[0] if len(fits) == 1 else dict(zip(names, fits, strict=True))
         _save(pool(given, dim, formula=formula, groups=groups, table=table), target)
     with read_fit(target) as pooled:
-        terms = listed(dict.fromkeys(FitView(pooled).families.values()))
+        view = FitView(pooled)
+        terms = listed(dict.fromkeys(view.families.values()))
         sample = f"{pooled.sizes[dim]} {dim}s"
-        sample += f" of {pooled.attrs['pooled_subjects']} {groups}s" if groups else ""
+        sample += f" of {view.n_subjects} {groups}s" if groups else ""
         units, *_, checks = overview(pooled)
         return [f"Wrote {target}, pooled over {sample}.", f"Terms: {terms}", units, checks]
 

@@ -7,24 +7,34 @@ files, while the older fit is still whole. One write of the root then commits to
 import json
 import math
 from collections.abc import Mapping
-from dataclasses import asdict, dataclass
+from dataclasses import asdict, dataclass, replace
 from functools import partial
 from typing import Any
 
+import dask.array as da
 import numpy as np
+import xarray as xr
+import zarr
 
 from xfme._arrays import Array
 from xfme._inputs.chunks import Plan
+from xfme._inputs.dimensions import PADDED
 from xfme._model.job import Job
+from xfme._results.kernels.variables import FIELDS
 from xfme._sources.fingerprints import Origins
-from xfme._stores import checksums, writing
+from xfme._stores import checksums
 from xfme._stores.identity import SessionRecords
 from xfme._stores.moving import Move, box_of, from_store, from_variables
 from xfme._stores.running import block_table, tiles_of
 from xfme._stores.scheduling import Call, run_tasks
-from xfme._stores.shards import Grid, Index, marked, numbers, region
-from xfme._stores.target import ROOT, Target, run_name
+from xfme._stores.shards import PREDICTED, Grid, Index, codecs, marked, numbers, region
+from xfme._stores.target import ROOT, Target, consolidating, run_name
 from xfme._stores.tasks import BlockWriter
+
+_GROUP_BLOCKS = (8, 256)  # in a shard; if that file is lost, so many are fitted again
+_SHARD_VALUES = 2**21  # that one task may gather, however small the budget
+_MOST_PLACES = 2**14  # in a shard's index, padding included
+_FAST = -7  # a level of Zstandard that removes runs of NaN, and costs little on noise
 
 
 @dataclass(frozen=True)
@@ -55,8 +65,8 @@ class RunSpec:
             count += len(firsts) * math.ceil(n_replicates / plan.tile[-1])
         record = {"identity": self.identity, "plan": asdict(plan), "tasks": count}
         record |= {"sessions": asdict(self.sessions), "filled": numbers(filled)}
-        group = writing.group_of(self.job, plan, filled) if group is None else group
-        return writing.layout_files(self.job, plan, group, self.origins.are_files_apart, record)
+        group = group_of(self.job, plan, filled) if group is None else group
+        return layout_files(self.job, plan, group, self.origins.are_files_apart, record)
 
     def writer(self, target: Target, grid: Grid) -> BlockWriter:
         job = self.job
@@ -76,7 +86,7 @@ def begin(
     `damaged` lists blocks of the older store that cannot be kept.
     """
     old = older.grid if older else None
-    plan = writing.plan_of(design.job, design.sessions.axis)
+    plan = plan_of(design.job, design.sessions.axis)
     files = design.files(stored_plan(old.record), old.group) if old else None
     if old is None or files is None or not _is_alike(Grid(json.loads(files[ROOT])), old):
         files = design.files(plan)
@@ -167,3 +177,73 @@ def _kept(
         for block in blocks:
             kept[block] = False
     return kept, sorted(set(old.groups(lost)).intersection(grid.groups(kept)))
+
+
+def plan_of(job: Job, axis: int | None) -> Plan:
+    """Plan blocks that keep to the source's chunks along the sessions, so each can be renewed."""
+    chunks = job.x.data.chunksize
+    if axis is None:
+        return job.plan(chunks)
+    return replace(job, x=job.x[(slice(None),) * axis + (slice(chunks[axis]),)]).plan(chunks)
+
+
+def group_of(job: Job, plan: Plan, filled: Array) -> Index:
+    """How many blocks share a shard, along each axis. The first has room to grow."""
+    layout = job.layout
+    unit = sum(math.prod(layout.shape(name)) for name in layout.names(predicted=False))
+    least, most = _GROUP_BLOCKS
+    count = min(max(max(job.room, _SHARD_VALUES) // (unit * math.prod(plan.block)), least), most)
+    count = min(int(count / filled.mean()), _MOST_PLACES)
+    sizes = []
+    for size in filled.shape[:0:-1]:
+        sizes.append(math.ceil(size / math.ceil(size / count)))
+        count = max(count // sizes[-1], 1)
+    return (count, *sizes[::-1]) if filled.ndim else ()
+
+
+def layout_files(
+    job: Job, plan: Plan, group: Index, is_ragged: bool, record: Mapping[str, Any]
+) -> dict[str, bytes]:
+    """Build the metadata and the coordinates of an empty store, as the content of each file.
+
+    No graph is built, so this costs the same for a fit of any size.
+    """
+    layout = job.layout
+    batch = job.x.shape[:-2]
+    shapes = {name: layout.shape(name) for name in layout.names(job.estimator.predict)}
+    fields = {  # a name spares Dask the hashing
+        name: da.empty(batch + shape, chunks=-1, dtype=layout.dtype_of(name), name=name)
+        for name, shape in shapes.items()
+    }
+    empty = job.dataset(fields, da.empty(job.x.shape[:-1], chunks=-1, dtype=bool))
+    empty = empty.assign_coords({name: c.variable.compute() for name, c in empty.coords.items()})
+    encoding: dict[Any, Any] = {name: {"compressors": codecs(0)} for name in empty.variables}
+    shard = tuple(size * count for size, count in zip(plan.block, group, strict=True))
+    for name, shape in (shapes | {PADDED: job.x.shape[-2:-1]}).items():
+        settings = encoding[name]
+        settings |= {
+            "chunks": plan.block + shape,
+            "fill_value": name in FIELDS and FIELDS[name].missing,
+        }
+        if name == PREDICTED:  # compressing it would cost as much as the fit, and save a tenth
+            rows = plan.tile[-1] if plan.piece and plan.tile else shape[0]
+            settings |= {
+                "chunks": (*plan.block, rows, *shape[1:]),
+                "compressors": codecs(_FAST if is_ragged else None),
+            }
+        elif batch:
+            settings["shards"] = shard + shape
+    names = {"fields": [*shapes, PADDED], "variables": sorted(map(str, empty.variables))}
+    files: dict[str, Any] = {}
+    store = xr.backends.ZarrStore.open_group(
+        zarr.storage.MemoryStore(files),
+        mode="w",
+        zarr_format=3,
+        consolidate_on_close=True,
+        safe_chunks=False,
+        write_empty=True,
+    )
+    empty.attrs |= {"complete": 0, "run": json.dumps({**record, **names})}
+    with consolidating():  # unlike to_zarr, this builds no graph for the lazy arrays
+        empty.dump_to_store(store, encoding=encoding)
+    return {name: content.to_bytes() for name, content in files.items()}

@@ -1,8 +1,7 @@
-"""Lay out an empty store, and fit a source into it, computing only what is missing there."""
+"""Fit a source into a store, computing only what is missing there."""
 
 import contextlib
 import json
-import math
 import os
 import tempfile
 from collections.abc import Mapping
@@ -10,116 +9,29 @@ from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any, NamedTuple
 
-import dask.array as da
 import numpy as np
-import xarray as xr
-import zarr
 
 from xfme._arrays import Array
 from xfme._errors import XfmeError
-from xfme._inputs.chunks import Plan
 from xfme._inputs.dimensions import PADDED
 from xfme._model.job import Job
 from xfme._results.kernels.variables import FIELDS
+from xfme._results.view import Release
 from xfme._sources.fingerprints import Origins
 from xfme._sources.location import NETCDF_SUFFIXES, Location
 from xfme._sources.readers.formats import open_tree
 from xfme._sources.readers.zarr_and_netcdf import open_store
 from xfme._stores import checksums, saving, updating
-from xfme._stores.identity import (
-    REPLACE,
-    SessionRecords,
-    Verdict,
-    compare,
-    identify,
-    is_of_this_release,
-    is_older,
-)
+from xfme._stores.identity import REPLACE, SessionRecords, Verdict, compare, identify
 from xfme._stores.reading import find_damage, read_fit
-from xfme._stores.running import Run, finished, gather_all
+from xfme._stores.running import StoreJob, finished, gather_all
 from xfme._stores.saving import write_netcdf
-from xfme._stores.shards import PREDICTED, Index, codecs, marked, numbers
-from xfme._stores.target import LAYOUT_MARK, Target, consolidating, run_name
-from xfme._stores.updating import Older, RunSpec
-
-_GROUP_BLOCKS = (8, 256)  # in a shard; if that file is lost, so many are fitted again
-_SHARD_VALUES = 2**21  # that one task may gather, however small the budget
-_MOST_PLACES = 2**14  # in a shard's index, padding included
-_FAST = -7  # a level of Zstandard that removes runs of NaN, and costs little on noise
-
+from xfme._stores.shards import marked, numbers
+from xfme._stores.target import LAYOUT_MARK, Target, run_name
+from xfme._stores.updating import Older, RunSpec, plan_of
 
 _OTHER_FORMATS = (".zip", ".h5", ".hdf5", ".fif", ".mat", ".npy", ".npz", ".csv", ".html", ".nwb")
 _NOTHING_LEFT = "nothing was left to compute"
-
-
-def plan_of(job: Job, axis: int | None) -> Plan:
-    """Plan blocks that keep to the source's chunks along the sessions, so each can be renewed."""
-    chunks = job.x.data.chunksize
-    if axis is None:
-        return job.plan(chunks)
-    return replace(job, x=job.x[(slice(None),) * axis + (slice(chunks[axis]),)]).plan(chunks)
-
-
-def group_of(job: Job, plan: Plan, filled: Array) -> Index:
-    """How many blocks share a shard, along each axis. The first has room to grow."""
-    layout = job.layout
-    unit = sum(math.prod(layout.shape(name)) for name in layout.names(predicted=False))
-    least, most = _GROUP_BLOCKS
-    count = min(max(max(job.room, _SHARD_VALUES) // (unit * math.prod(plan.block)), least), most)
-    count = min(int(count / filled.mean()), _MOST_PLACES)
-    sizes = []
-    for size in filled.shape[:0:-1]:
-        sizes.append(math.ceil(size / math.ceil(size / count)))
-        count = max(count // sizes[-1], 1)
-    return (count, *sizes[::-1]) if filled.ndim else ()
-
-
-def layout_files(
-    job: Job, plan: Plan, group: Index, is_ragged: bool, record: Mapping[str, Any]
-) -> dict[str, bytes]:
-    """Build the metadata and the coordinates of an empty store, as the content of each file.
-
-    No graph is built, so this costs the same for a fit of any size.
-    """
-    layout = job.layout
-    batch = job.x.shape[:-2]
-    shapes = {name: layout.shape(name) for name in layout.names(job.estimator.predict)}
-    fields = {  # a name spares Dask the hashing
-        name: da.empty(batch + shape, chunks=-1, dtype=layout.dtype_of(name), name=name)
-        for name, shape in shapes.items()
-    }
-    empty = job.dataset(fields, da.empty(job.x.shape[:-1], chunks=-1, dtype=bool))
-    empty = empty.assign_coords({name: c.variable.compute() for name, c in empty.coords.items()})
-    encoding: dict[Any, Any] = {name: {"compressors": codecs(0)} for name in empty.variables}
-    shard = tuple(size * count for size, count in zip(plan.block, group, strict=True))
-    for name, shape in (shapes | {PADDED: job.x.shape[-2:-1]}).items():
-        settings = encoding[name]
-        settings |= {
-            "chunks": plan.block + shape,
-            "fill_value": name in FIELDS and FIELDS[name].missing,
-        }
-        if name == PREDICTED:  # compressing it would cost as much as the fit, and save a tenth
-            rows = plan.tile[-1] if plan.piece and plan.tile else shape[0]
-            settings |= {
-                "chunks": (*plan.block, rows, *shape[1:]),
-                "compressors": codecs(_FAST if is_ragged else None),
-            }
-        elif batch:
-            settings["shards"] = shard + shape
-    names = {"fields": [*shapes, PADDED], "variables": sorted(map(str, empty.variables))}
-    files: dict[str, Any] = {}
-    store = xr.backends.ZarrStore.open_group(
-        zarr.storage.MemoryStore(files),
-        mode="w",
-        zarr_format=3,
-        consolidate_on_close=True,
-        safe_chunks=False,
-        write_empty=True,
-    )
-    empty.attrs |= {"complete": 0, "run": json.dumps({**record, **names})}
-    with consolidating():  # unlike to_zarr, this builds no graph for the lazy arrays
-        empty.dump_to_store(store, encoding=encoding)
-    return {name: content.to_bytes() for name, content in files.items()}
 
 
 class Outcome(NamedTuple):
@@ -212,7 +124,8 @@ class Writing:
         """Whether a complete fit needs mending. The blocks of two releases are never mixed."""
         if not (damage := find_damage(place)):
             return False
-        if not is_of_this_release(attrs) or not (place.is_file() or checksums.is_promised(place)):
+        is_current = Release.readable(attrs, str(place)).is_current
+        if not is_current or not (place.is_file() or checksums.is_promised(place)):
             raise XfmeError(
                 f"The fit at {place} is damaged ({damage}), and this release did not write it so; "
                 f"{REPLACE}."
@@ -235,7 +148,8 @@ class Writing:
         elif verdict is Verdict.SAME and attrs["complete"]:
             if not self._damage(attrs, place):
                 target.clear_up()
-                kept = f" (it keeps format {attrs['format_version']})" if is_older(attrs) else ""
+                release = Release.readable(attrs, str(place))
+                kept = f" (it keeps format {release.format})" if release.is_older else ""
                 return Outcome(_NOTHING_LEFT + kept, self.origins.failed)
             damaged = [at for blocks in checksums.damaged_files(place).values() for at in blocks]
             files = updating.begin(target, self.design, _stored(target), damaged)
@@ -253,7 +167,7 @@ class Writing:
         if elsewhere:
             updating.move(target, design, grid, elsewhere)
             target.place_moved()
-        run = Run(self.job, self.origins, design.sessions, design.writer(target, grid), grid)
+        run = StoreJob(self.job, self.origins, design.sessions, design.writer(target, grid), grid)
         count = run.complete(self.progress)
         if target.is_open(run.writer.run):
             _settle(target, run.failed, complete=True, unopened=self.origins.failed)

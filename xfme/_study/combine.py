@@ -9,22 +9,12 @@ import pandas as pd
 import xarray as xr
 
 from xfme._errors import XfmeError, check_number, listed
-from xfme._inference.request import why_no_blocks
-from xfme._quantities.coherency import COHERENCY
-from xfme._results.kernels.variables import BLOCK, Status
-from xfme._results.schema import MEMBER, STORE_ATTRS, version_attrs
+from xfme._results.kernels.variables import BLOCK, FIELDS, MEMBER, InRegion, Status
 from xfme._results.view import FitView
 from xfme._study.pool import pool_again
 
 Regions: TypeAlias = Mapping[str, Iterable[Hashable] | Mapping[Hashable, float]]
 
-_CURVES = ("population", "effect", "predicted", "gls_estimate", "pooled_estimate")
-_VARIANCES = ("gls_covariance", "within_runs")
-_UNKNOWN = ("random_sd", "random_variance", "noise_variance", "residual_rms")
-_DROPPED = ("ols_estimate", "ols_variance")
-_FIRST = ("leading_index", "leading_correlation", "serial_position", "group_index", "pooled_design")
-_LEAST = ("valid", "gls_df", "within_runs_df", "effective_replicates", "pooled_replicates")
-_MOST = ("outlying", "padded", "structure", "cell_run", "cell_length", "pooled_set_aside")
 _FAILURES = [Status.NO_VALID_REPLICATES, Status.TOO_FEW_REPLICATES, Status.NUMERICAL_FAILURE]
 
 
@@ -34,7 +24,7 @@ def combine(
     """Make a fit of regions, each of which is a weighted sum of the log-spectra of some channels.
 
     Every question can be asked of the result. Its intervals and tests come from the subjects' or
-    the cells' own sums, and so allow for the correlation between channels.
+    the blocks' own sums, and so allow for the correlation between channels.
 
     A region is always made of all its channels, because leaving one out would shift its level. A
     subject in whom one of them is missing, bad or not fitted is left out of that region alone, and
@@ -87,7 +77,11 @@ def _combine(view: FitView, dim: str, regions: Regions) -> xr.Dataset:
         _region(view, dim, labels.get_indexer(pd.Index(list(item))), list(item.values()))
         for item in weights.values()
     ]
-    gone = [name for name, item in fit.variables.items() if dim in item.dims or name in _DROPPED]
+    gone = [
+        name
+        for name, item in fit.variables.items()
+        if dim in item.dims or _rule(name) is InRegion.DROPPED
+    ]
     result = fit.drop_vars(gone).assign_coords({dim: np.array(list(weights), object)})
     for name in each[0]:
         joined = xr.Variable.concat([region[name] for region in each], dim)
@@ -96,11 +90,10 @@ def _combine(view: FitView, dim: str, regions: Regions) -> xr.Dataset:
         result[name].attrs = dict(like.attrs) if name in fit else {}
         result[name].encoding = {}
     result = result.set_coords("bad") if "bad" in each[0] else result
-    record = json.loads(fit.attrs.get("regions", "{}"))
+    record = view.regions
     record[dim] = {name: {str(k): w for k, w in item.items()} for name, item in weights.items()}
-    result.attrs = {k: v for k, v in fit.attrs.items() if k not in STORE_ATTRS} | version_attrs()
-    result.attrs["regions"] = json.dumps(record, ensure_ascii=False)
-    return pool_again(FitView(result)) if view.keeps_sessions else result
+    result.attrs = view.derived_attrs({"regions": json.dumps(record, ensure_ascii=False)})
+    return pool_again(FitView(result)) if view.pooling else result
 
 
 def _check(view: FitView, dim: str, regions: Regions) -> None:
@@ -110,11 +103,11 @@ def _check(view: FitView, dim: str, regions: Regions) -> None:
         raise XfmeError(f"{dim}= must be like {{'back': ['O1', 'O2']}}, not {regions!r}.")
     if not view.fit.get_index(dim).is_unique:
         raise XfmeError(f"The labels along {dim!r} repeat, so a region cannot name them.")
-    if view.fit.attrs["quantity"] == COHERENCY:
+    if view.quantity.readout:
         raise XfmeError("Pairs differ in phase, so their coherency would cancel; pool it first.")
-    if reason := why_no_blocks(view):
-        raise XfmeError(f"combine() cannot be used: {reason}.")
-    if view.keeps_sessions and view.fit.sizes.get(view.replicate) != view.fit.sizes[MEMBER]:
+    if reason := view.why_no_blocks:
+        raise XfmeError(f"combine() needs independent blocks of replicates, but {reason}.")
+    if view.pooling and not view.has_all_sessions:
         raise XfmeError(f"combine() needs all of {view.replicate!r}; select those before pooling.")
 
 
@@ -138,6 +131,11 @@ def _weights(view: FitView, dim: str, name: str, members: object) -> dict[Hashab
     return {label: weight for label, weight in weights.items() if weight}
 
 
+def _rule(name: Hashable) -> InRegion:
+    """Look up what a region has of a variable. One that a user has added is averaged."""
+    return FIELDS[str(name)].in_region if name in FIELDS else InRegion.MEAN
+
+
 def _region(
     view: FitView, dim: str, places: Iterable[int], values: list[float]
 ) -> dict[Hashable, xr.Variable]:
@@ -145,23 +143,22 @@ def _region(
     fit = view.fit.isel({dim: places})
     weights = xr.Variable(dim, values)
     given = {name: variable.variable for name, variable in fit.items() if dim in variable.dims}
-    rules: dict[tuple[str, ...], Callable[[xr.Variable], xr.Variable]] = {
-        _CURVES: lambda variable: (variable * weights).sum(dim, skipna=False),
-        # No correlation between the channels could make a variance larger than this.
-        _VARIANCES: lambda variable: (
-            (variable * abs(weights)).sum(dim, skipna=False) * abs(weights).sum()
+    rules: dict[InRegion, Callable[[xr.Variable], xr.Variable]] = {
+        InRegion.SUM: lambda values: (values * weights).sum(dim, skipna=False),
+        InRegion.BOUND: lambda values: (
+            (values * abs(weights)).sum(dim, skipna=False) * abs(weights).sum()
         ),
-        _UNKNOWN: lambda variable: variable.mean(dim) * (1 if view.is_pooled else np.nan),
-        _FIRST: lambda variable: variable.isel({dim: 0}),
-        _LEAST: lambda variable: variable.min(dim, skipna=False),
-        _MOST: lambda variable: variable.max(dim),
-        ("status", "pooled_status"): lambda variable: _worst(xr.DataArray(variable), dim),
+        InRegion.UNKNOWN: lambda values: values.mean(dim) * (1 if view.pooling else np.nan),
+        InRegion.MEAN: lambda values: values.mean(dim, skipna=False),
+        InRegion.FIRST: lambda values: values.isel({dim: 0}),
+        InRegion.LEAST: lambda values: values.min(dim, skipna=False),
+        InRegion.MOST: lambda values: values.max(dim),
+        InRegion.WORST: lambda values: _worst(xr.DataArray(values), dim),
     }
-    by_name = {name: rule for names, rule in rules.items() for name in names}
     region = {
-        name: by_name.get(str(name), lambda variable: variable.mean(dim, skipna=False))(variable)
+        name: rules[_rule(name)](variable)
         for name, variable in given.items()
-        if name not in _DROPPED and variable.dtype.kind in "biuf"
+        if _rule(name) in rules and variable.dtype.kind in "biuf"
     }
     region["n_replicates"] = region["valid"].sum(set(region["valid"].dims) - set(view.batch))
     if "pooled_projection" in given:  # what one of a session's channels lacks, the region lacks
@@ -170,23 +167,23 @@ def _region(
             _agree(variable, dim, view), _shared_columns(variable, dim)
         )
     if BLOCK in fit.dims:
-        region |= _cells(view, dim, given, weights, region)
+        region |= _blocks(view, dim, given, weights, region)
     region = {name: variable.astype(given[name].dtype) for name, variable in region.items()}
     if (aside := view.set_aside.variable.isel({dim: places}).any(dim)).any() or "bad" in fit.coords:
         region["bad"] = aside
     return region
 
 
-def _cells(
+def _blocks(
     view: FitView,
     dim: str,
     given: Mapping[Hashable, xr.Variable],
     weights: xr.Variable,
     region: Mapping[Hashable, xr.Variable],
 ) -> dict[Hashable, xr.Variable]:
-    """Add up the contributions of the residuals, cell by cell.
+    """Add up the contributions of the residuals, block by block.
 
-    Channels that end early or lack a level may have other cells. Such a region gets none, and its
+    Channels that end early or lack a level may have other blocks. Such a region gets none, and its
     questions fall back on the largest variance that it could have.
     """
     contribution = given["cell_contribution"]
@@ -194,7 +191,7 @@ def _cells(
     estimate = xr.DataArray(contribution.sum(BLOCK)).rename(parameter="parameter_other").variable
     uneven = xr.dot(leverage - region["cell_leverage"], estimate, dim="parameter_other")
     is_alike = _agree(leverage.sum(BLOCK), dim, view) & _agree(given["cell_length"], dim, view)
-    cells: dict[Hashable, xr.Variable] = {
+    blocks: dict[Hashable, xr.Variable] = {
         "cell_contribution": ((contribution - uneven) * weights)
         .sum(dim, skipna=False)
         .where(is_alike),
@@ -202,8 +199,8 @@ def _cells(
     }
     if (df := given.get("between_runs_df")) is not None:
         least = df.where(df > 0).min(dim).fillna(0).where(is_alike, 0)
-        cells["between_runs_df"] = least.where(df.notnull().all(dim))
-    return cells
+        blocks["between_runs_df"] = least.where(df.notnull().all(dim))
+    return blocks
 
 
 def _worst(status: xr.DataArray, dim: str) -> xr.Variable:

@@ -14,7 +14,7 @@ from xfme._design.covariates import replicate_table
 from xfme._design.formula import Term
 from xfme._errors import XfmeError, first_line, listed, located
 from xfme._inputs.labels import read_labels
-from xfme._results.schema import COLUMN
+from xfme._results.kernels.variables import COLUMN
 from xfme._results.view import FitView
 
 Fits: TypeAlias = xr.Dataset | xr.DataTree | Sequence[xr.Dataset] | Mapping[str, xr.Dataset]
@@ -56,7 +56,7 @@ def _check_alike(views: Mapping[object, FitView]) -> None:
     (first_name, first), *others = views.items()
     for name, view in others:
         for what, ours, theirs in (
-            ("format", first.fit.attrs["format_version"], view.fit.attrs["format_version"]),
+            ("format", first.release.format, view.release.format),
             ("terms", (first.contrasts, first.families), (view.contrasts, view.families)),
         ):
             if ours != theirs:

@@ -5,108 +5,52 @@ pooled dimension therefore changes no band or test.
 """
 
 import warnings
-from collections.abc import Hashable, Mapping
+from collections.abc import Hashable, Mapping, Sequence
 
 import numpy as np
 import xarray as xr
 
 from xfme._arrays import Array
 from xfme._errors import XfmeError, listed, public
-from xfme._inputs.labels import plain_attrs, storable
+from xfme._inference.request import Request
+from xfme._inputs.labels import storable
 from xfme._inputs.tables import Table, with_table
 from xfme._model.kernels.replicates import LEAST_REPLICATES
-from xfme._results.kernels.variables import BLOCK, Layout
-from xfme._results.mapping import Input, map_units
-from xfme._results.schema import COLUMN, MEMBER, OTHER, PARAMETER, STORE_ATTRS, Frame, version_attrs
+from xfme._results.kernels.variables import (
+    BLOCK,
+    COLUMN,
+    FIELDS,
+    MEMBER,
+    OTHER,
+    PARAMETER,
+    Holder,
+    Layout,
+)
+from xfme._results.mapping import Input, Output, map_units
+from xfme._results.schema import Frame
 from xfme._results.view import FitView
 from xfme._study.joining import Fits, joined, study_design
 from xfme._study.kernels.meta_analysis import Sessions, pool_sessions
 from xfme._study.kernels.regression import at_common_row
-from xfme._study.squared import as_squared_coherence
 
-LONG_NAMES = {
-    "pooled_estimate": "unthresholded estimate of each session, at the common design row",
-    "pooled_projection": "matrix that takes the parameters to what the session estimates",
-    "pooled_design": "number of the session's subject, and its covariates",
-    "pooled_status": "outcome of the session's own fit",
-    "pooled_replicates": "number of replicates in the session",
-    "pooled_effective": "effective sample size",
-    "pooled_drift": "serially correlated share of the session's random variance",
-    "pooled_term_mean": "mean of each term over the session's replicates",
-    "pooled_set_aside": "whether the session was marked as a bad or trigger channel",
-    "pooled_outliers": "share of the session's replicates that were outlying",
-    "pooled_imbalance": "z score of the session's outliers against each term",
+_KEPT = [name for name, field in FIELDS.items() if field.holder is Holder.STUDY]
+_OWN_NAMES = (*_KEPT, MEMBER, PARAMETER, OTHER, COLUMN)
+# The dimensions of each of `Sessions`' arrays, for one session.
+_OF_A_SESSION = {
+    "estimate": [PARAMETER, "coefficient"],
+    "projection": [PARAMETER, OTHER],
+    "term_mean": [PARAMETER],
+    "covariance": [PARAMETER, OTHER, "coefficient"],
+    "df": [PARAMETER, "coefficient"],
+    "tail": [PARAMETER],
+    "design": [COLUMN],
+    "imbalance": [PARAMETER],
 }
-NAMES = (*LONG_NAMES, MEMBER, PARAMETER, OTHER, COLUMN)
 
 
 _MANY_DF = 100.0
 _OF_SENSORS = ("channel_type", "channel_x")
 _BLOCK_BYTES = 2**24  # of the covariances that one task gathers from the sessions
-
-
-def members(view: FitView, dim: str, design: xr.Variable) -> dict[str, xr.Variable]:
-    """Gather what a pooled fit keeps of each session, lazily, as (*other batch, `dim`, ...)."""
-    fit = view.fit
-    aside = view.set_aside.variable
-    variance = fit["gls_covariance"].variable.isel(parameter=0, parameter_other=0)
-    usable = variance.notnull().all("coefficient") & ~aside
-    estimate = fit["gls_estimate"].variable
-    one = xr.Variable(("parameter", "parameter_other"), np.eye(len(view.parameters)))
-    projection = one * estimate.isel(coefficient=0).notnull()
-    if BLOCK in fit.dims:  # a session without the reference level may still compare the others
-        projection = fit["cell_leverage"].variable.sum(BLOCK, skipna=False).fillna(projection)
-    if "cell_contribution" in fit and len(view.parameters) > 2:  # else there are no others
-        estimate = estimate.fillna(fit["cell_contribution"].variable.sum(BLOCK, skipna=False))
-    variables = {
-        "pooled_estimate": estimate.where(usable),
-        "pooled_projection": projection,
-        "pooled_design": design,
-        "pooled_status": fit["status"].variable.astype(np.int8),
-        "pooled_replicates": fit["n_replicates"].variable,
-        "pooled_effective": fit["effective_replicates"].variable,
-        "pooled_drift": fit["serial_share"].variable,
-        "pooled_term_mean": _by_parameter(view, "term_mean"),
-        "pooled_set_aside": aside,
-        "pooled_outliers": _outlier_share(view),
-        "pooled_imbalance": _by_parameter(view, "outlier_imbalance"),
-    }
-    sizes = {name: fit.sizes[name] for name in (*(d for d in view.batch if d != dim), dim)}
-    return {
-        name: variable.set_dims(sizes | {d: n for d, n in variable.sizes.items() if d not in sizes})
-        for name, variable in variables.items()
-    }
-
-
-def with_members(fit: xr.Dataset, variables: dict[str, xr.Variable], dim: str) -> xr.Dataset:
-    """Add the variables to a pooled fit, chunked as it is."""
-    renamed = {dim: MEMBER, "parameter": PARAMETER, "parameter_other": OTHER}
-    chunks = fit["status"].chunksizes
-    for name, variable in variables.items():
-        dims = [renamed.get(str(old), old) for old in variable.dims]
-        kept = xr.Variable(dims, variable.data, {"long_name": LONG_NAMES[name]})
-        is_lazy = fit["status"].chunks is not None
-        fit[name] = kept.chunk({d: chunks.get(d, -1) for d in dims}) if is_lazy else kept.copy()
-    return fit.assign_coords({MEMBER: np.arange(fit.sizes[MEMBER])})
-
-
-def _outlier_share(view: FitView) -> xr.Variable:
-    if "outlying" not in view.fit:
-        return xr.Variable((), np.float32(0))
-    outlying = view.fit["outlying"].variable == 1
-    valid = view.fit["valid"].variable
-    along = [dim for dim in valid.dims if dim not in view.batch]
-    return (outlying.sum(along) / (outlying | valid).sum(along).clip(1)).astype(np.float32)
-
-
-def _by_parameter(view: FitView, name: str) -> xr.Variable:
-    """A variable of the terms, with NaN for the population and for what the fit lacks."""
-    names = view.parameters
-    if name not in view.fit or "term" not in view.fit.coords:
-        return xr.Variable("parameter", np.full(len(names), np.nan))
-    values = view.fit[name] if "term" in view.fit.dims else view.fit[name].expand_dims("term")
-    values = values.reindex(term=names).astype(float)
-    return xr.Variable([dim if dim != "term" else "parameter" for dim in values.dims], values.data)
 
 
 @public
@@ -141,7 +85,7 @@ def pool(
         trust.
     groups
         The coordinate that says whose session it is, where subjects have several. Subjects are
-        then the sample, and a term that varies within them is judged within them.
+        then the sample, and a term that varies within them is tested within them.
     table
         More coordinates along `dim` for the formula, as for `open_recording`.
 
@@ -185,63 +129,77 @@ def pool(
     >>> study.population.dims, study.predicted.dims
     (('channel', 'frequency'), ('channel', 'subject', 'frequency'))
     """
-    view = as_squared_coherence(FitView(joined(fit, dim)))
+    view = _on_pooled_scale(FitView(joined(fit, dim)))
     _check(view, dim)
     if table is not None:
         view = FitView(with_table(view.fit, dim, table))
-    fit = view.fit
     design = study_design(view, dim, formula, groups)
-    kept = members(view, dim, design.table)
+    kept = _members(view, dim, design.table)
     settings = {
         "replicate_dim": dim,
-        "pooled_over": ", ".join(filter(None, [fit.attrs.get("pooled_over"), dim])),
+        "pooled_over": view.pooled_over(dim),
         "pooled_formula": formula,
         "pooled_groups": groups,
         "pooled_subjects": design.n_subjects,
     }
-    attrs = {name: value for name, value in fit.attrs.items() if name not in STORE_ATTRS}
-    attrs = {name: value for name, value in attrs.items() if settings.get(name, "") is not None}
-    attrs |= version_attrs() | design.attrs() | plain_attrs(settings)
+    attrs = view.derived_attrs(design.attrs() | settings)
     batch = tuple(name for name in view.batch if name != dim)
-    frame = Frame(batch, dim, view.curve, _coords(view) | design.coords(), attrs, view.outer)
-    return _pooled(view, frame, _inputs(view, dim, kept), 1 + len(design.terms), kept)
+    frame = Frame(batch, dim, view.dims, _coords(view) | design.coords(), attrs)
+    return _pooled(view, frame, _sessions(view, dim, kept), 1 + len(design.terms), kept)
 
 
 def pool_again(view: FitView) -> xr.Dataset:
-    """Renew a pooled fit's fields from the sessions' estimates that it holds.
+    """Renew a pooled fit's variables from the sessions' estimates that it holds.
 
     Their own variances are gone, so each gets the mean that `noise_variance` records.
     """
     fit = view.fit
-    dim = view.replicate
-    size = view.fit.sizes[PARAMETER]
-    estimate = fit["pooled_estimate"]
-    one = xr.DataArray(np.eye(size), dims=(PARAMETER, OTHER))
-    is_first = one.isel({OTHER: 0}) == 1
+    one = xr.DataArray(np.eye(fit.sizes[PARAMETER]), dims=(PARAMETER, OTHER))
     ones = xr.ones_like(fit["pooled_imbalance"])
-    arrays = [
-        (estimate, [PARAMETER, "coefficient"]),
-        (
-            fit.get("pooled_projection", one * estimate.isel(coefficient=0, drop=True).notnull()),
-            [PARAMETER, OTHER],
-        ),
-        (np.nan * ones, [PARAMETER]),  # the populations are at one design row already
-        (ones * one * fit["noise_variance"], [PARAMETER, OTHER, "coefficient"]),
-        (xr.full_like(estimate, _MANY_DF), [PARAMETER, "coefficient"]),
-        (0 * ones, [PARAMETER]),
-        (fit["pooled_design"], [COLUMN]),
-        (fit["pooled_outliers"].where(is_first, fit["pooled_imbalance"]), [PARAMETER]),
-    ]
-    inputs: list[Input] = [
-        (array.drop_vars(list(array.coords)).rename({MEMBER: dim}), [dim, *core])
-        for array, core in arrays
-    ]
+    is_population = one.isel({OTHER: 0}) == 1
+    arrays = {
+        "estimate": fit["pooled_estimate"],
+        "projection": fit["pooled_projection"],
+        "term_mean": np.nan * ones,  # the populations are at one design row already
+        "covariance": ones * one * fit["noise_variance"],
+        "df": xr.full_like(fit["pooled_estimate"], _MANY_DF),
+        "tail": 0 * ones,
+        "design": fit["pooled_design"],
+        "imbalance": fit["pooled_outliers"].where(is_population, fit["pooled_imbalance"]),
+    }
+    sessions = {
+        name: _renamed(array.variable, {MEMBER: view.replicate}) for name, array in arrays.items()
+    }
     coords = dict(fit.coords.variables)
     if view.families:  # some may have been left out by a selection
         coords["term"] = xr.Variable("term", np.array(list(view.families), object))
-    frame = Frame(view.batch, dim, view.curve, coords, fit.attrs, view.outer)
-    kept = {name: array.variable for name, array in fit.items() if name in NAMES}
-    return _pooled(view, frame, inputs, len(view.parameters), kept)
+    frame = Frame(view.batch, view.replicate, view.dims, coords, view.derived_attrs({}))
+    kept = {name: array.variable for name, array in fit.items() if name in _KEPT}
+    return _pooled(view, frame, sessions, len(view.parameters), kept)
+
+
+def _on_pooled_scale(view: FitView) -> FitView:
+    """Convert each session's fit to its readout, if the quantity has one."""
+    if not (readout := view.quantity.readout):
+        return view
+    if view.component:
+        raise XfmeError(
+            f"pool() combines each session's {view.quantity.display().name.lower()}, which takes "
+            f"all the parts; do not select along {view.outer!r}. band_power() gives each "
+            "subject's mean of one part."
+        )
+    sizes = {"parameter": len(view.parameters), "coefficient": view.basis.axes[-1].n}
+    sizes["parameter_other"] = sizes["parameter"]
+    # The results have fewer coefficients than the inputs, so they need other names at first.
+    outputs = {
+        name: Output({f"_{dim}": sizes[dim] for dim in FIELDS[name].dims}, view.dtype)
+        for name in ("gls_estimate", "gls_covariance", "gls_df")
+    }
+    found = Request(view).apply_to_terms(readout.for_pooling, outputs)
+    fields = {
+        name: _renamed(values, {f"_{dim}": dim for dim in sizes}) for name, values in found.items()
+    }
+    return view.as_quantity(view.quantity.pooled, readout.pooled_noise(view.noise), fields)
 
 
 def _check(view: FitView, dim: str) -> None:
@@ -249,7 +207,7 @@ def _check(view: FitView, dim: str) -> None:
         raise XfmeError(f"Cannot pool {dim!r}; the units lie along {listed(view.batch)}.")
     if view.fit.sizes[dim] < LEAST_REPLICATES:
         raise XfmeError(f"Pooling needs at least {LEAST_REPLICATES} units along {dim!r}.")
-    if clash := [name for name in (*view.batch, *view.dims) if name in NAMES]:
+    if clash := [name for name in (*view.batch, *view.dims) if name in _OWN_NAMES]:
         raise XfmeError(f"The result needs the name {listed(clash)}; rename that dimension.")
     if dim in ("channel", "pair") or any(
         view.fit[name].dims == (dim,) for name in _OF_SENSORS if name in view.fit.coords
@@ -263,7 +221,7 @@ def _check(view: FitView, dim: str) -> None:
 
 
 def _coords(view: FitView) -> dict[Hashable, xr.Variable]:
-    gone = {view.replicate, "term", "parameter", "partner_index", "run_contrast", *NAMES}
+    gone = {view.replicate, "term", "parameter", "partner_index", "run_contrast", *_OWN_NAMES}
     return {
         name: storable(coord)
         for name, coord in view.fit.coords.variables.items()
@@ -271,10 +229,93 @@ def _coords(view: FitView) -> dict[Hashable, xr.Variable]:
     }
 
 
+def _members(view: FitView, dim: str, design: xr.Variable) -> dict[str, xr.Variable]:
+    """Gather what a pooled fit keeps of each session, lazily, as (*other batch, `dim`, ...)."""
+    fit = view.fit
+    aside = view.set_aside.variable
+    variance = fit["gls_covariance"].variable.isel(parameter=0, parameter_other=0)
+    usable = variance.notnull().all("coefficient") & ~aside
+    estimate = fit["gls_estimate"].variable
+    one = xr.Variable(("parameter", "parameter_other"), np.eye(len(view.parameters)))
+    projection = one * estimate.isel(coefficient=0).notnull()
+    if BLOCK in fit.dims:  # a session without the reference level may still compare the others
+        projection = fit["cell_leverage"].variable.sum(BLOCK, skipna=False).fillna(projection)
+    if "cell_contribution" in fit and len(view.parameters) > 2:  # else there are no others
+        estimate = estimate.fillna(fit["cell_contribution"].variable.sum(BLOCK, skipna=False))
+    variables = {
+        "pooled_estimate": estimate.where(usable),
+        "pooled_projection": projection,
+        "pooled_design": design,
+        "pooled_status": fit["status"].variable.astype(np.int8),
+        "pooled_replicates": fit["n_replicates"].variable,
+        "pooled_effective": fit["effective_replicates"].variable,
+        "pooled_drift": fit["serial_share"].variable,
+        "pooled_term_mean": view.by_parameter("term_mean"),
+        "pooled_set_aside": aside,
+        "pooled_outliers": _outlier_share(view),
+        "pooled_imbalance": view.by_parameter("outlier_imbalance"),
+    }
+    sizes = {name: fit.sizes[name] for name in (*(d for d in view.batch if d != dim), dim)}
+    return {
+        name: variable.set_dims(sizes | {d: n for d, n in variable.sizes.items() if d not in sizes})
+        for name, variable in variables.items()
+    }
+
+
+def _with_members(fit: xr.Dataset, variables: dict[str, xr.Variable], dim: str) -> xr.Dataset:
+    """Add the variables to a pooled fit, chunked as it is."""
+    renamed = {dim: MEMBER, "parameter": PARAMETER, "parameter_other": OTHER}
+    chunks = fit["status"].chunksizes
+    for name, variable in variables.items():
+        dims = [renamed.get(str(old), old) for old in variable.dims]
+        kept = xr.Variable(dims, variable.data, {"long_name": FIELDS[name].long_name})
+        is_lazy = fit["status"].chunks is not None
+        fit[name] = kept.chunk({d: chunks.get(d, -1) for d in dims}) if is_lazy else kept.copy()
+    return fit.assign_coords({MEMBER: np.arange(fit.sizes[MEMBER])})
+
+
+def _outlier_share(view: FitView) -> xr.Variable:
+    if "outlying" not in view.fit:
+        return xr.Variable((), np.float32(0))
+    outlying = view.fit["outlying"].variable == 1
+    valid = view.fit["valid"].variable
+    along = [dim for dim in valid.dims if dim not in view.batch]
+    return (outlying.sum(along) / (outlying | valid).sum(along).clip(1)).astype(np.float32)
+
+
+def _sessions(view: FitView, dim: str, kept: Mapping[str, xr.Variable]) -> dict[str, xr.Variable]:
+    """Gather the arrays of `Sessions`, rechunked so that a task has all sessions of a few units."""
+    is_population = xr.Variable("parameter", np.arange(len(view.parameters)) == 0)
+    arrays = {
+        "estimate": kept["pooled_estimate"],
+        "projection": kept["pooled_projection"],
+        "term_mean": kept["pooled_term_mean"],
+        "covariance": view.fit["gls_covariance"].variable,
+        "df": view.fit["gls_df"].variable,
+        "tail": view.fit["gls_tail"].variable,
+        "design": kept["pooled_design"],
+        "imbalance": xr.where(is_population, kept["pooled_outliers"], kept["pooled_imbalance"]),
+    }
+    if (covariance := arrays["covariance"]).chunks:
+        room = _BLOCK_BYTES * view.fit["status"].size // view.fit.sizes[dim] // covariance.nbytes
+        chunks = {}
+        for name in (name for name in view.batch[::-1] if name != dim):
+            chunks[name] = int(np.clip(room, 1, max(covariance.chunksizes[name])))
+            room //= chunks[name]
+        arrays = {name: array.chunk(chunks) for name, array in arrays.items()}
+    # The pooled fit has more parameters, so these need other names.
+    names = {"parameter": PARAMETER, "parameter_other": OTHER}
+    return {name: _renamed(array, names) for name, array in arrays.items()}
+
+
+def _renamed(array: xr.Variable, names: Mapping[str, str]) -> xr.Variable:
+    return xr.Variable([names.get(str(dim), dim) for dim in array.dims], array.data)
+
+
 def _pooled(
     view: FitView,
     frame: Frame,
-    inputs: list[Input],
+    sessions: dict[str, xr.Variable],
     n_parameters: int,
     kept: dict[str, xr.Variable],
 ) -> xr.Dataset:
@@ -283,79 +324,53 @@ def _pooled(
     Questions read only the adjusted estimates. Since that is a stage of its own, a lazy study
     answers them without pooling the rest.
     """
-    estimate, projection, term_mean, *others = inputs
-    outputs = [({d: a.sizes[d] for d in core}, a.dtype) for a, core in (estimate, projection)]
-    results = map_units(at_common_row, [estimate, projection, term_mean], outputs)
-    values, matrices = (result.transpose(*frame.batch, ...) for result in results)
-    adjusted = [(xr.DataArray(values), estimate[1]), (xr.DataArray(matrices), projection[1])]
-    fields = _fields(view, frame, [*adjusted, term_mean, *others], n_parameters)
-    kept = kept | {"pooled_estimate": values, "pooled_projection": matrices}
-    return with_members(_labelled(view, frame, fields), kept, frame.replicate)
+    dims = {name: [frame.replicate, *own] for name, own in _OF_A_SESSION.items()}
+    inputs = [
+        (xr.DataArray(sessions[name]), dims[name])
+        for name in ("estimate", "projection", "term_mean")
+    ]
+    outputs = {
+        name: Output({dim: sessions[name].sizes[dim] for dim in dims[name]}, sessions[name].dtype)
+        for name in ("estimate", "projection")
+    }
+    for name, values in map_units(_at_common_row, inputs, outputs).items():
+        sessions[name] = kept[f"pooled_{name}"] = values.transpose(*frame.batch, ...)
+    inputs = [(xr.DataArray(sessions[name]), dims[name]) for name in Sessions._fields]
+    fields = _fields(view, frame, inputs, n_parameters)
+    return _with_members(_labelled(view, frame, fields), kept, frame.replicate)
+
+
+def _at_common_row(*arrays: Array) -> dict[str, Array]:
+    estimate, projection = at_common_row(*arrays)
+    return {"estimate": estimate, "projection": projection}
 
 
 def _fields(
-    view: FitView, frame: Frame, inputs: list[Input], n_parameters: int
+    view: FitView, frame: Frame, inputs: Sequence[Input], n_parameters: int
 ) -> dict[str, xr.Variable]:
-    """The pooled fit's arrays, at the selected points of the curve."""
-    dim = frame.replicate
+    """Compute the pooled fit's arrays, at the selected points of the curve."""
     points = view.points
     basis = view.basis
-    q = float(view.fit.attrs["q"])
-    dtype = view.fit["gls_estimate"].dtype
-    whole = Layout.basic(basis.n, view.fit.sizes[dim], n_parameters, dtype)
+    q = float(view.settings.q)
+    whole = Layout.basic(basis.n, view.fit.sizes[frame.replicate], n_parameters, view.dtype)
     selected = whole._replace(grid=view.shape)
     outputs = {
-        name: (
+        name: Output(
             dict(zip(frame.dims(name)[len(frame.batch) :], selected.shape(name), strict=True)),
             whole.dtype_of(name),
         )
         for name in whole.names(predicted=True)
     }
     if n_parameters > 1:
-        outputs["outlier_imbalance"] = {"term": n_parameters - 1}, dtype
-    shapes = {
-        name: selected.shape(name) for name, (sizes, _) in outputs.items() if view.curve in sizes
-    }
+        outputs["outlier_imbalance"] = Output({"term": n_parameters - 1}, view.dtype)
+    curves = [name for name, output in outputs.items() if view.curve in output.sizes]
 
-    def kernel(*parts: Array) -> list[Array]:
+    def kernel(*parts: Array) -> dict[str, Array]:
         fields = pool_sessions(Sessions(*parts), basis, whole, q)
-        fields |= {name: fields[name][..., points].reshape(shape) for name, shape in shapes.items()}
-        return [fields[name] for name in outputs]
+        return fields | {name: fields[name][..., points] for name in curves}
 
-    results = map_units(kernel, inputs, list(outputs.values()))
-    return {n: r.transpose(*frame.batch, ...) for n, r in zip(outputs, results, strict=True)}
-
-
-def _inputs(view: FitView, dim: str, kept: Mapping[str, xr.Variable]) -> list[Input]:
-    """Gather the arrays of `Sessions`, rechunked so that a task has all sessions of a few units."""
-    square = ["parameter", "parameter_other", "coefficient"]
-    is_first = xr.Variable("parameter", np.arange(1 + len(view.families)) == 0)
-    inputs = [
-        (kept["pooled_estimate"], ["parameter", "coefficient"]),
-        (kept["pooled_projection"], square[:2]),
-        (kept["pooled_term_mean"], ["parameter"]),
-        (view.fit["gls_covariance"].variable, square),
-        (view.fit["gls_df"].variable, ["parameter", "coefficient"]),
-        (view.fit["gls_tail"].variable, ["parameter"]),
-        (kept["pooled_design"], [COLUMN]),
-        (xr.where(is_first, kept["pooled_outliers"], kept["pooled_imbalance"]), ["parameter"]),
-    ]
-    if (covariance := view.fit["gls_covariance"].variable).chunks:
-        room = _BLOCK_BYTES * view.fit["status"].size // view.fit.sizes[dim] // covariance.nbytes
-        chunks = {}
-        for name in (name for name in view.batch[::-1] if name != dim):
-            chunks[name] = int(np.clip(room, 1, max(covariance.chunksizes[name])))
-            room //= chunks[name]
-        inputs = [(array.chunk(chunks), core) for array, core in inputs]
-    # The pooled fit has more parameters, so these need other names.
-    names = {"parameter": PARAMETER, "parameter_other": OTHER}
-    return [
-        (
-            xr.DataArray(array.data, dims=[names.get(str(d), d) for d in array.dims]),
-            [dim, *(names.get(d, d) for d in core)],
-        )
-        for array, core in inputs
-    ]
+    found = map_units(kernel, inputs, outputs)
+    return {name: values.transpose(*frame.batch, ...) for name, values in found.items()}
 
 
 def _labelled(view: FitView, frame: Frame, fields: Mapping[str, xr.Variable]) -> xr.Dataset:

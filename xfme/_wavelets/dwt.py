@@ -17,9 +17,7 @@ from xfme._wavelets.kernels.basis import (
     Basis,
     Boundary,
     GridBasis,
-    get_axis,
     get_basis,
-    get_product,
 )
 
 DEFAULT_WAVELET = "sym6"
@@ -143,18 +141,6 @@ def coefficient_coords(basis: GridBasis, dim: str) -> dict[Hashable, xr.Variable
         "scale": xr.Variable("coefficient", basis.scale, attrs),
         "location": xr.Variable("coefficient", basis.location),
     }
-
-
-def grid_basis(fit: xr.Dataset) -> GridBasis:
-    """The basis that `coefficient_coords` has described."""
-    attrs = fit["scale"].attrs if "scale" in fit.coords else {}
-    if "outer_length" not in attrs:
-        return coefficient_basis(fit)[0]
-    n = _whole_length(fit)
-    n_outer = int(attrs["outer_length"])
-    boundary = attrs["boundary"]
-    outer = get_axis(n_outer, str(attrs["outer_wavelet"]), "interval")
-    return get_product(outer, get_basis(n // n_outer, str(attrs["wavelet"]), boundary))
 
 
 def coefficient_basis(

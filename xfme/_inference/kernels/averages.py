@@ -9,9 +9,9 @@ from typing import Literal, NamedTuple, TypeAlias
 import numpy as np
 import scipy
 
-from xfme._arrays import Array, Sparse, canonical
+from xfme._arrays import Array, Sparse
 from xfme._quantities.kernels.noise import lag_products
-from xfme._wavelets.kernels.basis import Basis
+from xfme._wavelets.kernels.basis import Basis, canonical
 
 _DENSE_SHARE = 1 / 12  # of nonzero weights; above it, BLAS beats a sparse product
 
@@ -111,6 +111,13 @@ def windows(starts: Array, stops: Array, n: int) -> Sparse:
     columns = np.arange(pointers[-1]) - np.repeat(pointers[:-1] - starts, widths)
     values = np.repeat(1 / widths, widths)
     return scipy.sparse.csr_array((values, columns, pointers), (len(starts), n))
+
+
+def moving_average(axis: Array, reach: float) -> Sparse:
+    """Build rows of weights that average the points within `reach` of each, on an ordered axis."""
+    starts = np.searchsorted(axis, axis - reach)
+    stops = np.searchsorted(axis, axis + reach, side="right")
+    return windows(starts, stops, len(axis))
 
 
 def points(index: Array, n: int) -> Averages:
@@ -213,9 +220,9 @@ def _spaced(n: int, step: float) -> Array:
 def _triangles(centers: Array, points: Array, width: float) -> Sparse:
     """Build rows of triangular weights 1 - |point - center| / width, scaled to a sum of 1."""
     starts = np.searchsorted(points, centers - width, side="right")
-    counts = np.searchsorted(points, centers + width) - starts
-    pointers = np.append(0, np.cumsum(counts))
-    columns = np.arange(pointers[-1]) - np.repeat(pointers[:-1] - starts, counts)
-    values = 1 - np.abs(points[columns] - np.repeat(centers, counts)) / width
-    values /= np.repeat(np.add.reduceat(values, pointers[:-1]), counts)
-    return scipy.sparse.csr_array((values, columns, pointers), (len(centers), len(points)))
+    stops = np.searchsorted(points, centers + width)
+    rows = windows(starts, stops, len(points))
+    counts = stops - starts
+    values = 1 - np.abs(points[rows.indices] - np.repeat(centers, counts)) / width
+    rows.data = values / np.repeat(np.add.reduceat(values, rows.indptr[:-1]), counts)
+    return rows

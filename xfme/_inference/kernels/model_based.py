@@ -2,6 +2,8 @@
 
 import math
 from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from functools import cached_property, lru_cache
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -52,7 +54,7 @@ class ModelVariance(NamedTuple):
     leading_correlation: Array  # (row, place, place)
     between: Array  # (row, run, coefficient); the squares add up to a variance
     between_df: Array  # (row,); 0 where runs are not used
-    # With very few cells, the leading coefficients' part of a variance may be tiny by chance, and
+    # With very few blocks, the leading coefficients' part of a variance may be tiny by chance, and
     # Satterthwaite's rule then grants the degrees of freedom of the rest. Rows that are marked
     # here guard against that by a second F ratio, estimate² / that part on its own degrees of
     # freedom, and take the larger p-value.
@@ -411,7 +413,7 @@ def _about_the_mean(selected: Averages, basis: Basis) -> tuple[Averages, Array]:
 
 
 def from_blocks(blocks: Contributions, noise: Array, scale: Array) -> ModelVariance:
-    """Estimate the coefficients' variances from the cells alone, moderated by scale.
+    """Estimate the coefficients' variances from the blocks alone, moderated by scale.
 
     Their own errors are unknown, and taken as the noise at the size that the quietest scale shows.
     """
@@ -437,3 +439,27 @@ def from_blocks(blocks: Contributions, noise: Array, scale: Array) -> ModelVaria
     row.leading[0, :size] = leading
     row.leading_correlation[0, :size, :size] = correlation_of(terms.T @ terms)
     return row._replace(guarded=np.ones(1, bool))
+
+
+@dataclass(frozen=True)
+class ModelEngine:
+    """The test and the bands for some averages. Each is large, and is built when it is needed."""
+
+    averages: tuple[Averages, ...]
+    basis: GridBasis
+    noise: Noise
+
+    @cached_property
+    def scan(self) -> Scan:
+        return Scan(self.averages, self.basis, self.noise)
+
+    @cached_property
+    def pointwise(self) -> Band:
+        return Band(self.averages, self.basis, self.noise)
+
+    @cached_property
+    def simultaneous(self) -> Band:
+        return SimultaneousBand(self.averages, self.basis, self.noise)
+
+
+get_model_engine = lru_cache(maxsize=2)(ModelEngine)

@@ -1,15 +1,26 @@
 """Squared coherence and its change, from the fitted mean of the replicates' coherency."""
 
+from collections.abc import Iterable
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
 import scipy
 
 from xfme._arrays import Array
-from xfme._inference.kernels.averages import Averages
+from xfme._inference.kernels.averages import Averages, points
+from xfme._inference.kernels.effect import (
+    Confidence,
+    Context,
+    Effect,
+    RecordedBlocks,
+    Stored,
+    StoredVariances,
+)
 from xfme._inference.kernels.model_based import Band, ModelVariance, SimultaneousBand
+from xfme._model.kernels.uncertainty import least_squares_variance
 from xfme._quantities.kernels.cross_spectra import relative_variances
-from xfme._quantities.kernels.noise import Noise
+from xfme._quantities.kernels.noise import Noise, coefficient_noise
 from xfme._wavelets.kernels.basis import GridBasis
 
 _PARTS = np.array([[1.0, 0], [0, 1], [1, 1], [1, -1]])  # the last two give the covariance
@@ -50,19 +61,12 @@ class ComplexMean(NamedTuple):
 class CoherencyMeans:
     """Evaluates each parameter of a fit of coherency at some frequencies."""
 
-    def __init__(
-        self,
-        bins: Averages,
-        basis: GridBasis,
-        noise: Noise,
-        n_tapers: int,
-        level: float,
-        simultaneous: bool,
-    ) -> None:
-        self._noise = noise
+    def __init__(self, confidence: Confidence, context: Context, n_tapers: int) -> None:
+        bins, level, simultaneous = confidence
+        self._noise = context.noise
         self._n_tapers = n_tapers
         self._alpha = 1 - level
-        arguments = [Averages.of(_PARTS), bins], basis, noise
+        arguments = [Averages.of(_PARTS), bins], context.basis, context.noise
         self._band = SimultaneousBand(*arguments, True) if simultaneous else Band(*arguments)
 
     def __call__(self, units: ModelVariance, factor: Array) -> list[ComplexMean]:
@@ -152,3 +156,104 @@ def coherence_change(
     return Coherence(
         estimate, estimate - half_width, estimate + half_width, phase, variance, effect.df
     )
+
+
+@dataclass(frozen=True)
+class SquaredModulus:
+    """The `Readout` of a coherency: the squared modulus of its mean, less the bias."""
+
+    n_tapers: int
+
+    def values(self, means: Array) -> Array:
+        return (means**2).sum(axis=-1)
+
+    def of_means(self, confidence: Confidence, effect: Effect) -> Stored:
+        return _stacked(map(squared_coherence, self._means(confidence, effect)))
+
+    def of_terms(
+        self,
+        confidence: Confidence,
+        wanted: list[int],
+        families: Array,
+        effect: Effect,
+        shares: Array,
+    ) -> Stored:
+        means = self._means(confidence, effect)
+        covariance = _stored(effect).gls_covariance.sum(axis=-1)
+        results = []
+        for parameter in wanted:
+            if not parameter:
+                results.append(squared_coherence(means[0]))
+                continue
+            levels = np.flatnonzero(families == families[parameter]).tolist()
+            effects = [means[level] for level in levels]
+            among_levels = covariance[:, levels][:, :, levels]
+            which = levels.index(parameter)
+            results.append(
+                coherence_change(means[0], effects, which, shares[:, levels], among_levels)
+            )
+        return _stacked(results)
+
+    def for_pooling(self, families: Array, effect: Effect, shares: Array) -> Stored:
+        basis = effect.context.basis.axes[-1]
+        pointwise = Confidence(points(np.arange(basis.n), basis.n), 0.95, simultaneous=False)
+        curves = self.of_terms(pointwise, list(range(len(families))), families, effect, shares)
+        estimate = curves["estimate"]
+        if isinstance(effect.sample, RecordedBlocks):
+            products = _from_halves(effect.sample, effect.context.basis, families, shares)
+            estimate = np.where(np.isnan(products), estimate, products)
+        noise = self.pooled_noise(effect.context.noise)
+        relative = coefficient_noise(noise, basis)[0] / noise.variance
+        variance = curves["variance"].reshape(-1, basis.n) @ basis.squared * relative
+        one = np.eye(len(families))[..., None]
+        return {
+            "gls_estimate": basis.forward(estimate),
+            "gls_covariance": variance.reshape(estimate.shape)[:, None] * one,
+            "gls_df": np.broadcast_to(curves["df"].min(axis=-1, keepdims=True), estimate.shape),
+        }
+
+    def pooled_noise(self, noise: Noise) -> Noise:
+        return replace(noise, autocovariance=tuple(np.ravel(noise.autocovariance).tolist()))
+
+    def _means(self, confidence: Confidence, effect: Effect) -> list[ComplexMean]:
+        stored = _stored(effect)
+        assert stored.ols_variance is not None
+        weights = effect.weights[..., effect.context.involved]
+        finest = stored.gls_covariance[:, None, ..., -1]
+        factor = least_squares_variance(weights, stored.ols_variance[:, None], finest)
+        means = CoherencyMeans(confidence, effect.context, self.n_tapers)
+        return means(effect.model(np.ones(factor.shape, bool)), factor)
+
+
+def _stored(effect: Effect) -> StoredVariances:
+    assert isinstance(effect.variances, StoredVariances)  # a coherency is never pooled as it is
+    return effect.variances
+
+
+def _stacked(each: Iterable[Coherence]) -> Stored:
+    """Join the contrasts' results as (unit, contrast, frequency), by name."""
+    fields = (np.stack(field, axis=1) for field in zip(*each, strict=True))
+    return dict(zip(Coherence._fields, fields, strict=True))
+
+
+def _from_halves(blocks: RecordedBlocks, basis: GridBasis, families: Array, shares: Array) -> Array:
+    """Estimate each parameter's squared coherence as the product of two independent halves.
+
+    Where there is no coherence, |m|² less its variance is unbiased but skewed, and flipping signs
+    needs symmetry. Re(conj(m + d) (m - d)) has both, where d is half the halves' difference.
+
+    A term's change is from where it is 0 to where it is 1, as in `coherence_change`.
+    """
+    n_units, count = shares.shape
+    rows = np.tile(np.eye(1, count), (n_units, 2, count, 1))
+    one = np.eye(count - 1)
+    middle = np.nan_to_num(one / 2 - shares[:, None, 1:]) * (families[1:, None] == families[1:])
+    rows[:, :, 1:, 1:] = np.stack([middle - one / 2, middle + one / 2], axis=1)
+    halves = [
+        blocks.halves(unit, row)
+        for unit, of_unit in enumerate(rows)
+        for row in of_unit.reshape(-1, count)
+    ]
+    first, second = basis.inverse(np.array(halves).swapaxes(0, 1))
+    before, after = (first * second).reshape(n_units, 2, count, 2, -1).sum(axis=3).swapaxes(0, 1)
+    return np.asarray(after - before * (np.arange(count) > 0)[:, None])

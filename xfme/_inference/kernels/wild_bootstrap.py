@@ -1,11 +1,11 @@
-"""Tests and simultaneous bands by the wild bootstrap: flip the signs of whole cells' residuals.
+"""Tests and simultaneous bands by the wild bootstrap: flip the signs of whole blocks' residuals.
 
 Clusters of large t statistics are kept as strips along the grid's last axis.
 A position is a flat index into (resample, sign, *grid), where each axis of the grid has one empty
 place added. Strips are few beside the points, so all resamples of all channels fit in memory.
 """
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass
 from functools import lru_cache
 from typing import NamedTuple, TypeAlias
@@ -15,7 +15,6 @@ import scipy
 
 from xfme._arrays import Array
 from xfme._inference.kernels.averages import Width, half_widths, light_smoothing, smoothing
-from xfme._inference.kernels.multiplicity import adjust
 from xfme._inference.kernels.sandwich import Contributions, Sandwich
 
 N_RESAMPLES = 1024
@@ -49,25 +48,25 @@ _MARGINAL_POINTS = 32
 
 @dataclass(frozen=True)
 class Flips:
-    """A repeatable set of sign patterns. The first flips no cell."""
+    """A repeatable set of sign patterns. The first flips no block."""
 
     count: int = N_RESAMPLES
     seed: int = 0
 
     def signs(self, blocks: Array) -> Array:
-        """Return the sign, 1 or -1, of each of these cells in each resample, as (cell, resample).
+        """Return the sign, 1 or -1, of each of these blocks in each resample, as (block, resample).
 
-        Cell g has sign (-1) ** (number of bits that the resample's index shares with a mask of its
+        Block g has sign (-1) ** (number of bits that the resample's index shares with a mask of its
         own). The flips therefore form a group, which keeps a test exact with a fixed set of them,
         and so does a random part of the group (Hemerik and Goeman 2018). The default ones are all
-        that exist for up to 11 cells. A cell's signs do not depend on how many others there are.
+        that exist for up to 11 blocks. A block's signs do not depend on how many others there are.
         """
         masks, indices = _group(self)
         is_odd = np.bitwise_count(masks[blocks % len(masks), None] & indices) % 2
         return np.where(is_odd, -1, 1).astype(np.float32)
 
     def distinct(self, sandwich: Sandwich) -> tuple[Array, Array]:
-        """Return the distinct sign patterns of a contrast's cells, and each resample's pattern."""
+        """Return the distinct sign patterns of a contrast's blocks, and each resample's pattern."""
         return _distinct(self, tuple(sandwich.design.number.tolist()))
 
 
@@ -76,7 +75,7 @@ DEFAULT_FLIPS = Flips()
 
 @lru_cache(maxsize=8)
 def _group(flips: Flips) -> tuple[Array, Array]:
-    """Draw the bit masks of the cells and the indices of the resamples, which give the signs."""
+    """Draw the bit masks of the blocks and the indices of the resamples, which give the signs."""
     n_bits = (max(flips.count, N_RESAMPLES) - 1).bit_length()
     rng = np.random.default_rng(flips.seed)
     every = np.arange(2**n_bits)
@@ -87,14 +86,14 @@ def _group(flips: Flips) -> tuple[Array, Array]:
 
 @lru_cache(maxsize=16)
 def _distinct(flips: Flips, blocks: tuple[int, ...]) -> tuple[Array, Array]:
-    """Find the distinct sign patterns of these cells, counting opposite patterns as one."""
+    """Find the distinct sign patterns of these blocks, counting opposite patterns as one."""
     signs = flips.signs(np.array(blocks))
     keys, place = np.unique(np.packbits(signs != signs[0], axis=0), axis=1, return_inverse=True)
     return 1 - 2 * np.unpackbits(keys, axis=0, count=len(blocks)).astype(np.float32), place
 
 
 def has_enough_flips(blocks: Contributions) -> bool:
-    """Whether there are enough cells and degrees of freedom for a sign-flipping test."""
+    """Whether there are enough blocks and degrees of freedom for a sign-flipping test."""
     return bool(blocks.sandwich.informative.sum() >= LEAST_BLOCKS and blocks.df >= _LEAST_DF)
 
 
@@ -105,7 +104,7 @@ def null_models(blocks: Contributions) -> list[Array]:
 
     For a plain or paired mean, flipping those with the null hypothesis imposed is exact. Otherwise
     that rejects too often in small groups, and the whole fit's residuals serve. Those in turn fail
-    where a few cells carry the estimate, as under a skewed covariate, so both are then flipped.
+    where a few blocks carry the estimate, as under a skewed covariate, so both are then flipped.
     """
     if blocks.sandwich.is_one_sample:
         return [blocks.null_residuals]
@@ -117,7 +116,7 @@ def null_models(blocks: Contributions) -> list[Array]:
 def resampled(sandwich: Sandwich, residuals: Array, signs: Array) -> Iterator[tuple[Array, Array]]:
     """Yield estimates and sandwich variances (point, resample), for a few resamples at a time.
 
-    `residuals` is (row, cell, point). With b_i the sum of row i over the flipped cells, the
+    `residuals` is (row, block, point). With b_i the sum of row i over the flipped blocks, the
     estimate is b_0, and its variance is the unflipped terms' sum of squares plus
     b_i (b_i - 2 d_i) for each other row, where d_i is their flipped sum along that row's loading.
     Both results are on a scale of their own, which cancels in a t statistic.
@@ -250,10 +249,19 @@ def _overlaps(ours: Strips, theirs: Strips, shift: int) -> Array:
     return np.array([np.repeat(np.arange(len(low)), counts), other])
 
 
-class _Statistic(NamedTuple):
+class _WeightedSmoothing(NamedTuple):
     widths: tuple[Width, ...]
     weight: float
     is_relative: bool = False  # whether it is of the curve less its mean
+
+
+class JointTest(NamedTuple):
+    """One unit's test of several contrasts."""
+
+    maxima: Array  # (null model, statistic, resample)
+    largest_t: float
+    p_value: float
+    is_extreme: bool  # whether no resample exceeds the data
 
 
 class CurveTest:
@@ -279,19 +287,26 @@ class CurveTest:
         filters: dict[Width, float] = {"trend": 1} if n > 2 else {}
         bands = {_PEAK: 1.0} if of_subjects else {_LINE: _RELATIVE_WEIGHT, _PEAK: 1.0}
         filters |= {band: weight for band, weight in bands.items() if band[1] < n}
-        peaks = [_Statistic(widths, 1) for widths in plain] + [_Statistic(mean, _MEAN_WEIGHT)]
-        peaks += [_Statistic(widths, _RELATIVE_WEIGHT, True) for widths in narrow]
-        peaks += [_Statistic((*others, band), weight) for band, weight in filters.items()]
-        masses = [_Statistic(light, _MASS_WEIGHT)]
+        peaks = [_WeightedSmoothing(widths, 1) for widths in plain] + [
+            _WeightedSmoothing(mean, _MEAN_WEIGHT)
+        ]
+        peaks += [_WeightedSmoothing(widths, _RELATIVE_WEIGHT, True) for widths in narrow]
+        peaks += [_WeightedSmoothing((*others, band), weight) for band, weight in filters.items()]
+        masses = [_WeightedSmoothing(light, _MASS_WEIGHT)]
         if others and min(shape) > 2:
-            masses = [_Statistic(light, _SURFACE_MASS_WEIGHT, one) for one in (False, True)]
-            masses.append(_Statistic(plain[0], 2 * _SURFACE_MASS_WEIGHT))
+            masses = [_WeightedSmoothing(light, _SURFACE_MASS_WEIGHT, one) for one in (False, True)]
+            masses.append(_WeightedSmoothing(plain[0], 2 * _SURFACE_MASS_WEIGHT))
         widths, weights, is_relative = zip(*peaks, *masses, strict=True)
         self.weights = np.array([*weights, masses[0].weight])
         self.n_peaks = len(peaks)
         self._smoothing = smoothing(shape, widths)
         self._lattice = Lattice(shape)
         self._is_relative = np.repeat(is_relative, np.diff(self._smoothing.edges))
+
+    def joint(self, curves: Iterable[Contributions], flips: Flips) -> JointTest:
+        """Test several curves jointly, by the largest of each statistic over them."""
+        maxima = np.max([self.maxima(blocks, flips) for blocks in curves], axis=0)
+        return JointTest(maxima, maxima[0, : self.n_peaks, 0].max(), *p_value(maxima, self.weights))
 
     def maxima(self, blocks: Contributions, flips: Flips) -> Array:
         """Compute the test's statistics for the observed curve and for every resample.
@@ -355,56 +370,19 @@ def p_value(maxima: Array, weights: Array) -> tuple[float, bool]:
     In each resample the statistics are put on a common scale, and the largest is taken.
     """
     joined = common_scale(maxima, weights).max(axis=1)
-    return float(_tail_share(joined).max()), bool(np.all(joined[:, :1] + TIE >= joined))
+    return float(tail_share(joined).max()), bool(np.all(joined[:, :1] + TIE >= joined))
 
 
-def family_p_values(weights: Array, unadjusted: Array, bound: Array, maxima: Array) -> Array:
-    """Adjust the p-values of several units for the family-wise error rate, by resampling.
-
-    Their `maxima` lie along the first axis.
-
-    Units that were tested but not resampled get Holm's adjustment. The two kinds share the level
-    in proportion to their numbers. A unit that exceeds every resample of the family gets its
-    p-value from the model, `bound`, with Bonferroni's adjustment, if that is smaller.
-    """
-    tested = np.isfinite(unadjusted)
-    result = np.full(len(unadjusted), np.nan)
-    flipped = tested & np.isfinite(maxima[:, 0, 0, 0])
-    if flipped.any():
-        each = [
-            _step_down(of_model, weights, bound[flipped])
-            for of_model in maxima[flipped].swapaxes(0, 1)
-        ]
-        result[flipped] = np.max(each, axis=0) * tested.sum() / flipped.sum()
-    if (rest := tested & ~flipped).any():
-        result[rest] = adjust(unadjusted[rest], "holm") * tested.sum() / rest.sum()
-    return np.clip(result, unadjusted, 1)
-
-
-def _step_down(maxima: Array, weights: Array, bound: Array) -> Array:
-    """Return Westfall and Young's (1993) step-down adjusted p-values of several units.
-
-    Each unit is compared with the resampled maximum over itself and the less significant ones.
-    """
-    joined = common_scale(maxima, weights, maxima.max(axis=0)).max(axis=1)
-    order = np.argsort(joined[:, 0], kind="stable")
-    null = np.maximum.accumulate(joined[order], axis=0)
-    steps = np.maximum.accumulate(_tail_share(null)[::-1])[::-1]
-    is_top = null[:, 0] + TIE >= null[-1].max()
-    steps = np.where(is_top, np.fmin(steps, len(bound) * bound[order]), steps)
-    return steps[np.argsort(order)]
-
-
-def _tail_share(statistic: Array) -> Array:
+def tail_share(statistic: Array, tie: float = TIE) -> Array:
     """Return the share of resamples that reach the observed value, which is the first."""
-    return np.asarray(np.mean(statistic >= statistic[..., :1] - TIE, axis=-1))
+    return np.asarray(np.mean(statistic >= statistic[..., :1] - tie, axis=-1))
 
 
 def smallest_p(blocks: Contributions, df: float, flips: Flips) -> Array:
     """Return the smallest pointwise t-test p-value over a curve, in each resample.
 
-    Where a few cells carry the estimate, the resampled t has too short a tail. It is then
-    stretched until its 1% point is that of Student's t.
+    Where a few blocks carry the estimate, the resampled t has too short a tail. It is then
+    scaled up until its 1% point is that of Student's t.
     """
     largest = []
     some = []
@@ -414,8 +392,8 @@ def smallest_p(blocks: Contributions, df: float, flips: Flips) -> Array:
         largest.append(squares.max(axis=0))
         some.append(squares[:: 1 + len(squares) // _MARGINAL_POINTS].copy())
     marginal = np.sqrt(np.quantile(np.hstack(some), 1 - _MARGINAL_TAIL))
-    stretch = max(-scipy.special.stdtrit(df, _MARGINAL_TAIL / 2) / max(marginal, 0.1), 1)
-    return 2 * scipy.special.stdtr(df, -stretch * np.sqrt(np.hstack(largest), dtype=float))[place]
+    widening = max(-scipy.special.stdtrit(df, _MARGINAL_TAIL / 2) / max(marginal, 0.1), 1)
+    return 2 * scipy.special.stdtr(df, -widening * np.sqrt(np.hstack(largest), dtype=float))[place]
 
 
 def pointwise_alpha(smallest: Array, n_points: int, alpha: float) -> float:

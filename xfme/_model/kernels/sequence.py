@@ -35,19 +35,22 @@ _BATCH_VALUES = 2**22  # units go through the stages together, up to this many c
 _BATCH_UNITS = 512
 
 
-class Runner(Protocol):
+class StageExecutor(Protocol):
     """Runs a stage: at once, or later, with a task of a graph standing in for its result."""
 
     def __call__(self, stage: Callable[P, R], /, *args: P.args, **kwargs: P.kwargs) -> R: ...
 
 
 def run_now(stage: Callable[P, R], /, *args: P.args, **kwargs: P.kwargs) -> R:
-    """Run a stage at once. This is the `Runner` for data in memory."""
+    """Run a stage at once. This is the `StageExecutor` for data in memory."""
     return stage(*args, **kwargs)
 
 
 def run_least_squares(
-    pieces: Sequence[Piece], replicates: Replicates, estimator: Estimator, run: Runner = run_now
+    pieces: Sequence[Piece],
+    replicates: Replicates,
+    estimator: Estimator,
+    run: StageExecutor = run_now,
 ) -> tuple[PreparedDesign, Selection]:
     """Run the stages that every method begins with: outliers, least squares and selection."""
     valid = run(stages.usable, pieces[0], replicates)
@@ -61,7 +64,7 @@ def run_stages(
     pieces: Sequence[Piece],
     replicates: Replicates,
     estimator: Estimator,
-    run: Runner = run_now,
+    run: StageExecutor = run_now,
     keep: Callable[[RandomEffects], RandomEffects] = lambda effects: effects,
 ) -> tuple[BatchFit, list[RandomEffects]]:
     """Fit a batch of units by the default method, running its stages in order.

@@ -1,6 +1,6 @@
-"""The arrays that make up a fit, whether of trials or of pooled sessions."""
+"""The table of the variables that make up a fit, whether of trials or of pooled sessions."""
 
-from enum import IntEnum
+from enum import Enum, IntEnum, auto
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -8,11 +8,16 @@ import numpy as np
 from xfme._arrays import Array
 from xfme._wavelets.kernels.basis import GridBasis
 
-N_BLOCKS = 32
-N_LEADING = 64
+N_BLOCKS = 32  # the most independent blocks that a recording is divided into
+N_LEADING = 64  # the most coefficients whose correlation is measured
 MOST_FACTORS = 4  # when the rank is left to the data
 
-BLOCK = "sample_cell"
+BLOCK = "sample_cell"  # the dimension of the independent blocks, which stored names call cells
+# A pooled fit keeps its sessions' estimates and design along these dimensions.
+MEMBER = "pooled_member"
+PARAMETER = "pooled_parameter"
+OTHER = "pooled_parameter_other"
+COLUMN = "pooled_column"
 _OF_BLOCKS = (BLOCK, "parameter", "parameter_other")
 
 
@@ -41,82 +46,196 @@ class Kind(IntEnum):
     NOT_FITTED = 7
 
 
+class InRegion(Enum):
+    """What a region of several channels has of a variable, given its channels'."""
+
+    SUM = auto()  # with the region's weights
+    BOUND = auto()  # the largest variance that any correlation between the channels could give
+    UNKNOWN = auto()  # NaN in a recording, and the mean in a study, which estimates it again
+    MEAN = auto()
+    FIRST = auto()
+    LEAST = auto()
+    MOST = auto()
+    WORST = auto()  # of a status
+    DROPPED = auto()
+
+
+class Holder(Enum):
+    """Which fits have a variable."""
+
+    ALL = auto()
+    RECORDING = auto()
+    WITH_RUNS = auto()  # a recording in which runs or groups may set the variances
+    SERIES = auto()  # a recording; this is read off its samples, and not fitted
+    STUDY = auto()
+    FORMAT_2 = auto()  # this is read, but no longer written
+
+
 class Field(NamedTuple):
     """One variable of a fit, for a single unit."""
 
     dims: tuple[str, ...]
     long_name: str
+    in_region: InRegion
     dtype: str | None = None  # None stands for the precision of the input
     missing: Any = np.nan
+    holder: Holder = Holder.ALL
 
 
-FIELDS = {
-    "population": Field(("frequency",), "population mean"),
-    "random_sd": Field(("frequency",), "standard deviation between replicates"),
-    "effect": Field(("term", "frequency"), "effect"),
-    "predicted": Field(("replicate", "frequency"), "predicted curve of each replicate"),
-    "status": Field((), "outcome of the fit", "int8", Status.NO_VALID_REPLICATES.value),
-    "valid": Field(("replicate",), "whether the replicate was used", "bool", False),
-    "random_variance": Field(("coefficient",), "variance of the random effect"),
-    "noise_variance": Field(("coefficient",), "variance of the noise"),
-    "n_replicates": Field((), "number of replicates used", "int32", 0),
-    "effective_replicates": Field((), "effective sample size"),
-    "structure": Field((), "correlation structure", "int8", Kind.NOT_FITTED.value),
-    "serial_share": Field((), "serially correlated share of the random variance", "float64"),
-    "serial_decay": Field((), "lag-one autocorrelation of the serial part", "float64"),
-    "group_share": Field((), "share of the random variance common to a group", "float64"),
-    "serial_position": Field(("replicate",), "place in the sequence, gaps included", "int64", 0),
-    "group_index": Field(("replicate",), "number of the replicate's group", "int32", -1),
-    "loading": Field(("replicate", "factor"), "factor loading", "float64"),
-    "correlation_matrix": Field(("replicate", "partner"), "correlation", "float64"),
-    "noise_ratio": Field((), "observed over expected noise variance at the finest scale"),
-    "residual_rms": Field(("replicate",), "root mean square distance from the fixed effects"),
-    "gls_estimate": Field(("parameter", "coefficient"), "unthresholded estimate"),
-    "gls_covariance": Field(
-        ("parameter", "parameter_other", "coefficient"), "covariance of the unthresholded estimates"
+def _held_by(holder: Holder, **fields: Field) -> dict[str, Field]:
+    return {name: field._replace(holder=holder) for name, field in fields.items()}
+
+
+_CURVE = ("frequency",)
+_REPLICATE = ("replicate",)
+_COEFFICIENTS = ("parameter", "coefficient")
+_SESSION = (MEMBER,)
+
+# The table of all stored variables. docs/format.md describes them for users.
+FIELDS = _held_by(
+    Holder.ALL,
+    population=Field(_CURVE, "population mean", InRegion.SUM),
+    random_sd=Field(_CURVE, "standard deviation between replicates", InRegion.UNKNOWN),
+    effect=Field(("term", "frequency"), "effect", InRegion.SUM),
+    predicted=Field(("replicate", "frequency"), "predicted curve of each replicate", InRegion.SUM),
+    status=Field(
+        (), "outcome of the fit", InRegion.WORST, "int8", Status.NO_VALID_REPLICATES.value
     ),
-    "gls_df": Field(("parameter", "coefficient"), "degrees of freedom of the variance"),
-    "gls_tail": Field(("parameter",), "allowance for skewed noise, as 1 / df"),
-    "leading_index": Field(("leading",), "coefficients with the most random variance", "int32", -1),
-    "leading_correlation": Field(
+    valid=Field(_REPLICATE, "whether the replicate was used", InRegion.LEAST, "bool", False),
+    random_variance=Field(("coefficient",), "variance of the random effect", InRegion.UNKNOWN),
+    noise_variance=Field(("coefficient",), "variance of the noise", InRegion.UNKNOWN),
+    n_replicates=Field((), "number of replicates used", InRegion.LEAST, "int32", 0),
+    effective_replicates=Field((), "effective sample size", InRegion.LEAST),
+    structure=Field((), "correlation structure", InRegion.MOST, "int8", Kind.NOT_FITTED.value),
+    serial_share=Field(
+        (), "serially correlated share of the random variance", InRegion.MEAN, "float64"
+    ),
+    serial_decay=Field((), "lag-one autocorrelation of the serial part", InRegion.MEAN, "float64"),
+    group_share=Field(
+        (), "share of the random variance common to a group", InRegion.MEAN, "float64"
+    ),
+    serial_position=Field(
+        _REPLICATE, "place in the sequence, gaps included", InRegion.FIRST, "int64", 0
+    ),
+    group_index=Field(_REPLICATE, "number of the replicate's group", InRegion.FIRST, "int32", -1),
+    loading=Field(("replicate", "factor"), "factor loading", InRegion.MEAN, "float64"),
+    correlation_matrix=Field(("replicate", "partner"), "correlation", InRegion.MEAN, "float64"),
+    noise_ratio=Field(
+        (), "observed over expected noise variance at the finest scale", InRegion.MEAN
+    ),
+    residual_rms=Field(
+        _REPLICATE, "root mean square distance from the fixed effects", InRegion.UNKNOWN
+    ),
+    gls_estimate=Field(_COEFFICIENTS, "unthresholded estimate", InRegion.SUM),
+    gls_covariance=Field(
+        ("parameter", "parameter_other", "coefficient"),
+        "covariance of the unthresholded estimates",
+        InRegion.BOUND,
+    ),
+    gls_df=Field(_COEFFICIENTS, "degrees of freedom of the variance", InRegion.LEAST),
+    gls_tail=Field(("parameter",), "allowance for skewed noise, as 1 / df", InRegion.MEAN),
+    leading_index=Field(
+        ("leading",), "coefficients with the most random variance", InRegion.FIRST, "int32", -1
+    ),
+    leading_correlation=Field(
         ("parameter", "leading", "leading_other"),
         "correlation between the estimates of the leading coefficients",
+        InRegion.FIRST,
     ),
-    "outlying": Field(("replicate",), "whether the replicate is an outlier", "bool", False),
-}
-_OF_TRIALS = {  # a pooled fit has none of these
-    "outlier_imbalance": Field(("term",), "trend of the outliers along the term, as a z score"),
-    "term_mean": Field(("term",), "mean of the term's column among the replicates used"),
-    "ols_estimate": Field(("parameter", "coefficient"), "least-squares estimate"),
-    "ols_variance": Field(
-        ("parameter",), "variance of the least-squares estimate, for noise of unit variance"
+    outlying=Field(_REPLICATE, "whether the replicate is an outlier", InRegion.MOST, "bool", False),
+)
+FIELDS |= _held_by(
+    Holder.RECORDING,
+    outlier_imbalance=Field(
+        ("term",), "trend of the outliers along the term, as a z score", InRegion.MEAN
     ),
-    "cell_contribution": Field(
-        (BLOCK, "parameter", "coefficient"), "contribution of the cell to the estimate"
+    term_mean=Field(
+        ("term",), "mean of the term's column among the replicates used", InRegion.MEAN
     ),
-    "cell_leverage": Field(_OF_BLOCKS, "leverage of the cell", "float64"),
-    "cell_covariance": Field(
-        _OF_BLOCKS, "covariance of the cell's contribution, for noise of unit variance", "float64"
+    ols_estimate=Field(_COEFFICIENTS, "least-squares estimate", InRegion.DROPPED),
+    ols_variance=Field(
+        ("parameter",),
+        "variance of the least-squares estimate, for noise of unit variance",
+        InRegion.DROPPED,
     ),
-    "cell_length": Field((), "largest number of positions in a cell", "int32", 0),
-}
-_OF_RUNS = {  # a fit has these if runs or groups may set its variances
-    "cell_run": Field((BLOCK, "parameter"), "run of the cell; -1 if runs are not used", "int8", -1),
-    "drift_factor": Field(
-        ("parameter", "coefficient"), "correction of the variance between runs for drift"
+    cell_contribution=Field(
+        (BLOCK, *_COEFFICIENTS), "contribution of the cell to the estimate", InRegion.SUM
     ),
-    "between_runs_df": Field(
-        ("parameter",), "degrees of freedom between runs; 0 if runs are not used"
+    cell_leverage=Field(_OF_BLOCKS, "leverage of the cell", InRegion.MEAN, "float64"),
+    cell_covariance=Field(
+        _OF_BLOCKS,
+        "covariance of the cell's contribution, for noise of unit variance",
+        InRegion.MEAN,
+        "float64",
     ),
-    "within_runs": Field(("parameter", "coefficient"), "variance from the scatter within runs"),
-    "within_runs_df": Field(("parameter", "coefficient"), "degrees of freedom within runs"),
-}
-_OF_FORMAT_2 = {  # these are read, but no longer written
-    "between_runs": Field(
-        ("parameter", "run_contrast", "coefficient"), "contrasts whose squares sum to a variance"
+    cell_length=Field((), "largest number of positions in a cell", InRegion.MOST, "int32", 0),
+)
+FIELDS |= _held_by(
+    Holder.WITH_RUNS,
+    cell_run=Field(
+        (BLOCK, "parameter"), "run of the cell; -1 if runs are not used", InRegion.MOST, "int8", -1
     ),
-}
-FIELDS |= _OF_TRIALS | _OF_RUNS | _OF_FORMAT_2
+    drift_factor=Field(
+        _COEFFICIENTS, "correction of the variance between runs for drift", InRegion.MEAN
+    ),
+    between_runs_df=Field(
+        ("parameter",), "degrees of freedom between runs; 0 if runs are not used", InRegion.LEAST
+    ),
+    within_runs=Field(_COEFFICIENTS, "variance from the scatter within runs", InRegion.BOUND),
+    within_runs_df=Field(_COEFFICIENTS, "degrees of freedom within runs", InRegion.LEAST),
+)
+FIELDS |= _held_by(
+    Holder.SERIES,
+    padded=Field(
+        _REPLICATE,
+        "whether the replicate begins or ends with a constant",
+        InRegion.MOST,
+        "bool",
+        False,
+    ),
+)
+FIELDS |= _held_by(
+    Holder.STUDY,
+    pooled_estimate=Field(
+        (MEMBER, PARAMETER, "coefficient"),
+        "unthresholded estimate of each session, at the common design row",
+        InRegion.SUM,
+    ),
+    pooled_projection=Field(
+        (MEMBER, PARAMETER, OTHER),
+        "matrix that takes the parameters to what the session estimates",
+        InRegion.MEAN,
+    ),
+    pooled_design=Field(
+        (MEMBER, COLUMN), "number of the session's subject, and its covariates", InRegion.FIRST
+    ),
+    pooled_status=Field(_SESSION, "outcome of the session's own fit", InRegion.WORST),
+    pooled_replicates=Field(_SESSION, "number of replicates in the session", InRegion.LEAST),
+    pooled_effective=Field(_SESSION, "effective sample size", InRegion.MEAN),
+    pooled_drift=Field(
+        _SESSION, "serially correlated share of the session's random variance", InRegion.MEAN
+    ),
+    pooled_term_mean=Field(
+        (MEMBER, PARAMETER), "mean of each term over the session's replicates", InRegion.MEAN
+    ),
+    pooled_set_aside=Field(
+        _SESSION, "whether the session was marked as a bad or trigger channel", InRegion.MOST
+    ),
+    pooled_outliers=Field(
+        _SESSION, "share of the session's replicates that were outlying", InRegion.MEAN
+    ),
+    pooled_imbalance=Field(
+        (MEMBER, PARAMETER), "z score of the session's outliers against each term", InRegion.MEAN
+    ),
+)
+FIELDS |= _held_by(
+    Holder.FORMAT_2,
+    between_runs=Field(
+        ("parameter", "run_contrast", "coefficient"),
+        "contrasts whose squares sum to a variance",
+        InRegion.DROPPED,
+    ),
+)
 
 
 class Layout(NamedTuple):
@@ -149,11 +268,16 @@ class Layout(NamedTuple):
 
     def names(self, predicted: bool) -> list[str]:
         """List the variables that this fit has, with or without the predictions."""
-        lacking = set(_OF_FORMAT_2)
-        lacking |= set() if self.of_trials else set(_OF_TRIALS)
-        lacking |= set() if self.has_runs else set(_OF_RUNS)
-        lacking |= set() if predicted else {"predicted"}
-        return [name for name in FIELDS if name not in lacking and all(self.shape(name))]
+        holders = {Holder.ALL}
+        holders |= {Holder.RECORDING} if self.of_trials else set()
+        holders |= {Holder.WITH_RUNS} if self.has_runs else set()
+        return [
+            name
+            for name, field in FIELDS.items()
+            if field.holder in holders
+            and all(self.shape(name))
+            and (predicted or name != "predicted")
+        ]
 
     def blank(self, batch: tuple[int, ...] = ()) -> dict[str, Array]:
         """Make all variables but the predictions, filled with their missing values."""

@@ -2,18 +2,27 @@
 
 Sessions of one subject that have the same design row are averaged. What varies within subjects is
 estimated from those rows' differences from their subject's mean, and the rest from the means.
-Every subject has the same weight, and is one cell of the sandwich variance.
+Every subject has the same weight, and is one independent block of the sandwich variance.
 """
 
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import cached_property, lru_cache
 
 import numpy as np
 import scipy
 
-from xfme._arrays import Array, Sparse, canonical
-from xfme._inference.kernels.effect import Estimates, Function, Measured
+from xfme._arrays import Array, Sparse
+from xfme._inference.kernels.effect import (
+    Context,
+    Effect,
+    Function,
+    Measured,
+    Stored,
+    StoredVariances,
+    covered,
+    is_contrast,
+)
 from xfme._inference.kernels.sandwich import (
     PROJECTION_TOLERANCE,
     BlockDesign,
@@ -21,6 +30,7 @@ from xfme._inference.kernels.sandwich import (
     Sandwich,
     is_estimable,
 )
+from xfme._wavelets.kernels.basis import canonical
 
 _TOLERANCE = 1e-8
 
@@ -43,12 +53,12 @@ class Regression:
 
         The result is None if that is confounded, or leaves no residual.
         """
-        if not (contrast := _contrast(self, weights.astype(float).tobytes())):
+        if not (sandwich := _sandwich(self, weights.astype(float).tobytes())):
             return None
         rows = self.to_rows @ curves.reshape(len(curves), -1).astype(float)
         estimates = self.solve @ rows
         residual = (rows - self.x @ estimates).reshape(len(rows), *curves.shape[1:])
-        maps = self.solve.T @ contrast.rows.reshape(-1, *weights.shape)
+        maps = self.solve.T @ sandwich.rows.reshape(-1, *weights.shape)
         by_row = [self.by_subject @ np.einsum("nk,nkp->np", on_rows, residual) for on_rows in maps]
         estimate = weights.ravel() @ estimates.reshape(weights.size, -1)
         # A subject's value is a mean of its rows, or a difference of two such means.
@@ -56,11 +66,11 @@ class Regression:
         scale = weights[0, 0] if abs(weights[0, 0]) > _TOLERANCE * largest else largest
         on_rows = maps[0, :, 0] / (scale if weights.shape[1] == 1 else np.nan)
         shares = np.maximum(self.by_subject @ on_rows.clip(0), self.by_subject @ (-on_rows).clip(0))
-        return Contributions(contrast, estimate, np.array(by_row), contrast.df, shares)
+        return Contributions(sandwich, estimate, np.array(by_row), sandwich.df, shares)
 
     @cached_property
     def blocks(self) -> BlockDesign:
-        """Each subject's leverage and working covariance, as a cell of the sandwich variance."""
+        """Each subject's leverage and working covariance, as a block of the sandwich variance."""
         products = (self.solve.T[:, :, None] * part[:, None] for part in (self.x, self.solve.T))
         sums = (self.by_subject @ part.reshape(len(part), -1) for part in products)
         shape = -1, len(self.solve), len(self.solve)
@@ -70,7 +80,7 @@ class Regression:
 
 
 @lru_cache(maxsize=256)
-def _contrast(model: Regression, content: bytes) -> Sandwich | None:
+def _sandwich(model: Regression, content: bytes) -> Sandwich | None:
     """Build the `Sandwich` whose weights have these bytes; None if it cannot be estimated."""
     weights = np.frombuffer(content).reshape(len(model.solve), -1)
     spread = np.abs(model.x).max(axis=0)[:, None]
@@ -82,8 +92,8 @@ def _contrast(model: Regression, content: bytes) -> Sandwich | None:
     design = BlockDesign(
         number, *(np.kron(matrix, np.eye(weights.shape[1])) for matrix in matrices)
     )
-    contrast = Sandwich(design, weights.ravel())
-    return contrast if contrast.informative.any() else None
+    sandwich = Sandwich(design, weights.ravel())
+    return sandwich if sandwich.informative.any() else None
 
 
 def regression(design: Array, used: Array) -> Regression | None:
@@ -168,27 +178,62 @@ def _step_to_common_row(term_mean: Array) -> Array:
     return step
 
 
-class StudyEstimates(Estimates):
-    """The cells of a study are its subjects, and come from the sessions' own estimates."""
+def of_study(
+    weights: Array, context: Context, *, sessions: Stored, variances: Stored, **_: Stored
+) -> Effect:
+    """Build the `Effect` of contrasts from a study's variables, of which some may be empty."""
+    stored = StoredVariances(**variances) if variances else None
+    sample = Subjects(**sessions) if sessions else None
+    has_variance = covered(stored, weights, context)
+    return Effect(weights, context, sample, stored, has_variance, np.zeros_like(has_variance))
 
-    @property
-    def has_trial_variances(self) -> Array:
-        """All false, since a study's variances come from its subjects."""
-        return np.zeros(self.weights.shape[:2], bool)
 
-    def _read(self, unit: int, weights: Array) -> Contributions | None:
+@dataclass(frozen=True)
+class Subjects:
+    """The independent blocks of a study, from its sessions' estimates under their stored names."""
+
+    pooled_estimate: Array
+    pooled_design: Array
+    pooled_projection: Array
+
+    def contributions(self, unit: int, weights: Array) -> Contributions | None:
         """Compute the subjects' contributions to a contrast, from the sessions that have it."""
-        estimate = self.fields["pooled_estimate"][unit]
+        estimate = self.pooled_estimate[unit]
         weights = weights.reshape(-1, estimate.shape[1])
         return self._regress(unit, weights, np.nan_to_num(estimate), self._have(unit, weights))
 
+    def measured(
+        self, unit: int, contrasts: Array, conditions: Array, function: Function
+    ) -> Iterator[tuple[int, Measured]]:
+        """Apply a function to each session's curves, and regress the results on the design."""
+        values = self.values(unit, conditions, function)
+        is_known = np.isfinite(values)
+        values = np.nan_to_num(values)
+        inverse = np.linalg.pinv(conditions)
+        for index, of_parameters in enumerate(contrasts):
+            weights = (of_parameters.reshape(-1, len(inverse)) @ inverse).round(12)
+            if not is_contrast(weights):
+                continue
+            has_number = is_known[:, weights.any(axis=0)].all(axis=1)
+            for number, used in enumerate(np.transpose(has_number)):
+                if blocks := self._regress(unit, weights, values[..., [number]], used):
+                    yield index, Measured(number, blocks)
+
+    def values(self, unit: int, conditions: Array, function: Function) -> Array:
+        """Apply a function to each session's curve in each condition.
+
+        The result is (session, condition, number), and NaN where a session lacks the condition.
+        """
+        curves = conditions @ np.nan_to_num(self.pooled_estimate[unit])
+        values = function(curves.reshape(-1, curves.shape[-1])).reshape(*curves.shape[:2], -1)
+        is_known = np.column_stack([self._have(unit, row[None]) for row in conditions])
+        return np.where(is_known[..., None] & np.isfinite(values), values, np.nan)
+
     def _have(self, unit: int, rows: Array) -> Array:
         """Mark the sessions that can estimate all these combinations of their parameters."""
-        usable = np.isfinite(self.fields["pooled_estimate"][unit, ..., 0])
-        projection = usable[:, None] * np.eye(usable.shape[1])  # all that format 2 knows
-        if "pooled_projection" in self.fields:
-            stored = self.fields["pooled_projection"][unit]
-            projection = np.where(np.isnan(stored), projection, stored)
+        usable = np.isfinite(self.pooled_estimate[unit, ..., 0])
+        stored = self.pooled_projection[unit]
+        projection = np.where(np.isnan(stored), usable[:, None] * np.eye(usable.shape[1]), stored)
         return usable[:, 0] & np.all([is_estimable(row, projection) for row in rows], axis=0)
 
     def _regress(
@@ -198,52 +243,27 @@ class StudyEstimates(Estimates):
 
         Returns the subjects' contributions to the contrast with weights (column, kind).
         """
-        design = self.fields["pooled_design"][unit]
+        design = self.pooled_design[unit]
         if not (model := regression(design, used)):
             return None
         if weights[0].any() and weights[1:].any():  # these step from the center of all sessions
-            whole = regression(design, np.isfinite(self.fields["pooled_estimate"][unit, :, 0, 0]))
+            whole = regression(design, np.isfinite(self.pooled_estimate[unit, :, 0, 0]))
             shift = (whole or model).center - model.center
             weights = weights + np.outer([0, *shift], weights[0])
         left, scales, right = np.linalg.svd(weights, full_matrices=False)
         kept = scales > 1e-12 * scales[0]
         return model.contributions(left[:, kept] * scales[kept], right[kept] @ values)
 
-    def session_values(self, unit: int, conditions: Array, function: Function) -> Array:
-        """Apply a function to each session's curve in each condition.
 
-        The result is (session, condition, number), and NaN where a session lacks the condition.
-        """
-        curves = conditions @ np.nan_to_num(self.fields["pooled_estimate"][unit])
-        values = function(curves.reshape(-1, self.basis.n)).reshape(*curves.shape[:2], -1)
-        is_known = np.column_stack([self._have(unit, row[None]) for row in conditions])
-        return np.where(is_known[..., None] & np.isfinite(values), values, np.nan)
-
-    def measured(self, unit: int, conditions: Array, function: Function) -> Iterator[Measured]:
-        """Apply a function to each session's curves, and regress the results on the design."""
-        is_known = np.isfinite(values := self.session_values(unit, conditions, function))
-        values = np.nan_to_num(values)
-        inverse = np.linalg.pinv(conditions)
-        for number, of_parameters in enumerate(self.weights[unit]):
-            weights = (of_parameters.reshape(-1, len(inverse)) @ inverse).round(12)
-            if not np.isfinite(weights).all() or not weights.any():
-                continue
-            for point, used in enumerate(
-                np.transpose(is_known[:, weights.any(axis=0)].all(axis=1))
-            ):
-                if blocks := self._regress(unit, weights, values[..., [point]], used):
-                    yield number, point, blocks
-
-
-def session_values(
-    function: Callable[[Array], Array], size: int, estimates: StudyEstimates, conditions: Array
-) -> tuple[Array]:
+def session_values(function: Function, size: int, effect: Effect, conditions: Array) -> Stored:
     """Apply a function to each session's own curves, without pooling them.
 
-    The result is (unit, session, condition, number).
+    The `estimate` is (unit, session, condition, number).
     """
-    n_sessions = estimates.fields["pooled_estimate"].shape[1]
+    subjects = effect.sample
+    assert isinstance(subjects, Subjects)
+    n_sessions = subjects.pooled_estimate.shape[1]
     values = np.full((len(conditions), n_sessions, conditions.shape[1], size), np.nan)
     for unit in np.flatnonzero(np.isfinite(conditions).all(axis=(1, 2))).tolist():
-        values[unit] = estimates.session_values(unit, conditions[unit], function)
-    return (values,)
+        values[unit] = subjects.values(unit, conditions[unit], function)
+    return {"estimate": values}

@@ -7,7 +7,7 @@ import numpy as np
 import pywt
 import scipy
 
-from xfme._arrays import Array, Sparse, canonical
+from xfme._arrays import Array, Sparse
 from xfme._errors import XfmeError, check_choice
 
 Boundary: TypeAlias = Literal["interval", "periodic"]
@@ -25,6 +25,15 @@ _TILE_ROWS = 16  # wider tiles multiply more zeros, narrower ones make more call
 _CACHED_VALUES = 2**20  # curves are transformed in pieces of about this many values
 _LONGEST_BY_MATRIX = 128  # up to this length, one matrix product beats transposing for the filters
 _FEW_FUNCTIONS = 256  # up to here, a direct sum of functions beats the inverse transform
+
+
+def canonical(matrix: Sparse) -> Sparse:
+    """Put a sparse matrix in canonical form: sorted indices and no duplicates.
+
+    SciPy would do so in place on first use, while other threads read the matrix.
+    """
+    matrix.sum_duplicates()
+    return matrix
 
 
 class FilterStep(NamedTuple):

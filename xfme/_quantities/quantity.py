@@ -1,0 +1,332 @@
+"""What is measured in each replicate, and all that follows from it.
+
+A `Quantity` says what a replicate becomes, which axes that has, how its means are read out and
+pooled, and how it is shown. The rest of the package asks it, and never tests for a particular one.
+"""
+
+import json
+from collections.abc import Callable, Hashable, Iterable, Mapping
+from dataclasses import dataclass
+from enum import Enum, auto
+from typing import Any, ClassVar, Literal, NamedTuple, TypeAlias
+
+import numpy as np
+import xarray as xr
+
+from xfme._arrays import Array
+from xfme._errors import XfmeError
+from xfme._inference.kernels.effect import Readout
+from xfme._inputs.chunks import DEFAULT_MEMORY
+from xfme._quantities.kernels.fourier import Detrend, Taper, Tapering, half_bandwidth
+from xfme._quantities.kernels.noise import Noise
+from xfme._quantities.kernels.representation import Representation
+from xfme._wavelets.kernels.basis import Basis
+
+PairRequest: TypeAlias = Literal["all"] | Iterable[Iterable[Hashable]]
+Coords: TypeAlias = dict[Hashable, xr.Variable]
+
+DECIBELS = 10 / np.log(10)  # in one natural-log unit of power
+LEAST_POINTS = 8  # of a curve that is fitted
+MOST_POINTS = 2**16
+SPECTRUM_ATTRS = ("taper", "n_tapers", "detrend", "fs", "n_samples")
+
+_TAPER_NAMES = {"hann": "Hann", "dpss": "DPSS"}
+_REMOVED = {"constant": ", after removing the mean", "linear": ", after removing a linear trend"}
+_REGISTERED: dict[str, type["Quantity"]] = {}
+
+
+class Role(Enum):
+    """What an axis of a curve stands for."""
+
+    FREQUENCY = auto()
+    TIME = auto()  # within a replicate
+    COMPONENT = auto()  # the linear parts from which a readout is computed
+    POSITION = auto()  # along a curve that is fitted as it is
+
+
+class Axis(NamedTuple):
+    """One axis of a curve, under the name that a new fit gives it."""
+
+    dim: str
+    role: Role
+
+
+class Display(NamedTuple):
+    """How values are shown in figures and tables."""
+
+    name: str
+    factor: float = 1.0  # from the fitted values to those that are shown
+    units: str = ""
+    change: str = ""  # the units of a difference
+
+
+class Windows(NamedTuple):
+    """The sliding windows of a fit, in the time units of its input."""
+
+    length: float
+    step: float
+    first_centre: float
+
+    def centres(self, count: int) -> Array:
+        return self.first_centre + self.step * np.arange(count)
+
+
+class SpectrumOptions(NamedTuple):
+    """How series are to become spectra, as the user asked, and the limits on the result."""
+
+    fs: float | None
+    tapering: Tapering
+    detrend: Detrend
+    fmin: float | None
+    fmax: float | None
+    window: float | None = None
+    step: float | None = None
+    pairs: PairRequest | None = None
+    channel: str | None = None
+    follows_paper: bool = False
+    mend_zero_bin: bool = True
+    least_bins: int = 1
+    most_bins: float = np.inf
+    memory: int | str = DEFAULT_MEMORY
+
+    @property
+    def first_bin(self) -> int:
+        return 0 if self.follows_paper else 1
+
+    @property
+    def least_samples(self) -> int:
+        return 2 * (self.least_bins + self.first_bin) - 1
+
+
+class Prepared(NamedTuple):
+    """An input as (..., replicate, sample), and the curves that it holds or will give."""
+
+    x: xr.DataArray
+    quantity: "Quantity"
+    coords: Coords  # along the curves' axes
+    dim: str = "frequency"  # the last of those axes
+    to_curve: Callable[[Array], Array] | None = None  # None if `x` holds the curves already
+    basis: Basis | None = None  # if `x` holds their coefficients
+
+    @property
+    def dims(self) -> tuple[str, ...]:
+        """The dimensions of a curve."""
+        return (*(axis.dim for axis in self.quantity.axes[:-1]), self.dim)
+
+
+@dataclass(frozen=True)
+class Quantity:
+    """A typed reading of the attributes that say what an array or a fit holds.
+
+    A subclass is registered under the name that it is stored with, as in
+    `class Power(Spectral, stored_as="log-periodogram")`.
+    """
+
+    attrs: Mapping[Any, Any]
+
+    stored_as: ClassVar[str]
+    axes: ClassVar[tuple[Axis, ...]]
+    chosen_by: ClassVar[tuple[str, ...] | None] = None  # the options that make it of series
+    is_power: ClassVar[bool] = False  # whether it is the log of a spectral density
+    is_of_pairs: ClassVar[bool] = False
+    odd_components: ClassVar[tuple[str, ...]] = ()  # these change sign with the order of a pair
+    has_exact_noise: ClassVar[bool] = True  # whether the fit's noise may be held against theory
+    has_condition_means: ClassVar[bool] = True  # or else only the changes between conditions
+
+    def __init_subclass__(cls, stored_as: str | None = None) -> None:
+        if stored_as is not None:
+            cls.stored_as = stored_as
+            _REGISTERED[stored_as] = cls
+
+    @staticmethod
+    def of(attrs: Mapping[Any, Any]) -> "Quantity":
+        """Return the quantity that the attributes of a fit describe."""
+        if (name := str(attrs.get("quantity"))) not in _REGISTERED:
+            raise XfmeError(f"The quantity {name!r} is unknown to this release; upgrade xfme.")
+        return _REGISTERED[name](attrs)
+
+    @staticmethod
+    def held_by(x: xr.DataArray) -> type["Spectral"] | None:
+        """Return the kind of quantity that one of xfme's transforms has left in an array."""
+        kind = _REGISTERED.get(str(x.attrs.get("quantity")))
+        return kind if kind and issubclass(kind, Spectral) else None
+
+    @staticmethod
+    def asked_for(options: SpectrumOptions) -> type["Quantity"]:
+        """Return the kind of quantity that these options make of series."""
+        given = tuple(name for name in ("window", "pairs") if getattr(options, name) is not None)
+        return next(kind for kind in _REGISTERED.values() if kind.chosen_by == given)
+
+    @classmethod
+    def described(cls, attrs: Mapping[str, Any]) -> "Quantity":
+        """Make a quantity of this kind from the attributes that describe it, adding its name."""
+        outer = {"outer_dim": cls.axes[0].dim} if len(cls.axes) > 1 else {}
+        return cls({**attrs, "quantity": cls.stored_as, **outer})
+
+    @classmethod
+    def from_series(cls, x: xr.DataArray, options: SpectrumOptions) -> Prepared:
+        """Prepare series (..., replicate, time) to become curves of this quantity."""
+        raise NotImplementedError
+
+    @classmethod
+    def from_curves(cls, x: xr.DataArray, coords: Coords) -> Prepared | None:
+        """Prepare curves that were computed already. Return None if they cannot be fitted."""
+        raise NotImplementedError
+
+    @classmethod
+    def as_real(cls, x: xr.DataArray) -> xr.DataArray:
+        """Split complex curves into their real components; return any others as they are."""
+        return x
+
+    def representation(
+        self, prepared: Prepared, basis: Basis, follows_paper: bool
+    ) -> Representation:
+        """Choose the basis of the whole grid and the noise, given the basis of the last axis."""
+        raise NotImplementedError
+
+    @property
+    def readout(self) -> Readout | None:
+        """What is reported of the components' means; None if the means are reported themselves."""
+        return None
+
+    @property
+    def pooled(self) -> "Quantity":
+        """The quantity in which sessions are pooled. It differs where there is a readout."""
+        return self
+
+    @property
+    def units(self) -> str:
+        return str(self.attrs["units"])
+
+    @property
+    def difference_units(self) -> str:
+        """The units of a difference between two curves."""
+        return self.units
+
+    def display(self, component: str | None = None) -> Display:
+        """Say how the quantity is shown, or a single one of its components."""
+        raise NotImplementedError
+
+    def methods_sentence(self, span: str, frequency_units: str) -> str:
+        """Describe for a paper how the curves were computed, if xfme has computed them."""
+        return ""
+
+    @property
+    def readout_sentence(self) -> str:
+        """Describe for a paper how the reported values follow from the means, if they differ."""
+        return ""
+
+    @property
+    def spectral(self) -> "Spectral | None":
+        """This quantity, if xfme has computed it from tapered series."""
+        return None
+
+    @property
+    def bandwidth(self) -> float | None:
+        """The full width over which multitapers smooth the curves, if any do."""
+        return None
+
+    @property
+    def windows(self) -> Windows | None:
+        """The sliding windows of a quantity that changes within a replicate."""
+        return None
+
+
+class Curves(Quantity, stored_as="curve"):
+    """Curves that are fitted as they are. Their noise is estimated from the data."""
+
+    axes = (Axis("frequency", Role.POSITION),)
+
+    @classmethod
+    def from_curves(cls, x: xr.DataArray, coords: Coords) -> Prepared:
+        return Prepared(x, cls.described({"units": str(x.attrs.get("units", ""))}), coords)
+
+    def representation(
+        self, prepared: Prepared, basis: Basis, follows_paper: bool
+    ) -> Representation:
+        return Representation(basis, Noise(), np.dtype(float), None, prepared.basis is not None)
+
+    def display(self, component: str | None = None) -> Display:
+        return Display("Value", 1.0, self.units, self.units)
+
+
+class Spectral(Quantity):
+    """The base of the quantities that are computed from tapered Fourier amplitudes."""
+
+    noun: ClassVar[str]  # for the curves, in a paper's methods
+
+    @classmethod
+    def from_curves(cls, x: xr.DataArray, coords: Coords) -> Prepared | None:
+        if "frequency" not in coords or any(axis.dim not in x.dims for axis in cls.axes[:-1]):
+            return None
+        attrs = {name: x.attrs[name] for name in ("units", *SPECTRUM_ATTRS)}
+        return Prepared(x, cls.described(attrs), coords)
+
+    @property
+    def spectral(self) -> "Spectral":
+        return self
+
+    @property
+    def taper(self) -> Taper:
+        text = str(self.attrs["taper"])
+        return tuple(json.loads(text)) if text.startswith("[") else text
+
+    @property
+    def n_tapers(self) -> int:
+        return int(self.attrs["n_tapers"])
+
+    @property
+    def detrend(self) -> Detrend:
+        method: Any = self.attrs["detrend"]
+        return False if method == "none" else method
+
+    @property
+    def fs(self) -> float:
+        return float(self.attrs["fs"])
+
+    @property
+    def n_samples(self) -> int:
+        """The length of the series that are tapered: of a replicate, or of one of its windows."""
+        return int(self.attrs["n_samples"])
+
+    @property
+    def trial_samples(self) -> int:
+        """The length of a whole replicate."""
+        return int(self.attrs.get("trial_samples", self.n_samples))
+
+    @property
+    def bin_width(self) -> float:
+        """The distance between Fourier frequencies."""
+        return self.fs / self.n_samples
+
+    @property
+    def bandwidth(self) -> float | None:
+        bins = half_bandwidth(self.taper, self.n_tapers)
+        return bins and 2 * bins * self.fs / self.n_samples
+
+    def bin_steps(self, coords: Coords) -> Array:
+        """Return the distances between the frequencies, in Fourier bins."""
+        return np.diff(coords["frequency"].values) / self.bin_width
+
+    def stride(self, coords: Coords) -> int:
+        """Return the usual number of Fourier bins from one frequency to the next."""
+        return max(1, round(float(np.median(np.abs(self.bin_steps(coords))))))
+
+    def methods_sentence(self, span: str, frequency_units: str) -> str:
+        name = _TAPER_NAMES.get(self.attrs["taper"], self.attrs["taper"])
+        tapers = f"{self.n_tapers} {name} tapers" if self.n_tapers > 1 else f"a {name} taper"
+        if self.bandwidth:
+            tapers += f" (full bandwidth {self.bandwidth:.3g} {frequency_units})"
+        pieces = f"replicates of {self.n_samples} samples"
+        if windows := self.windows:
+            seconds = " s" if frequency_units == "Hz" else ""
+            pieces = f"windows of {windows.length:.3g}{seconds}, {windows.step:.3g}{seconds} apart,"
+        return (
+            f"Bias-corrected {self.noun} of {pieces} were computed with {tapers}"
+            f"{_REMOVED.get(self.attrs['detrend'], '')}, and are reported from {span}."
+        )
+
+
+def is_spectrum(x: xr.DataArray) -> bool:
+    """Whether one of xfme's transforms has made this array from series."""
+    return "quantity" in x.attrs and "n_tapers" in x.attrs
