@@ -38,8 +38,8 @@ def own(spectra, kind="density"):
     alpha = means.sel(frequency=slice(8, 13))
     if kind == "density":
         return alpha.mean("frequency")
-    whole = np.exp(means).sum("frequency") if kind == "relative" else 1  # a bin is 1 Hz wide
-    return np.log(np.exp(alpha).sum("frequency") / whole)
+    whole = np.exp(means).integrate("frequency") if kind == "relative" else 1
+    return np.log(np.exp(alpha).integrate("frequency") / whole)
 
 
 def assert_is(result, peer):

@@ -245,7 +245,7 @@ def test_a_store_of_format_1_is_kept_or_refused_but_never_added_to(x, tmp_path, 
         assert snapshot(target) == before
     with pytest.raises(xfme.XfmeError, match=r"unfinished.*format 1"):
         xfme.open_fit(target)
-    assert run(x, target, overwrite=True).format_version == 3
+    assert run(x, target, overwrite=True).format_version == 4
 
     def age(attrs, identity):
         for own in (attrs, identity):

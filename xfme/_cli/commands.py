@@ -333,7 +333,8 @@ def table(
         list[str] | None, Option(metavar="NAME=A,B,...", help="Report regions of channels.")
     ] = None,
     at: Annotated[
-        list[str] | None, Option(metavar="FACTOR=A,B,...", help="Report at these levels.")
+        list[str] | None,
+        Option(metavar="NAME=A,B,...", help="Report at these levels or numbers; or: average."),
     ] = None,
     baseline: BaselineFlag = None,
     during: Annotated[
@@ -362,14 +363,17 @@ def table(
             for name, text in read_named(region, "--region", "back=O1,O2").items()
         }
         view = select(view, fmin, fmax, regions)
+        is_average = at == ["average"]
         levels = {
             name: match_labels(text, view.design.levels.get(name))
-            for name, text in read_named(at, "--at", "group=patient").items()
+            for name, text in read_named(
+                None if is_average else at, "--at", "group=patient"
+            ).items()
         }
         spans = read_span(baseline), read_span(during, "--during")
         bands = read_bands(band, "--band")
         peaks = read_bands(peak, "--peak")
-        wanted = TableSpec(bands, peaks, kind, knee, levels, *spans)
+        wanted = TableSpec(bands, peaks, kind, knee, "average" if is_average else levels, *spans)
         rows = wanted.each(view) if each else wanted.estimates(view, term, adjust)
         if rows["estimate"].isna().all():
             raise nothing_could_be("estimated", stored)

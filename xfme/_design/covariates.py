@@ -1,5 +1,8 @@
 """Turn replicate coordinates into positions, groups and the columns of a formula."""
 
+import itertools
+from collections.abc import Mapping
+from dataclasses import replace
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -7,7 +10,9 @@ import pandas as pd
 import xarray as xr
 
 from xfme._arrays import Array
-from xfme._design.formula import Formula, Term, model_matrix
+from xfme._design.design import Design
+from xfme._design.formula import Formula, model_matrix
+from xfme._design.transforms import Definition
 from xfme._errors import XfmeError, listed
 from xfme._inputs.labels import aliases, label_series, warn_of_variants
 from xfme._model.kernels.replicates import estimable_columns
@@ -16,21 +21,28 @@ POSITION = "replicate_position"
 
 
 class DesignTable(NamedTuple):
-    """Each replicate's position, group number and covariates, with the covariates' names."""
+    """Each replicate's position, group number and covariates, and what those stand for."""
 
     values: Array  # (..., replicate, column); of size 1 along batch dimensions where constant
-    terms: list[Term]
-    levels: dict[str, list[str]]  # of the factors
+    design: Design
 
     @property
     def families(self) -> tuple[int, ...]:
         """For each parameter, a number that it shares with the others of its term."""
-        names = [term.family for term in self.terms]
+        names = [term.family for term in self.design.terms]
         return 0, *(1 + names.index(name) for name in names)
 
 
-def replicate_table(x: xr.DataArray, formula: str | None, groups: str | None) -> DesignTable:
-    """Lay out what is known of the replicates of x (..., replicate, sample)."""
+def replicate_table(
+    x: xr.DataArray,
+    formula: str | None,
+    groups: str | None,
+    kept: Mapping[str, Definition] | None = None,
+) -> DesignTable:
+    """Lay out what is known of the replicates of x (..., replicate, sample).
+
+    The transforms that are `kept` from an earlier fit are not adapted to these replicates.
+    """
     dims = [str(dim) for dim in x.dims[:-1]]
     available = {
         str(name): coord
@@ -44,9 +56,9 @@ def replicate_table(x: xr.DataArray, formula: str | None, groups: str | None) ->
         columns = {}
         for name in names:
             coord = available[name]
-            cell = xr.Variable(coord.dims, np.arange(coord.size).reshape(coord.shape))
-            cells = cell.set_dims(sizes).transpose(*dims).values.ravel()
-            columns[name] = label_series(coord).take(cells).reset_index(drop=True)
+            place = xr.Variable(coord.dims, np.arange(coord.size).reshape(coord.shape))
+            places = place.set_dims(sizes).transpose(*dims).values.ravel()
+            columns[name] = label_series(coord).take(places).reset_index(drop=True)
         return pd.DataFrame(columns), tuple(sizes.values())
 
     for dim in dims[:-1]:
@@ -63,17 +75,19 @@ def replicate_table(x: xr.DataArray, formula: str | None, groups: str | None) ->
         warn_of_variants(groups, labels.iloc[:, 0].unique())
         group = _group_numbers(labels.iloc[:, 0], shape)
     columns = [position, group]
-    terms: list[Term] = []
-    levels: dict[str, list[str]] = {}
+    design = Design()
     if formula is not None:
         parsed = Formula.parse(formula, aliases(available))
         _check_known("formula", parsed.unknown, available, dims[-1])
         labels, shape = frame(parsed.coordinates)
-        matrix, terms, levels = model_matrix(parsed, labels, available)
-        _check_rank(matrix.reshape(-1, shape[-1], len(terms)), [term.name for term in terms])
+        matrix, design = model_matrix(parsed, labels, shape[-1], available, kept or {})
+        names = list(design.factors)
+        _check_rank(matrix.reshape(-1, shape[-1], len(names)), names)
+        is_binary = np.all(np.isin(matrix, (0, 1)) | np.isnan(matrix), axis=0)
+        design = replace(design, indicators=list(itertools.compress(names, is_binary)))
         columns += list(matrix.T.reshape(-1, *shape))
     values = np.stack(np.broadcast_arrays(*columns), axis=-1)
-    return DesignTable(values.reshape((1,) * (x.ndim - values.ndim) + values.shape), terms, levels)
+    return DesignTable(values.reshape((1,) * (x.ndim - values.ndim) + values.shape), design)
 
 
 def _check_known(option: str, names: list[str], available: dict[str, Any], dim: str) -> None:

@@ -1,66 +1,241 @@
-"""How the terms of a fit code the levels of its factors, and contrasts that name those levels."""
+"""The `Design` of a fit: what each of its columns stands for, at any values of the variables.
+
+A column is a product with one value from each of its factors. A factor either has levels, or is one
+column of numbers, such as `age`, `log(age)` or `bs(age, df=4)[2]`. Each is a function of the
+formula's variables, which are coordinates of the data.
+"""
 
 import ast
 import itertools
 import json
 import math
 import re
-from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from collections.abc import Callable, Collection, Iterable, Mapping, Sequence
+from dataclasses import dataclass, field, replace
+from functools import cached_property
+from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
 
 from xfme._arrays import Array
-from xfme._design.formula import FactorCodes
+from xfme._design.transforms import Definition, evaluate
 from xfme._errors import XfmeError, listed
+
+# For each factor of a column, the levels at which it is not 0, with its values; None for a number.
+FactorCodes: TypeAlias = dict[str, dict[str, float] | None]
 
 _MOST_PAIRS = 45  # those of ten levels
 
 
-def split_interaction(name: str) -> list[str]:
-    """The parts of an interaction. A level's label may hold a colon."""
-    return re.split(r":(?![^\[]*\])", name)
+class Term(NamedTuple):
+    """One column of the design."""
 
-
-def compared(contrast: str) -> tuple[str, str]:
-    """Split "b - a" into the level and the reference, taking both to hold as many dashes."""
-    parts = contrast.split(" - ")
-    return " - ".join(parts[: len(parts) // 2]), " - ".join(parts[len(parts) // 2 :])
+    name: str
+    family: str  # the formula's term that it belongs to
+    contrast: str  # such as "b - a", where it compares two levels; else empty
+    factors: FactorCodes
 
 
 @dataclass(frozen=True)
 class Design:
-    """Each term's column is a product, with one value from each of its factors."""
+    """The columns of a formula, without the constant."""
 
-    factors: dict[str, FactorCodes]  # by term
-    levels: dict[str, list[str]]  # of the factors that are no numbers
-    indicators: list[str]  # the terms whose columns hold only zeros and ones
+    terms: Sequence[Term] = ()
+    levels: Mapping[str, list[str]] = field(default_factory=dict)  # of the factors that have them
+    definitions: Mapping[str, Definition] = field(default_factory=dict)  # but of plain variables
+    indicators: Sequence[str] = ()  # the terms whose columns hold only zeros and ones
 
-    def comparisons(self, terms: Sequence[str]) -> Array:
-        """Contrasts (contrast, term) that span these terms, and are the same for any design.
+    def attrs(self) -> dict[str, str]:
+        """Return the attributes under which a fit stores its design."""
+        values = {
+            "term_families": {term.name: term.family for term in self.terms},
+            "term_contrasts": {term.name: term.contrast for term in self.terms if term.contrast},
+            "term_factors": self.factors,
+            "factor_levels": dict(self.levels),
+            "factor_definitions": {name: d._asdict() for name, d in self.definitions.items()},
+            "indicator_terms": list(self.indicators),
+        }
+        return {
+            name: json.dumps(value, ensure_ascii=False)
+            for name, value in values.items()
+            if self.terms
+        }
 
-        They compare every pair of a factor's levels; in an interaction, they are the products of
-        such comparisons. With very many levels, each is compared with the mean of all instead.
+    def part(self, names: Collection[str]) -> "Design":
+        """Return the design of some of the terms alone."""
+        return replace(self, terms=[term for term in self.terms if term.name in names])
+
+    def crossed_with(self, between: "Design") -> "Design":
+        """Return a study's design: these terms, the others, and all their interactions."""
+        terms = list(self.terms)
+        for outer in between.terms:
+            terms.append(outer)
+            terms += [
+                Term(
+                    f"{t.name}:{outer.name}",
+                    f"{t.family}:{outer.family}",
+                    "",
+                    t.factors | outer.factors,
+                )
+                for t in self.terms
+            ]
+        return Design(
+            terms,
+            {**self.levels, **between.levels},
+            {**self.definitions, **between.definitions},
+            [*self.indicators, *between.indicators],
+        )
+
+    @cached_property
+    def factors(self) -> dict[str, FactorCodes]:
+        """The factors of each term."""
+        return {term.name: term.factors for term in self.terms}
+
+    def definition(self, factor: str) -> Definition:
+        return self.definitions.get(factor) or Definition([factor])
+
+    def variables(self, factors: Iterable[str]) -> list[str]:
+        """List the variables that some factors are made of."""
+        return list(dict.fromkeys(name for f in factors for name in self.definition(f).variables))
+
+    def factors_of(self, terms: Iterable[str]) -> list[str]:
+        """List the factors of some terms. The population has none."""
+        return list(dict.fromkeys(name for term in terms for name in self.factors.get(term, {})))
+
+    def variables_of(self, terms: Iterable[str]) -> list[str]:
+        return self.variables(self.factors_of(terms))
+
+    def covariates_of(self, terms: Iterable[str]) -> list[str]:
+        """List those factors of some terms that are numbers, other than zeros and ones."""
+        columns = (self.factors.get(term, {}).items() for term in terms)
+        numbers = (name for name, code in itertools.chain(*columns) if code is None)
+        return [name for name in dict.fromkeys(numbers) if name not in self.indicators]
+
+    def mark(self, term: Term) -> str:
+        """Spell what must agree between two fits for a term to be the same, beyond its name."""
+        defined = [
+            self.definitions[name].meaning for name in term.factors if name in self.definitions
+        ]
+        codes = [code for code in term.factors.values() if code and set(code.values()) != {1}]
+        return term.contrast + "".join(map(repr, [*defined, *codes]))
+
+    def compared(self, factor: str, code: Mapping[str, float] | None) -> tuple[str, str] | None:
+        """Return the level and the reference that a column of a factor compares, if it does so."""
+        if not code or list(code.values()) != [1]:
+            return ("1", "0") if factor in self.indicators else None
+        reference = self.reference(factor)
+        return None if reference is None else (next(iter(code)), reference)
+
+    def reference(self, factor: str) -> str | None:
+        """Return the level at which the columns of a factor are all 0, if there is one."""
+        terms = self.main_terms(factor) or self.factors
+        coded = {level for term in terms for level in self.factors[term].get(factor) or {}}
+        return next((level for level in self.levels.get(factor, []) if level not in coded), None)
+
+    def find(self, name: str) -> list[str]:
+        """Return the terms that a name stands for, or none if it is unknown.
+
+        That is a column, or a term of the formula, or else all that are made of those variables.
+        """
+        parts = sorted(str(name).split(":"))  # "a:b" is "b:a"
+        for matches in (
+            lambda term: name in (term.name, term.family),
+            lambda term: sorted(term.family.split(":")) == parts,
+            lambda term: sorted(self.variables(term.factors)) == parts,
+        ):
+            if found := [term.name for term in self.terms if matches(term)]:
+                return found
+        return []
+
+    def level(self, factor: str, value: Any) -> str | None:
+        """Return the level of a factor that a value stands for, however a number is spelt."""
+        spellings = [str(value)]
+        if isinstance(value, int | float | np.number):
+            spellings += [f"{value:g}", str(float(value)), f"{value:.15g}"]
+        return next((spelling for spelling in spellings if spelling in self.levels[factor]), None)
+
+    def factor_values(
+        self, factor: str, code: Mapping[str, float] | None, values: Mapping[str, Any]
+    ) -> Array:
+        """Compute what a factor contributes to a column, given its own values or its variables'.
+
+        The result is NaN where they give it no level, and where it cannot be evaluated.
+        """
+        definition = self.definition(factor)
+        if factor in values:
+            own = np.asarray(values[factor])
+        elif definition.expression is None or not values.keys() >= set(definition.variables):
+            return np.array(np.nan)
+        else:
+            try:
+                own = evaluate(
+                    definition.expression, [_numbers(values[v]) for v in definition.variables]
+                )
+            except ValueError:
+                return np.array(np.nan)
+        if code is None:
+            return own.astype(float)
+        levels = {label: self.level(factor, label) for label in set(own.ravel().tolist())}
+        coded = {
+            label: np.nan if level is None else code.get(level, 0)
+            for label, level in levels.items()
+        }
+        return np.reshape([coded.get(label, np.nan) for label in own.ravel().tolist()], own.shape)
+
+    def product(self, factors: FactorCodes, values: Mapping[str, Any]) -> Array:
+        """Compute a column at these values of the variables, which broadcast."""
+        each = (self.factor_values(name, code, values) for name, code in factors.items())
+        return np.asarray(math.prod(each), float)
+
+    def comparisons(self, terms: Sequence[str], span: Callable[[str], Array | None]) -> Array:
+        """Return contrasts (contrast, term) that span these terms, and that no coding changes.
+
+        They compare every pair of a factor's levels, or of some points along a curved covariate; in
+        an interaction, they are the products of such comparisons. With very many levels, each is
+        compared with the mean of all instead. `span` gives the ends of a variable's range.
         """
         if len(terms) == 1:
             return np.ones((1, 1))
         columns = [self.factors[term] for term in terms]
-        names = [name for name in self.levels if all(column.get(name) for column in columns)]
-        counts = [len(self.levels[name]) for name in names]
-        in_pairs = math.prod(math.comb(count, 2) for count in counts) <= _MOST_PAIRS
-        rest = [
-            json.dumps({k: v for k, v in column.items() if k not in names}) for column in columns
-        ]
-        rows = np.array([np.equal(rest, one) for one in dict.fromkeys(rest)], float)
-        for name, count in zip(names, counts, strict=True):
-            one = np.eye(count)
-            pairs = [one[b] - one[a] for a, b in itertools.combinations(range(count), 2)]
-            between = pairs if in_pairs or count == 2 else one - 1 / count
-            values = between @ self.values(name, columns).T
-            rows = (rows[:, None] * values).reshape(-1, len(terms))
-        rows = rows.round(12)
-        is_whole = np.linalg.matrix_rank(rows) == len(terms)  # not so for nested terms
+        by_variable: dict[tuple[str, ...], list[str]] = {}
+        for factor in self.factors_of(terms):
+            by_variable.setdefault(tuple(self.definition(factor).variables), []).append(factor)
+        parts = [self._at_points(columns, names, span) for names in by_variable.values()]
+        in_pairs = math.prod(math.comb(len(part), 2) for part in parts) <= _MOST_PAIRS
+        rows = np.ones((1, len(terms)))
+        for part in parts:
+            count = len(part)
+            # A factor that another is nested in has a column for each level, and none is compared.
+            if np.linalg.matrix_rank(_unit_columns(part)) < count:
+                pairs = [part[b] - part[a] for a, b in itertools.combinations(range(count), 2)]
+                part = np.array(pairs) if in_pairs or count == 2 else part - part.mean(axis=0)
+            rows = (rows[:, None] * part).reshape(-1, len(terms))
+        rows = without_rounding(rows, axis=0)
+        is_whole = np.linalg.matrix_rank(_unit_columns(rows)) == len(terms)
         return rows if is_whole else np.vstack([rows, np.eye(len(terms))])
+
+    def _at_points(
+        self,
+        columns: Sequence[FactorCodes],
+        names: Sequence[str],
+        span: Callable[[str], Array | None],
+    ) -> Array:
+        """Evaluate the part of some columns that one variable makes, as (point, column)."""
+        own = [{name: column[name] for name in names if name in column} for column in columns]
+        distinct = list(dict.fromkeys(map(json.dumps, own)))
+        variable, *others = self.definition(names[0]).variables
+        points: dict[str, Any] = {}
+        if names[0] in self.levels and len(names) == 1:
+            points = {names[0]: np.array(self.levels[names[0]], object)}
+        elif len(distinct) > 1 and not others and (ends := span(variable)) is not None:
+            points = {variable: np.linspace(ends[0], ends[1], len(distinct) + 1)}
+        if points:
+            values = np.column_stack(
+                np.broadcast_arrays(*(self.product(part, points) for part in own))
+            )
+            if np.isfinite(values).all():
+                return values
+        return np.array([[json.dumps(part) == one for part in own] for one in distinct], float)
 
     def values(self, factor: str, columns: Sequence[FactorCodes]) -> Array:
         """What a factor contributes to some columns, as (column, level)."""
@@ -81,6 +256,23 @@ class Design:
         return np.asarray(known @ np.linalg.inv(np.vstack([np.ones(len(terms) + 1), values])).T)
 
 
+def without_rounding(values: Array, axis: int) -> Array:
+    """Set to zero what is only rounding error, beside the largest value along an axis."""
+    return np.where(np.abs(values) <= 1e-11 * np.abs(values).max(axis, keepdims=True), 0, values)
+
+
+def _unit_columns(matrix: Array) -> Array:
+    return np.asarray(matrix / np.maximum(np.abs(matrix).max(axis=0), 1e-300))
+
+
+def _numbers(values: Any) -> Array:
+    """Convert values to numbers where they are that, even if they are spelt as a level."""
+    try:
+        return np.asarray(values, float)
+    except (TypeError, ValueError):
+        return np.asarray(values, object)
+
+
 def read_expression(text: str, design: Design, parameters: Sequence[str]) -> Array:
     """Parse a linear contrast, and return its weight on each parameter."""
     known = _named_effects(design, parameters)
@@ -93,7 +285,7 @@ def read_expression(text: str, design: Design, parameters: Sequence[str]) -> Arr
     except (SyntaxError, ValueError, KeyError, ArithmeticError, RecursionError, MemoryError):
         weights = math.nan
     if np.ndim(weights) == 0 or not np.isfinite(weights).all():
-        families = [":".join(factors) for factors in design.factors.values()]
+        families = [term.family for term in design.terms]
         raise XfmeError(
             f"The term {text!r} is unknown; use one of {listed(dict.fromkeys([*families, *known]))}"
             ", or a sum of effects, each times a number."

@@ -5,18 +5,24 @@ of a coordinate is first replaced by a plain symbol, and spelt out again in the 
 """
 
 import ast
+import contextlib
+import itertools
 import math
 import re
 import warnings
-from collections.abc import Callable, Mapping
-from dataclasses import dataclass
-from typing import Any, NamedTuple, TypeAlias
+import zlib
+from collections import ChainMap
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 import xarray as xr
 
 from xfme._arrays import Array
+from xfme._design.design import Design, FactorCodes, Term
+from xfme._design.transforms import Definition, Freezer, evaluate, with_constant_spanned
 from xfme._errors import XfmeError, first_line, listed
 from xfme._inputs.labels import ordered_levels, warn_of_variants
 
@@ -27,20 +33,19 @@ _TOKEN = re.compile(
     r"(?<![.\w])(?P<bare>[^\W\d][\w.]*+)(?!\s*(?:\(|=[^=]))"
 )
 _SYMBOL = re.compile(r"`?(xfme_\d+_)`?")
+_LAG = re.compile(r"\blag\(")
 _ORDERED_CONTRAST = re.compile(r"\s*,\s*(contrasts\s*=\s*)?(contr\.)?(poly|diff|helmert)", re.I)
 _OWN_LEVELS = re.compile(r"\s*,([^()]|\([^()]*\))*?\blevels\s*=")
 
 
 MOST_TERMS = 256
 
-# For each factor of a column, the levels at which it is not 0, with its values; None for a number.
-FactorCodes: TypeAlias = dict[str, dict[str, float] | None]
-
 
 class Mention(NamedTuple):
     """One way in which a formula uses a coordinate."""
 
     coordinate: str
+    variable: str  # the name by which the formula calls it
     spelling: str
     is_ordered: bool  # under a contrast that depends on the order of the levels
 
@@ -76,7 +81,9 @@ class Formula:
             after = text[token.end() :]
             is_factor = bool(re.search(r"\bC\(\s*$", before))
             is_ordered = is_factor and bool(_ORDERED_CONTRAST.match(after))
-            mention = Mention(coordinates[name], token[0] if token["called"] else name, is_ordered)
+            mention = Mention(
+                coordinates[name], name, token[0] if token["called"] else name, is_ordered
+            )
             symbol = symbols.setdefault(mention, f"xfme_{len(symbols)}_")
             if not is_factor:
                 plain.add(symbol)
@@ -131,21 +138,17 @@ def _parse(code: str, text: str) -> Any:
     return parsed
 
 
-class Term(NamedTuple):
-    """One column of the design."""
-
-    name: str
-    family: str  # the formula's term that it belongs to
-    contrast: str  # such as "b - a", where it compares two levels; else empty
-    factors: FactorCodes
-
-
 def model_matrix(
-    formula: Formula, labels: pd.DataFrame, coords: Mapping[str, xr.Variable]
-) -> tuple[Array, list[Term], dict[str, list[str]]]:
-    """Evaluate a formula, and return its columns without the intercept, their terms and levels.
+    formula: Formula,
+    labels: pd.DataFrame,
+    n_replicates: int,
+    coords: Mapping[str, xr.Variable],
+    kept: Mapping[str, Definition],
+) -> tuple[Array, Design]:
+    """Evaluate a formula, and return its columns without the intercept, and what they stand for.
 
-    A replicate with a missing label gets NaN.
+    `labels` has `n_replicates` rows for each unit in turn. A replicate with a missing label gets
+    NaN. The factors that are `kept` get those definitions, and not the ones that these data give.
     """
     import formulaic
 
@@ -157,8 +160,8 @@ def model_matrix(
     orders = {name: ordered_levels(coords[name]) for name in formula.coordinates}
     data = pd.DataFrame(
         {
-            symbol: _column(complete[name], orders[name] if is_ordered else [])
-            for symbol, (name, _, is_ordered) in formula.mentions.items()
+            symbol: _column(complete[m.coordinate], orders[m.coordinate] if m.is_ordered else [])
+            for symbol, m in formula.mentions.items()
         }
     )
     for factor in (str(part.expr) for term in formula.parsed for part in term.factors):
@@ -168,23 +171,59 @@ def model_matrix(
             data = data.astype(dict.fromkeys(whole, float))  # a product of integers may overflow
     try:
         with np.errstate(all="ignore"):
-            _check_count(formula, data)
-            built = _evaluate(formula.parsed, data)
+            _check_count(formula, data, n_replicates)
+            built = _evaluate(formula.parsed, data, n_replicates)
+            if built.shape[1] > 1 + MOST_TERMS:
+                raise XfmeError(
+                    f"formula={formula.text!r} has over {MOST_TERMS} terms, the most that fit."
+                )
+            design = _design(built.model_spec, formula, data, n_replicates)
     except XfmeError:
         raise
     except (formulaic.errors.FormulaicError, ValueError, TypeError) as error:
         cause = formula.spell(first_line(error))
         raise XfmeError(f"Cannot evaluate formula={formula.text!r}: {cause}") from error
-    if built.shape[1] > 1 + MOST_TERMS:
-        raise XfmeError(f"formula={formula.text!r} has over {MOST_TERMS} terms, the most that fit.")
-    terms = _terms(built.model_spec, formula)
     for symbol, mention in formula.mentions.items():
         _warn_of_levels(formula, symbol, data[symbol], orders[mention.coordinate])
-    matrix = np.full((len(labels), len(terms)), np.nan)
-    matrix[data.index] = np.asarray(built, float)[:, 1:]
-    codings = built.model_spec.factor_contrasts.items()
-    levels = {_plain_name(f.expr, formula): list(map(str, part.levels)) for f, part in codings}
-    return matrix, terms, levels
+    same = {
+        name: kept[name] for name in design.definitions if name in kept and kept[name].expression
+    }
+    design = replace(design, definitions={**design.definitions, **same})
+    values = {
+        mention.variable: data[symbol].to_numpy() for symbol, mention in formula.mentions.items()
+    }
+    columns = np.array(built, float)[:, 1:]
+    for column, term in zip(columns.T, design.terms, strict=True):
+        if design.definitions.keys() & term.factors.keys():
+            defined = design.product(term.factors, values)
+            column[:] = np.where(np.isnan(defined), column, defined)
+    matrix = np.full((len(labels), len(design.terms)), np.nan)
+    matrix[data.index] = columns
+    return matrix, design
+
+
+def _evaluate(parsed: Any, data: pd.DataFrame, n_replicates: int) -> Any:
+    """Have formulaic build a matrix, with lags that stay within each unit's replicates."""
+    from formulaic.transforms import TRANSFORMS
+
+    is_unknown = np.zeros(len(data), bool)
+
+    def lag(values: Any, offset: int = 1) -> Any:
+        place = data.index % n_replicates - offset
+        earlier = pd.Series(getattr(values, "array", values), data.index).reindex(
+            data.index - offset
+        )
+        earlier = earlier.where((place >= 0) & (place < n_replicates)).set_axis(data.index)
+        is_unknown[earlier.isna()] = True
+        return earlier
+
+    context = {name: with_constant_spanned(TRANSFORMS[name]) for name in ("cr", "cs", "cc")}
+    built = parsed.get_model_matrix(
+        data, na_action="ignore", output="numpy", context=context | {"lag": lag}
+    )
+    if is_unknown.any():  # a level that is missing would pass for the reference
+        built[is_unknown] = np.nan
+    return built
 
 
 def _of_listed_levels(factor: str, data: pd.DataFrame) -> pd.DataFrame:
@@ -205,10 +244,6 @@ def _of_listed_levels(factor: str, data: pd.DataFrame) -> pd.DataFrame:
     return kept.assign(**{k: item.cat.remove_unused_categories() for k, item in factors.items()})
 
 
-def _evaluate(parsed: Any, data: pd.DataFrame) -> Any:
-    return parsed.get_model_matrix(data, na_action="ignore", output="numpy", context={})
-
-
 def _column(column: "pd.Series[Any]", order: list[Any]) -> "pd.Series[Any]":
     """Numbers, or a factor whose levels come in this order, and else sorted."""
     if column.dtype.kind in "mM":
@@ -222,10 +257,10 @@ def _column(column: "pd.Series[Any]", order: list[Any]) -> "pd.Series[Any]":
     return column
 
 
-def _check_count(formula: Formula, data: pd.DataFrame) -> None:
+def _check_count(formula: Formula, data: pd.DataFrame, n_replicates: int) -> None:
     """Refuse too many terms before their columns are built."""
     widths = {
-        factor.expr: _width(str(factor.expr), data)
+        factor.expr: _width(str(factor.expr), data, n_replicates)
         for term in list(formula.parsed)[1:]
         for factor in term.factors
     }
@@ -244,7 +279,7 @@ def _check_count(formula: Formula, data: pd.DataFrame) -> None:
         )
 
 
-def _width(expr: str, data: pd.DataFrame) -> int:
+def _width(expr: str, data: pd.DataFrame, n_replicates: int) -> int:
     """The least number of columns that a factor takes."""
     import formulaic
 
@@ -253,17 +288,17 @@ def _width(expr: str, data: pd.DataFrame) -> int:
     used = data[[symbol for symbol in data if symbol in expr]].drop_duplicates()
     if re.fullmatch(r"C\(\w+(,.*)?\)", expr) and used.shape[1] == 1:
         return len(used) - 1
-    if not expr.startswith("C("):
+    if not expr.startswith("C(") or _LAG.search(expr):
         return 1
     sample = used.iloc[:: 1 + len(used) // (4 * MOST_TERMS)].apply(lambda c: c.to_numpy())
-    return int(_evaluate(formulaic.Formula(expr), sample).shape[1]) - 1
+    return int(_evaluate(formulaic.Formula(expr), sample, n_replicates).shape[1]) - 1
 
 
 def _warn_of_levels(
     formula: Formula, symbol: str, column: "pd.Series[Any]", order: list[Any]
 ) -> None:
     """Say where the levels of a factor of text may not be what the user takes them for."""
-    name, _, is_ordered = formula.mentions[symbol]
+    name, *_, is_ordered = formula.mentions[symbol]
     if column.dtype != "category" or column.cat.categories.dtype.kind in "biuf":
         return
     levels = list(column.cat.categories)
@@ -285,56 +320,112 @@ def _warn_of_levels(
         )
 
 
-def _terms(spec: Any, formula: Formula) -> list[Term]:
+def _design(spec: Any, formula: Formula, data: pd.DataFrame, n_replicates: int) -> Design:
+    """Describe the columns of a model matrix, from the structure that formulaic gives for it."""
+    from formulaic.transforms.contrasts import TreatmentContrasts
+
+    codings = {factor.expr: coding for factor, coding in spec.factor_contrasts.items()}
+    levels = {_plain_name(code, formula): list(map(str, c.levels)) for code, c in codings.items()}
+    defined = {
+        code: _definitions(code, formula, data, n_replicates, code in codings)
+        for code in dict.fromkeys(f.expr for term in list(formula.parsed)[1:] for f in term.factors)
+    }
+
+    def columns_of(code: str, is_reduced: bool) -> list[FactorCodes]:
+        if code not in codings:
+            return [{name: None} for name in list(defined[code])[is_reduced:]]
+        matrix = codings[code].get_coding_matrix(is_reduced)
+        nonzero = (
+            {str(k): float(v) for k, v in column.items() if v} for _, column in matrix.items()
+        )
+        return [{_plain_name(code, formula): column} for column in nonzero]
+
     terms = []
-    for term, _, columns in spec.structure[1:]:
+    for term, scoped_terms, names in spec.structure[1:]:
         family = _plain_name(str(term), formula)
-        if not columns:
+        if not names:
             raise XfmeError(f"The term {family!r} has only one level, so it has no effect to fit.")
-        factor, *others = term.factors
-        coding = None if others else spec.factor_contrasts.get(factor)
-        levels = {f"{factor.expr}[T.{level}]": level for level in coding.levels} if coding else {}
-        reference = [level for column, level in levels.items() if column not in columns]
-        read_factors = _factor_reader(term.factors, spec, formula)
-        terms += [
-            Term(
-                family if len(columns) == 1 else _plain_name(column, formula),
-                family,
-                f"{levels[column]} - {reference[0]}" if column in levels and reference else "",
-                read_factors(column),
+        columns: list[FactorCodes] = []
+        for scoped in scoped_terms:
+            each = [columns_of(part.factor.expr, part.reduced) for part in scoped.factors]
+            # The first factor changes fastest.
+            columns += [dict(ChainMap(*parts)) for parts in itertools.product(*each[::-1])]
+        coding = codings.get(str(term))
+        is_treatment = coding and isinstance(coding.contrasts, TreatmentContrasts)
+        compared = [next(iter(column[family] or {})) for column in columns] if is_treatment else []
+        reference = [level for level in levels[family] if level not in compared] if compared else []
+        for number, (name, factors) in enumerate(zip(names, columns, strict=True)):
+            contrast = f"{compared[number]} - {reference[0]}" if reference else ""
+            terms.append(
+                Term(
+                    family if len(names) == 1 else _plain_name(name, formula),
+                    family,
+                    contrast,
+                    factors,
+                )
             )
-            for column in columns
-        ]
     names = [term.name for term in terms]
     if len(set(names)) < len(names) or "population" in names:
         raise XfmeError(f"The terms {listed(names)} must differ, and none may be 'population'.")
-    return terms
+    definitions = {
+        name: definition
+        for of_factor in defined.values()
+        for name, definition in of_factor.items()
+        if definition != Definition([name]) and any(name in term.factors for term in terms)
+    }
+    return Design(terms, levels, definitions)
 
 
-def _factor_reader(factors: Any, spec: Any, formula: Formula) -> Callable[[str], FactorCodes]:
-    """A function that finds a term's factors in the name of one of its columns."""
-    known: dict[str, FactorCodes] = {}
-    numbers = []
-    for factor in factors:
-        if not (coding := spec.factor_contrasts.get(factor)):
-            numbers.append(re.escape(factor.expr) + r"(?:\[[^\]]*\])?")
-            continue
-        for is_reduced in (False, True):
-            spelling = coding.contrasts.get_factor_format(coding.levels, is_reduced)
-            for field, values in coding.get_coding_matrix(is_reduced).items():
-                nonzero = {str(level): float(value) for level, value in values.items() if value}
-                part = spelling.format(name=factor.expr, field=field)
-                known[part] = {_plain_name(factor.expr, formula): nonzero}
-    choices = [*map(re.escape, sorted(known, key=len, reverse=True)), *numbers]
-    pattern = re.compile(f"(?:^|:)({'|'.join(choices)})(?=:|$)")
+def _definitions(
+    code: str, formula: Formula, data: pd.DataFrame, n_replicates: int, has_levels: bool
+) -> dict[str, Definition]:
+    """Define a factor with levels, or each column of one with numbers, under its name."""
+    import formulaic
 
-    def read(column: str) -> FactorCodes:
-        parts = [
-            known.get(part, {_plain_name(part, formula): None}) for part in pattern.findall(column)
-        ]
-        return {name: values for part in parts for name, values in part.items()}
+    symbols = list(dict.fromkeys(_SYMBOL.findall(code)))
+    variables = [formula.mentions[symbol].variable for symbol in symbols]
+    if re.fullmatch(r"xfme_\d+_|C\(xfme_\d+_(,.*)?\)", code):
+        return {_plain_name(code, formula): Definition(variables)}
+    alone = formulaic.Formula(
+        [formulaic.parser.types.Term([formulaic.parser.types.Factor(code, eval_method="python")])]
+    )
+    built = _evaluate(alone, data, n_replicates)
+    values = np.asarray(built, float)
+    names = [
+        _plain_name(name, formula)
+        for name in ([code] if has_levels else built.model_spec.column_names)
+    ]
+    spreads = [None] if has_levels else np.nanstd(values, axis=0).tolist()
+    if _LAG.search(code):  # the replicate before is not the one that at= sets
+        return {name: Definition([name], sd=sd) for name, sd in zip(names, spreads, strict=True)}
+    # An expression counts only if it gives the very column that is fitted.
+    with contextlib.suppress(ValueError, TypeError, KeyError, AttributeError):
+        expressions = Freezer({symbol: data[symbol] for symbol in symbols}).expressions(code)
+        arguments = [data[symbol].to_numpy() for symbol in symbols]
+        again = np.column_stack([evaluate(text, arguments) for text in expressions])
+        tolerance = 1e-8 * np.nanmax(np.abs(values))
+        if has_levels or np.allclose(again, values, 0, tolerance, equal_nan=True):
+            return {
+                name: Definition(variables, text)
+                for name, text in zip(names, expressions, strict=True)
+            }
+    checksum = 0 if _is_by_row(alone, data, values) else zlib.crc32(values.tobytes())
+    return {
+        name: Definition(variables, None, checksum, sd)
+        for name, sd in zip(names, spreads, strict=True)
+    }
 
-    return read
+
+def _is_by_row(alone: Any, data: pd.DataFrame, values: Array) -> bool:
+    """Whether a factor gives some replicates the same values without the others as with them."""
+    import formulaic
+
+    some = np.arange(len(data)) % 3 > 0
+    try:
+        fewer = np.asarray(_evaluate(alone, data[some], len(data)), float)
+    except (formulaic.errors.FormulaicError, ValueError, TypeError):
+        return False
+    return fewer.shape == values[some].shape and np.allclose(fewer, values[some], equal_nan=True)
 
 
 def _plain_name(name: str, formula: Formula) -> str:

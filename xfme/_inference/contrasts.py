@@ -5,146 +5,76 @@ the trials and of the sessions, and its parameters are the products of their col
 """
 
 import itertools
-import math
-import re
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from functools import partial
-from typing import Any, TypeAlias
+from typing import Any, Literal, NamedTuple, TypeAlias
 
 import numpy as np
 import xarray as xr
 
-from xfme._arrays import Array
-from xfme._design.design import Design
+from xfme._arrays import Array, Sparse
+from xfme._design.margins import Setting
 from xfme._errors import XfmeError, check_number, listed
-from xfme._results.kernels.variables import COLUMN, MEMBER, PARAMETER
+from xfme._results.kernels.variables import MEMBER, MOMENT, PARAMETER
 from xfme._results.mapping import Output, map_one
 from xfme._results.view import FitView
 from xfme._study.kernels.regression import regression
 
-At: TypeAlias = Mapping[str, Any]
-Setting: TypeAlias = Mapping[str, str | float]  # a level or a number for some of the factors
-
+At: TypeAlias = Mapping[str, Any] | Literal["average"]
 
 CONTRAST = "_contrast"
 WEIGHT = "_weight"
 
+_MEANS = ("_mean_of_trials", "_mean_of_sessions")
+
+
+def named_values(at: At | None) -> Mapping[str, Any]:
+    """Return the values that `at` gives to each name; "average" gives none."""
+    if at is None or (isinstance(at, str) and at == "average"):
+        return {}
+    if not isinstance(at, Mapping):
+        raise XfmeError(f"at must be like {{'group': 'patient'}}, or 'average', not {at!r}.")
+    return at
+
 
 def read_at(view: FitView, at: At | None) -> list[Setting]:
     """Check `at`, and list every combination of its values, the last name changing fastest."""
-    if at is not None and not isinstance(at, Mapping):
-        raise XfmeError(f"at must be like {{'group': 'patient'}}, not {at!r}.")
-    known = list(dict.fromkeys(name for item in view.design.factors.values() for name in item))
+    design = view.design
+    variables = design.variables_of(design.factors)
     each = []
-    for name, given in (at or {}).items():
-        if name not in known:
-            way = f"use one of {listed(known)}" if known else "fit with formula= to get factors"
-            raise XfmeError(f"at= names {name!r}, which is no factor of the formula; {way}.")
-        if rest := [item for item in known if re.search(rf"\(.*\b{re.escape(name)}\b", item)]:
-            raise XfmeError(f"at= cannot set {name!r}, since {listed(rest)} depends on it.")
+    for name, given in named_values(at).items():
+        if name not in variables and name not in design.factors_of(design.factors):
+            way = (
+                f"use one of {listed(variables)}" if variables else "fit with formula= to get some"
+            )
+            raise XfmeError(
+                f"at= names {name!r}, which is no factor or variable of the formula; {way}."
+            )
         if np.ndim(given) > 1 or not np.size(given):
             raise XfmeError(f"at= takes one value of {name!r}, or a list of some, not {given!r}.")
         values = np.ravel(np.asarray(given, object))
-        each.append([(name, _read_value(view.design, name, item)) for item in values])
+        each.append([(name, _read_value(view, name, item)) for item in values])
     return list(map(dict, itertools.product(*each)))
 
 
-def _read_value(design: Design, name: str, value: Any) -> str | float:
-    if name not in design.levels:
-        is_flag = isinstance(value, bool | np.bool_)
-        return float(value) if is_flag else check_number(f"at[{name!r}]", value)
-    spellings = [str(value)]
-    if isinstance(value, int | float | np.number):
-        spellings += [f"{value:g}", str(float(value))]
-    if not (found := [spelling for spelling in spellings if spelling in design.levels[name]]):
-        raise XfmeError(f"{name!r} has no level {value!r}; it has {listed(design.levels[name])}.")
-    return found[0]
-
-
-@dataclass(frozen=True)
-class Margins:
-    """Takes effects to the settings at which they are asked for."""
-
-    design: Design
-    parameters: Sequence[str]
-    stages: tuple[Sequence[str], Sequence[str]]  # the columns of the trials' and sessions' designs
-
-    def weights(self, rows: Array, settings: Sequence[Setting], means: Array) -> Array:
-        """Convert effects to weights on the parameters at their settings."""
-        average = dict(zip(itertools.chain(*self.stages), means.tolist(), strict=True))
-        result = np.zeros(rows.shape)
-        for number, parameter in np.argwhere(rows):
-            within, between = (
-                self._of_stage(columns, place, settings[number], average)
-                for columns, place in zip(
-                    self.stages, divmod(parameter, 1 + len(self.stages[0]))[::-1], strict=True
-                )
+def _read_value(view: FitView, name: str, value: Any) -> str | float:
+    design = view.design
+    if name in design.levels:
+        if (level := design.level(name, value)) is None:
+            raise XfmeError(
+                f"{name!r} has no level {value!r}; it has {listed(design.levels[name])}."
             )
-            result[number] += rows[number, parameter] * np.kron(between, within)
-        return np.where(np.abs(result) < 1e-12, 0, result)
-
-    def _of_stage(
-        self, columns: Sequence[str], place: int, setting: Setting, means: Mapping[str, float]
-    ) -> list[float]:
-        """Return one design's weights for a parameter at a setting.
-
-        For the mean, at place 0, they are the step from the average row. For any other parameter
-        they are the derivative by its column.
-        """
-        factors = [self.design.factors[name] for name in columns]
-        if not place:
-            steps = (
-                self._product(column, setting, means) - means[name]
-                if column.keys() & setting
-                else 0
-                for name, column in zip(columns, factors, strict=True)
-            )
-            return [1, *steps]
-        term = factors[place - 1]
-        slopes = (
-            self._product({k: v for k, v in column.items() if k not in term}, setting, means)
-            if all(key in column and column[key] == code for key, code in term.items())
-            else 0
-            for column in factors
-        )
-        return [0, *slopes]
-
-    def _product(self, factors: Any, setting: Setting, means: Mapping[str, float]) -> float:
-        """Return the value of a design column at a setting, with other factors at their average."""
-        values = []
-        for name, code in factors.items():
-            if name in setting:
-                values.append(setting[name] if code is None else code.get(setting[name], 0))
-            elif main := [t for t, column in self.design.factors.items() if column == {name: code}]:
-                values.append(means[main[0]])
-            else:
-                raise XfmeError(f"An average over {name!r} needs its main effect in the formula.")
-        return float(math.prod(values))
-
-
-def column_means(view: FitView) -> xr.DataArray:
-    """The average row of both designs in each unit, along `COLUMN`."""
-    within, between = view.stages
-    means = view.term_means if within else None
-    if (within and means is None) or (between and "pooled_design" not in view.fit):
-        raise XfmeError(
-            "Levels need the means of all the terms, which a fit lacks once it is pooled twice, "
-            "after a selection of terms, or in format 1; plot.effect() works."
-        )
-    parts = [] if means is None else [means]
-    if between:
-        estimate = view.fit["pooled_estimate"].isel({PARAMETER: 0, "coefficient": [0]})
-        inputs = [view.field("pooled_design"), (estimate, [MEMBER, "coefficient"])]
-        parts.append(map_one(_center, inputs, Output({"term": len(between)})))
-    ordered = (part.transpose(*view.batch, "term") for part in parts)
-    named = [xr.Variable((*view.batch, COLUMN), part.data).astype(float) for part in ordered]
-    return xr.DataArray(xr.Variable.concat(named, COLUMN))
-
-
-def _center(design: Array, estimate: Array) -> Array:
-    model = regression(design, np.isfinite(estimate[:, 0]))
-    return model.center if model else np.full(design.shape[1] - 1, np.nan)
+        return level
+    if (
+        isinstance(value, str)
+        and name not in design.factors_of(design.factors)
+        and view.span(name) is None
+    ):
+        return value  # text that only a transform reads
+    return (
+        float(value) if isinstance(value, bool | np.bool_) else check_number(f"at[{name!r}]", value)
+    )
 
 
 @dataclass(frozen=True)
@@ -155,28 +85,63 @@ class Contrasts:
     involved: list[int]  # the parameters that have a weight
 
     @classmethod
-    def of(cls, view: FitView, terms: list[str]) -> "Contrasts":
-        """Build one contrast for each of these parameters by itself."""
-        return cls.at(view, unit_rows(view, terms), [{}])
+    def of(cls, rows: Array) -> "Contrasts":
+        """Take rows of weights on the parameters as they are."""
+        return cls(xr.Variable((CONTRAST, WEIGHT), rows), used_parameters(rows))
 
     @classmethod
     def at(cls, view: FitView, rows: Array, settings: Sequence[Setting]) -> "Contrasts":
-        """Build contrasts from rows of weights on the parameters, each at every setting."""
-        each = list(settings) * len(rows)
-        rows = np.repeat(rows, len(settings), axis=0)
-        if not any(settings):
-            return cls(xr.Variable((CONTRAST, WEIGHT), rows), used_parameters(rows))
+        """Build marginal means or effects from rows of weights, each row at every setting."""
         _check_settings(view, rows, settings[0])
-        means = column_means(view)
-        margins = Margins(view.design, view.parameters, view.stages)
-        sizes = dict(zip((CONTRAST, WEIGHT), rows.shape, strict=True))
-        kernel = partial(margins.weights, rows, each)
-        weights = map_one(kernel, [(means, [COLUMN])], Output(sizes))
+        n_first = 1 + len(view.stages[0])
+        # A row that is the population, with nothing set, needs no average.
+        if not any(settings) and not rows[:, 1:].any():
+            return cls.of(np.repeat(rows, len(settings), axis=0))
+        known: dict[tuple[int, int, int], Sparse] = {}
+        products = []
+        for number, (row, setting) in enumerate(itertools.product(rows, range(len(settings)))):
+            for parameter in np.flatnonzero(row).tolist():
+                keys = [(0, parameter % n_first, setting), (1, parameter // n_first, setting)]
+                for stage, place, _ in set(keys) - known.keys():
+                    known[stage, place, setting] = view.margins[stage].weights(
+                        place, settings[setting]
+                    )
+                products.append(_Product(number, row[parameter], known[keys[0]], known[keys[1]]))
+        sizes = {CONTRAST: len(rows) * len(settings), WEIGHT: rows.shape[1]}
+        kernel = partial(_weights, products, sizes[CONTRAST])
+        matrices = [
+            [matrix for key, matrix in known.items() if key[0] == stage] for stage in (0, 1)
+        ]
+        means = [_means(view, stage, matrices[stage]) for stage in (0, 1)]
+        weights = map_one(
+            kernel, list(zip(means, ([dim] for dim in _MEANS), strict=True)), Output(sizes)
+        )
         # Means that no setting equals show which parameters can have a weight.
-        return cls(weights, used_parameters(kernel(np.pi / (7 + np.arange(means.sizes[COLUMN])))))
+        generic = (np.append(1, np.pi / (7 + np.arange(each[0].shape[1] - 1))) for each in matrices)
+        return cls(weights, used_parameters(kernel(*generic)))
 
     def __len__(self) -> int:
         return self.weights.sizes[CONTRAST]
+
+
+class _Product(NamedTuple):
+    """One parameter's share of a contrast, as the matrices of `Margins.weights` in both designs."""
+
+    contrast: int
+    factor: float
+    within: Sparse
+    between: Sparse
+
+
+def _weights(products: Sequence[_Product], count: int, *means: Array) -> Array:
+    result = np.zeros((count, products[0].within.shape[0] * products[0].between.shape[0]))
+    size = np.zeros(result.shape)
+    for contrast, factor, within, between in products:
+        result[contrast] += factor * np.kron(between @ means[1], within @ means[0])
+        size[contrast] += abs(factor) * np.kron(
+            abs(between) @ abs(means[1]), abs(within) @ abs(means[0])
+        )
+    return np.where(np.abs(result) <= 1e-13 * size, 0, result)  # that is rounding error
 
 
 def unit_rows(view: FitView, names: Sequence[str]) -> Array:
@@ -188,15 +153,104 @@ def used_parameters(rows: Array) -> list[int]:
 
 
 def _check_settings(view: FitView, rows: Array, setting: Setting) -> None:
-    factors = view.design.factors
-    varied = {name for at in used_parameters(rows) for name in factors.get(view.parameters[at], {})}
-    if both := varied & setting.keys():
+    design = view.design
+    terms = [view.parameters[place] for place in used_parameters(rows)]
+    if both := {*design.variables_of(terms), *design.factors_of(terms)} & setting.keys():
         raise XfmeError(
             f"The term compares the values of {listed(sorted(both))}, so at= cannot fix them."
         )
-    within = {name for term in view.stages[0] for name in factors[term]}
+    within = {*design.variables_of(view.stages[0]), *design.factors_of(view.stages[0])}
     if not view.quantity.has_condition_means and within & setting.keys():
         raise XfmeError(
             "A pooled coherence holds the changes between conditions, but not each one's own "
             "curve; fit and pool each level's replicates by themselves."
         )
+
+
+def _means(view: FitView, stage: int, matrices: Sequence[Sparse]) -> xr.DataArray:
+    """Gather each unit's means in one design, as far as these matrices need them."""
+    margins = view.margins[stage]
+    dim = _MEANS[stage]
+    n_columns = len(margins.design.terms)
+    needed = np.concatenate([matrix.indices for matrix in matrices])
+    parts = [xr.Variable(dim, [1.0]), xr.Variable(dim, np.zeros(n_columns))]
+    parts.append(xr.Variable(dim, np.zeros(len(margins.extras))))
+    if np.any(needed > 0):
+        parts[1] = _subject_means(view) if stage else view.term_means
+    if np.any(needed > n_columns):
+        moments = view.moments(margins) if stage else view.trial_moments
+        parts[2] = moments.isel({MOMENT: slice(len(margins.extras))})
+        if not parts[2].chunks and parts[2].isnull().all():
+            raise XfmeError(
+                f"This fit does not hold the average of {listed(margins.extras[0])}, which has no "
+                "main effect in the formula. Set it in at=, or fit and pool again."
+            )
+    sizes = {
+        name: view.fit.sizes[name] for name in view.batch if any(name in p.dims for p in parts)
+    }
+    named = []
+    for part in filter(np.size, parts):
+        part = part.transpose(*sizes, ..., missing_dims="ignore")
+        part = xr.Variable((*part.dims[:-1], dim), part.data).astype(float)
+        named.append(part.set_dims({**sizes, dim: part.shape[-1]}))
+    return xr.DataArray(xr.Variable.concat(named, dim))
+
+
+def _subject_means(view: FitView) -> xr.Variable:
+    estimate = view.fit["pooled_estimate"].isel({PARAMETER: 0, "coefficient": [0]})
+    inputs = [view.field("pooled_design"), (estimate, [MEMBER, "coefficient"])]
+    return map_one(_center, inputs, Output({"term": len(view.stages[1])}))
+
+
+def _center(design: Array, estimate: Array) -> Array:
+    model = regression(design, np.isfinite(estimate[:, 0]))
+    return model.center if model else np.full(design.shape[1] - 1, np.nan)
+
+
+def standard_deviation(view: FitView, covariate: str) -> xr.Variable:
+    """Return each unit's standard deviation of a covariate, within sessions or between them."""
+    within, between = view.margins
+    margins = within if covariate in within.covariates else between
+    moments = view.trial_moments if margins is within else view.moments(between)
+    return moments.isel({MOMENT: len(margins.extras) + margins.covariates.index(covariate)})
+
+
+def remarks_on_settings(view: FitView, settings: Sequence[Setting]) -> Iterator[str]:
+    """Remark on values that lie outside those that were observed."""
+    for name in settings[0]:
+        if name in view.design.levels or (ends := view.span(name)) is None:
+            continue
+        slack = 1e-9 * np.abs(ends).max()
+        values = dict.fromkeys(setting[name] for setting in settings)
+        if outside := [f"{v:g}" for v in values if not ends[0] - slack <= v <= ends[1] + slack]:
+            yield (
+                f"{name} = {', '.join(outside)} lies outside the observed range of {ends[0]:g} to "
+                f"{ends[1]:g} (the answer there is an extrapolation)"
+            )
+
+
+def coded_as_zero(view: FitView, terms: Sequence[str]) -> str:
+    """Say where the coefficients of some terms hold, if they interact with other variables."""
+    design = view.design
+    places: dict[str, None] = {}
+    for stage in view.stages:
+        own = set(design.variables_of(terms)) & set(design.variables_of(stage))
+        for term in stage if own else []:
+            if set(design.variables_of([term])) > own:
+                others = (f for f in design.factors[term] if not set(design.variables([f])) <= own)
+                places |= dict.fromkeys(filter(None, (_zero_of(view, f) for f in others)))
+    return " and ".join(places)
+
+
+def _zero_of(view: FitView, factor: str) -> str:
+    """Say where a factor is 0, unless that is in the middle of its values."""
+    design = view.design
+    if factor in design.levels:
+        reference = design.reference(factor)
+        return "" if reference is None else f"{factor} is {reference}"
+    variable, *others = design.definition(factor).variables
+    if not others and (ends := view.span(variable)) is not None:
+        values = design.factor_values(factor, None, {variable: np.linspace(ends[0], ends[1], 9)})
+        if values.min() < -0.05 * np.ptp(values) and values.max() > 0.05 * np.ptp(values):
+            return ""
+    return f"{factor} is 0" if factor == variable else f"the columns of {variable} are 0"

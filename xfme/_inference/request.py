@@ -4,8 +4,11 @@ It turns a term into contrasts, hands their `Effect` to a kernel a batch of unit
 for a family of units, and labels the result. Nothing is computed for a lazy fit.
 """
 
+import inspect
 import itertools
 import math
+import traceback
+import warnings
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from functools import partial
@@ -16,14 +19,18 @@ import xarray as xr
 
 from xfme._arrays import Array
 from xfme._design.design import read_expression
-from xfme._errors import XfmeError, check_choice, check_count, check_number, listed
+from xfme._design.margins import Setting
+from xfme._errors import XfmeError, check_choice, check_count, check_number, counted, listed
 from xfme._inference.contrasts import (
     CONTRAST,
     WEIGHT,
     At,
     Contrasts,
-    Setting,
+    coded_as_zero,
+    named_values,
     read_at,
+    remarks_on_settings,
+    standard_deviation,
     unit_rows,
     used_parameters,
 )
@@ -33,7 +40,7 @@ from xfme._inference.kernels.effect import Context, Effect, of_recording
 from xfme._inference.kernels.engines import Evaluation, Method
 from xfme._inference.kernels.wild_bootstrap import DEFAULT_FLIPS, LEAST_BLOCKS, Flips
 from xfme._results.mapping import Input, Output, elementwise, map_batches, map_one
-from xfme._results.view import Baseline, ErrorSources, FitView, Scope
+from xfme._results.view import Baseline, ErrorSources, FitView, Scope, check_all_replicates
 from xfme._study.kernels.regression import of_study
 
 Adjust: TypeAlias = Literal["holm", "bonferroni", "fdr", "resample"]
@@ -95,7 +102,11 @@ class Request:
     @property
     def names(self) -> list[str]:
         """The term's parameters, or else the expression."""
-        if isinstance(self.term, str) and self.view.families and not self.view.find(self.term):
+        if (
+            isinstance(self.term, str)
+            and self.view.families
+            and not self.view.design.find(self.term)
+        ):
             return [self.term]
         return self.view.terms(self.term)
 
@@ -118,21 +129,52 @@ class Request:
 
     def each(self) -> Contrasts:
         """One contrast for each name and setting."""
-        return Contrasts.at(self.view, self.rows, self.settings)
+        return self._contrasts(self.rows, self.settings)
 
     def joint(self, setting: Setting) -> Contrasts:
         """Return the contrasts that a joint test of the term looks at, at one setting."""
-        rows = self.view.design.comparisons(self.names) @ self.rows
-        return Contrasts.at(self.view, rows, [setting])
+        rows = self.view.design.comparisons(self.names, self.view.span) @ self.rows
+        return self._contrasts(rows, [setting])
+
+    def _contrasts(self, rows: Array, settings: Sequence[Setting]) -> Contrasts:
+        """Without `at`, a term is its coefficient in the regression."""
+        return Contrasts.at(self.view, rows, settings) if self.at else Contrasts.of(rows)
+
+    @property
+    def remarks(self) -> list[str]:
+        """What casts doubt on the answer in every unit."""
+        if self.at:
+            return list(remarks_on_settings(self.view, self.settings))
+        places = coded_as_zero(self.view, self.parameters)
+        way = "for its average, ask with at='average'"
+        return [f"this is the effect where {places} ({way})"] if places else []
+
+    def remarked(self, result: xr.Dataset, more: xr.Variable | None = None) -> xr.Dataset:
+        """Add the coordinate `remark` to a public question's result, and warn of it if eager.
+
+        `more` holds the question's own remarks, for each unit.
+        """
+        sizes = {dim: self.view.fit.sizes[dim] for dim in self.view.batch}
+        text = xr.Variable((), np.array("; ".join(self.remarks), object)).set_dims(sizes).copy()
+        if more is not None:
+            text = elementwise(_joined, text, more, dtype=object).transpose(*sizes)
+        text.attrs = {"long_name": "what casts doubt on the result"}
+        if not self.view.fit["gls_estimate"].chunks:
+            warn_of(text.values)
+        return result.assign_coords(remark=text)
 
     def label(self, result: xr.Dataset, with_term: bool = True) -> xr.Dataset:
         """Replace `CONTRAST` by `term` and the names of `at`. A single value gets no dimension."""
         labels: dict[str, Any] = {}
         if with_term and self.term is not None:
             labels["term"] = self.names if len(self.names) > 1 else self.names[0]
-        if clash := [name for name in self.at or {} if name in (*result.dims, *result.variables)]:
+        if clash := [
+            name for name in named_values(self.at) if name in (*result.dims, *result.variables)
+        ]:
             raise XfmeError(f"The result needs the name {listed(clash)}; rename that factor.")
-        coords = {name: _labels(values) for name, values in (labels | dict(self.at or {})).items()}
+        coords = {
+            name: _labels(values) for name, values in (labels | dict(named_values(self.at))).items()
+        }
         sizes = {name: len(values) for name, values in coords.items() if values.ndim}
 
         def spread(values: xr.Variable) -> xr.Variable:
@@ -175,6 +217,8 @@ class Request:
             view.field(name) if name in whole else view.of_parameters(name, contrasts.involved)
             for name in needed
         ]
+        checks = view.selection_check()
+        inputs += checks
         # A kernel may give results for only some of the contrasts.
         inputs += [
             (xr.DataArray(contrasts.weights).rename({CONTRAST: _ROW}), [_ROW, WEIGHT]),
@@ -186,7 +230,7 @@ class Request:
         build = partial(of_study if view.pooling else of_recording, context=context)
         size = math.ceil(_BATCH_POINTS / view.basis.n / len(contrasts))
         found = map_batches(
-            partial(_on_batch, kernel, build, groups, needed), inputs, outputs, size
+            partial(_on_batch, kernel, build, groups, needed, len(checks)), inputs, outputs, size
         )
         return {name: values.transpose(*view.batch, ...) for name, values in found.items()}
 
@@ -195,14 +239,14 @@ class Request:
     ) -> dict[str, xr.Variable]:
         """Call a `Readout` on all the parameters, with their families and their shares."""
         view = self.view
-        if view.families and view.term_means is None:
+        if np.ravel(view.fit.coords.get("term", [])).tolist() != list(view.families):
             raise XfmeError(
                 "A change of coherence needs all the terms; do not select along 'term'."
             )
         is_indicator = xr.Variable("parameter", np.isin(view.parameters, view.design.indicators))
         shares = view.by_parameter("term_mean").where(is_indicator).transpose(..., "parameter")
         families = np.array(["", *view.families.values()])
-        contrasts = Contrasts.of(view, view.parameters)
+        contrasts = Contrasts.of(np.eye(len(view.parameters)))
         more = [(xr.DataArray(shares), ["parameter"])]
         return self.apply(partial(kernel, families), contrasts, outputs, more)
 
@@ -276,7 +320,7 @@ class Request:
         contrasts = self.each()
         flips = self.flips if self.adjust == "resample" else None
         each = {CONTRAST: len(contrasts), **sizes}
-        outputs = dict.fromkeys(["estimate", "error", "df", "sd"], Output(each))
+        outputs = dict.fromkeys(["estimate", "error", "df", "sd", "partial_r"], Output(each))
         outputs |= {"n": Output(each, int), "method": Output(each, np.int8)}
         if flips:
             outputs["null_p"] = Output(each | {_RESAMPLE: flips.count}, np.float32)
@@ -294,11 +338,28 @@ class Request:
                 p_value, [*view.batch, *sizes], multiplicity.step_down, resamples
             )
             if has_subjects:
-                columns["effect_size"] = found["estimate"] / found["sd"].where(found["sd"] > 0)
+                columns |= self._effect_sizes(found)
         # A unit's numbers have one method, where they have any.
         coords = {"method": method_names(found["method"].max(list(sizes)))}
         attrs = {"level": float(self.level), "scope": self.scope} | self._adjust_attrs
         return self.label(xr.Dataset(columns, coords, attrs))
+
+    def _effect_sizes(self, found: Mapping[str, xr.Variable]) -> dict[str, xr.Variable]:
+        """Standardize a study's estimates; for a covariate of the sessions, per SD of that."""
+        view = self.view
+        of_sessions = view.margins[1].covariates
+        spreads = []
+        for row in np.repeat(self.rows, len(self.settings), axis=0):
+            terms = [view.parameters[place] for place in np.flatnonzero(row)]
+            names = [name for name in view.design.covariates_of(terms) if name in of_sessions]
+            spreads.append([standard_deviation(view, name) for name in names])
+        size = found["estimate"] / found["sd"].where(found["sd"] > 0)
+        if not any(spreads):
+            return {"effect_size": size}
+        one = xr.ones_like(next(filter(None, spreads))[0])
+        factor = xr.Variable.concat([math.prod(each, start=one) for each in spreads], CONTRAST)
+        has_covariate = xr.Variable(CONTRAST, list(map(bool, spreads)))
+        return {"effect_size": size * factor, "partial_r": found["partial_r"].where(has_covariate)}
 
     def _around(
         self, found: Mapping[str, xr.Variable], alpha: xr.Variable | float
@@ -368,6 +429,27 @@ def method_names(codes: xr.Variable) -> xr.Variable:
     return names
 
 
+def warn_of(remarks: Array) -> None:
+    """Warn once of all the distinct remarks on a result, at the line that asked for it."""
+    if distinct := list(dict.fromkeys(filter(None, np.ravel(remarks).tolist()))):
+        frames = (
+            frame.f_globals.get("__name__", "")
+            for frame, _ in traceback.walk_stack(inspect.currentframe())
+        )
+        depth = 1 + sum(
+            1 for _ in itertools.takewhile(lambda name: name.startswith("xfme."), frames)
+        )
+        others = f" Other units have {counted(len(distinct) - 1, 'other remark')}." * (
+            len(distinct) > 1
+        )
+        warnings.warn(f"Remark: {distinct[0]}.{others}", stacklevel=depth)
+
+
+def _joined(*remarks: Array) -> Array:
+    join = np.frompyfunc(lambda *texts: "; ".join(filter(None, texts)), len(remarks), 1)
+    return np.asarray(join(*remarks), object)
+
+
 def _spell(codes: Array) -> Array:
     return np.asarray(_METHODS[codes], object)
 
@@ -382,10 +464,13 @@ def _on_batch(
     build: Callable[..., Effect],
     groups: Mapping[str, Sequence[str]],
     names: Sequence[str],
+    n_checks: int,
     *arrays: Array,
 ) -> Mapping[str, Array]:
     stored = dict(zip(names, arrays, strict=False))
-    weights, *more = arrays[len(names) :]
+    if n_checks:
+        check_all_replicates(*arrays[len(names) :][:n_checks])
+    weights, *more = arrays[len(names) + n_checks :]
     parts = {group: {name: stored[name] for name in members} for group, members in groups.items()}
     found = kernel(build(weights, **parts), *more)
     return found if isinstance(found, Mapping) else found._asdict()

@@ -33,6 +33,7 @@ _MISSING_TEXT = ["", "nan", "NaN", "n/a", "<NA>"]
 # The attributes by which xfme knows what an object holds. An input's would misdescribe the result.
 _OWN_ATTRS = {
     "bandwidth", "boundary", "complete", "correlation", "detrend", "dim", "factor_levels",
+    "factor_definitions", "variable_ranges",
     "failed_sessions", "first_time", "formula", "groups", "is_difference", "length", "long_name",
     "max_scale", "mend_zero_bin", "method", "mirror", "n_samples", "n_tapers", "noise", "offset",
     "outliers", "q", "quantity", "rank", "regions", "resolution", "run", "sparsity", "step",

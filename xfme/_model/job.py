@@ -13,6 +13,7 @@ import xarray as xr
 
 from xfme._arrays import Array
 from xfme._design.covariates import DesignTable, replicate_table
+from xfme._design.transforms import Definition
 from xfme._errors import XfmeError, listed
 from xfme._inputs.chunks import Plan, block_values
 from xfme._inputs.dimensions import (
@@ -118,8 +119,11 @@ def recording(x: object, options: Options) -> xr.DataArray:
     return pick_variable(x, options.variable, replicate=options.replicate, along=options.along)
 
 
-def prepare(x: xr.DataArray, options: Options) -> Job:
-    """Check the input against the options. Nothing but labels is read."""
+def prepare(x: xr.DataArray, options: Options, kept: Mapping[str, Definition] | None = None) -> Job:
+    """Check the input against the options. Nothing but labels is read.
+
+    `kept` holds the transforms of an earlier fit, which this one is to continue.
+    """
     x, renamed = with_storable_dims(x)
     named = {name: getattr(options, name) for name in ("replicate", "time", "curve", "channel")}
     dims: dict[str, Any] = {name: renamed.get(dim, dim) for name, dim in named.items()}
@@ -140,11 +144,11 @@ def prepare(x: xr.DataArray, options: Options) -> Job:
     is_known = options.correlation_name == "known"
     known = correlation_matrix(options.correlation, n_replicates) if is_known else None
     room = block_values(options.memory, representation.dtype.itemsize, x.sizes[along])
-    table = replicate_table(x, options.formula, options.groups)
+    table = replicate_table(x, options.formula, options.groups, kept)
     estimator = Estimator(
         representation,
         n_replicates,
-        1 + len(table.terms),
+        1 + len(table.design.terms),
         cast(Any, options.correlation_name),
         known,
         options.rank,
@@ -271,22 +275,12 @@ def _is_dyadic(n: int) -> bool:
 
 
 def _term_attrs(table: DesignTable, estimator: Estimator, options: Options) -> dict[str, str]:
-    if not (terms := table.terms):
-        return {}
-    replicates = Replicates(table.values)
-    columns = replicates.covariates
-    is_binary = np.all(np.isin(columns, (0, 1)) | np.isnan(columns), axis=(0, 2))
-    values: dict[str, object] = {
-        "term_families": {term.name: term.family for term in terms},
-        "term_contrasts": {term.name: term.contrast for term in terms if term.contrast},
-        "term_factors": {term.name: term.factors for term in terms},
-        "factor_levels": table.levels,
-        "indicator_terms": [terms[column].name for column in np.flatnonzero(is_binary)],
-    }
-    if estimator.runs.families and options.groups is None:
-        single = estimator.runs.unreplicated(replicates)
-        values["unreplicated_terms"] = [terms[parameter - 1].name for parameter in single]
-    return {name: json.dumps(value, ensure_ascii=False) for name, value in values.items()}
+    attrs = table.design.attrs()
+    if attrs and estimator.runs.families and options.groups is None:
+        single = estimator.runs.unreplicated(Replicates(table.values))
+        names = [table.design.terms[parameter - 1].name for parameter in single]
+        attrs["unreplicated_terms"] = json.dumps(names, ensure_ascii=False)
+    return attrs
 
 
 def _run_plan(table: DesignTable, options: Options) -> RunPlan:
@@ -307,13 +301,13 @@ def _coords(
     grid = zip(prepared.dims[::-1], estimator.representation.grid[::-1], strict=True)
     for name, (along, size) in zip(("bin_index", "outer_index"), grid, strict=False):
         coords[name] = xr.Variable(along, np.arange(size))
-    terms = [term.name for term in table.terms]
+    terms = [term.name for term in table.design.terms]
     coords["parameter"] = xr.Variable("parameter", np.array(["population", *terms], object))
     # Attributes do not show that unlike fits were concatenated; a coordinate does.
     basis = estimator.basis
     noise = np.round(estimator.representation.noise.autocovariance, 6).tolist()
     shared = repr((basis.n, basis.wavelet, basis.boundary, noise, prepared.quantity.units))
-    contrasts = ["", *(term.contrast for term in table.terms)]
+    contrasts = ["", *map(table.design.mark, table.design.terms)]
     marks = [zlib.crc32((shared + contrast).encode()) for contrast in contrasts]
     coords["basis_id"] = xr.Variable("parameter", np.array(marks, np.int64))
     if terms:

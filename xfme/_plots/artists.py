@@ -5,6 +5,7 @@ from functools import partial
 from typing import TYPE_CHECKING
 
 import numpy as np
+import pandas as pd
 import xarray as xr
 
 from xfme._arrays import Array
@@ -97,6 +98,34 @@ def subjects(ax: "Axes", unit: xr.Dataset, label: str | None, *, display: Displa
     ax.plot(range(values.shape[1]), values.mean(), "k_", markersize=26, mew=2, label="mean")
     ax.set_xticks(range(values.shape[1]), list(map(text, values.columns)))
     ax.set_xlim(-0.5, values.shape[1] - 0.5)
+
+
+def scatter(
+    ax: "Axes", unit: xr.Dataset, label: str | None, *, display: Display, name: str, joined: bool
+) -> None:
+    """Each subject against a covariate, with the fitted line and its limits for each level.
+
+    Along a covariate of the trials, each subject has a line of their own, which is `joined`.
+    """
+    for number, level in enumerate(unit["_line"].values.tolist()):
+        color = f"C{number}"
+        own = unit.isel(_row=unit["level"].values == level)
+        x = own["covariate"].values
+        y = own["estimate"].values * display.factor
+        if joined:
+            for owner in np.unique(own["_owner"].values):
+                is_theirs = own["_owner"].values == owner
+                means = pd.Series(y[is_theirs]).groupby(x[is_theirs]).mean()
+                ax.plot(means.index, means, color=color, alpha=0.3, linewidth=0.6)
+        else:
+            ax.plot(x, y, "o", color=color, alpha=0.6, markersize=3.5)
+        estimate, lower, upper = (
+            unit[f"fitted_{column}"].values[number] * display.factor
+            for column in ("estimate", "lower", "upper")
+        )
+        ax.plot(unit["_point"], estimate, color=color, label=text(level) or "fit, with 95% limits")
+        ax.fill_between(unit["_point"].values, lower, upper, color=color, alpha=0.2, linewidth=0)
+    ax.set_xlabel(name)
 
 
 def phase(ax: "Axes", unit: xr.Dataset, label: str | None, *, axis: PlotAxis) -> None:

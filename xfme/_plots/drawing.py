@@ -1,5 +1,6 @@
 """Gather what each figure shows, and hand it to the panels of a grid."""
 
+import itertools
 from collections.abc import Callable
 from functools import partial
 from typing import TYPE_CHECKING, Any
@@ -9,9 +10,8 @@ import pandas as pd
 import xarray as xr
 
 from xfme._arrays import Array
-from xfme._design.design import split_interaction
 from xfme._errors import XfmeError, listed
-from xfme._inference.contrasts import At
+from xfme._inference.contrasts import At, named_values
 from xfme._inference.request import Request
 from xfme._plots import artists
 from xfme._plots.artists import placed_channels, scalp_map
@@ -19,6 +19,7 @@ from xfme._plots.limits import (
     LEVEL,
     CurveSpec,
     band_means,
+    compared_names,
     curve_limits,
     estimates,
     level_curves,
@@ -42,11 +43,14 @@ if TYPE_CHECKING:
     from matplotlib.cm import ScalarMappable
 
 
+_POINTS_OF_A_LINE = 25
+
+
 def curves(view: FitView, layout: Placement, question: CurveSpec, log_frequency: bool) -> Drawn:
     """The population or a difference: a line within its band, or a map."""
     axes = curve_axes(view, log_frequency)
     display = view.display
-    together = next(iter(question.at or {}), None) if len(axes) == 1 else None
+    together = next(iter(named_values(question.at)), None) if len(axes) == 1 else None
     grid = Panels(unit_labels(view, question), layout, lines=len(axes) == 1, together=together)
     data = view.fit[["status"]]
     label = _label(view, question)
@@ -192,7 +196,7 @@ def overview(
         raise XfmeError(f"y= needs one of the dimensions {listed(free)}, not {y!r}.")
     units = unit_labels(view, question)
     grid = Panels({name: units[name] for name in units if name != dim}, layout, lines=False)
-    is_stored = not question.at and (question.term is None or view.find(question.term))
+    is_stored = not question.at and (question.term is None or view.design.find(question.term))
     if view.readout or not is_stored:
         each = curve_limits(view, question._replace(simultaneous=False))["estimate"]
     else:
@@ -207,7 +211,7 @@ def overview(
 def unit_labels(view: FitView, question: CurveSpec | None = None) -> dict[str, Array]:
     """The labels along each dimension that gets panels or lines."""
     units = {dim: view.fit[dim].values for dim in view.batch}
-    term, at = (question.term, question.at or {}) if question else (None, {})
+    term, at = (question.term, named_values(question.at)) if question else (None, {})
     terms = Request(view, term).names
     units |= {name: np.array(values, object) for name, values in at.items() if np.ndim(values)}
     return units | ({"term": np.array(terms, object)} if len(terms) > 1 else {})
@@ -276,7 +280,7 @@ def peaks(
         raise XfmeError(f"This figure needs a single {view.outer!r}; choose one with .sel().")
     labels = unit_labels(view, CurveSpec(at=at))
     display = view.display
-    grid = Panels(labels, layout, lines=True, together=next(iter(at or {}), None))
+    grid = Panels(labels, layout, lines=True, together=next(iter(named_values(at)), None))
     data = band(view.fit, at=at, simultaneous=False)[["estimate"]]
     outputs = dict.fromkeys(["model", "aperiodic"], Output({view.curve: len(view.axis)}))
     parts = map_units(partial(_parts, model), [(data["estimate"], [view.curve])], outputs)
@@ -330,39 +334,88 @@ def subjects(
     kind: PowerKind,
     spans: tuple[Baseline | None, Baseline | None],
 ) -> Drawn:
-    """Each subject's band power at the levels of a term."""
-    factors = split_interaction(view.families[view.terms(term)[0]])
-    names = named_places(view, bands)
-    grid = Panels(unit_labels(view) | {"band": np.array(list(names), object)}, layout, lines=False)
+    """Each subject's band power at the levels of a term, or against its covariate."""
+    labels = unit_labels(view) | {"band": np.array(list(named_places(view, bands)), object)}
+    grid = Panels(labels, layout, lines=False)
     fixed = other_factors(view, term, at)
-    of_trials = all_conditions(view)
+    of_trials = {*all_conditions(view), *view.design.variables_of(view.stages[0])}
     if foreign := [name for name in fixed if name not in of_trials]:
         raise XfmeError(
-            f"Each subject has values at the levels of {listed(of_trials)} only, not of "
+            f"Each subject has values at those of {listed(sorted(of_trials))} only, not of "
             f"{listed(foreign)}. To part the subjects by a group, name it in the term."
         )
-    varied = {name: levels for name, levels in of_trials.items() if name in factors}
-    values = session_values(view, power_function(view, bands, kind), varied | dict(fixed), *spans)[
-        "estimate"
-    ].compute()
+    names = compared_names(view, term)
+    covariates = [
+        name
+        for name in names
+        if name not in all_conditions(view)
+        and name not in (*view.design.levels, *view.design.indicators)
+    ]
+    factors = [name for name in names if name not in covariates]
+    if len(covariates) > 1:
+        raise XfmeError(f"This figure takes one covariate, not {listed(covariates)}.")
+    varied: dict[str, Any] = {
+        name: levels for name, levels in all_conditions(view).items() if name in factors
+    }
+    along = {name: _grid_along(view, name) for name in covariates}
+    varied |= {name: points for name, points in along.items() if name in of_trials}
+    function = power_function(view, bands, kind)
+    values = session_values(view, function, varied | dict(fixed), *spans)["estimate"].compute()
     if view.outer in values.dims:
         raise XfmeError(f"This figure needs during=, or a single {view.outer!r}.")
-    if not all(name in varied or name in values.coords for name in factors):
-        raise XfmeError(f"{term!r} has no levels to draw; plot.band_power() shows its effect.")
-    owner = view.subject_coord
-    flat = values.assign_coords(_owner=(view.replicate, values[owner].values))
-    flat = flat.stack(_row=[view.replicate, *varied])
-    level = (
-        pd.DataFrame({name: flat[name].values for name in factors})
-        .astype(str)
-        .agg(", ".join, axis=1)
+    own = {name: view.variable(name) for name in names if name not in varied}
+    if any(values is None for values in own.values()):
+        raise XfmeError(f"{term!r} has no values to draw; plot.band_power() shows its effect.")
+    values = values.assign_coords(own).assign_coords(
+        _owner=(view.replicate, values[view.subject_coord].values)
     )
-    flat = flat.assign_coords(level=("_row", level.to_numpy())).reset_index("_row")
-    each = flat.groupby(["_owner", "level"]).mean().sel(level=level.unique())
+    rows = values.stack(_row=[view.replicate, *varied])
+    level = pd.DataFrame(
+        {name: rows[name].values for name in factors}, range(rows.sizes["_row"])
+    ).astype(str)
+    rows = rows.assign_coords(level=("_row", np.array(list(map(", ".join, level.values)), object)))
+    rows = rows.reset_index("_row")
     display = view.display
     is_ratio = kind == "relative" or spans[0] is not None
     name = f"{kind.capitalize()} power" if kind != "density" else display.name
     units = display.change if is_ratio else display.units
     label = unit_label(name, units if kind == "density" else units.replace("/Hz", ""))
-    draw = partial(artists.subjects, display=display)
-    return grid.lines(xr.Dataset({"estimate": each}), draw, label, share_y=False)
+    if not covariates:
+        each = rows.groupby(["_owner", "level"]).mean().sel(level=pd.unique(rows["level"].values))
+        draw = partial(artists.subjects, display=display)
+        return grid.lines(xr.Dataset({"estimate": each}), draw, label, share_y=False)
+    levels = {name: varied.get(name) or view.design.levels.get(name, [0, 1]) for name in factors}
+    baseline, during = spans
+    fitted = band_power(
+        view.fit,
+        bands,
+        kind=kind,
+        at={**fixed, **levels, **along},
+        baseline=baseline,
+        during=during,
+    )
+    data = xr.Dataset(
+        {"estimate": rows.drop_vars(covariates), "covariate": rows[covariates[0]].variable}
+    )
+    for name in ("estimate", "lower", "upper"):
+        line = fitted[name].transpose(*view.batch, "band", *factors, *covariates)
+        shape = (*line.shape[: len(view.batch) + 1], -1, line.shape[-1])
+        data[f"fitted_{name}"] = (*view.batch, "band", "_line", "_point"), line.data.reshape(shape)
+    data["_line"] = [", ".join(map(str, each)) for each in itertools.product(*levels.values())]
+    data["_point"] = along[covariates[0]]
+    stated = view.fit[covariates[0]].attrs.get("units") if covariates[0] in view.fit.coords else ""
+    draw = partial(
+        artists.scatter,
+        display=display,
+        name=unit_label(covariates[0], stated),
+        joined=covariates[0] in of_trials,
+    )
+    return grid.lines(data, draw, label, share_y=False)
+
+
+def _grid_along(view: FitView, name: str) -> Array:
+    if (ends := view.span(name)) is None:
+        raise XfmeError(
+            f"This fit does not hold the values of {name!r}; plot.band_power() shows its effect."
+        )
+    return np.linspace(ends[0], ends[1], _POINTS_OF_A_LINE)

@@ -9,9 +9,9 @@ import scipy
 import xarray as xr
 
 from xfme._arrays import Array, Sparse
-from xfme._design.design import split_interaction
+from xfme._design.margins import Setting
 from xfme._errors import XfmeError, listed
-from xfme._inference.contrasts import CONTRAST, WEIGHT, At, Contrasts, Setting, read_at
+from xfme._inference.contrasts import CONTRAST, WEIGHT, At, Contrasts, read_at
 from xfme._inference.request import Request
 from xfme._inputs.labels import label_series
 from xfme._questions.band import Bands, band, band_places
@@ -148,8 +148,8 @@ def is_additive(view: FitView, term: str) -> bool:
 
     A session's squared coherence is that of its trials' mean coherency, which is less.
     """
-    within = {view.families[name] for name in view.stages[0]}
-    parts = split_interaction(view.families[view.terms(term)[0]])
+    within = set(view.design.variables_of(view.stages[0]))
+    parts = view.design.variables_of(view.terms(term))
     return view.quantity.has_condition_means or within.isdisjoint(parts)
 
 
@@ -181,33 +181,45 @@ def _level_contrasts(view: FitView, term: str, at: At | None) -> tuple[list[str]
             f"A pooled coherence holds the change with {str(term)!r}, but not each level's own "
             "curve; draw plot.effect(), or fit and pool each level's replicates by themselves."
         )
-    each = [
-        _levels(view, name).items()
-        for name in split_interaction(view.families[view.terms(term)[0]])
-    ]
+    each = [_levels(view, name).items() for name in compared_names(view, term)]
     fixed = other_factors(view, term, at)
-    cells = list(itertools.product(*each))
+    combinations = list(itertools.product(*each))
     settings = [
-        {**fixed} | {name: value for _, setting in cell for name, value in setting.items()}
-        for cell in cells
+        {**fixed} | {name: value for _, setting in chosen for name, value in setting.items()}
+        for chosen in combinations
     ]
-    labels = [", ".join(label for label, _ in cell) for cell in cells]
+    labels = [", ".join(label for label, _ in chosen) for chosen in combinations]
     return labels, Contrasts.at(view, np.eye(len(view.parameters))[:1], settings)
 
 
 def other_factors(view: FitView, term: str, at: At | None) -> Setting:
     """Read an `at` that fixes factors other than the term's, each at a single value."""
     setting, *more = read_at(view, at)
-    if more or setting.keys() & split_interaction(view.families[view.terms(term)[0]]):
+    if more or setting.keys() & compared_names(view, term):
         raise XfmeError(f"This figure's at= takes one value each for factors outside {term!r}.")
     return setting
 
 
-def _levels(view: FitView, family: str) -> dict[str, Setting]:
-    if family in view.design.levels:
-        return {level: {family: level} for level in view.design.levels[family]}
-    if family in view.families and family in view.fit.coords:
-        values = np.unique(label_series(view.fit[family].variable).dropna())
+def compared_names(view: FitView, term: str) -> list[str]:
+    """List what a term varies: its factors that have levels, and the variables of the others."""
+    design = view.design
+    factors = design.factors_of(view.terms(term))
+    each = ([name] if name in design.levels else design.variables([name]) for name in factors)
+    return list(dict.fromkeys(itertools.chain(*each)))
+
+
+def drawn_levels(view: FitView, name: str) -> dict[str, Setting]:
+    """Return the setting of each level by its label. A number may have a few levels too."""
+    if name in view.design.levels:
+        return {level: {name: level} for level in view.design.levels[name]}
+    if (labels := view.variable(name)) is not None:
+        values = np.unique(label_series(labels).dropna())
         if values.dtype.kind in "biuf" and len(values) <= _MOST_VALUES:
-            return {f"{value:g}": {family: float(value)} for value in values.astype(float)}
-    raise XfmeError(f"{family!r} has no levels to draw; plot.effect() shows its effect.")
+            return {f"{value:g}": {name: float(value)} for value in values.astype(float)}
+    return {}
+
+
+def _levels(view: FitView, name: str) -> dict[str, Setting]:
+    if not (levels := drawn_levels(view, name)):
+        raise XfmeError(f"{name!r} has no levels to draw; plot.effect() shows its effect.")
+    return levels

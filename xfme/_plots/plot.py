@@ -222,14 +222,16 @@ class Plots:
     ) -> Drawn:
         """Draw each subject's band power by condition or group, from a pooled fit.
 
-        Lines join one subject's conditions.
+        Lines join one subject's conditions. A covariate gives a scatter plot with the fitted line
+        and its pointwise 95% limits; along one of the trials, each subject has a line.
 
         Parameters
         ----------
         bands
             The lowest and highest frequency of each band, by name.
         term
-            A factor or an interaction. It may be left out if the formula has only one term.
+            A factor, a covariate or an interaction. It may be left out if the formula has only
+            one term.
         at, baseline
             As for `band`.
         kind, during

@@ -47,12 +47,15 @@ def band(
         A fit. After a selection of frequencies or times, the band is simultaneous over those alone.
     term
         A term of the formula, or the population if None. A factor of several levels gives a
-        band for each along `term`, each at the stated level. A linear contrast such as
+        band for each along `term`, each at the stated level. A variable's name stands for all the
+        terms that are made of it alone, unless one has that name. A linear contrast such as
         `"(k[b] + k[c]) / 2 - k[a]"` can name any level, the reference too.
     at
-        Values of factors, such as `{"group": "patient"}`. The result is then the marginal mean
-        there, or the term's effect there, with every other factor at its average. A list of values
-        adds a dimension of that name.
+        Values of the formula's variables, such as `{"group": "patient", "age": 50}`, whatever
+        transforms them. The result is then the mean of the predictions over the replicates, with
+        those variables set, or the term's effect on that mean. A list of values adds a dimension of
+        that name. `"average"` sets nothing, and gives a term's average effect. Without `at`, a term
+        is its coefficient, which holds where the terms that it interacts with are coded as 0.
     level
         The confidence level.
     simultaneous
@@ -79,6 +82,8 @@ def band(
         `estimate`, `lower` and `upper` along `frequency`, and `time` if the fit has it. The
         coordinate `method` says for each unit whether they come from `"resampling"`, from the
         variances of the `"model"`, or from the `"t distribution"` of the subjects' own values.
+        The coordinate `remark` is empty, or says what casts doubt on a unit's answer. A call on a
+        fit in memory also warns with it.
 
     See Also
     --------
@@ -127,7 +132,7 @@ def band(
     by_axis = dict(zip(view.dims, averages, strict=True))
     request = Request(view, term, at, baseline, level, scope, read_flips(n_resamples, seed))
     result = request.intervals(by_axis, family)
-    return view.with_grid_labels(result, *view.dims).assign_attrs(attrs)
+    return request.remarked(view.with_grid_labels(result, *view.dims).assign_attrs(attrs))
 
 
 def band_places(view: FitView, bands: Bands) -> list[Array]:

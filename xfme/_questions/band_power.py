@@ -16,9 +16,10 @@ from xfme._inference.kernels import engines
 from xfme._inference.kernels.averages import Averages
 from xfme._inference.kernels.wild_bootstrap import DEFAULT_FLIPS, N_RESAMPLES
 from xfme._inference.request import Adjust, Request, read_flips, with_units
+from xfme._quantities.power import in_range
 from xfme._quantities.quantity import Role
 from xfme._questions.band import Bands, band_places
-from xfme._questions.measure import measured
+from xfme._questions.measure import check_regions, measured
 from xfme._results.view import Baseline, FitView, Scope
 
 PowerKind: TypeAlias = Literal["density", "absolute", "relative"]
@@ -51,7 +52,8 @@ def band_power(
     fit
         A fit.
     bands
-        The lowest and highest frequency of each band, by name. Both ends are included.
+        The lowest and highest frequency of each band, by name. The density includes both ends. An
+        integral runs from one to the other, so that neighbouring bands share a bin on their edge.
     term, at
         As for `band`.
     kind
@@ -76,7 +78,8 @@ def band_power(
     xarray.Dataset
         Along `band`: `estimate`, `lower`, `upper`, `standard_error`, `df`, and as `n` the subjects
         behind the estimate, or a recording's replicates. A term or a baseline adds `p_value`, and
-        in a study `effect_size`, the estimate over the SD of the subjects' own values. What
+        in a study `effect_size`, the estimate over the SD of the subjects' own values. For a
+        covariate between subjects that is per SD of the covariate, and `partial_r` is added. What
         cannot be estimated is NaN, and `summary` says why.
 
     See Also
@@ -128,7 +131,7 @@ def band_power(
         "fmin": ("band", lowest),
         "fmax": ("band", highest),
     }
-    return with_units(result, units).assign_coords(coords)
+    return request.remarked(with_units(result, units).assign_coords(coords))
 
 
 def _density(request: Request, places: list[Array], during: Baseline | None) -> xr.Dataset:
@@ -155,19 +158,41 @@ def power_function(
         raise XfmeError(f"kind={kind!r} needs spectra, and this is a fit of pairs.")
     if kind != "density" and not np.ptp(view.bins):
         raise XfmeError(f"kind={kind!r} needs at least two selected frequencies.")
-    width = float(np.ptp(view.axis) / max(np.ptp(view.bins), 1))
-    return partial(
-        _power, dict(zip(map(str, bands), band_places(view, bands), strict=True)), kind, width
-    )
+    places = band_places(view, bands)
+    if kind == "density":
+        weights = [np.bincount(inside, minlength=len(view.axis)) / len(inside) for inside in places]
+    else:
+        check_regions(view, f"kind={kind!r}")
+        weights = [_widths(view.axis, *edges) for edges in bands.values()]
+    named = dict(zip(map(str, bands), weights, strict=True))
+    return partial(_power, named, kind, _widths(view.axis, None, None))
+
+
+def _widths(axis: Array, low: float | None, high: float | None) -> Array:
+    """Return how much of a band each frequency stands for.
+
+    Each reaches halfway to its neighbours, and none beyond the ends of the axis. A band of a single
+    frequency gets all of that.
+    """
+    order = np.argsort(axis)
+    ordered = axis[order]
+    edges = np.concatenate([ordered[:1], (ordered[1:] + ordered[:-1]) / 2, ordered[-1:]])
+    widths = np.diff(np.clip(edges, low, high))
+    if not widths.sum() > 1e-9 * np.abs(axis).max():
+        widths = np.diff(edges) * np.isin(order, in_range(axis, low, high, least=1))
+    return np.asarray(widths[np.argsort(order)])
 
 
 def _power(
-    places: Mapping[str, Array], kind: PowerKind, width: float, curves: xr.DataArray
+    weights: Mapping[str, Array], kind: PowerKind, whole: Array, curves: xr.DataArray
 ) -> xr.DataArray:
-    reduce = np.mean if kind == "density" else scipy.special.logsumexp
-    power = np.column_stack([reduce(curves.values[:, at], axis=1) for at in places.values()])
-    if kind == "absolute":
-        power += np.log(width)
-    elif kind == "relative":
-        power -= reduce(curves.values, axis=1, keepdims=True)
-    return xr.DataArray(power, {"band": np.array(list(places), object)}, (curves.dims[0], "band"))
+    def total(widths: Array) -> Array:
+        inside = curves.values[:, widths > 0]
+        if kind == "density":
+            return np.asarray(inside @ widths[widths > 0])
+        return np.asarray(scipy.special.logsumexp(inside, axis=1, b=widths[widths > 0]))
+
+    power = np.column_stack([total(widths) for widths in weights.values()])
+    if kind == "relative":
+        power -= total(whole)[:, None]
+    return xr.DataArray(power, {"band": np.array(list(weights), object)}, (curves.dims[0], "band"))

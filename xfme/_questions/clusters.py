@@ -32,7 +32,7 @@ _LONG_NAMES = {
     "p_value": "family-wise p-value",
     "mass": "sum of the pseudo-t beyond the threshold, with the effect's sign",
 }
-_OWN_NAMES = (*_LONG_NAMES, "cluster", "neighbours", "method")
+_OWN_NAMES = (*_LONG_NAMES, "cluster", "neighbours", "method", "remark")
 
 
 def neighbour_matrix(fit: xr.Dataset, dim: str, given: "Neighbours | None") -> Array:
@@ -242,7 +242,7 @@ def clusters(
     attrs = {"term": term or "population", "n_resamples": n_resamples, "seed": seed}
     codes = xr.Variable(strips.dims, units.astype(bool) * np.int8(Method.RESAMPLING))
     arrays["method"] = method_names(codes).transpose(*view.batch, ...)
-    return _labelled(view, arrays, names, along, matrix).assign_attrs(attrs)
+    return request.remarked(_labelled(view, arrays, names, along, matrix).assign_attrs(attrs))
 
 
 def _check(request: Request) -> None:

@@ -103,7 +103,7 @@ def coherence(
     result = result.assign_coords(method=method_names(codes))
     result = request.label(result)
     result = view.with_grid_labels(result, view.curve)
-    return result.drop_vars(str(view.outer), errors="ignore")
+    return request.remarked(result.drop_vars(str(view.outer), errors="ignore"))
 
 
 def _read_out(request: Request, readout: Readout, simultaneous: bool) -> dict[str, xr.Variable]:

@@ -12,7 +12,7 @@ import xarray as xr
 
 from xfme._arrays import Array
 from xfme._errors import XfmeError, listed, public
-from xfme._inference.contrasts import CONTRAST, WEIGHT, At, Contrasts, Setting, unit_rows
+from xfme._inference.contrasts import CONTRAST, WEIGHT, At, Contrasts, standard_deviation, unit_rows
 from xfme._inference.kernels import engines
 from xfme._inference.kernels.averages import Averages, apply_all
 from xfme._inference.kernels.wild_bootstrap import N_RESAMPLES
@@ -59,7 +59,8 @@ def measure(
         Takes a DataArray of natural-log curves, and reduces its dimension `frequency`. It may add
         dimensions. Where it gives NaN for a subject, that subject is left out.
     term
-        A term or a contrast. For a covariate of the trials, the result is the change over one unit.
+        A term or a contrast. For a covariate of the trials, the result is the change per unit, from
+        one standard deviation below its mean to one above.
     at, level, baseline, during, adjust, across, n_resamples, seed
         As for `band_power`.
 
@@ -99,7 +100,7 @@ def measure(
     """
     flips = read_flips(n_resamples, seed)
     request = Request(FitView(fit), term, at, baseline, level, "process", flips, adjust, across)
-    return measured(request, function, during)
+    return request.remarked(measured(request, function, during))
 
 
 def measured(request: Request, function: CurveFunction, during: Baseline | None) -> xr.Dataset:
@@ -109,6 +110,8 @@ def measured(request: Request, function: CurveFunction, during: Baseline | None)
         raise XfmeError(f"This needs independent blocks of replicates, but {reason}.")
     taking = _MeasureOnCoefficients.of(view, function, request.baseline, during)
     example, sizes = taking.outline(view)
+    if _contrast_regions(view) and not taking.is_linear:
+        check_regions(view, "A function that is not linear in the log-spectrum")
     kernel = partial(engines.measured, taking, math.prod(sizes.values()))
     conditions = _conditions(request), [_CONDITION, WEIGHT + _CONDITION]
     result = request.table(kernel, sizes, more=[conditions])
@@ -145,10 +148,33 @@ def session_values(
     return view.with_outer_labels(result.assign_coords(labels), during)
 
 
+def check_regions(view: FitView, what: str) -> None:
+    """Refuse to take for a spectrum what is a difference or a multiple of log-spectra."""
+    if names := _contrast_regions(view):
+        raise XfmeError(
+            f"{what} needs a spectrum, but the region {listed(names)} is no weighted mean of "
+            "log-spectra. Use kind='density' for it, or take the measure of each channel, as "
+            "`xfme table --each` does, and combine those. Select any other regions with .sel()."
+        )
+
+
+def _contrast_regions(view: FitView) -> list[str]:
+    """List the selected regions whose weights are not those of a mean."""
+    return [
+        name
+        for dim, regions in view.regions.items()
+        for name, weights in regions.items()
+        if (dim not in view.fit.coords or name in np.ravel(view.fit[dim]))
+        and (min(weights.values()) < 0 or abs(sum(weights.values()) - 1) > 1e-6)
+    ]
+
+
 def all_conditions(view: FitView) -> dict[str, list[str] | list[int]]:
     """The levels of each factor of the trials' formula, for `at`."""
-    names = dict.fromkeys(name for term in view.stages[0] for name in view.design.factors[term])
-    levels: dict[str, Any] = {name: [0, 1] for name in view.design.indicators} | view.design.levels
+    names = view.design.factors_of(view.stages[0])
+    levels: dict[str, Any] = {name: [0, 1] for name in view.design.indicators} | dict(
+        view.design.levels
+    )
     return {name: levels[name] for name in names if name in levels}
 
 
@@ -187,6 +213,14 @@ class _MeasureOnCoefficients:
             values = averages.reshape(len(values), -1, averages.shape[1]).swapaxes(1, 2)
         return values.reshape(len(values), -1)
 
+    @property
+    def is_linear(self) -> bool:
+        """Whether the function is linear in the curves, as far as two random ones show."""
+        first, second = np.random.default_rng(0).standard_normal((2, len(self.axis)))
+        with np.errstate(all="ignore"):
+            values = self._apply(np.array([first, second, 2 * first - 3 * second])).values
+        return bool(np.allclose(2 * values[0] - 3 * values[1], values[2]))
+
     def outline(self, view: FitView) -> tuple[xr.DataArray, dict[str, int]]:
         """One curve's result, which shows the labels, and the sizes of all the numbers."""
         with np.errstate(all="ignore"):
@@ -215,37 +249,44 @@ class _MeasureOnCoefficients:
 
 
 def _conditions(request: Request) -> xr.DataArray:
-    """The curves of a session that a question is about, as weights on its own parameters."""
+    """Find the curves of a session that a question is about, as weights on its own parameters.
+
+    They are the marginal means at each level of the term's factors. A covariate is moved by one
+    standard deviation to either side, so that its unit and its origin do not matter.
+    """
     view = request.view
-    factors = request.view.design.factors
+    design = view.design
     within = view.stages[0]
-    settings = request.settings
-    varied = {name for term in request.parameters for name in factors.get(term, {})}
-    if not any(settings):  # the effect is then that at the reference of what it interacts with
-        varied = {
-            name for term in within if varied & factors[term].keys() for name in factors[term]
-        }
-    values: dict[str, Sequence[str | float]] = {
-        name: list(dict.fromkeys(setting[name] for setting in settings))
-        for name in settings[0]
-        if any(name in factors[term] for term in within)
+    varied = set(design.variables_of(request.parameters))
+    if not request.at:  # the effect is then that at the reference of what it interacts with
+        varied = set(design.variables_of(t for t in within if varied & {*design.variables_of([t])}))
+    factors = [f for f in design.factors_of(within) if varied & set(design.variables([f]))]
+    of_trials = {*design.variables_of(within), *design.factors_of(within)}
+    values = {
+        name: list(dict.fromkeys(setting[name] for setting in request.settings))
+        for name in request.settings[0]
+        if name in of_trials
     }
-    values |= {name: levels for name, levels in all_conditions(view).items() if name in varied}
-    grid: list[Setting] = [
-        dict(zip(values, setting, strict=True)) for setting in itertools.product(*values.values())
-    ]
-    rows = Contrasts.at(view, np.eye(len(view.parameters))[:1], grid).weights
-    # Any other covariate is moved half a unit to either side of its mean.
-    moved = [term for term in within if (varied - values.keys()) & factors[term].keys()]
-    if moved:
+    values |= {name: levels for name, levels in all_conditions(view).items() if name in factors}
+    grid = [dict(zip(values, each, strict=True)) for each in itertools.product(*values.values())]
+    covariates = [name for name in factors if name not in values]
+    if any(len(design.factors[term].keys() & covariates) > 1 for term in within):
+        raise XfmeError("A measure cannot follow a product of covariates; fix one with at=.")
+
+    def means(**more: float) -> xr.Variable:
+        settings = [setting | more for setting in grid]
+        return Contrasts.at(view, unit_rows(view, ["population"]), settings).weights
+
+    rows = means()
+    if covariates:
+        # An older study does not know the spread, and takes a step of one unit.
         steps = [
-            0.5 * Contrasts.at(view, unit_rows(view, [name]), grid).weights
-            for name in sorted(varied - values.keys())
-            if name in within
+            (means(**{name: 1.0}) - means(**{name: 0.0}))
+            * standard_deviation(view, name).fillna(0.5)
+            for name in covariates
         ]
-        both = [rows + sign * step for step in steps for sign in (1, -1)]
-        if not both or any(len(factors[term].keys() - values.keys()) > 1 for term in moved):
-            raise XfmeError("A measure cannot follow a product of covariates; fix one with at=.")
-        rows = xr.Variable.concat(both, CONTRAST)
+        rows = xr.Variable.concat(
+            [step * sign + rows for step in steps for sign in (1, -1)], CONTRAST
+        )
     rows = rows.isel({WEIGHT: slice(1 + len(within))})
     return xr.DataArray(rows).rename({CONTRAST: _CONDITION, WEIGHT: WEIGHT + _CONDITION})

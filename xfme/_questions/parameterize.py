@@ -13,9 +13,9 @@ from xfme._inference.contrasts import At
 from xfme._inference.kernels.wild_bootstrap import N_RESAMPLES
 from xfme._inference.request import Adjust, Request, read_flips
 from xfme._quantities.kernels.fourier import get_tapers
-from xfme._questions.band import Bands, band, band_places
+from xfme._questions.band import Bands, band_places
 from xfme._questions.kernels.peak_model import PeakModel, spectral_window
-from xfme._questions.measure import CurveFunction, measured, session_values
+from xfme._questions.measure import CurveFunction, check_regions, measured, session_values
 from xfme._results.mapping import Output, map_one, map_units
 from xfme._results.view import Baseline, FitView
 
@@ -111,7 +111,7 @@ def parameterize(
         inputs = [(centres, [view.replicate, MEASURE]), (xr.DataArray(checks["remark"]), [])]
         checks["remark"] = map_one(kernel, inputs, Output({}, object))
     checks["misfit"].attrs = {"long_name": "root mean square of the population's residuals"}
-    return result.assign(checks)
+    return request.remarked(result.assign(misfit=checks["misfit"]), checks["remark"])
 
 
 def peak_model(view: FitView, peaks: Bands, knee: bool) -> PeakModel:
@@ -121,6 +121,7 @@ def peak_model(view: FitView, peaks: Bands, knee: bool) -> PeakModel:
     axis = view.axis
     if not spectral or not spectral.is_power:
         raise XfmeError("parameterize() needs a fit of spectra.")
+    check_regions(view, "The model of peaks")
     if not isinstance(peaks, Mapping) or peaks:
         places = band_places(view, peaks)
         if narrow := [name for name, inside in zip(peaks, places, strict=True) if len(inside) < 3]:
@@ -145,7 +146,8 @@ def peak_function(model: PeakModel, peaks: Bands) -> CurveFunction:
 
 def population_limits(view: FitView) -> xr.Dataset:
     """The curve that the model is compared with; for a surface, the mean over its times."""
-    limits = band(view.fit, simultaneous=False, level=0.999)
+    averages = dict(zip(view.dims, view.selected_points(), strict=True))
+    limits = view.with_grid_labels(Request(view, level=0.999).intervals(averages, None), *view.dims)
     return limits.mean(view.outer) if view.outer in limits.dims else limits
 
 

@@ -16,7 +16,7 @@ import pandas as pd
 import xarray as xr
 
 from xfme._arrays import Array
-from xfme._design.design import Design, split_interaction
+from xfme._design.design import Design
 from xfme._errors import counted, listed
 from xfme._inference.kernels.wild_bootstrap import LEAST_BLOCKS
 from xfme._inputs.dimensions import PADDED
@@ -279,7 +279,7 @@ class _Remarks:
         for name, values in zip(self.columns, rows.T[1:], strict=False):
             count = len(set(owner[values != values[first][owner]]))
             if (
-                not count or len(split_interaction(name)) > 1
+                not count or len(self.design.factors[name]) > 1
             ):  # an interaction may be 0 in a whole group
                 continue
             within = values - (np.bincount(owner, values) / np.bincount(owner))[owner]

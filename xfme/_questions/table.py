@@ -8,7 +8,7 @@ import pandas as pd
 import xarray as xr
 
 from xfme._errors import XfmeError
-from xfme._inference.contrasts import At
+from xfme._inference.contrasts import At, named_values
 from xfme._inference.request import IN_UNITS, Adjust
 from xfme._quantities.power import in_range
 from xfme._quantities.quantity import DECIBELS
@@ -56,7 +56,7 @@ class TableSpec(NamedTuple):
 
     def each(self, view: FitView) -> pd.DataFrame:
         """Every session's own values, in each condition."""
-        at = all_conditions(view) | dict(self.at or {})
+        at = all_conditions(view) | dict(named_values(self.at))
         if not view.pooling:
             return self._replace(at=at).estimates(view, None, None)
         functions = [power_function(view, bands, self.kind)] if (bands := self._bands(view)) else []

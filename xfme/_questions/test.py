@@ -119,7 +119,8 @@ def test(
         request = replace(request, adjust="holm")
     each = [request.test(setting) for setting in request.settings]
     result = xr.concat(each, CONTRAST, "all", "all").transpose(..., CONTRAST)
-    return view.labelled(request.label(result, with_term=False).assign_attrs(attrs))
+    result = view.labelled(request.label(result, with_term=False).assign_attrs(attrs))
+    return request.remarked(result)
 
 
 test.__test__ = False  # type: ignore[attr-defined]  # pytest must not collect it where it is imported

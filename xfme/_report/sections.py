@@ -9,7 +9,6 @@ import numpy as np
 import pandas as pd
 
 from xfme._arrays import Array
-from xfme._design.design import split_interaction
 from xfme._plots.limits import CurveSpec, is_additive, range_words
 from xfme._plots.plot import Plots
 from xfme._plots.scale import curve_axes
@@ -178,10 +177,8 @@ def _resolution(units: Units, found: Finding) -> float | None:
 
 def _has_levels(units: Units, term: str) -> bool:
     view = units.view
-    return is_additive(view, term) and all(
-        any(name in view.contrasts for name, family in view.families.items() if family == factor)
-        for factor in split_interaction(term)
-    )
+    factors = view.design.factors_of(view.terms(term))
+    return is_additive(view, term) and view.design.levels.keys() >= set(factors)
 
 
 def _wrap(rows: Array) -> int:

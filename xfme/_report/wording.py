@@ -1,13 +1,13 @@
 """Put a fit, its findings, its checks and its methods into sentences."""
 
 import re
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 
 import numpy as np
 
 from xfme._arrays import Array
-from xfme._design.design import compared, split_interaction
 from xfme._errors import counted
+from xfme._inference.contrasts import coded_as_zero
 from xfme._inference.kernels.wild_bootstrap import N_RESAMPLES
 from xfme._plots.limits import CurveSpec, curve_limits, range_words
 from xfme._plots.scale import curve_axes
@@ -121,19 +121,8 @@ def _cautions(units: Units, finding: Finding) -> Iterator[str]:
         return
     if view.single_runs & set(view.terms(term)):
         yield "Each level has a single run, so this cannot be told from a change over time."
-    factors = set(split_interaction(term))
-    stage = next((s for s in view.stages if view.terms(term)[0] in s), [])
-    crossed = [set(split_interaction(view.families[name])) for name in stage]
-    if others := sorted({part for parts in crossed if factors < parts for part in parts - factors}):
-        yield f"This is the effect where {' and '.join(_at_zero(view, name) for name in others)}."
-
-
-def _at_zero(view: FitView, family: str) -> str:
-    """What it means that all the columns of a term are 0."""
-    for name, other in view.families.items():
-        if other == family and name in view.contrasts:
-            return f"{family} is {compared(view.contrasts[name])[1]}"
-    return f"{family} is coded as 0"
+    if places := coded_as_zero(view, view.terms(term)):
+        yield f"This is the effect where {places}."
 
 
 def regions(units: Units, finding: Finding) -> list[str]:
@@ -169,9 +158,7 @@ def _size(view: FitView, question: CurveSpec, region: Excursion) -> str:
     estimate, lower, upper = (_number(value * display.factor) for value in region.limits)
     size = f"{estimate} {display.change}".strip()
     if question.term is not None:
-        slopes = [
-            p for p in split_interaction(region.term) if not _levels(view, p) and "[" not in p
-        ]
+        slopes = view.design.covariates_of([region.term])
         size += f" for each unit of {' and '.join(slopes)}" if slopes else ""
     smoothed = [(a, n) for a, n in zip(curve_axes(view), region.widths, strict=True) if n > 1]
     mean = " and ".join(range_words(a.span(n), a.units) for a, n in smoothed)
@@ -183,13 +170,6 @@ def _number(value: float) -> str:
     return f"{value:+.1f}" if abs(value) >= 1 else f"{value:+#.2g}"
 
 
-def _levels(view: FitView, term: str) -> tuple[str, str] | None:
-    """The two that a term compares, if it is no slope."""
-    if term in view.contrasts:
-        return compared(view.contrasts[term])
-    return ("1", "0") if term in view.design.indicators else None
-
-
 def _direction(view: FitView, question: CurveSpec, region: Excursion) -> str:
     """Word the direction of a finding, as in "Power is lower in task than in rest"."""
     subject = view.display.name
@@ -197,16 +177,22 @@ def _direction(view: FitView, question: CurveSpec, region: Excursion) -> str:
     if question.term is None:
         return f"{subject} is {side} than in the baseline"
     subject += ", less its baseline," if question.baseline is not None else ""
-    *first, last = split_interaction(region.term)
+    *first, (last, code) = view.design.factors[region.term].items()
     if first:
-        subject = f"The effect of {':'.join(first)}"
+        subject = f"The effect of {':'.join(_column_name(view, *factor) for factor in first)}"
         side = "more positive" if region.sign > 0 else "more negative"
-    if not (levels := _levels(view, last)):
-        return f"{subject} is {side} with a greater {last}"
+    if not (levels := view.design.compared(last, code)):
+        return f"{subject} is {side} with a greater {_column_name(view, last, code)}"
     level, reference = levels
     if not level[:1].isalpha():
-        return f"{subject} is {side} with {view.families[last]} {level} than with {reference}"
+        return f"{subject} is {side} with {last} {level} than with {reference}"
     return f"{subject} is {side} in {level} than in {reference}"
+
+
+def _column_name(view: FitView, factor: str, code: Mapping[str, float] | None) -> str:
+    """Name one factor of an interaction, as the term that it makes by itself."""
+    terms = view.design.main_terms(factor)
+    return next((term for term in terms if view.design.factors[term][factor] == code), factor)
 
 
 def _rhythm(units: Units, region: Excursion) -> str:

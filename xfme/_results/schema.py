@@ -11,7 +11,7 @@ from xfme._quantities.quantity import Quantity
 from xfme._results.kernels.variables import FIELDS, Holder, Kind, Status
 from xfme._version import __version__
 
-FORMAT_VERSION = 3
+FORMAT_VERSION = 4
 STORE_ATTRS = ("complete", "run")  # describe how a store was written, not the fit in it
 
 DESIGN_ATTRS = (
@@ -19,6 +19,7 @@ DESIGN_ATTRS = (
     "term_contrasts",
     "term_factors",
     "factor_levels",
+    "factor_definitions",
     "indicator_terms",
     "unreplicated_terms",
 )

@@ -6,25 +6,28 @@ stored attributes, but for those that it hands to the `Quantity`, and it alone k
 
 import json
 import math
+import re
+import zlib
 from collections.abc import Mapping, Sequence
-from dataclasses import asdict
-from functools import cached_property
+from dataclasses import asdict, replace
+from functools import cached_property, partial
 from typing import Any, Literal, NamedTuple, TypeAlias
 
 import numpy as np
 import xarray as xr
 
 from xfme._arrays import Array
-from xfme._design.design import Design, compared, split_interaction
-from xfme._design.formula import FactorCodes
+from xfme._design.design import Design, FactorCodes, Term
+from xfme._design.margins import Margins
+from xfme._design.transforms import Definition
 from xfme._errors import XfmeError, check_choice, check_number, listed
 from xfme._inference.kernels.averages import Averages, points
 from xfme._inference.kernels.effect import Readout
-from xfme._inputs.labels import SET_ASIDE, read_labels, unlike_units
+from xfme._inputs.labels import SET_ASIDE, aliases, read_labels, unlike_units
 from xfme._quantities.kernels.noise import Noise
 from xfme._quantities.quantity import Display, Quantity, Role
-from xfme._results.kernels.variables import BLOCK, COLUMN, FIELDS, MEMBER, OTHER, PARAMETER
-from xfme._results.mapping import Output, map_one
+from xfme._results.kernels.variables import BLOCK, COLUMN, FIELDS, MEMBER, MOMENT, OTHER, PARAMETER
+from xfme._results.mapping import Input, Output, map_batches, map_one
 from xfme._results.schema import FORMAT_VERSION, STORE_ATTRS, version_attrs
 from xfme._version import __version__
 from xfme._wavelets.dwt import coefficient_coords
@@ -32,6 +35,11 @@ from xfme._wavelets.kernels.basis import GridBasis, get_axis, get_basis, get_pro
 
 Baseline: TypeAlias = tuple[float | None, float | None]
 Scope: TypeAlias = Literal["process", "recording"]
+
+ONE_BASIS = (
+    "Fit the sessions in one call, or state the basis in the formula, as in I(x - 30), "
+    "poly(x, 2, raw=True) or bs(x, knots=[20, 40], lower_bound=0, upper_bound=60)."
+)
 
 _VARIANCES = (
     "gls_estimate",
@@ -51,6 +59,7 @@ _DEPENDENT = ("factor", "unstructured", "known")  # under these, no blocks are n
 _COUNTS = ("status", "structure", "n_replicates")
 _ARITHMETIC = "was changed by arithmetic; do that to single variables, and average with pool()"
 _TOLERANCE = 1e-4
+_ADAPTIVE = re.compile(r"\b(center|scale|standardize|poly|bs|c[rsc]|mean|median|std)\(")
 _FORMAT_1_SCORE = 5.0  # the robust z at which its replicates count as outlying
 _FORMAT_1_LEAST = 8
 # The settings that format 1 may lack, with the value that this stands for.
@@ -169,13 +178,39 @@ class FitView:
         self.basis = _basis(fit)
         if fit["valid"].dtype != bool:  # an outer join or a mask has filled in NaN
             self.fit = _refuse_averages(_without_nan(fit), self.basis, self.points)
-        if self.release.format < 3 and "pooled_estimate" in fit:
+        if self.release.format == 2 and "pooled_estimate" in fit:
             self.fit = _with_projection(self.fit)
 
     def require(self, *names: str) -> None:
         """Refuse a fit from which any of these variables has been dropped."""
         if lacking := [name for name in dict.fromkeys(names) if name not in self.fit]:
             raise XfmeError(f"This fit has lost {listed(lacking)}; select without dropping them.")
+
+    def selection_check(self) -> list[Input]:
+        """Refuse a fit from which replicates were selected, since its estimates are those of all.
+
+        A recording shows that only in its values. The result then holds the arguments with which a
+        task must call `check_all_replicates`.
+        """
+        if MEMBER not in self.fit.dims:
+            return [self.field("valid"), self.field("n_replicates")]
+        if not self.has_all_sessions:
+            raise XfmeError(
+                f"Some of {self.replicate!r} were selected after pooling, but the estimates are "
+                "those of all. Select them first, and then pool."
+            )
+        return []
+
+    def with_all_replicates(self) -> "FitView":
+        """Return this fit with estimates that cannot be computed if replicates were selected."""
+        if not (inputs := self.selection_check()):
+            return self
+        passed = map_batches(_passed, inputs, {"passed": Output({}, bool)}, size=2**16)["passed"]
+        if passed.chunks is None:
+            return self
+        return FitView(
+            self.fit.assign(gls_estimate=self.fit["gls_estimate"].variable.where(passed))
+        )
 
     # What was fitted, and how.
 
@@ -326,12 +361,107 @@ class FitView:
     @cached_property
     def design(self) -> Design:
         attrs = self.fit.attrs
-        indicators = json.loads(attrs.get("indicator_terms", "[]"))
         if "term_factors" in attrs:
-            return Design(
-                json.loads(attrs["term_factors"]), json.loads(attrs["factor_levels"]), indicators
+            factors = json.loads(attrs["term_factors"])
+            levels = json.loads(attrs["factor_levels"])
+        else:
+            factors, levels = _coding_from_names(self.families, self.contrasts)
+        terms = [
+            Term(name, family, self.contrasts.get(name, ""), factors[name])
+            for name, family in self.families.items()
+        ]
+        design = Design(terms, levels, {}, json.loads(attrs.get("indicator_terms", "[]")))
+        if "factor_definitions" in attrs:
+            return replace(design, definitions=stored_definitions(attrs))
+        return replace(design, definitions=self._definitions_from_names(design.factors_of(factors)))
+
+    def _definitions_from_names(self, factors: list[str]) -> dict[str, Definition]:
+        """Tell which variables the transformed factors of an older format were made of.
+
+        How they were is unknown. A transform that adapts to the data is the same in two fits only
+        if those data are.
+        """
+        definitions = {}
+        for factor in factors:
+            if factor in self._coordinates or not (called := re.search(r"\((.*)\)", factor)):
+                continue
+            words = re.findall(r"(?<![\w.])[^\W\d][\w.]*+(?!\s*[(=])", called[1])
+            variables = list(dict.fromkeys(word for word in words if not word.startswith("np.")))
+            labels = [self.variable(name) for name in variables if _ADAPTIVE.search(factor)]
+            content = repr([label.values.tolist() for label in labels if label is not None])
+            if variables and not factor.startswith("lag("):
+                definitions[factor] = Definition(variables, None, zlib.crc32(content.encode()))
+        return definitions
+
+    @cached_property
+    def _coordinates(self) -> dict[str, str]:
+        return aliases({str(name): coord for name, coord in self.fit.coords.variables.items()})
+
+    def variable(self, name: str) -> xr.Variable | None:
+        """Load the values of one of a formula's variables, if the fit has that coordinate."""
+        if name not in self._coordinates:
+            return None
+        coord = self.fit.coords.variables[self._coordinates[name]]
+        if not set(coord.dims) <= {*self.batch, self.replicate}:
+            return None
+        return xr.Variable(coord.dims, read_labels(coord))
+
+    def span(self, name: str) -> Array | None:
+        """Return the lowest and the highest value of a variable, if it is known to hold numbers."""
+        if ends := json.loads(self.fit.attrs.get("variable_ranges", "{}")).get(name):
+            return np.array(ends)
+        if (values := self.variable(name)) is None or values.dtype.kind not in "iuf":
+            return None
+        known = values.values[np.isfinite(values.values)]
+        return np.array([known.min(), known.max()], float) if known.size else None
+
+    @cached_property
+    def margins(self) -> tuple[Margins, Margins]:
+        """The averages over the trials' design, and over the sessions'."""
+        within, between = (Margins(self.design.part(terms)) for terms in self.stages)
+        return within, between
+
+    def moments(self, margins: Margins) -> xr.Variable:
+        """Compute the `Margins.moments` of each unit's own replicates, along `MOMENT`.
+
+        Each subject of a study has the same weight, however many sessions they gave.
+        """
+        names = margins.design.variables_of(margins.design.factors)
+        known = {name: values for name in names if (values := self.variable(name)) is not None}
+        used, core = self.field("valid")
+        owner = xr.Variable(core, np.arange(used.sizes[self.replicate]))
+        if "pooled_design" in self.fit:  # this spares a lazy study its pooling
+            table = self.fit["pooled_design"].variable
+            is_used = (
+                self.fit["pooled_estimate"]
+                .variable.isel({PARAMETER: 0, "coefficient": 0})
+                .notnull()
             )
-        return _design_from_names(self.families, self.contrasts, indicators)
+            is_used = is_used & table.notnull().all(COLUMN)
+            used = xr.DataArray(is_used).rename({MEMBER: self.replicate})
+            owner = xr.DataArray(table.isel({COLUMN: 0})).rename({MEMBER: self.replicate}).variable
+        sizes = {self.replicate: used.sizes[self.replicate]}
+        rows = [
+            used,
+            owner,
+            *(values.set_dims({**values.sizes, **sizes}) for values in known.values()),
+        ]
+        output = Output({MOMENT: len(margins.extras) + len(margins.covariates)})
+        kernel = partial(_moments, margins, list(known))
+        return map_one(kernel, [(xr.DataArray(values), core) for values in rows], output)
+
+    @property
+    def trial_moments(self) -> xr.Variable:
+        """The moments of the trials' design. In a study they are the mean of its sessions'."""
+        margins = self.margins[0]
+        if "pooled_moments" in self.fit:
+            moments = self.fit["pooled_moments"].variable
+            return moments.mean(MEMBER) if MEMBER in moments.dims else moments
+        if self.pooling:
+            return xr.Variable(
+                MOMENT, np.full(len(margins.extras) + len(margins.covariates), np.nan)
+            )
+        return self.moments(margins)
 
     @property
     def stages(self) -> tuple[list[str], list[str]]:
@@ -346,31 +476,34 @@ class FitView:
         return set() if self.pooling else set(terms)
 
     @property
-    def term_means(self) -> xr.Variable | None:
-        """The mean of each of the trials' terms along `term`, if the fit still has them all."""
+    def term_means(self) -> xr.Variable:
+        """The mean of each of the trials' terms, along `term`."""
         fit = self.fit
-        if "term_mean" in fit and np.ravel(fit["term"]).tolist() == self.stages[0]:
-            return fit["term_mean"].variable.set_dims((*self.batch, "term"))
-        if "pooled_term_mean" in fit and self.pooling and "," not in self.pooling.over:
+        if self.pooling and "," in self.pooling.over:
+            problem = "this fit has been pooled twice. Pool all the sessions at once, with groups="
+        elif "pooled_term_mean" in fit:
             means = fit["pooled_term_mean"].variable.mean(MEMBER).isel({PARAMETER: slice(1, None)})
             return xr.Variable((*self.batch, "term"), means.transpose(*self.batch, PARAMETER).data)
-        return None
+        elif self.release.format == 1:
+            problem = "this fit has format 1. Fit it again"
+        elif (
+            "term_mean" not in fit
+            or np.ravel(fit.coords.get("term", [])).tolist() != self.stages[0]
+        ):
+            problem = "terms were dropped from this fit. Use it as it was before .sel(term=...)"
+        else:
+            return fit["term_mean"].variable.set_dims((*self.batch, "term"))
+        raise XfmeError(f"Marginal means cannot be computed, because {problem}.")
 
     def terms(self, term: str | None) -> list[str]:
         """The parameters that a name stands for: one, or all the levels of a factor."""
         if term is None:
             return ["population"]
-        if not (found := self.find(term)):
+        if not (found := self.design.find(term)):
             known = dict.fromkeys([*self.families.values(), *self.families])
             way = f"use one of {listed(known)}" if known else "fit with formula= to get terms"
             raise XfmeError(f"The term {term!r} is unknown; {way}.")
         return found
-
-    def find(self, term: str) -> list[str]:
-        """Return the parameters that a name stands for, or an empty list if it is unknown."""
-        found = [name for name, family in self.families.items() if term in (name, family)]
-        factors = sorted(str(term).split(":"))  # "a:b" is "b:a"
-        return found or [n for n, f in self.families.items() if sorted(f.split(":")) == factors]
 
     def describe(self, term: str) -> str:
         """A term's name, with the two levels that it compares."""
@@ -591,6 +724,36 @@ class FitView:
         return self.labelled(result.isel({outer: 0})).drop_vars(outer, errors="ignore")
 
 
+def stored_definitions(attrs: Mapping[Any, Any]) -> dict[str, Definition]:
+    """Read the transforms of a fit's formula from its attributes. An older format has none."""
+    stored = json.loads(attrs.get("factor_definitions", "{}"))
+    return {name: Definition(**fields) for name, fields in stored.items()}
+
+
+def check_all_replicates(valid: Array, n_replicates: Array) -> None:
+    """Refuse units that no longer have all the replicates that were fitted."""
+    if np.any(valid.sum(axis=-1) != n_replicates):
+        raise XfmeError(
+            "Replicates were selected from this fit, but its estimates are those of all that were "
+            "fitted. Select them from the data and fit again, or compare them through formula=."
+        )
+
+
+def _passed(*arrays: Array) -> dict[str, Array]:
+    check_all_replicates(*arrays)
+    return {"passed": np.ones(len(arrays[0]), bool)}
+
+
+def _moments(
+    margins: Margins, names: Sequence[str], used: Array, owner: Array, *values: Array
+) -> Array:
+    _, member, sizes = np.unique(owner[used], return_inverse=True, return_counts=True)
+    weights = np.zeros(len(used))
+    weights[used] = 1 / sizes[member] / len(sizes)
+    moments = margins.moments(dict(zip(names, values, strict=True)), weights, np.array(len(sizes)))
+    return moments if used.any() else moments * np.nan
+
+
 def _basis(fit: xr.Dataset) -> GridBasis:
     """Build the basis that the attributes of `scale` describe."""
     attrs = fit["scale"].attrs if "scale" in fit.coords else {}
@@ -615,23 +778,26 @@ def _with_projection(fit: xr.Dataset) -> xr.Dataset:
     return fit.assign(pooled_projection=is_known * one)
 
 
-def _design_from_names(
-    families: Mapping[str, str], contrasts: Mapping[str, str], indicators: list[str]
-) -> Design:
-    """Rebuild the coding of formats 1 and 2, which say only which levels a term compares."""
+def _coding_from_names(
+    families: Mapping[str, str], contrasts: Mapping[str, str]
+) -> tuple[dict[str, FactorCodes], dict[str, list[str]]]:
+    """Rebuild the factors and levels of formats 1 and 2, which have only names such as "b - a"."""
     levels: dict[str, list[str]] = {}
     main: dict[str, FactorCodes] = {}
     for name, contrast in contrasts.items():
-        level, reference = compared(contrast)
-        levels.setdefault(families[name], [reference]).append(level)
+        words = contrast.split(" - ")  # both labels are taken to hold as many dashes
+        level = " - ".join(words[: len(words) // 2])
+        levels.setdefault(families[name], [" - ".join(words[len(words) // 2 :])]).append(level)
         main[name] = {families[name]: {level: 1.0}}
         main[f"{families[name]}[{level}]"] = main[name]
-    parts = {name: split_interaction(name) for name in families}
+    parts = {
+        name: re.split(r":(?![^\[]*\])", name) for name in families
+    }  # a label may hold a colon
     factors = {
         name: {k: v for part in crossed for k, v in main.get(part, {part: None}).items()}
         for name, crossed in parts.items()
     }
-    return Design(factors, levels, indicators)
+    return factors, levels
 
 
 def _far_by_distance(distance: Array) -> Array:
@@ -651,7 +817,12 @@ def _check_intact(fit: xr.Dataset, parameters: list[str]) -> None:
     bins = np.ravel(read_labels(fit["bin_index"].variable))
     own_dims = {*fit["bin_index"].dims, fit.attrs["replicate_dim"], "term", "coefficient"}
     own_dims |= set(fit["outer_index"].dims if "outer_dim" in fit.attrs else ())
-    if fit["basis_id"].ndim > 1 or fit["bin_index"].ndim > 1 or len(set(bins)) < len(bins):
+    marks = read_labels(fit["basis_id"].variable.transpose(..., "parameter", missing_dims="ignore"))
+    if marks.ndim > 1 and not np.ptp(marks[..., 0]):  # only the terms differ
+        problem = (
+            f"joins fits whose terms have other levels, centres, scales or knots. {ONE_BASIS[:-1]}"
+        )
+    elif marks.ndim > 1 or fit["bin_index"].ndim > 1 or len(set(bins)) < len(bins):
         problem = "joins fits of different units, tapers, wavelets, frequencies or levels"
         problem += "; fit them alike"
     elif unlike := unlike_units(fit):

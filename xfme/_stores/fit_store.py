@@ -62,7 +62,8 @@ def fit_store(
         Whether to replace a fit that is there. Nothing else is ever removed.
     update
         Whether to follow a source that has changed: fit the sessions that are new, changed or
-        failed, drop those that are gone, and keep the rest. The result is that of a fresh fit.
+        failed, drop those that are gone, and keep the rest. The result is that of a fresh fit,
+        but that splines and other transforms keep the knots and centres of the stored one.
     segment, epoch, events, task, subject, datatype, channels, reference, table
         As for `open_recording`.
     storage_options
@@ -100,7 +101,7 @@ def fit_store(
     from xfme._sources.location import Location, is_store
     from xfme._sources.opening import SourceLoader
     from xfme._stores.reading import failures, nothing_fitted
-    from xfme._stores.writing import Writing, places_written
+    from xfme._stores.writing import Writing, places_written, stored_basis
 
     settings = Options.given_to("fit_store", options)
     if overwrite and update:
@@ -120,7 +121,8 @@ def fit_store(
         x = opener.open(source)
         span: dict[str, object] = {} if epoch is None else {"epoch": list(map(float, epoch))}
         span |= {name: list(labels) for name, labels in vars(montage).items() if labels}
-        writing = Writing(prepare(x, settings), origins, span, overwrite, update, progress)
+        basis = stored_basis(place, target) if settings.formula and not overwrite else {}
+        writing = Writing(prepare(x, settings, basis), origins, span, overwrite, update, progress)
         outcome, failed = writing.complete(place) if place else writing.complete_object(target)
     if failure := failures(failed):
         raise XfmeError(failure)

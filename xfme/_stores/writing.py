@@ -12,11 +12,12 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from xfme._arrays import Array
+from xfme._design.transforms import Definition
 from xfme._errors import XfmeError
 from xfme._inputs.dimensions import PADDED
 from xfme._model.job import Job
 from xfme._results.kernels.variables import FIELDS
-from xfme._results.view import Release
+from xfme._results.view import Release, stored_definitions
 from xfme._sources.fingerprints import Origins
 from xfme._sources.location import NETCDF_SUFFIXES, Location
 from xfme._sources.readers.formats import open_tree
@@ -173,6 +174,15 @@ class Writing:
             _settle(target, run.failed, complete=True, unopened=self.origins.failed)
         words = f"computed {count} of {grid.record['tasks']} blocks"
         return Outcome(words, {**self.origins.failed, **run.failed})
+
+
+def stored_basis(place: Location | None, store: Any) -> dict[str, Definition]:
+    """Read the transforms of the formula from the fit that a target holds, if it holds one."""
+    if place is None:
+        return stored_definitions(saving.store_attrs(store) or {}) if not store.read_only else {}
+    *file, folder = places_written(place)
+    attrs = Target(folder).attrs() or (_netcdf_attrs(place) if file and place.exists() else {})
+    return stored_definitions(attrs)
 
 
 def _settle(

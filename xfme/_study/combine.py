@@ -9,6 +9,7 @@ import pandas as pd
 import xarray as xr
 
 from xfme._errors import XfmeError, check_number, listed
+from xfme._inputs.labels import CHANNEL_UNITS, read_labels
 from xfme._results.kernels.variables import BLOCK, FIELDS, MEMBER, InRegion, Status
 from xfme._results.view import FitView
 from xfme._study.pool import pool_again
@@ -64,7 +65,7 @@ def combine(
     if not isinstance(regions, Mapping | None) or not (asked := {**(regions or {}), **by_dim}):
         raise XfmeError("combine() needs regions, as in combine(channel={'back': ['O1', 'O2']}).")
     for dim, named in asked.items():
-        fit = _combine(FitView(fit), dim, named)
+        fit = _combine(FitView(fit).with_all_replicates(), dim, named)
     return fit
 
 
@@ -91,9 +92,20 @@ def _combine(view: FitView, dim: str, regions: Regions) -> xr.Dataset:
         result[name].encoding = {}
     result = result.set_coords("bad") if "bad" in each[0] else result
     record = view.regions
-    record[dim] = {name: {str(k): w for k, w in item.items()} for name, item in weights.items()}
+    record[dim] = {name: _of_channels(item, record.get(dim, {})) for name, item in weights.items()}
     result.attrs = view.derived_attrs({"regions": json.dumps(record, ensure_ascii=False)})
     return pool_again(FitView(result)) if view.pooling else result
+
+
+def _of_channels(
+    weights: Mapping[Hashable, float], earlier: Mapping[str, Mapping[str, float]]
+) -> dict[str, float]:
+    """Return a region's weights on the channels, where its members may be regions themselves."""
+    total: dict[str, float] = {}
+    for member, weight in weights.items():
+        for channel, own in earlier.get(str(member), {str(member): 1}).items():
+            total[channel] = total.get(channel, 0) + weight * own
+    return total
 
 
 def _check(view: FitView, dim: str, regions: Regions) -> None:
@@ -107,8 +119,6 @@ def _check(view: FitView, dim: str, regions: Regions) -> None:
         raise XfmeError("Pairs differ in phase, so their coherency would cancel; pool it first.")
     if reason := view.why_no_blocks:
         raise XfmeError(f"combine() needs independent blocks of replicates, but {reason}.")
-    if view.pooling and not view.has_all_sessions:
-        raise XfmeError(f"combine() needs all of {view.replicate!r}; select those before pooling.")
 
 
 def _weights(view: FitView, dim: str, name: str, members: object) -> dict[Hashable, float]:
@@ -128,6 +138,14 @@ def _weights(view: FitView, dim: str, name: str, members: object) -> dict[Hashab
     weights = {k: check_number(f"The weight of {k!r}", w) for k, w in members.items()}
     if not any(weights.values()):
         raise XfmeError(f"The region {name!r} is empty.")
+    if CHANNEL_UNITS in view.fit.coords and dim in view.fit[CHANNEL_UNITS].dims:
+        places = known.get_indexer(pd.Index([label for label in weights if weights[label]]))
+        stated = read_labels(view.fit[CHANNEL_UNITS].variable.isel({dim: places})).ravel()
+        if len(units := {unit for unit in stated if isinstance(unit, str) and unit}) > 1:
+            raise XfmeError(
+                f"The region {name!r} joins channels in {listed(sorted(units))}, whose log-spectra "
+                "have no common scale. Give each unit a region of its own."
+            )
     return {label: weight for label, weight in weights.items() if weight}
 
 

@@ -11,11 +11,11 @@ import pandas as pd
 import xarray as xr
 
 from xfme._design.covariates import replicate_table
-from xfme._design.formula import Term
+from xfme._design.design import Design
 from xfme._errors import XfmeError, first_line, listed, located
 from xfme._inputs.labels import read_labels
-from xfme._results.kernels.variables import COLUMN
-from xfme._results.view import FitView
+from xfme._results.kernels.variables import COLUMN, MEMBER
+from xfme._results.view import ONE_BASIS, FitView
 
 Fits: TypeAlias = xr.Dataset | xr.DataTree | Sequence[xr.Dataset] | Mapping[str, xr.Dataset]
 
@@ -34,7 +34,7 @@ def joined(fits: Fits, dim: str) -> xr.Dataset:
     views = {}
     for name, fit in fits.items() if isinstance(fits, Mapping) else enumerate(fits):
         with located(f"The fit {name!r}"):
-            views[name] = FitView(fit)
+            views[name] = FitView(fit).with_all_replicates()
     _check_alike(views)
     replicate = next(iter(views.values())).replicate
     each = [_along(view, dim, name, replicate) for name, view in views.items()]
@@ -48,7 +48,25 @@ def joined(fits: Fits, dim: str) -> xr.Dataset:
         )
     except ValueError as error:
         raise XfmeError(f"The fits do not join along {dim!r}: {first_line(error)}") from error
+    ranges = _ranges(list(views.values()), next(iter(views.values())).design)
+    whole = whole.assign_attrs(variable_ranges=json.dumps(ranges, ensure_ascii=False))
     return whole if labels.is_unique else whole.assign_coords({dim: np.arange(len(labels))})
+
+
+def session_moments(view: FitView) -> dict[str, xr.Variable]:
+    """Return what a study must keep of each session's covariates, beyond the means of its terms."""
+    margins = view.margins[0]
+    if MEMBER in view.fit.dims or not (margins.extras or margins.covariates):
+        return {}
+    return {"pooled_moments": view.trial_moments}
+
+
+def _ranges(views: Sequence[FitView], design: Design) -> dict[str, list[float]]:
+    ranges = {}
+    for name in design.variables_of(design.factors):
+        if known := [ends for view in views if (ends := view.span(name)) is not None]:
+            ranges[name] = [float(np.min(known)), float(np.max(known))]
+    return ranges
 
 
 def _check_alike(views: Mapping[object, FitView]) -> None:
@@ -64,11 +82,18 @@ def _check_alike(views: Mapping[object, FitView]) -> None:
                     f"The fits {first_name!r} and {name!r} differ in their {what}; fit them alike, "
                     "or together."
                 )
+        pairs = zip(first.design.terms, view.design.terms, strict=True)
+        if unlike := [a for a, b in pairs if first.design.mark(a) != view.design.mark(b)]:
+            raise XfmeError(
+                f"In the fits {first_name!r} and {name!r}, the columns of {unlike[0].family!r} "
+                "mean different things, since each took its centre, scale, knots or levels from "
+                f"its own data. {ONE_BASIS}"
+            )
 
 
 def _along(view: FitView, dim: str, name: object, replicate: str) -> xr.Dataset:
     """Give a fit the dimension `dim`, and drop its replicates' labels, which are its own."""
-    fit = view.fit.drop_vars(_NOT_POOLED, errors="ignore")
+    fit = view.fit.drop_vars(_NOT_POOLED, errors="ignore").assign(session_moments(view))
     labelling = [key for key, coord in fit.coords.items() if view.replicate in coord.dims]
     fit = fit.drop_vars(labelling).rename_dims(
         {} if view.replicate == replicate else {view.replicate: replicate}
@@ -85,8 +110,8 @@ class StudyDesign(NamedTuple):
     """What `formula` and `groups` say of the sessions."""
 
     table: xr.Variable  # (..., session, column): the subject's number, then the covariates
-    terms: list[Term]  # of the pooled fit: each first-level term under each column
-    levels: dict[str, list[str]]
+    design: Design  # of the pooled fit: each first-level term under each column
+    ranges: dict[str, list[float]]  # of the variables that hold numbers
     basis_id: xr.Variable
 
     @property
@@ -96,23 +121,12 @@ class StudyDesign(NamedTuple):
         return max(len(set(row[np.isfinite(row).all(axis=1), 0])) for row in rows)
 
     def coords(self) -> dict[Hashable, xr.Variable]:
-        names = np.array(["population", *(term.name for term in self.terms)], object)
+        names = np.array(["population", *self.design.factors], object)
         coords: dict[Hashable, xr.Variable] = {"basis_id": self.basis_id}
         coords["parameter"] = xr.Variable("parameter", names)
-        if self.terms:
+        if self.design.terms:
             coords["term"] = xr.Variable("term", names[1:])
         return coords
-
-    def attrs(self) -> dict[str, str]:
-        families = {term.name: term.family for term in self.terms}
-        contrasts = {term.name: term.contrast for term in self.terms if term.contrast}
-        texts = {
-            "term_families": json.dumps(families),
-            "term_contrasts": json.dumps(contrasts, ensure_ascii=False),
-            "term_factors": json.dumps({t.name: t.factors for t in self.terms}, ensure_ascii=False),
-            "factor_levels": json.dumps(self.levels, ensure_ascii=False),
-        }
-        return texts if self.terms else {}
 
 
 def study_design(view: FitView, dim: str, formula: str | None, groups: str | None) -> StudyDesign:
@@ -121,24 +135,21 @@ def study_design(view: FitView, dim: str, formula: str | None, groups: str | Non
     if dim not in units.coords:
         units = units.assign_coords({dim: np.arange(units.sizes[dim])})
     words = re.findall(r"\w+", formula) if isinstance(formula, str) else []
-    if within := [w for w in words if w in view.families.values() and w not in units.coords]:
+    if within := [
+        w for w in words if w in view.design.variables_of(view.families) and w not in units.coords
+    ]:
         raise _fitted_already(within)
     with located(f"Pooling {dim!r}, whose members are the replicates here"):
         table = replicate_table(units.expand_dims(COLUMN, -1), formula, groups)
     values = table.values[..., 1:].copy()
     if groups is None:
         values[..., 0] = np.arange(units.sizes[dim])
-    first = [
-        Term(n, family, view.contrasts.get(n, ""), view.design.factors[n])
-        for n, family in view.families.items()
-    ]
-    terms = list(first)
+    design = view.design.crossed_with(table.design)
     marks = read_labels(view.fit["basis_id"].variable).tolist()
-    for column in table.terms:
-        terms += [column, *(_crossed(term, column) for term in first)]
-        label = (column.name + column.contrast).encode()
-        marks += [zlib.crc32(label, mark) for mark in marks[: len(first) + 1]]
-    names = [term.name for term in terms]
+    for column in table.design.terms:
+        label = (column.name + table.design.mark(column)).encode()
+        marks += [zlib.crc32(label, mark) for mark in marks[: len(view.parameters)]]
+    names = [term.name for term in design.terms]
     if twice := [name for name in names if names.count(name) > 1]:
         raise _fitted_already(twice)
     sizes = dict(zip((*units.dims, COLUMN), values.shape, strict=True))
@@ -146,18 +157,9 @@ def study_design(view: FitView, dim: str, formula: str | None, groups: str | Non
     variable = xr.Variable(list(sizes), values).squeeze(constant)
     return StudyDesign(
         variable,
-        terms,
-        view.design.levels | table.levels,
+        design,
+        _ranges([view], design),
         xr.Variable("parameter", np.array(marks, np.int64)),
-    )
-
-
-def _crossed(within: Term, between: Term) -> Term:
-    return Term(
-        f"{within.name}:{between.name}",
-        f"{within.family}:{between.family}",
-        "",
-        within.factors | between.factors,
     )
 
 

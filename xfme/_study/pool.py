@@ -4,6 +4,7 @@ What a pooled fit keeps of its sessions lies along a dimension of its own. A sel
 pooled dimension therefore changes no band or test.
 """
 
+import json
 import warnings
 from collections.abc import Hashable, Mapping, Sequence
 
@@ -21,6 +22,7 @@ from xfme._results.kernels.variables import (
     COLUMN,
     FIELDS,
     MEMBER,
+    MOMENT,
     OTHER,
     PARAMETER,
     Holder,
@@ -29,12 +31,12 @@ from xfme._results.kernels.variables import (
 from xfme._results.mapping import Input, Output, map_units
 from xfme._results.schema import Frame
 from xfme._results.view import FitView
-from xfme._study.joining import Fits, joined, study_design
+from xfme._study.joining import Fits, joined, session_moments, study_design
 from xfme._study.kernels.meta_analysis import Sessions, pool_sessions
 from xfme._study.kernels.regression import at_common_row
 
 _KEPT = [name for name, field in FIELDS.items() if field.holder is Holder.STUDY]
-_OWN_NAMES = (*_KEPT, MEMBER, PARAMETER, OTHER, COLUMN)
+_OWN_NAMES = (*_KEPT, MEMBER, PARAMETER, OTHER, COLUMN, MOMENT)
 # The dimensions of each of `Sessions`' arrays, for one session.
 _OF_A_SESSION = {
     "estimate": [PARAMETER, "coefficient"],
@@ -129,23 +131,24 @@ def pool(
     >>> study.population.dims, study.predicted.dims
     (('channel', 'frequency'), ('channel', 'subject', 'frequency'))
     """
-    view = _on_pooled_scale(FitView(joined(fit, dim)))
+    view = _on_pooled_scale(FitView(joined(fit, dim)).with_all_replicates())
     _check(view, dim)
     if table is not None:
         view = FitView(with_table(view.fit, dim, table))
-    design = study_design(view, dim, formula, groups)
-    kept = _members(view, dim, design.table)
+    study = study_design(view, dim, formula, groups)
+    kept = _members(view, dim, study.table)
     settings = {
         "replicate_dim": dim,
         "pooled_over": view.pooled_over(dim),
         "pooled_formula": formula,
         "pooled_groups": groups,
-        "pooled_subjects": design.n_subjects,
+        "pooled_subjects": study.n_subjects,
+        "variable_ranges": json.dumps(study.ranges, ensure_ascii=False) if study.ranges else None,
     }
-    attrs = view.derived_attrs(design.attrs() | settings)
+    attrs = view.derived_attrs(study.design.attrs() | settings)
     batch = tuple(name for name in view.batch if name != dim)
-    frame = Frame(batch, dim, view.dims, _coords(view) | design.coords(), attrs)
-    return _pooled(view, frame, _sessions(view, dim, kept), 1 + len(design.terms), kept)
+    frame = Frame(batch, dim, view.dims, _coords(view) | study.coords(), attrs)
+    return _pooled(view, frame, _sessions(view, dim, kept), 1 + len(study.design.terms), kept)
 
 
 def pool_again(view: FitView) -> xr.Dataset:
@@ -185,7 +188,7 @@ def _on_pooled_scale(view: FitView) -> FitView:
     if view.component:
         raise XfmeError(
             f"pool() combines each session's {view.quantity.display().name.lower()}, which takes "
-            f"all the parts; do not select along {view.outer!r}. band_power() gives each "
+            f"both parts; do not select along {view.outer!r}. band_power() gives each "
             "subject's mean of one part."
         )
     sizes = {"parameter": len(view.parameters), "coefficient": view.basis.axes[-1].n}
@@ -254,6 +257,7 @@ def _members(view: FitView, dim: str, design: xr.Variable) -> dict[str, xr.Varia
         "pooled_set_aside": aside,
         "pooled_outliers": _outlier_share(view),
         "pooled_imbalance": view.by_parameter("outlier_imbalance"),
+        **session_moments(view),
     }
     sizes = {name: fit.sizes[name] for name in (*(d for d in view.batch if d != dim), dim)}
     return {

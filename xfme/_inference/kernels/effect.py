@@ -206,6 +206,14 @@ def is_contrast(weights: Array) -> bool:
     return bool(np.isfinite(weights).all() and weights.any())
 
 
+def on_conditions(weights: Array, conditions: Array) -> Array:
+    """Express weights (row, parameter) as the smallest weights on some conditions' curves."""
+    scale = np.maximum(np.abs(conditions).max(axis=0), 1e-300)  # covariates have any unit
+    is_used = conditions.any(axis=0)
+    found = (weights * is_used / scale) @ np.linalg.pinv(conditions / scale, 1e-10)
+    return np.where(np.abs(found) <= 1e-9 * np.abs(found).max(axis=1, keepdims=True), 0, found)
+
+
 def covered(
     variances: StoredVariances | NoiseOnly | None, weights: Array, context: Context
 ) -> Array:
@@ -275,7 +283,6 @@ class RecordedBlocks:
         """
         by_block = self.cell_contribution[unit]
         curves = conditions @ self._estimate(unit)
-        inverse = np.linalg.pinv(conditions)
         residual = by_block - self.cell_leverage[unit, ..., 1:] @ by_block.sum(axis=0)[1:]
         for index, weights in enumerate(contrasts):
             if not (is_contrast(weights) and (blocks := self.contributions(unit, weights))):
@@ -289,11 +296,12 @@ class RecordedBlocks:
             shifts *= self._drift_inflation(unit, blocked)
             moved = np.concatenate([curves[None], curves + shifts, curves - shifts])
             values = function(moved.reshape(-1, moved.shape[-1])).reshape(*moved.shape[:2], -1)
-            values[:, np.abs(weights @ inverse) < 1e-9] = 0
+            rows = on_conditions(blocks.sandwich.rows, conditions)
+            values[:, rows[0] == 0] = 0
             slopes = np.subtract(*np.split(values[1:], 2)) / (2 * step)
             linearized = blocks._replace(
-                estimate=weights @ inverse @ values[0],
-                residual=np.einsum("rj,gjp->rgp", blocks.sandwich.rows @ inverse, slopes),
+                estimate=rows[0] @ values[0],
+                residual=np.einsum("rj,gjp->rgp", rows, slopes),
             )
             for number in np.flatnonzero(np.isfinite(values).all(axis=(0, 1))).tolist():
                 yield index, Measured(number, linearized.point(number))

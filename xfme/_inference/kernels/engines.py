@@ -96,20 +96,23 @@ class Statistics(NamedTuple):
     df: Array
     n: Array  # of a study's subjects
     sd: Array  # of their values
+    partial_r: Array
     method: Array
     null_p: Array  # the p-value in each resample, along a further axis
 
     @classmethod
     def blank(cls, shape: tuple[int, ...], flips: Flips | None) -> "Statistics":
         """Make arrays of NaN, with room for the resamples if `flips` is given."""
-        estimate, error, df, sd = np.full((4, *shape), np.nan)
+        estimate, error, df, sd, partial_r = np.full((5, *shape), np.nan)
         null_p = np.full((*shape, flips.count if flips else 1), np.nan, np.float32)
-        return cls(estimate, error, df, np.zeros(shape, int), sd, np.zeros(shape, np.int8), null_p)
+        n = np.zeros(shape, int)
+        return cls(estimate, error, df, n, sd, partial_r, np.zeros(shape, np.int8), null_p)
 
     def describe(self, at: tuple[int, ...], blocks: Contributions, flips: Flips | None) -> None:
         """Record one number's sample size and standard deviation, and its resampled p-values."""
         self.n[at] = blocks.sandwich.informative.sum()
         self.sd[at] = blocks.sd[0]
+        self.partial_r[at] = blocks.partial_r[0]
         if flips and has_enough_flips(blocks) and blocks.terms.any():
             self.null_p[at] = smallest_p(blocks, blocks.common_df(), flips)
 

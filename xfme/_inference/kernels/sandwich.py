@@ -197,6 +197,14 @@ class Contributions(NamedTuple):
         return np.asarray(np.sqrt(squares / np.sum(self.sandwich.inflation[used] ** -2.0)))
 
     @property
+    def partial_r(self) -> Array:
+        """The partial correlation of the subjects' values with the contrast, if each has one."""
+        used = self.sandwich.informative
+        weights = np.broadcast_to(self.weights, used.shape)[used, None]
+        unexplained = np.sum((self.residual[0, used] / weights) ** 2, axis=0) * np.sum(weights**2)
+        return np.asarray(self.estimate / np.sqrt(self.estimate**2 + unexplained))
+
+    @property
     def pointwise_df(self) -> Array:
         """Welch's degrees of freedom at each point, but no more than drifting blocks allow."""
         limit = self.df if self.df < self.sandwich.df else np.inf

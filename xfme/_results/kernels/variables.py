@@ -18,6 +18,7 @@ MEMBER = "pooled_member"
 PARAMETER = "pooled_parameter"
 OTHER = "pooled_parameter_other"
 COLUMN = "pooled_column"
+MOMENT = "pooled_moment"
 _OF_BLOCKS = (BLOCK, "parameter", "parameter_other")
 
 
@@ -150,7 +151,7 @@ FIELDS |= _held_by(
         ("term",), "trend of the outliers along the term, as a z score", InRegion.MEAN
     ),
     term_mean=Field(
-        ("term",), "mean of the term's column among the replicates used", InRegion.MEAN
+        ("term",), "mean of the term's column among the replicates used", InRegion.MEAN, "float64"
     ),
     ols_estimate=Field(_COEFFICIENTS, "least-squares estimate", InRegion.DROPPED),
     ols_variance=Field(
@@ -217,6 +218,11 @@ FIELDS |= _held_by(
     ),
     pooled_term_mean=Field(
         (MEMBER, PARAMETER), "mean of each term over the session's replicates", InRegion.MEAN
+    ),
+    pooled_moments=Field(
+        (MEMBER, MOMENT),
+        "further means and standard deviations of the session's covariates",
+        InRegion.MEAN,
     ),
     pooled_set_aside=Field(
         _SESSION, "whether the session was marked as a bad or trigger channel", InRegion.MOST

@@ -22,6 +22,7 @@ from xfme._inference.kernels.effect import (
     StoredVariances,
     covered,
     is_contrast,
+    on_conditions,
 )
 from xfme._inference.kernels.sandwich import (
     PROJECTION_TOLERANCE,
@@ -62,9 +63,7 @@ class Regression:
         by_row = [self.by_subject @ np.einsum("nk,nkp->np", on_rows, residual) for on_rows in maps]
         estimate = weights.ravel() @ estimates.reshape(weights.size, -1)
         # A subject's value is a mean of its rows, or a difference of two such means.
-        largest = np.abs(weights).max()
-        scale = weights[0, 0] if abs(weights[0, 0]) > _TOLERANCE * largest else largest
-        on_rows = maps[0, :, 0] / (scale if weights.shape[1] == 1 else np.nan)
+        on_rows = maps[0, :, 0] * (1 if weights.shape[1] == 1 else np.nan)
         shares = np.maximum(self.by_subject @ on_rows.clip(0), self.by_subject @ (-on_rows).clip(0))
         return Contributions(sandwich, estimate, np.array(by_row), sandwich.df, shares)
 
@@ -200,7 +199,10 @@ class Subjects:
         """Compute the subjects' contributions to a contrast, from the sessions that have it."""
         estimate = self.pooled_estimate[unit]
         weights = weights.reshape(-1, estimate.shape[1])
-        return self._regress(unit, weights, np.nan_to_num(estimate), self._have(unit, weights))
+        is_mean = np.eye(estimate.shape[1])[0]
+        return self._regress(
+            unit, weights, np.nan_to_num(estimate), self._have(unit, weights), is_mean
+        )
 
     def measured(
         self, unit: int, contrasts: Array, conditions: Array, function: Function
@@ -209,14 +211,14 @@ class Subjects:
         values = self.values(unit, conditions, function)
         is_known = np.isfinite(values)
         values = np.nan_to_num(values)
-        inverse = np.linalg.pinv(conditions)
+        is_mean = np.ones(len(conditions))
         for index, of_parameters in enumerate(contrasts):
-            weights = (of_parameters.reshape(-1, len(inverse)) @ inverse).round(12)
+            weights = on_conditions(of_parameters.reshape(-1, conditions.shape[1]), conditions)
             if not is_contrast(weights):
                 continue
             has_number = is_known[:, weights.any(axis=0)].all(axis=1)
             for number, used in enumerate(np.transpose(has_number)):
-                if blocks := self._regress(unit, weights, values[..., [number]], used):
+                if blocks := self._regress(unit, weights, values[..., [number]], used, is_mean):
                     yield index, Measured(number, blocks)
 
     def values(self, unit: int, conditions: Array, function: Function) -> Array:
@@ -237,11 +239,12 @@ class Subjects:
         return usable[:, 0] & np.all([is_estimable(row, projection) for row in rows], axis=0)
 
     def _regress(
-        self, unit: int, weights: Array, values: Array, used: Array
+        self, unit: int, weights: Array, values: Array, used: Array, is_mean: Array
     ) -> Contributions | None:
         """Regress values (session, kind, point) on the study's design, over the `used` sessions.
 
-        Returns the subjects' contributions to the contrast with weights (column, kind).
+        Returns the subjects' contributions to the contrast with weights (column, kind). `is_mean`
+        marks the kinds that are mean curves, and not effects.
         """
         design = self.pooled_design[unit]
         if not (model := regression(design, used)):
@@ -250,9 +253,16 @@ class Subjects:
             whole = regression(design, np.isfinite(self.pooled_estimate[unit, :, 0, 0]))
             shift = (whole or model).center - model.center
             weights = weights + np.outer([0, *shift], weights[0])
-        left, scales, right = np.linalg.svd(weights, full_matrices=False)
-        kept = scales > 1e-12 * scales[0]
-        return model.contributions(left[:, kept] * scales[kept], right[kept] @ values)
+        # Nearly every contrast takes one number from each session. Its scale sets the effect size:
+        # a mean curve counts once, and an effect as much as in the first column that has it.
+        first = weights[np.flatnonzero(weights.any(axis=1))[0]]
+        total = first @ is_mean
+        own = first / total if abs(total) > _TOLERANCE * (np.abs(first) @ is_mean) else first
+        on_columns = weights @ own / (own @ own)
+        if np.allclose(np.outer(on_columns, own), weights, rtol=_TOLERANCE, atol=0):
+            return model.contributions(on_columns[:, None], own[None] @ values)
+        kinds = weights.any(axis=0)
+        return model.contributions(weights[:, kinds], values[:, kinds])
 
 
 def session_values(function: Function, size: int, effect: Effect, conditions: Array) -> Stored:
