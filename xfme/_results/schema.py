@@ -1,14 +1,23 @@
-"""How the arrays of a fit are named and labelled. docs/format.md describes the result."""
+"""How the arrays of a fit are named and labelled, and what older formats lack of that.
 
-from collections.abc import Hashable, Mapping
+docs/format.md describes each format.
+"""
+
+import re
+import zlib
+from collections.abc import Callable, Hashable, Mapping
 from dataclasses import dataclass
 from enum import IntEnum
 from typing import Any
 
+import numpy as np
 import xarray as xr
 
+from xfme._arrays import Array
+from xfme._design.design import FactorCodes
+from xfme._design.transforms import Definition
 from xfme._quantities.quantity import Quantity
-from xfme._results.kernels.variables import FIELDS, Holder, Kind, Status
+from xfme._results.kernels.variables import FIELDS, OTHER, PARAMETER, Holder, Kind, Status
 from xfme._version import __version__
 
 FORMAT_VERSION = 4
@@ -39,6 +48,10 @@ RESERVED = {
 
 _CURVES = ("population", "predicted")
 _DIFFERENCES = ("effect", "random_sd")
+
+_ADAPTIVE = re.compile(r"\b(center|scale|standardize|poly|bs|c[rsc]|mean|median|std)\(")
+_FORMAT_1_SCORE = 5.0  # the robust z at which its replicates count as outlying
+_FORMAT_1_LEAST = 8
 
 
 def version_attrs() -> dict[str, Any]:
@@ -89,3 +102,65 @@ class Frame:
             attrs["flag_values"] = [flag.value for flag in FLAGS[name]]
             attrs["flag_meanings"] = " ".join(flag.name.lower() for flag in FLAGS[name])
         return attrs
+
+
+# What the view needs for older formats.
+
+
+def with_projection(fit: xr.Dataset) -> xr.Dataset:
+    """Say what each session of a study of format 2 estimates: the parameters that it has."""
+    one = xr.Variable((PARAMETER, OTHER), np.eye(fit.sizes.get(PARAMETER, 1)))
+    is_known = fit["pooled_estimate"].variable.isel(coefficient=0).notnull()
+    return fit.assign(pooled_projection=is_known * one)
+
+
+def coding_from_names(
+    families: Mapping[str, str], contrasts: Mapping[str, str]
+) -> tuple[dict[str, FactorCodes], dict[str, list[str]]]:
+    """Rebuild the factors and levels of formats 1 and 2, which have only names such as "b - a"."""
+    levels: dict[str, list[str]] = {}
+    main: dict[str, FactorCodes] = {}
+    for name, contrast in contrasts.items():
+        words = contrast.split(" - ")  # both labels are taken to hold as many dashes
+        level = " - ".join(words[: len(words) // 2])
+        levels.setdefault(families[name], [" - ".join(words[len(words) // 2 :])]).append(level)
+        main[name] = {families[name]: {level: 1.0}}
+        main[f"{families[name]}[{level}]"] = main[name]
+    parts = {
+        name: re.split(r":(?![^\[]*\])", name) for name in families
+    }  # a label may hold a colon
+    factors = {
+        name: {k: v for part in crossed for k, v in main.get(part, {part: None}).items()}
+        for name, crossed in parts.items()
+    }
+    return factors, levels
+
+
+def far_by_distance(distance: Array) -> Array:
+    """Mark outliers by their distance from the fixed effects, since format 1 stores no marks."""
+    size = np.log(np.where(distance > 0, distance, np.nan))
+    if np.isfinite(size).sum() < _FORMAT_1_LEAST:
+        return np.zeros(len(size), bool)
+    excess = size - np.nanmedian(size)
+    return np.asarray(excess > _FORMAT_1_SCORE * 1.4826 * np.nanmedian(np.abs(excess)) + 1e-6)
+
+
+def definitions_from_names(
+    factors: list[str], variable: Callable[[str], xr.Variable | None]
+) -> dict[str, Definition]:
+    """Tell which variables the transformed factors of an older format were made of.
+
+    How they were is unknown. A transform that adapts to the data is the same in two fits only
+    if those data are.
+    """
+    definitions = {}
+    for factor in factors:
+        if variable(factor) is not None or not (called := re.search(r"\((.*)\)", factor)):
+            continue
+        words = re.findall(r"(?<![\w.])[^\W\d][\w.]*+(?!\s*[(=])", called[1])
+        variables = list(dict.fromkeys(word for word in words if not word.startswith("np.")))
+        labels = [variable(name) for name in variables if _ADAPTIVE.search(factor)]
+        content = repr([label.values.tolist() for label in labels if label is not None])
+        if variables and not factor.startswith("lag("):
+            definitions[factor] = Definition(variables, None, zlib.crc32(content.encode()))
+    return definitions

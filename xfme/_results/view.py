@@ -6,8 +6,6 @@ stored attributes, but for those that it hands to the `Quantity`, and it alone k
 
 import json
 import math
-import re
-import zlib
 from collections.abc import Mapping, Sequence
 from dataclasses import asdict, replace
 from functools import cached_property, partial
@@ -17,7 +15,7 @@ import numpy as np
 import xarray as xr
 
 from xfme._arrays import Array
-from xfme._design.design import Design, FactorCodes, Term
+from xfme._design.design import Design, Term
 from xfme._design.margins import Margins
 from xfme._design.transforms import Definition
 from xfme._errors import XfmeError, check_choice, check_number, listed
@@ -26,9 +24,17 @@ from xfme._inference.kernels.effect import Readout
 from xfme._inputs.labels import SET_ASIDE, aliases, read_labels, unlike_units
 from xfme._quantities.kernels.noise import Noise
 from xfme._quantities.quantity import Display, Quantity, Role
-from xfme._results.kernels.variables import BLOCK, COLUMN, FIELDS, MEMBER, MOMENT, OTHER, PARAMETER
+from xfme._results.kernels.variables import BLOCK, COLUMN, FIELDS, MEMBER, MOMENT, PARAMETER
 from xfme._results.mapping import Input, Output, map_batches, map_one
-from xfme._results.schema import FORMAT_VERSION, STORE_ATTRS, version_attrs
+from xfme._results.schema import (
+    FORMAT_VERSION,
+    STORE_ATTRS,
+    coding_from_names,
+    definitions_from_names,
+    far_by_distance,
+    version_attrs,
+    with_projection,
+)
 from xfme._version import __version__
 from xfme._wavelets.dwt import coefficient_coords
 from xfme._wavelets.kernels.basis import GridBasis, get_axis, get_basis, get_product, grid_shape
@@ -59,9 +65,6 @@ _DEPENDENT = ("factor", "unstructured", "known")  # under these, no blocks are n
 _COUNTS = ("status", "structure", "n_replicates")
 _ARITHMETIC = "was changed by arithmetic; do that to single variables, and average with pool()"
 _TOLERANCE = 1e-4
-_ADAPTIVE = re.compile(r"\b(center|scale|standardize|poly|bs|c[rsc]|mean|median|std)\(")
-_FORMAT_1_SCORE = 5.0  # the robust z at which its replicates count as outlying
-_FORMAT_1_LEAST = 8
 # The settings that format 1 may lack, with the value that this stands for.
 _IMPLIED = dict.fromkeys(["rank", "formula", "groups", "sparsity", "max_scale", "epoch", "window"])
 _IMPLIED |= {"outliers": "flag"}
@@ -179,7 +182,7 @@ class FitView:
         if fit["valid"].dtype != bool:  # an outer join or a mask has filled in NaN
             self.fit = _refuse_averages(_without_nan(fit), self.basis, self.points)
         if self.release.format == 2 and "pooled_estimate" in fit:
-            self.fit = _with_projection(self.fit)
+            self.fit = with_projection(self.fit)
 
     def require(self, *names: str) -> None:
         """Refuse a fit from which any of these variables has been dropped."""
@@ -365,7 +368,7 @@ class FitView:
             factors = json.loads(attrs["term_factors"])
             levels = json.loads(attrs["factor_levels"])
         else:
-            factors, levels = _coding_from_names(self.families, self.contrasts)
+            factors, levels = coding_from_names(self.families, self.contrasts)
         terms = [
             Term(name, family, self.contrasts.get(name, ""), factors[name])
             for name, family in self.families.items()
@@ -373,25 +376,9 @@ class FitView:
         design = Design(terms, levels, {}, json.loads(attrs.get("indicator_terms", "[]")))
         if "factor_definitions" in attrs:
             return replace(design, definitions=stored_definitions(attrs))
-        return replace(design, definitions=self._definitions_from_names(design.factors_of(factors)))
-
-    def _definitions_from_names(self, factors: list[str]) -> dict[str, Definition]:
-        """Tell which variables the transformed factors of an older format were made of.
-
-        How they were is unknown. A transform that adapts to the data is the same in two fits only
-        if those data are.
-        """
-        definitions = {}
-        for factor in factors:
-            if factor in self._coordinates or not (called := re.search(r"\((.*)\)", factor)):
-                continue
-            words = re.findall(r"(?<![\w.])[^\W\d][\w.]*+(?!\s*[(=])", called[1])
-            variables = list(dict.fromkeys(word for word in words if not word.startswith("np.")))
-            labels = [self.variable(name) for name in variables if _ADAPTIVE.search(factor)]
-            content = repr([label.values.tolist() for label in labels if label is not None])
-            if variables and not factor.startswith("lag("):
-                definitions[factor] = Definition(variables, None, zlib.crc32(content.encode()))
-        return definitions
+        return replace(
+            design, definitions=definitions_from_names(design.factors_of(factors), self.variable)
+        )
 
     @cached_property
     def _coordinates(self) -> dict[str, str]:
@@ -689,7 +676,7 @@ class FitView:
         if "outlying" in self.fit:
             return (self.field("outlying")[0] == 1).variable
         sizes = {self.replicate: self.fit.sizes.get(self.replicate, 1)}
-        return map_one(_far_by_distance, [self.field("residual_rms")], Output(sizes, bool))
+        return map_one(far_by_distance, [self.field("residual_rms")], Output(sizes, bool))
 
     # Labels for results.
 
@@ -766,47 +753,6 @@ def _basis(fit: xr.Dataset) -> GridBasis:
         return get_basis(n, wavelet, boundary)
     outer = get_axis(int(attrs["outer_length"]), str(attrs["outer_wavelet"]), "interval")
     return get_product(outer, get_basis(n // outer.n, wavelet, boundary))
-
-
-# Older formats.
-
-
-def _with_projection(fit: xr.Dataset) -> xr.Dataset:
-    """Say what each session of a study of format 2 estimates: the parameters that it has."""
-    one = xr.Variable((PARAMETER, OTHER), np.eye(fit.sizes.get(PARAMETER, 1)))
-    is_known = fit["pooled_estimate"].variable.isel(coefficient=0).notnull()
-    return fit.assign(pooled_projection=is_known * one)
-
-
-def _coding_from_names(
-    families: Mapping[str, str], contrasts: Mapping[str, str]
-) -> tuple[dict[str, FactorCodes], dict[str, list[str]]]:
-    """Rebuild the factors and levels of formats 1 and 2, which have only names such as "b - a"."""
-    levels: dict[str, list[str]] = {}
-    main: dict[str, FactorCodes] = {}
-    for name, contrast in contrasts.items():
-        words = contrast.split(" - ")  # both labels are taken to hold as many dashes
-        level = " - ".join(words[: len(words) // 2])
-        levels.setdefault(families[name], [" - ".join(words[len(words) // 2 :])]).append(level)
-        main[name] = {families[name]: {level: 1.0}}
-        main[f"{families[name]}[{level}]"] = main[name]
-    parts = {
-        name: re.split(r":(?![^\[]*\])", name) for name in families
-    }  # a label may hold a colon
-    factors = {
-        name: {k: v for part in crossed for k, v in main.get(part, {part: None}).items()}
-        for name, crossed in parts.items()
-    }
-    return factors, levels
-
-
-def _far_by_distance(distance: Array) -> Array:
-    """Mark outliers by their distance from the fixed effects, since format 1 stores no marks."""
-    size = np.log(np.where(distance > 0, distance, np.nan))
-    if np.isfinite(size).sum() < _FORMAT_1_LEAST:
-        return np.zeros(len(size), bool)
-    excess = size - np.nanmedian(size)
-    return np.asarray(excess > _FORMAT_1_SCORE * 1.4826 * np.nanmedian(np.abs(excess)) + 1e-6)
 
 
 # Fits that xarray has changed.
