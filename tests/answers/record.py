@@ -510,6 +510,7 @@ def recorded(name):
 def main(pattern=""):
     plt.switch_backend("Agg")
     warnings.simplefilter("error")
+    warnings.filterwarnings("ignore", "Remark")
     warnings.filterwarnings("ignore", "numpy.ndarray size changed")
     RECORDS.mkdir(exist_ok=True)
     print(f"Recording the answers of {Path(xfme.__file__).parent}.")
