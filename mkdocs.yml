@@ -32,6 +32,7 @@ nav:
   - Reference:
       - api.md
       - format.md
+      - upgrading.md
       - references.md
       - contributing.md
 validation:
