@@ -2,7 +2,7 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN = $(VENV)/bin
 
-.PHONY: demo test lint docs test-lowest test-install
+.PHONY: demo test lint docs test-long test-lowest test-install
 
 demo: $(VENV)/.plot $(VENV)/.mne
 	$(BIN)/xfme demo
@@ -17,6 +17,10 @@ lint: $(VENV)/.dev
 
 docs: $(VENV)/.dev
 	$(BIN)/mkdocs build --strict
+
+# The generated suites, with more examples and new ones in each run.
+test-long: $(VENV)/.test
+	$(BIN)/python -m pytest -n auto --dist worksteal --hypothesis-profile long tests/generated
 
 # The tests again, on the oldest versions that pyproject.toml allows.
 test-lowest:

@@ -18,7 +18,12 @@ os.environ["DASK_DISTRIBUTED__WORKER__PROFILE__ENABLED"] = "False"
 os.environ["OPENBLAS_NUM_THREADS"] = "1"  # for the processes that tests start
 dask.config.refresh()
 settings.register_profile("quick", derandomize=True, deadline=None, max_examples=60, database=None)
-settings.load_profile("quick")
+# `--hypothesis-profile long` draws more examples for tests/generated, and other ones in each run.
+settings.register_profile(
+    "long", derandomize=False, deadline=None, max_examples=300, database=None, print_blob=True
+)
+if settings.default is not settings.get_profile("long"):
+    settings.load_profile("quick")
 
 
 def pytest_collection_finish():
