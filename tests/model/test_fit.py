@@ -196,3 +196,41 @@ def test_a_unit_is_fitted_as_if_it_were_alone(options):
         assert_same_fit(
             fit.fme.test("condition").isel(channel=channel), alone.fme.test("condition")
         )
+
+
+def with_varying_peak(sizes: dict[str, int], varies: tuple[str, ...], n_samples: int = 512):
+    """Return white noise at 200 Hz whose log-power at 75 Hz has an SD of 2 along `varies`."""
+    rng = np.random.default_rng(0)
+    peak = np.exp(-0.5 * ((np.fft.rfftfreq(n_samples, 1 / 200) - 75) / 8) ** 2)
+    height = rng.normal(size=[size if dim in varies else 1 for dim, size in sizes.items()] + [1])
+    noise = np.fft.rfft(rng.normal(size=(*sizes.values(), n_samples)))
+    signal = np.fft.irfft(noise * np.exp(height / height.std() * peak))
+    return xr.DataArray(signal, dims=[*sizes, "time"], coords={"time": np.arange(n_samples) / 200})
+
+
+@pytest.mark.parametrize("kind", ["recording", "spectrogram", "study"])
+def test_replicates_differ_only_where_they_do(kind):
+    if kind == "study":
+        x = with_varying_peak({"subject": 20, "replicate": 20}, ("subject",))
+        fit = x.fme.fit().fme.pool("subject")
+    else:
+        x = with_varying_peak({"replicate": 200}, ("replicate",), 1024)
+        fit = x.fme.fit(**({"window": 0.64} if kind == "spectrogram" else {}))
+    decibels = 10 / np.log(10)
+    np.testing.assert_allclose(fit.random_sd.sel(frequency=75, method="nearest"), 2, rtol=0.25)
+    assert decibels * fit.random_sd.sel(frequency=slice(50)).max() < 1.5
+
+
+def test_the_coherency_of_replicates_differs_only_where_it_does():
+    rng = np.random.default_rng(0)
+    frequency = np.fft.rfftfreq(1024, 1 / 200)
+    coherency = rng.choice([-0.7, 0.7], (200, 1)) * np.exp(-0.5 * ((frequency - 75) / 8) ** 2)
+    first, own = np.fft.rfft(rng.normal(size=(2, 200, 1024)))
+    second = coherency * first + np.sqrt(1 - coherency**2) * own
+    coords = {"channel": ["a", "b"], "time": np.arange(1024) / 200}
+    x = xr.DataArray(np.fft.irfft([first, second]), coords, ["channel", "replicate", "time"])
+    spread = x.fme.fit(pairs="all").random_sd.squeeze()
+    real, imaginary = spread.sel(frequency=75).values
+    assert real == pytest.approx(0.7, rel=0.25)
+    assert imaginary < 0.1
+    assert spread.sel(frequency=slice(50)).max() < 0.1

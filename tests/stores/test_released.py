@@ -89,3 +89,13 @@ def test_other_kinds_of_format_3_open_whole(name):
     upper = fit.fme.band("condition").upper.values.ravel()
     np.testing.assert_allclose(upper[:15], expected["upper"], atol=1e-5)
     assert np.isfinite(fit.fme.test("condition").p_value).all()
+
+
+@pytest.mark.parametrize("name", ["format2", "format3", "format3-windows"])
+def test_an_older_fit_is_refused_when_averaged_but_not_when_masked(name):
+    fit = opened(name)[0].compute().isel(frequency=slice(2, None))
+    dim = max(fit.status.dims, key=fit.sizes.get)
+    masked = fit.where(fit.status == 0)
+    np.testing.assert_allclose(masked.fme.band().upper, fit.fme.band().upper, 1e-5)
+    with pytest.raises(xfme.XfmeError, match="pool"):
+        masked.mean(dim).fme.band()

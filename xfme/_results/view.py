@@ -180,7 +180,7 @@ class FitView:
         self.curve = str(next(iter(fit["bin_index"].dims), fit.attrs["curve_dim"]))
         self.basis = _basis(fit)
         if fit["valid"].dtype != bool:  # an outer join or a mask has filled in NaN
-            self.fit = _refuse_averages(_without_nan(fit), self.basis, self.points)
+            self.fit = _refuse_averages(_without_nan(fit), self.release, self.basis, self.points)
         if self.release.format == 2 and "pooled_estimate" in fit:
             self.fit = with_projection(self.fit)
 
@@ -796,17 +796,25 @@ def _without_nan(fit: xr.Dataset) -> xr.Dataset:
     return fit.assign(filled | {"valid": fit["valid"] == 1})
 
 
-def _refuse_averages(fit: xr.Dataset, basis: GridBasis, places: Array) -> xr.Dataset:
+def _refuse_averages(
+    fit: xr.Dataset, release: Release, basis: GridBasis, places: Array
+) -> xr.Dataset:
     """Refuse a fit whose units xarray has averaged, and let one pass that it has only masked.
 
-    A true unit has whole counts, and a `random_sd` that is the root of its variances.
+    A true unit has whole counts, and a `random_rms` that is the root of its variances, which an
+    average of roots is not. Up to format 3, `random_sd` was such a root.
 
     `places` are the selected points of the flattened grid. A lazy fit raises when it is computed.
     """
     batch = fit["status"].dims
     counts = [fit[name].variable for name in _COUNTS if name in fit]
     is_sound = xr.Variable.concat([~(count % 1 > 0) for count in counts], "count").all("count")
-    if "random_sd" in fit and "random_variance" in fit:
+    if "random_rms" in fit and "random_variance" in fit:
+        root = fit["random_rms"].variable
+        mean = fit["random_variance"].variable.astype(float).mean("coefficient", skipna=False)
+        # The roots of similar units differ little, so only rounding is allowed for.
+        is_sound &= ~(abs(root**2 - mean) > (1e-12 + 8 * np.finfo(root.dtype).eps) * mean)
+    elif release.format <= 3 and "random_sd" in fit and "random_variance" in fit:
         spread = fit["random_sd"].variable
         variance = fit["random_variance"].variable
         grid = [dim for dim in spread.dims if dim not in batch]

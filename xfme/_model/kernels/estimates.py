@@ -228,7 +228,8 @@ def assemble_fit(
 ) -> BatchFit:
     """Estimate and threshold the fixed effects, and fill in all the variables of a fit.
 
-    A `mean` that is given replaces the thresholded one.
+    The paper's method gives its own `mean`, which replaces the thresholded one. Its coefficients
+    vary independently of each other.
     """
     sample = model.sample
     selection = model.selection
@@ -243,8 +244,12 @@ def assemble_fit(
         curves, fixed = basis.inverse(
             np.stack([kept, np.where(model.correlated[:, None], found.ordinary, kept)])
         )
+        by_point = uncertainty.variance_by_point(
+            model.random, selection.noise, selection.leading, model.leading, design.df, basis
+        )
     else:
         curves = fixed = basis.inverse(mean[:, None])
+        by_point = (basis.squared @ model.random.T).T
     if not (is_finite := np.isfinite(curves.sum(axis=(1, 2)))).all():
         raise UnitError(~is_finite * Status.NUMERICAL_FAILURE)
 
@@ -259,7 +264,7 @@ def assemble_fit(
     if "term_mean" in fields:
         sums = np.sum(replicates.covariates, axis=2, where=design.valid[:, None])
         fields["term_mean"][...] = sums / design.n[:, None]
-    record_variances(fields, model.random, selection.noise, basis)
+    record_variances(fields, model.random, selection.noise, by_point)
     _record_structure(fields, model)
     finest = basis.scale == basis.scale[-1]
     ratio = np.mean(selection.moments.squares[:, finest] / selection.noise[:, finest], axis=1)

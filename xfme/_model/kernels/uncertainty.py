@@ -18,8 +18,10 @@ from xfme._model.kernels.runs import Runs, effective_df
 from xfme._model.kernels.selection import Selection, heavy_tailed_df
 from xfme._model.kernels.serial_correlation import Shares
 from xfme._quantities.kernels.noise import Noise
+from xfme._wavelets.kernels.basis import GridBasis
 
 _RANDOM_WALK_DF = 2.5  # of the sum of squares of a random walk, however long it is
+_N_FACTORS = 8  # patterns in which the replicates may differ
 BALANCE = 1.25  # levels whose sizes differ by less than this factor count as equal
 
 
@@ -167,3 +169,50 @@ def tails(design: DesignMatrix, noise: Noise) -> Array:
     squares = weights**2
     skewness = noise.third_cumulant * np.vecdot(squares, weights)
     return noise.fourth_cumulant * np.vecdot(squares, squares) / 8 + 0.3 * skewness**2
+
+
+def variance_by_point(
+    random: Array, noise: Array, leading: Array, residual: Array, df: Array, basis: GridBasis
+) -> Array:
+    """Return the variance between the replicates' true curves, as (unit, point).
+
+    A peak that comes and goes moves many coefficients at once, whose wavelets cancel away from it.
+    So the leading coefficients get common factors from their `residual` (unit, place, replicate).
+    What those leave of each coefficient's `random` variance is taken as independent.
+    """
+    unit, place = np.nonzero(leading >= 0)
+    index = leading[unit, place]
+    total = np.zeros(leading.shape)
+    total[unit, place] = 1 + random[unit, index] / noise[unit, index]
+    size = np.sqrt(total / np.maximum(np.vecdot(residual, residual), 1e-300))
+    covariance = products(residual) * size[:, None] * size[..., None]
+    found = _factors(covariance, np.sum(leading >= 0, axis=1) / df)
+    loading = found[unit, place] * np.sqrt(noise[unit, index, None])
+    own = random.copy()
+    own[unit, index] = np.maximum(own[unit, index] - np.vecdot(loading, loading), 0)
+    variance = (basis.squared @ own.T).T
+    for factor in loading.T[loading.any(axis=0)]:
+        coefficients = np.zeros(random.shape)
+        coefficients[unit, index] = factor
+        variance += basis.inverse(coefficients) ** 2
+    return np.asarray(variance)
+
+
+def _factors(covariance: Array, aspect: Array) -> Array:
+    """Return the loadings (unit, place, factor) of sample covariances whose noise is the identity.
+
+    The largest principal components come from Nyström's method. Each is shrunk for what noise adds
+    to it (Donoho, Gavish and Johnstone 2018), which grows with the `aspect` of places over degrees
+    of freedom. A component that noise alone could give is zero.
+    """
+    strongest = np.argsort(-np.einsum("uii->ui", covariance), axis=1, kind="stable")
+    start = np.take_along_axis(covariance, strongest[:, None, :_N_FACTORS], axis=2)
+    space = np.linalg.qr(covariance @ start).Q
+    image = covariance @ space
+    values, vectors = np.linalg.eigh(space.swapaxes(1, 2) @ image)
+    aspect = aspect[:, None]
+    edge = (1 + np.sqrt(aspect)) ** 2
+    above = np.maximum(values, edge) - 1 - aspect
+    spike = (above + np.sqrt(np.maximum(above**2 - 4 * aspect, 0))) / 2
+    shrunk = np.maximum(spike**2 - aspect, 0) / np.maximum(spike + aspect, 1e-300) * (values > edge)
+    return np.asarray(image @ vectors * (np.sqrt(shrunk) / np.maximum(values, edge))[:, None])

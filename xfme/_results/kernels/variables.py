@@ -6,7 +6,6 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from xfme._arrays import Array
-from xfme._wavelets.kernels.basis import GridBasis
 
 N_BLOCKS = 32  # the most independent blocks that a recording is divided into
 N_LEADING = 64  # the most coefficients whose correlation is measured
@@ -104,6 +103,7 @@ FIELDS = _held_by(
     ),
     valid=Field(_REPLICATE, "whether the replicate was used", InRegion.LEAST, "bool", False),
     random_variance=Field(("coefficient",), "variance of the random effect", InRegion.UNKNOWN),
+    random_rms=Field((), "root of the mean random variance", InRegion.UNKNOWN, "float64"),
     noise_variance=Field(("coefficient",), "variance of the noise", InRegion.UNKNOWN),
     n_replicates=Field((), "number of replicates used", InRegion.LEAST, "int32", 0),
     effective_replicates=Field((), "effective sample size", InRegion.LEAST),
@@ -301,11 +301,13 @@ def record_outcome(fields: dict[str, Array], valid: Array, status: Status | Arra
 
 
 def record_variances(
-    fields: dict[str, Array], random: Array, noise: Array, basis: GridBasis
+    fields: dict[str, Array], random: Array, noise: Array, by_point: Array
 ) -> None:
-    """Write the random and noise variances, and the standard deviation between replicates."""
+    """Write the coefficients' random and noise variances, and the spread between replicates.
+
+    `by_point` is the random variance at each point of the flattened grid.
+    """
     fields["random_variance"][...] = random
     fields["noise_variance"][...] = noise
-    fields["random_sd"][...] = np.sqrt(basis.squared @ random.T).T.reshape(
-        fields["random_sd"].shape
-    )
+    fields["random_sd"][...] = np.sqrt(by_point).reshape(fields["random_sd"].shape)
+    fields["random_rms"][...] = np.sqrt(fields["random_variance"].mean(axis=-1, dtype=float))

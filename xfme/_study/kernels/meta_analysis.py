@@ -10,7 +10,7 @@ from xfme._inference.kernels.sandwich import Contributions, Sandwich, is_estimab
 from xfme._inference.kernels.wild_bootstrap import LEAST_BLOCKS
 from xfme._model.kernels.moderation import heterogeneous, moderate_unless_different
 from xfme._model.kernels.selection import strongest
-from xfme._model.kernels.uncertainty import Uncertainty, correlation_of
+from xfme._model.kernels.uncertainty import Uncertainty, correlation_of, variance_by_point
 from xfme._results.kernels.variables import Kind, Layout, Status, record_outcome, record_variances
 from xfme._study.kernels.regression import Regression, covariance_at_common_row, regression
 from xfme._wavelets.kernels.basis import GridBasis
@@ -254,7 +254,13 @@ def _record_sessions(
         scatter = np.sum(residual**2, axis=0) / max(len(subject) - model.x.shape[1], 1)
         between = (population.heterogeneity > 0) * np.maximum(scatter - noise.mean(axis=0), 0)
         share = _subject_share(residual[:, between > 0], subject, between.sum())
-    record_variances(fields, between, noise.mean(axis=0), basis)
+    usual_noise = noise.mean(axis=0)
+    leading = strongest(between > 0, between / usual_noise)
+    df = np.array([max(len(subject) - model.x.shape[1], 1)])
+    by_point = variance_by_point(
+        between[None], usual_noise[None], leading[None], residual.T[None, leading], df, basis
+    )
+    record_variances(fields, between, usual_noise, by_point)
     shrunken = residual * between / (between + noise)
     fields["predicted"][valid] = basis.inverse(thresholded + fixed + shrunken)
     fields["residual_rms"][valid] = np.sqrt(np.mean(residual**2, axis=1))
