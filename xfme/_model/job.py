@@ -34,7 +34,7 @@ from xfme._model.options import Content, Options, check_dense_size, correlation_
 from xfme._model.sessions import stack_sessions, tree_sessions
 from xfme._paper.kernels.paper_method import PaperMethod
 from xfme._quantities.kernels.fourier import Periodogram
-from xfme._quantities.kernels.representation import Representation
+from xfme._quantities.kernels.noise import Representation
 from xfme._quantities.power import in_range
 from xfme._quantities.quantity import (
     LEAST_POINTS,

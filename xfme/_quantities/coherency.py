@@ -22,7 +22,7 @@ from xfme._inputs.labels import (
 )
 from xfme._quantities.kernels import cross_spectra
 from xfme._quantities.kernels.fourier import Detrend, Periodogram, Taper, Tapering, working_dtype
-from xfme._quantities.kernels.representation import Representation
+from xfme._quantities.kernels.noise import Representation
 from xfme._quantities.power import read_series
 from xfme._quantities.quantity import (
     Axis,

@@ -22,8 +22,7 @@ from xfme._quantities.kernels.fourier import (
     Tapering,
     working_dtype,
 )
-from xfme._quantities.kernels.noise import edge_variance, periodogram_noise
-from xfme._quantities.kernels.representation import Representation
+from xfme._quantities.kernels.noise import Representation, edge_variance, periodogram_noise
 from xfme._quantities.quantity import (
     DECIBELS,
     Axis,

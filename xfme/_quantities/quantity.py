@@ -18,8 +18,7 @@ from xfme._errors import XfmeError
 from xfme._inference.kernels.effect import Readout
 from xfme._inputs.chunks import DEFAULT_MEMORY
 from xfme._quantities.kernels.fourier import Detrend, Taper, Tapering, half_bandwidth
-from xfme._quantities.kernels.noise import Noise
-from xfme._quantities.kernels.representation import Representation
+from xfme._quantities.kernels.noise import Noise, Representation
 from xfme._wavelets.kernels.basis import Basis
 
 PairRequest: TypeAlias = Literal["all"] | Iterable[Iterable[Hashable]]

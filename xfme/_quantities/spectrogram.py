@@ -11,7 +11,7 @@ from xfme._inputs.clock import PER_SAMPLE, time_unit, with_stamps
 from xfme._inputs.dimensions import find_dim, pick_variable, real_values
 from xfme._inputs.labels import carried_coords, keeps_habits, read_labels
 from xfme._quantities.kernels.fourier import Detrend, Spectrogram, Taper, Tapering
-from xfme._quantities.kernels.representation import Representation
+from xfme._quantities.kernels.noise import Representation
 from xfme._quantities.power import Power, Series, checked_periodogram, in_order, map_last_axis
 from xfme._quantities.quantity import (
     MOST_POINTS,

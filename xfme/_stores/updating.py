@@ -24,12 +24,11 @@ from xfme._results.kernels.variables import FIELDS
 from xfme._sources.fingerprints import Origins
 from xfme._stores import checksums
 from xfme._stores.identity import SessionRecords
-from xfme._stores.moving import Move, box_of, from_store, from_variables
 from xfme._stores.running import block_table, tiles_of
 from xfme._stores.scheduling import Call, run_tasks
 from xfme._stores.shards import PREDICTED, Grid, Index, codecs, marked, numbers, region
 from xfme._stores.target import ROOT, Target, consolidating, run_name
-from xfme._stores.tasks import BlockWriter
+from xfme._stores.tasks import BlockWriter, Move, box_of, from_store, from_variables
 
 _GROUP_BLOCKS = (8, 256)  # in a shard; if that file is lost, so many are fitted again
 _SHARD_VALUES = 2**21  # that one task may gather, however small the budget

@@ -32,7 +32,7 @@ from xfme._model.kernels.selection import (
 )
 from xfme._model.kernels.serial_correlation import Shares, fit_shares
 from xfme._model.kernels.uncertainty import take_leading
-from xfme._quantities.kernels.representation import Representation
+from xfme._quantities.kernels.noise import Representation
 from xfme._results.kernels.variables import MOST_FACTORS, N_BLOCKS, N_LEADING, Kind, Layout, Status
 from xfme._wavelets.kernels.basis import GridBasis
 

@@ -8,8 +8,13 @@ import scipy
 
 from xfme._arrays import Array
 from xfme._quantities.kernels.fourier import Periodogram, Taper, get_tapers, working_dtype
-from xfme._quantities.kernels.noise import Noise, canonical_correlations, coefficient_noise
-from xfme._quantities.kernels.representation import Representation, octaves
+from xfme._quantities.kernels.noise import (
+    Noise,
+    Representation,
+    canonical_correlations,
+    coefficient_noise,
+    octaves,
+)
 from xfme._wavelets.kernels.basis import along_axes
 
 _TABLE_SIZE = 4096

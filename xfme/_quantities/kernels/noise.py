@@ -1,11 +1,12 @@
-"""The sampling noise of a curve, and what it becomes in a wavelet basis.
+"""The sampling noise of a curve, and its `Representation` with that noise in a wavelet basis.
 
-It is stationary except near 0 Hz and Nyquist. Within a taper's bandwidth of either, an amplitude
-overlaps its own mirror image, and detrending takes part of it. A power is then a sum of squares of
-unequal, correlated normals.
+The noise is stationary except near 0 Hz and Nyquist. Within a taper's bandwidth of either, an
+amplitude overlaps its own mirror image, and detrending takes part of it. A power is then a sum of
+squares of unequal, correlated normals.
 """
 
 import json
+from collections.abc import Callable
 from dataclasses import dataclass
 from functools import lru_cache
 from typing import Any
@@ -15,11 +16,13 @@ import scipy
 
 from xfme._arrays import Array, Sparse
 from xfme._quantities.kernels.fourier import Periodogram, Taper, get_tapers
-from xfme._wavelets.kernels.basis import GridBasis, along_axes, outer
+from xfme._wavelets.kernels.basis import GridBasis, along_axes, grid_shape, outer
 
 NOISE_TOLERANCE = 1.1  # recordings match the theory of the noise only to within a tenth
 
 # The stationary noise.
+_LOWEST_BAND = 8  # points; a narrower band is too noisy to show an artefact
+
 _NEGLIGIBLE = 1e-4  # correlation between bins
 _N_STATIONARY_TERMS = 400  # of the series for the covariance of two logs
 _MOST_KURTOSIS = 3.0  # multitapers' dips are wide; their finest scale shows no more than this
@@ -254,3 +257,80 @@ def _log_correlation(rows: Array, shift: int, n_tapers: int) -> Array:
         * scipy.special.beta(_EDGE_TERMS, n_tapers) ** 2
     )
     return of_powers[..., None] ** _EDGE_TERMS @ terms / terms.sum()
+
+
+@dataclass(frozen=True, eq=False)
+class Representation:
+    """A replicate as a curve on a grid: the curve's basis, and its sampling noise.
+
+    The stages of a fit and the inference know no more of the data than this.
+    """
+
+    basis: GridBasis
+    noise: Noise
+    dtype: np.dtype[Any]
+    to_curve: Callable[[Array], Array] | None = None  # None if the input is curves already
+    is_coefficients: bool = False  # whether the input is in the basis already
+    edge_variance: Array | float = 0.0  # what each coefficient has beyond the stationary noise
+
+    @property
+    def grid(self) -> tuple[int, ...]:
+        """The shape of a curve."""
+        return grid_shape(self.basis)
+
+    def __call__(self, data: Array) -> Array:
+        """Turn each replicate's data, along the last axis, into wavelet coefficients.
+
+        Coefficient 0 is NaN for a replicate that cannot be used.
+        """
+        if self.to_curve:
+            return self.basis.forward(self.to_curve(data))
+        values = data.astype(self.dtype)
+        usable = np.isfinite(values).all(axis=-1) & (values != values[..., :1]).any(axis=-1)
+        values[~usable] = np.nan
+        return values if self.is_coefficients else self.basis.forward(values)
+
+    def noise_variance(self, mean: Array, mean_square: Array, df: Array) -> Array:
+        """Return the noise variance of each (unit, coefficient).
+
+        It comes from theory where the noise is known, and else from the residual mean squares.
+        """
+        if self.noise.known:
+            return np.broadcast_to(
+                coefficient_noise(self.noise, self.basis)[0] + self.edge_variance, mean.shape
+            )
+        floor = np.maximum(1e-10 * mean_square.max(axis=1), 1e-16 * np.mean(mean**2, axis=1))
+        estimated = estimate_noise(mean_square, df, self.basis.scale)
+        return np.maximum(estimated, floor[:, None] + 1e-100)
+
+    def is_degenerate(self, mean_square: Array) -> Array:
+        """Mark the units whose input cannot be fitted for a reason of its kind; here none."""
+        return np.zeros(len(mean_square), bool)
+
+    @property
+    def is_power(self) -> bool:
+        """Whether an artefact raises a curve rather than lowers it."""
+        return True
+
+    @property
+    def kurtosis(self) -> Array:
+        """The excess kurtosis of each coefficient's noise."""
+        return coefficient_noise(self.noise, self.basis)[1]
+
+    @property
+    def broad_bands(self) -> Array:
+        """Weights (band, coefficient) that give a curve's mean over each octave."""
+        return octaves(self.basis, _LOWEST_BAND)
+
+
+@lru_cache(maxsize=16)
+def octaves(basis: GridBasis, lowest: int) -> Array:
+    """Return weights (band, coefficient) that give a curve's mean over each octave.
+
+    The octaves divide the last axis, and the lowest has about `lowest` points.
+    """
+    n = basis.axes[-1].n
+    n_halvings = max(round(np.log2(n / lowest)), 0)
+    edges = np.round(n / 2.0 ** np.arange(n_halvings, 0, -1))
+    member = np.eye(n_halvings + 1)[np.searchsorted(edges, np.arange(basis.n) % n, side="right")].T
+    return basis.forward(member / member.sum(axis=1, keepdims=True))
