@@ -3,13 +3,14 @@
 import itertools
 from collections.abc import Callable
 from functools import partial
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, NamedTuple, TypeAlias
 
 import numpy as np
 import pandas as pd
 import xarray as xr
 
 from xfme._arrays import Array
+from xfme._design.margins import Setting
 from xfme._errors import XfmeError, listed
 from xfme._inference.contrasts import At, named_values
 from xfme._inference.request import Request
@@ -33,7 +34,7 @@ from xfme._quantities.quantity import DECIBELS, Display, Role
 from xfme._questions.band import Bands, band
 from xfme._questions.band_power import PowerKind, band_power, power_function
 from xfme._questions.kernels.peak_model import PeakModel
-from xfme._questions.measure import all_conditions, session_values
+from xfme._questions.measure import CurveFunction, all_conditions, session_values
 from xfme._questions.parameterize import MEASURE, parameterize, peak_model
 from xfme._questions.table import measure_units
 from xfme._results.mapping import Output, map_units
@@ -42,6 +43,8 @@ from xfme._results.view import Baseline, FitView
 if TYPE_CHECKING:
     from matplotlib.cm import ScalarMappable
 
+
+_Spans: TypeAlias = tuple[Baseline | None, Baseline | None]  # `baseline` and `during`
 
 _POINTS_OF_A_LINE = 25
 
@@ -332,85 +335,110 @@ def subjects(
     term: str,
     at: At | None,
     kind: PowerKind,
-    spans: tuple[Baseline | None, Baseline | None],
+    spans: _Spans,
 ) -> Drawn:
     """Each subject's band power at the levels of a term, or against its covariate."""
     labels = unit_labels(view) | {"band": np.array(list(named_places(view, bands)), object)}
     grid = Panels(labels, layout, lines=False)
-    fixed = other_factors(view, term, at)
-    of_trials = {*all_conditions(view), *view.design.variables_of(view.stages[0])}
-    if foreign := [name for name in fixed if name not in of_trials]:
-        raise XfmeError(
-            f"Each subject has values at those of {listed(sorted(of_trials))} only, not of "
-            f"{listed(foreign)}. To part the subjects by a group, name it in the term."
-        )
-    names = compared_names(view, term)
-    covariates = [
-        name
-        for name in names
-        if name not in all_conditions(view)
-        and name not in (*view.design.levels, *view.design.indicators)
-    ]
-    factors = [name for name in names if name not in covariates]
-    if len(covariates) > 1:
-        raise XfmeError(f"This figure takes one covariate, not {listed(covariates)}.")
-    varied: dict[str, Any] = {
-        name: levels for name, levels in all_conditions(view).items() if name in factors
-    }
-    along = {name: _grid_along(view, name) for name in covariates}
-    varied |= {name: points for name, points in along.items() if name in of_trials}
-    function = power_function(view, bands, kind)
-    values = session_values(view, function, varied | dict(fixed), *spans)["estimate"].compute()
-    if view.outer in values.dims:
-        raise XfmeError(f"This figure needs during=, or a single {view.outer!r}.")
-    own = {name: view.variable(name) for name in names if name not in varied}
-    if any(values is None for values in own.values()):
-        raise XfmeError(f"{term!r} has no values to draw; plot.band_power() shows its effect.")
-    values = values.assign_coords(own).assign_coords(
-        _owner=(view.replicate, values[view.subject_coord].values)
-    )
-    rows = values.stack(_row=[view.replicate, *varied])
-    level = pd.DataFrame(
-        {name: rows[name].values for name in factors}, range(rows.sizes["_row"])
-    ).astype(str)
-    rows = rows.assign_coords(level=("_row", np.array(list(map(", ".join, level.values)), object)))
-    rows = rows.reset_index("_row")
-    display = view.display
-    is_ratio = kind == "relative" or spans[0] is not None
-    name = f"{kind.capitalize()} power" if kind != "density" else display.name
-    units = display.change if is_ratio else display.units
-    label = unit_label(name, units if kind == "density" else units.replace("/Hz", ""))
-    if not covariates:
+    compared = _Compared.of(view, term, at)
+    rows = _subject_rows(view, compared, power_function(view, bands, kind), spans)
+    label = _power_label(view, kind, has_baseline=spans[0] is not None)
+    if (covariate := compared.covariate) is None:
         each = rows.groupby(["_owner", "level"]).mean().sel(level=pd.unique(rows["level"].values))
-        draw = partial(artists.subjects, display=display)
+        draw = partial(artists.subjects, display=view.display)
         return grid.lines(xr.Dataset({"estimate": each}), draw, label, share_y=False)
-    levels = {name: varied.get(name) or view.design.levels.get(name, [0, 1]) for name in factors}
-    baseline, during = spans
-    fitted = band_power(
-        view.fit,
-        bands,
-        kind=kind,
-        at={**fixed, **levels, **along},
-        baseline=baseline,
-        during=during,
-    )
-    data = xr.Dataset(
-        {"estimate": rows.drop_vars(covariates), "covariate": rows[covariates[0]].variable}
-    )
-    for name in ("estimate", "lower", "upper"):
-        line = fitted[name].transpose(*view.batch, "band", *factors, *covariates)
-        shape = (*line.shape[: len(view.batch) + 1], -1, line.shape[-1])
-        data[f"fitted_{name}"] = (*view.batch, "band", "_line", "_point"), line.data.reshape(shape)
-    data["_line"] = [", ".join(map(str, each)) for each in itertools.product(*levels.values())]
-    data["_point"] = along[covariates[0]]
-    stated = view.fit[covariates[0]].attrs.get("units") if covariates[0] in view.fit.coords else ""
+    data = _fitted_lines(view, compared, bands, kind, spans)
+    data = data.assign(estimate=rows.drop_vars(covariate), covariate=rows[covariate].variable)
+    units = view.fit[covariate].attrs.get("units") if covariate in view.fit.coords else ""
     draw = partial(
         artists.scatter,
-        display=display,
-        name=unit_label(covariates[0], stated),
-        joined=covariates[0] in of_trials,
+        display=view.display,
+        name=unit_label(covariate, units),
+        joined=covariate in _names_of_trials(view),
     )
     return grid.lines(data, draw, label, share_y=False)
+
+
+class _Compared(NamedTuple):
+    """What a figure of the subjects varies, and what it holds fixed."""
+
+    term: str
+    levels: dict[str, Any]  # of each of the term's factors
+    covariate: str | None
+    along: dict[str, Array]  # the points of the covariate, if there is one
+    fixed: Setting
+
+    @classmethod
+    def of(cls, view: FitView, term: str, at: At | None) -> "_Compared":
+        fixed = other_factors(view, term, at)
+        of_trials = _names_of_trials(view)
+        if foreign := [name for name in fixed if name not in of_trials]:
+            raise XfmeError(
+                f"Each subject has values at those of {listed(sorted(of_trials))} only, not of "
+                f"{listed(foreign)}. To part the subjects by a group, name it in the term."
+            )
+        known = {name: [0, 1] for name in view.design.indicators} | dict(view.design.levels)
+        names = compared_names(view, term)
+        covariates = [name for name in names if name not in known]
+        if len(covariates) > 1:
+            raise XfmeError(f"This figure takes one covariate, not {listed(covariates)}.")
+        levels = {name: known[name] for name in names if name in known}
+        along = {name: _grid_along(view, name) for name in covariates}
+        return cls(term, levels, next(iter(along), None), along, fixed)
+
+
+def _names_of_trials(view: FitView) -> set[str]:
+    return {*all_conditions(view), *view.design.variables_of(view.stages[0])}
+
+
+def _subject_rows(
+    view: FitView, compared: _Compared, function: CurveFunction, spans: _Spans
+) -> xr.DataArray:
+    """Compute a row for each session at each setting, with its `_owner` and its `level`."""
+    wanted = compared.levels | compared.along
+    varied = {name: points for name, points in wanted.items() if name in _names_of_trials(view)}
+    at = varied | dict(compared.fixed)
+    values = session_values(view, function, at, *spans)["estimate"].compute()
+    if view.outer in values.dims:
+        raise XfmeError(f"This figure needs during=, or a single {view.outer!r}.")
+    of_sessions = {name: view.variable(name) for name in wanted if name not in varied}
+    if any(labels is None for labels in of_sessions.values()):
+        raise XfmeError(
+            f"{compared.term!r} has no values to draw; plot.band_power() shows its effect."
+        )
+    owner = view.replicate, values[view.subject_coord].values
+    rows = values.assign_coords(of_sessions).assign_coords(_owner=owner)
+    rows = rows.stack(_row=[view.replicate, *varied])
+    factors = {name: rows[name].values for name in compared.levels}
+    table = pd.DataFrame(factors, range(rows.sizes["_row"])).astype(str)
+    level = np.array(list(map(", ".join, table.values)), object)
+    return rows.assign_coords(level=("_row", level)).reset_index("_row")
+
+
+def _fitted_lines(
+    view: FitView, compared: _Compared, bands: Bands, kind: PowerKind, spans: _Spans
+) -> xr.Dataset:
+    """Compute the marginal means along the covariate, with a line for each set of levels."""
+    baseline, during = spans
+    at = {**compared.fixed, **compared.levels, **compared.along}
+    fitted = band_power(view.fit, bands, kind=kind, at=at, baseline=baseline, during=during)
+    (points,) = compared.along.values()
+    lines = [", ".join(map(str, each)) for each in itertools.product(*compared.levels.values())]
+    data = xr.Dataset(coords={"_line": lines, "_point": points})
+    panels = (*view.batch, "band")
+    for name in ("estimate", "lower", "upper"):
+        values = fitted[name].transpose(*panels, *compared.levels, *compared.along)
+        shape = (*values.shape[: len(panels)], len(lines), len(points))
+        data[f"fitted_{name}"] = (*panels, "_line", "_point"), values.data.reshape(shape)
+    return data
+
+
+def _power_label(view: FitView, kind: PowerKind, has_baseline: bool) -> str:
+    display = view.display
+    units = display.change if kind == "relative" or has_baseline else display.units
+    if kind == "density":
+        return unit_label(display.name, units)
+    return unit_label(f"{kind.capitalize()} power", units.replace("/Hz", ""))
 
 
 def _grid_along(view: FitView, name: str) -> Array:
