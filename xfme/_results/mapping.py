@@ -92,7 +92,13 @@ def map_batches(
 
 def elementwise(function: Callable[..., Any], *arguments: Any, dtype: Any = float) -> xr.Variable:
     """Apply a function of NumPy arrays to variables that broadcast by their dimensions' names."""
+    is_lazy = any(getattr(argument, "chunks", None) is not None for argument in arguments)
+    # Dask cannot choose chunks for text.
+    chunked = (
+        argument.chunk() if is_lazy and getattr(argument, "dtype", None) == "O" else argument
+        for argument in arguments
+    )
     result: xr.Variable = xr.apply_ufunc(
-        function, *arguments, dask="parallelized", output_dtypes=[dtype]
+        function, *chunked, dask="parallelized", output_dtypes=[dtype]
     )
     return result
