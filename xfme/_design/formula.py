@@ -30,7 +30,8 @@ MOST_FACTORS = 10  # in one term
 
 _TOKEN = re.compile(
     r"""`(?P<quoted>[^`]*)`|\bQ\(\s*(?P<mark>['"])(?P<called>.*?)(?P=mark)\s*\)|'[^']*'|"[^"]*"|"""
-    r"(?<![.\w])(?P<bare>[^\W\d][\w.]*+)(?!\s*(?:\(|=[^=]))"
+    # A name that is called is a function, but one with a dot may be a coordinate's method.
+    r"(?<![.\w])(?P<bare>[^\W\d]\w*+(?:\.[\w.]*+|(?!\s*\()))(?!\s*=[^=])"
 )
 _SYMBOL = re.compile(r"`?(xfme_\d+_)`?")
 _LAG = re.compile(r"\blag\(")
@@ -72,7 +73,7 @@ class Formula:
         def replace(token: re.Match[str]) -> str:
             name = token["quoted"] or token["called"] or token["bare"]
             rest = ""
-            if token["bare"] and name not in coordinates and "." in name:  # such as rt.values
+            if token["bare"] and name not in coordinates and "." in name:  # such as rt.mean()
                 rest = name[name.index(".") :]
                 name = name.partition(".")[0]
             if name not in coordinates or (rest and name in ("np", "contr")):
@@ -204,6 +205,7 @@ def model_matrix(
 
 def _evaluate(parsed: Any, data: pd.DataFrame, n_replicates: int) -> Any:
     """Have formulaic build a matrix, with lags that stay within each unit's replicates."""
+    from formulaic import ModelMatrix
     from formulaic.transforms import TRANSFORMS
 
     is_unknown = np.zeros(len(data), bool)
@@ -222,7 +224,7 @@ def _evaluate(parsed: Any, data: pd.DataFrame, n_replicates: int) -> Any:
         data, na_action="ignore", output="numpy", context=context | {"lag": lag}
     )
     if is_unknown.any():  # a level that is missing would pass for the reference
-        built[is_unknown] = np.nan
+        return ModelMatrix(np.where(is_unknown[:, None], np.nan, built), built.model_spec)
     return built
 
 

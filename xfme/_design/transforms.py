@@ -69,7 +69,8 @@ def evaluate(expression: str, values: Sequence[Any]) -> Array:
     variables = {f"v{number}": value for number, value in enumerate(values)}
     try:
         with np.errstate(all="ignore"):
-            return np.asarray(_value(ast.parse(expression, mode="eval").body, variables))
+            result = _value(ast.parse(expression, mode="eval").body, variables)
+        return np.broadcast_to(result, np.broadcast_shapes(*map(np.shape, values)))
     except (SyntaxError, KeyError, TypeError, IndexError, RecursionError) as error:
         raise ValueError(f"cannot evaluate {expression}") from error
 
