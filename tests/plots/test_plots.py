@@ -155,8 +155,11 @@ def test_each_group_lies_where_its_subjects_do(x):
     drawn = [line.get_ydata().mean() for line in study.fme.plot.conditions("condition:group").lines]
     means = x.fme.periodogram().groupby(["condition", "group"]).mean(...)
     np.testing.assert_allclose(np.divide(drawn, DECIBELS), means.values.ravel(), atol=0.01)
+    plt.figure()
+    ax = fit.fme.pool("subject", formula="np.log(age)").fme.plot.conditions("np.log(age)")
+    assert [line.get_label() for line in ax.lines] == [f"age = {n}" for n in (1, 2, 3, 4, 8.5)]
     with pytest.raises(xfme.XfmeError, match="no levels"):
-        fit.fme.pool("subject", formula="np.log(age)").fme.plot.conditions("np.log(age)")
+        x[0].assign_coords(rt=x.replicate / 10).fme.fit(formula="rt").fme.plot.conditions("rt")
 
 
 def test_a_scalp_map_marks_the_channels_with_an_effect():

@@ -88,7 +88,7 @@ def conditions(view: FitView, layout: Placement, question: CurveSpec, log_freque
     axes = curve_axes(view, log_frequency)
     display = view.display
     each = _shown(view, level_curves(view, term, baseline, at))
-    name = view.families[view.terms(term)[0]]
+    name = ":".join(compared_names(view, term))
     name = name if name not in each.dims else LEVEL
     data = xr.Dataset({"estimate": each.reset_coords(drop=True).rename({LEVEL: name})})
     units = unit_labels(view) | {name: data[name].values}
