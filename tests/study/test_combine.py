@@ -128,7 +128,7 @@ def test_regions_are_lazy_and_can_be_saved_drawn_and_reported(fit, tmp_path, not
         (lambda fit: fit.fme.combine(channel={"a": ["O1", "O1"]}), "repeats"),
         (lambda fit: fit.fme.combine(channel={"a": {"O1": "1"}}), "weight of 'O1'"),
         (lambda fit: fit.fme.combine(channel=REGIONS).fme.band(scope="recording"), "regions"),
-        (lambda fit: fit.fme.pool("run").isel(run=[0]).fme.combine(channel=REGIONS), "before pool"),
+        (lambda fit: fit.fme.pool("run").isel(run=[0]).fme.combine(channel=REGIONS), "then pool"),
         (lambda fit: xfme.combine(fit.drop_dims("sample_cell"), channel=REGIONS), "fit it again"),
     ],
 )

@@ -176,7 +176,11 @@ def test_answers_survive_files_chunks_and_selections(study, fit, tmp_path, nothi
     xr.testing.assert_allclose(lazy.compute(), study)
     expected = [*answers(study), study.fme.clusters("condition")]
     stored = assert_saves_everywhere(study, tmp_path)[-1].chunk(channel=1, pooled_member=7)
-    for copy in (stored, study.isel(subject=[3, 1]), study.isel(subject=0), study.sel(term="age")):
+    for some in (study.isel(subject=[3, 1]), study.isel(subject=0)):
+        with pytest.raises(xfme.XfmeError, match="selected after pooling"):
+            answers(some)
+        assert len(some.fme.summary()) == 4
+    for copy in (stored, study.sel(term="age")):
         for ours, theirs in zip(
             [*answers(copy), copy.fme.clusters("condition")], expected, strict=True
         ):

@@ -99,6 +99,9 @@ def _along(view: FitView, dim: str, name: object, replicate: str) -> xr.Dataset:
         {} if view.replicate == replicate else {view.replicate: replicate}
     )
     fit = fit.assign_coords({replicate: np.arange(fit.sizes[replicate])})
+    # xarray loads a single lazy text as a bare string, which it then cannot join.
+    scalars = {key: coord for key, coord in fit.coords.variables.items() if not coord.dims}
+    fit = fit.assign_coords({key: own.copy(data=own.values) for key, own in scalars.items()})
     if dim in fit.dims:
         return fit.assign_coords({dim: fit[dim].variable})
     label = fit[dim].values[()] if dim in fit.coords else name
