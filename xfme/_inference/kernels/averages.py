@@ -11,7 +11,7 @@ import scipy
 
 from xfme._arrays import Array, Sparse
 from xfme._quantities.kernels.noise import lag_products
-from xfme._wavelets.kernels.basis import Basis, canonical
+from xfme._wavelets.kernels.basis import Basis, canonical, outer
 
 _DENSE_SHARE = 1 / 12  # of nonzero weights; above it, BLAS beats a sparse product
 
@@ -123,6 +123,19 @@ def moving_average(axis: Array, reach: float) -> Sparse:
 def points(index: Array, n: int) -> Averages:
     """Build the averages that pick single points, by their indices."""
     return Averages.of(windows(index, index + 1, n))
+
+
+def without_empty(averages: Sequence[Averages]) -> tuple[tuple[Averages, ...], Array]:
+    """Drop each axis' averages that have no weight, as a baseline less itself has none.
+
+    Returns the others, and marks their products among the points of the flattened grid.
+    """
+    exists = [part.lag_products(1)[:, 0] > 1e-12 for part in averages]
+    kept = (
+        part.combined(points(np.flatnonzero(marks), len(marks)).rows)
+        for part, marks in zip(averages, exists, strict=True)
+    )
+    return tuple(kept), outer(exists).astype(bool)
 
 
 def apply_all(averages: Sequence[Averages], curves: Array) -> Array:

@@ -24,6 +24,7 @@ Function: TypeAlias = Callable[[Array], Array]  # from (curve, coefficient) to (
 Stored: TypeAlias = Mapping[str, Array]  # variables of a fit by name, with the units first
 
 _KNOWN_DF = 1e6  # of a variance that theory gives
+_LEAST_OWN_DF = 1.5  # a mean of two runs has 1, and a mean of three has up to 2
 
 
 class Measured(NamedTuple):
@@ -114,6 +115,7 @@ class StoredVariances:
             between=np.zeros((len(unit), 1, context.basis.n), covariance.dtype),
             between_df=run_df.astype(float),
             guarded=np.full(len(unit), context.is_guarded),
+            of_blocks=np.zeros(len(unit), bool),
         )
         if self.between_runs is None:
             return found
@@ -167,19 +169,23 @@ class Effect:
     def blocks(self, unit: int, contrast: int) -> Contributions | None:
         """Return the blocks' contributions to one contrast's wavelet coefficients in one unit.
 
-        The result is None if the fit has no independent blocks, or if they cannot estimate it.
+        The result is None if the fit has no independent blocks, if they cannot estimate it, or if
+        they do not differ at all.
         """
         weights = self.weights[unit, contrast]
         if self.sample is None or not is_contrast(weights):
             return None
         if (unit, contrast) not in self._blocks:
-            self._blocks[unit, contrast] = self.sample.contributions(unit, weights)
+            found = self.sample.contributions(unit, weights)
+            differ = found and np.isfinite(found.error).any()
+            self._blocks[unit, contrast] = found if differ else None
         return self._blocks[unit, contrast]
 
     def model(self, wanted: Array) -> ModelVariance:
         """Return estimates and model-based variances, a row for each `wanted` (unit, contrast).
 
         Where the fit stores none, they come from the blocks, moderated over the wavelet scales.
+        A contrast that needs the scatter between runs, and shows none, has no variance.
         """
         involved, basis, noise, *_ = self.context
         places = np.argwhere(wanted)
@@ -191,13 +197,20 @@ class Effect:
         found.between_df[~is_stored] = 0
         between_runs = {}
         for row in np.flatnonzero(~is_stored | (found.between_df > 0)).tolist():
-            if (blocks := self.blocks(*places[row])) and is_stored[row]:
+            unit, contrast = places[row]
+            blocks = self.blocks(unit, contrast)
+            if is_stored[row] and isinstance(self.sample, RecordedBlocks):
+                blocks = self.sample.of_all_runs(unit, self.weights[unit, contrast], blocks)
+            if blocks and is_stored[row]:
                 between_runs[row] = blocks.terms
                 found.between_df[row] = blocks.df
             elif blocks:
                 moderated = from_blocks(blocks, coefficient_noise(noise, basis)[0], basis.scale)
                 for whole, part in zip(found, moderated, strict=True):
                     whole[row] = part[0]
+            elif self.sample:
+                found.variance[row] = np.nan
+            found.of_blocks[row] = bool(blocks)
         return found.with_between(between_runs)
 
 
@@ -255,14 +268,17 @@ class RecordedBlocks:
     between_runs_df: Array | None = None
 
     def contributions(
-        self, unit: int, weights: Array, in_runs: bool = True
+        self, unit: int, weights: Array, runs_of: Array | None = None
     ) -> Contributions | None:
-        """Compute a contrast's contributions from the stored blocks, or from their runs."""
+        """Compute a contrast's contributions from the stored blocks, or from their runs.
+
+        The runs are those of the contrast itself, or of another with the weights `runs_of`.
+        """
         by_block = self.cell_contribution[unit]
         run_df = 0 * weights if self.between_runs_df is None else self.between_runs_df[unit]
         if not np.isfinite(by_block[0, 0, 0] + run_df[weights != 0].sum()):
             return None
-        blocked, run = self._runs(unit, weights * in_runs)
+        blocked, run = self._runs(unit, weights if runs_of is None else runs_of)
         arrays = self.cell_leverage[unit], self.cell_covariance[unit], weights, run
         sandwich, to_residuals = _recording_sandwich(*(array.tobytes() for array in arrays))
         if sandwich is None:
@@ -272,6 +288,24 @@ class RecordedBlocks:
         residual *= self._drift_inflation(unit, blocked)
         df = min(sandwich.df, float(run_df[blocked].min(initial=np.inf)))
         return Contributions(sandwich, weights @ self._estimate(unit), residual, df)
+
+    def of_all_runs(
+        self, unit: int, weights: Array, own: Contributions | None
+    ) -> Contributions | None:
+        """Let the runs of all conditions stand in for a mean's `own`, if it has under three.
+
+        They give the population's contributions, which are scaled to the variance of the mean. That
+        takes all runs to vary alike. A difference of means keeps its own contributions.
+        """
+        if not weights[0] or (own and own.df >= _LEAST_OWN_DF):
+            return own
+        blocks = self.contributions(unit, np.eye(len(weights))[0], runs_of=weights)
+        if not blocks or (own and own.df >= blocks.df):
+            return own
+        covariance = blocks.sandwich.design.covariance.sum(axis=0)
+        factor = np.sqrt(weights @ covariance @ weights / covariance[0, 0])
+        estimate = weights @ self._estimate(unit)
+        return blocks._replace(estimate=estimate, residual=factor * blocks.residual)
 
     def measured(
         self, unit: int, contrasts: Array, conditions: Array, function: Function
@@ -312,7 +346,7 @@ class RecordedBlocks:
         What the unit cannot estimate is taken as zero, as in its stored contributions.
         """
         projection = self.cell_leverage[unit].sum(axis=0)
-        if not (blocks := self.contributions(unit, weights @ projection, in_runs=False)):
+        if not (blocks := self.contributions(unit, weights @ projection, runs_of=0 * weights)):
             return np.full((2, self.gls_estimate.shape[-1]), np.nan)
         difference = blocks.sandwich.half_difference @ blocks.residual[0]
         return np.array([blocks.estimate + difference, blocks.estimate - difference])

@@ -13,9 +13,9 @@ import numpy as np
 import scipy
 
 from xfme._arrays import Array
-from xfme._inference.kernels.averages import Averages, apply_all
+from xfme._inference.kernels.averages import Averages, apply_all, without_empty
 from xfme._inference.kernels.effect import Effect, Function
-from xfme._inference.kernels.model_based import ModelEngine, get_model_engine
+from xfme._inference.kernels.model_based import get_model_engine
 from xfme._inference.kernels.sandwich import Contributions
 from xfme._inference.kernels.wild_bootstrap import (
     CurveTest,
@@ -154,7 +154,8 @@ def test(evaluation: Evaluation, effect: Effect) -> Tests:
         p[unit] = found.p_value
         wanted[unit] = chosen[unit] & found.is_extreme
     if wanted.any():
-        largest, model_p = _model_engine(evaluation, effect).scan(effect.model(wanted), wanted)
+        engine = get_model_engine(evaluation.averages, evaluation.basis, effect.context.noise)
+        largest, model_p = engine.scan(effect.model(wanted), wanted)
         statistic = np.where(np.isnan(p), largest, statistic)
     method = np.where(model_p < p, Method.BEYOND_RESAMPLING, Method.RESAMPLING)
     method[np.isnan(p)] = Method.MODEL
@@ -168,7 +169,8 @@ def intervals(
     """Compute confidence intervals for the averages, in each unit and contrast.
 
     They are pointwise if `n_units` is None, and else simultaneous over so many units' averages.
-    Bonferroni's rule serves across units, until `family_alpha` has seen their resamples.
+    Bonferroni's rule serves across units, until `family_alpha` has seen their resamples. An error
+    that cannot be estimated is NaN, and a contrast without any has `Method.NONE`.
     """
     simultaneous = n_units is not None
     method = choose(effect, is_test=False, simultaneous=simultaneous)
@@ -177,26 +179,31 @@ def intervals(
     alphas = np.full(method.shape, alpha)
     smallest = np.full((*method.shape, evaluation.flips.count if n_units else 1), np.nan)
     if (wanted := method == Method.MODEL).any():
-        engine = _model_engine(evaluation, effect)
+        averages, exists = without_empty(evaluation.averages)
+        engine = get_model_engine(averages, evaluation.basis, effect.context.noise)
         band = engine.simultaneous if simultaneous else engine.pointwise
         values, pointwise = band.evaluate(effect.model(wanted), alpha)
-        estimate[wanted] = values.estimate
-        error[wanted] = values.error(pointwise)
-        df[wanted] = values.df
+        points = wanted[..., None] & exists
+        estimate[wanted] = 0 * values.estimate[:, :1]
+        estimate[points] = values.estimate.ravel()
+        error[points] = values.error(pointwise).ravel()
+        df[points] = values.df.ravel()
         alphas[wanted] = pointwise[:, 0]
     for at in map(tuple, np.argwhere(~wanted)):
         blocks = effect.blocks(*at)
         assert blocks is not None
         blocks = blocks.map(evaluation.values)
         estimate[at] = blocks.estimate
-        error[at] = np.sqrt(np.sum(blocks.terms**2, axis=0))
+        error[at] = blocks.error
         if simultaneous:
             df[at] = common = blocks.common_df()
             smallest[at] = smallest_p(blocks, common, evaluation.flips)
             alphas[at] = pointwise_alpha(smallest[at][None], len(blocks.estimate), alpha)
         else:
             df[at] = blocks.pointwise_df
-    return Intervals(estimate, error, df, alphas, smallest, method * np.isfinite(error[..., 0]))
+    has_error = np.isfinite(error)
+    df[~has_error] = np.nan
+    return Intervals(estimate, error, df, alphas, smallest, method * has_error.any(axis=-1))
 
 
 def averaged(
@@ -235,7 +242,9 @@ def measured(
         for contrast, (number, blocks) in each:
             at = unit, contrast, number
             result.estimate[at] = blocks.estimate[0]
-            result.error[at] = np.linalg.norm(blocks.terms)
+            result.error[at] = blocks.error[0]
+            if np.isnan(result.error[at]):
+                continue
             result.df[at] = blocks.pointwise_df[0]
             result.method[at] = Method.T_DISTRIBUTION
             result.describe(at, blocks, flips)
@@ -251,7 +260,3 @@ def p_values(estimate: Array, error: Array, df: Array) -> Array:
     """Return the two-sided p-values of t-tests that the estimates are zero."""
     with np.errstate(all="ignore"):
         return np.asarray(2 * scipy.special.stdtr(df, -np.abs(estimate / error)))
-
-
-def _model_engine(evaluation: Evaluation, effect: Effect) -> ModelEngine:
-    return get_model_engine(evaluation.averages, evaluation.basis, effect.context.noise)

@@ -10,7 +10,7 @@ import numpy as np
 import scipy
 
 from xfme._arrays import Array, Sparse
-from xfme._inference.kernels.averages import Averages, points, windows
+from xfme._inference.kernels.averages import Averages, windows, without_empty
 from xfme._inference.kernels.sandwich import Contributions
 from xfme._model.kernels.moderation import (
     class_starts,
@@ -41,6 +41,8 @@ _N_ROUNDS = 3
 _SHIFTS = np.linspace(0, 7, 71)  # the grid on which the common error is integrated out
 _LEAST_LOCAL_SHARE = 0.01  # keeps the integrand smooth enough for that grid
 _LEAST_HEIGHT = 2.5  # in standard errors; lower excursions are counted as at this height
+_HEIGHTS = np.linspace(0, 1, 401)[1::2]  # the grid on which the largest error is integrated out
+_N_HALVINGS = 40  # of the range in which a critical value is sought
 
 
 class ModelVariance(NamedTuple):
@@ -59,6 +61,7 @@ class ModelVariance(NamedTuple):
     # here guard against that by a second F ratio, estimate² / that part on its own degrees of
     # freedom, and take the larger p-value.
     guarded: Array
+    of_blocks: Array  # marks the rows whose variances rest on the runs or subjects of a sandwich
 
     @classmethod
     def blank(cls, n_rows: int, n: int) -> "ModelVariance":
@@ -67,7 +70,7 @@ class ModelVariance(NamedTuple):
         size = min(N_LEADING, n)
         leading = np.full((n_rows, size), -1)
         leading_correlation = np.tile(np.eye(size), (n_rows, 1, 1))
-        rest = np.zeros((n_rows, 1, n)), np.zeros(n_rows), np.zeros(n_rows, bool)
+        rest = np.zeros((n_rows, 1, n)), np.zeros(n_rows), *np.zeros((2, n_rows), bool)
         return cls(estimate, variance, df, np.zeros(n_rows), leading, leading_correlation, *rest)
 
     def with_between(self, terms: Mapping[int, Array]) -> "ModelVariance":
@@ -123,10 +126,10 @@ class Features:
         self._squared = [weights**2 for weights in self._weights]
         self._concentration = outer([part.concentration for part in averages])
         lags = zip(averages, noise.n_lags, strict=True)
-        exact = noise.variances([part.lag_products(count) for part, count in lags])
+        self.noise = noise.variances([part.lag_products(count) for part, count in lags])
         # The noise's true variance, over what uncorrelated coefficients would give.
         uncorrelated = self.uncorrelated(coefficient_noise(noise, basis)[0])
-        self._noise_factor = exact / np.maximum(uncorrelated, 1e-300)
+        self._noise_factor = self.noise / np.maximum(uncorrelated, 1e-300)
 
     def estimate(self, coefficients: Array) -> Array:
         """Compute the weighted averages of curves, from their coefficients along the last axis."""
@@ -231,6 +234,8 @@ class Band:
 class SimultaneousBand(Band):
     """Bonferroni's rule, with the effective number of independent averages.
 
+    Where the variances rest on runs or on a few subjects, see `_of_few_blocks` instead.
+
     With `last_axis_only`, the averages along other axes describe one quantity, and count once.
     """
 
@@ -265,7 +270,15 @@ class SimultaneousBand(Band):
         # of freedom take a band there, as far as each average has a variance estimate of its own.
         typical_df = 1 / np.mean(1 / values.df, axis=-1, keepdims=True)
         growth = -scipy.special.stdtrit(typical_df, alpha / count / 2) / height
-        return values, alpha / np.clip(1 + (count - 1) * growth**local_share, 1, self._most)
+        pointwise = alpha / np.clip(1 + (count - 1) * growth**local_share, 1, self._most)
+        if (few := units.of_blocks).any():
+            shape = np.where(units.between_df[:, None] > 0, within.variance, self._features.noise)
+            variance, df = _of_few_blocks(values.variance[few], values.df[few], shape[few])
+            values.variance[few] = variance
+            values.df[few] = df
+            values.guard[few] = 0
+            pointwise[few] = maximum_modulus_alpha(count[few], df, alpha)
+        return values, pointwise
 
     def _effective_count(
         self, within: FeatureValues, values: FeatureValues, units: ModelVariance, alpha: float
@@ -314,6 +327,39 @@ class SimultaneousBand(Band):
         of_step = self._steps[axis].within_runs(units).variance - (before - after) ** 2
         distance = np.clip(of_step / (2 * before * after * local_share), 0, 1)  # 1 - cos(t)
         return np.sqrt(distance / (2 - distance))
+
+
+def _of_few_blocks(variance: Array, df: Array, shape: Array) -> tuple[Array, Array]:
+    """Return a band's variances (row, average) and its one number of degrees of freedom (row, 1).
+
+    An average's own degrees of freedom fall to those of the blocks wherever these happen to
+    scatter, and the far quantiles of such a t are in the hundreds. They are needed only because
+    each variance may be too small by chance. So no variance is left below the median, relative to
+    the `shape` that is expected of them. What can then be too small is common to all the averages,
+    and has the median degrees of freedom.
+    """
+    ratio = np.median(variance / shape, axis=-1, keepdims=True)
+    return np.maximum(variance, ratio * shape), np.median(df, axis=-1, keepdims=True)
+
+
+def maximum_modulus_alpha(count: Array, df: Array, alpha: float) -> Array:
+    """Return the level of `count` t intervals that share one variance, for a joint level `alpha`.
+
+    Their critical value c solves P(max |Z| > c S) = alpha, where df S² is chi-square. It lies
+    between that of a single interval and Bonferroni's. The arrays are (row, 1).
+    """
+    top = -scipy.special.ndtri(1e-6 * alpha / count)
+    exceeds = -np.expm1(count * np.log1p(-2 * scipy.special.ndtr(-top * _HEIGHTS)))
+    constant = np.log(2) + df / 2 * np.log(df / 2) - scipy.special.gammaln(df / 2)
+    low, high = (-scipy.special.stdtrit(df, alpha / 2 / n) for n in (1, count))
+    for _ in range(_N_HALVINGS):
+        critical = np.sqrt(low * high)
+        s = top * _HEIGHTS / critical
+        density = np.exp(constant + (df - 1) * np.log(s) - df * s**2 / 2)
+        is_low = np.mean(exceeds * density, axis=-1, keepdims=True) * top / critical > alpha
+        low = np.where(is_low, critical, low)
+        high = np.where(is_low, high, critical)
+    return np.asarray(2 * scipy.special.stdtr(df, -high))
 
 
 def _local_share(variance: Array, of_mean: Array) -> Array:
@@ -388,9 +434,8 @@ def _windows_of_each_width(selected: Averages, basis: Basis) -> tuple[Averages, 
     widths = {1} if basis.wavelet == NO_WAVELET else {1, *_dyadic_widths(n), n}
     parts = [_windows(width, n) for width in sorted(widths)]
     features = selected.combined(scipy.sparse.vstack(parts, format="csr"))
-    exists = features.lag_products(1)[:, 0] > 1e-12  # a baseline less itself is nothing
-    keep = points(np.flatnonzero(exists), len(exists)).rows
-    return features.combined(keep), _shares(parts)[exists] / _shares(parts)[exists].sum()
+    (features,), exists = without_empty([features])
+    return features, _shares(parts)[exists] / _shares(parts)[exists].sum()
 
 
 def _about_the_mean(selected: Averages, basis: Basis) -> tuple[Averages, Array]:

@@ -17,6 +17,7 @@ from xfme._model.kernels.uncertainty import BALANCE
 PROJECTION_TOLERANCE = 1e-6  # an entry of a session's projection below this is zero
 
 _TOLERANCE = 1e-8  # a relative variance or singular value below this is zero
+_ROUNDING = 1e-12  # so is a block's share of a variance below this, or an error over its estimate
 # In the working model, what a block has in common varies this many times as much as one of its
 # members. That serves the small-sample corrections alone, and cancels in balanced designs.
 _SHARED_VARIANCE = 4.0
@@ -60,7 +61,7 @@ class Sandwich:
         self._core = np.block([[total, -one], [-one, 0 * one]])
         expected = of_block + np.sum(factor @ self._core * factor, axis=1)
         self.informative = (expected > _TOLERANCE * of_block) & (
-            of_block > _TOLERANCE**2 * of_block.sum()
+            of_block > _ROUNDING * of_block.sum()
         )
         # A block that is fitted exactly shows no variance, and the others stand in.
         self._share = of_block * self.informative / max(of_block @ self.informative, 1e-300)
@@ -217,6 +218,12 @@ class Contributions(NamedTuple):
         Their squares add up to the sandwich variance of the estimate.
         """
         return self.sandwich.inflation[:, None] * self.residual[0]
+
+    @property
+    def error(self) -> Array:
+        """The sandwich standard error at each point; NaN where the blocks do not differ at all."""
+        error = np.linalg.norm(self.terms, axis=0)
+        return np.where(error > _ROUNDING * np.abs(self.estimate), error, np.nan)
 
     @property
     def null_residuals(self) -> Array:
