@@ -55,7 +55,7 @@ def find_dim(
 
 def pick_variable(
     x: object,
-    variable: str | None = None,
+    variable: Hashable | None = None,
     *,
     replicate: str | None = None,
     along: str | None = None,
@@ -79,15 +79,23 @@ def pick_variable(
             for name, array in x.data_vars.items()
             if candidates(array.dims, "time", along)
             and (continuous or candidates(array.dims, "replicate", replicate))
-        ] or [str(name) for name in x.data_vars]
+        ]
         found = [name for name in found if "frequency" not in x[name].dims] or found
+        found = found or [
+            str(name)
+            for name, array in x.data_vars.items()
+            if {"frequency", "coefficient"} & set(array.dims)
+            and candidates(array.dims, "replicate", replicate)
+        ]
+        found = found or [str(name) for name, array in x.items() if "frequency" not in array.dims]
+        found = found or [str(name) for name in x.data_vars]
         if len(found) != 1:
             raise XfmeError(
                 f"Cannot tell the recording among the variables {listed(found)}; pick one with "
                 "variable= (--variable), or by indexing the Dataset."
             )
         variable = found[0]
-    if variable not in x.data_vars:
+    if not isinstance(variable, Hashable) or variable not in x.data_vars:
         raise XfmeError(f"variable={variable!r} is unknown; use one of {listed(x.data_vars)}.")
     picked = x[variable].copy(deep=False)
     picked.attrs = x.attrs | picked.attrs

@@ -8,6 +8,7 @@ import xarray as xr
 
 from xfme._errors import XfmeError, first_line, listed, located
 from xfme._inputs.clock import Clock, read_clock, with_stamps
+from xfme._inputs.containers import with_inherited
 from xfme._inputs.dimensions import candidates, find_dim, pick_variable, real_values
 from xfme._inputs.labels import CHANNEL_UNITS, carried_coords, read_labels, storable, unlike_units
 from xfme._model.options import Content, Options, find_axes
@@ -24,21 +25,12 @@ def tree_sessions(tree: xr.DataTree, options: Options) -> dict[str, xr.DataArray
     along = options.along
     sessions = {}
     for node in tree.subtree:
-        dataset = node.to_dataset()
+        dataset = with_inherited(node)
         if not any(
             name == variable if variable else _is_recording(array, replicate, along)
             for name, array in dataset.data_vars.items()
         ):
             continue
-        for parent in node.parents:  # from the nearest up; xarray hands down only indexes
-            dataset.attrs = parent.attrs | dataset.attrs
-            dataset = dataset.assign_coords(
-                {
-                    name: coord
-                    for name, coord in parent.coords.variables.items()
-                    if name not in dataset.variables and set(coord.dims) <= set(dataset.dims)
-                }
-            )
         name = node.path.removeprefix(tree.path).strip("/") or tree.name or "root"
         sessions[name] = pick_variable(dataset, variable, replicate=replicate, along=along)
     if not sessions:

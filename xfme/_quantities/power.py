@@ -13,8 +13,9 @@ from xfme._arrays import Array
 from xfme._errors import XfmeError, check_choice, check_number, public
 from xfme._inputs.chunks import DEFAULT_MEMORY, block_values, fit_chunks
 from xfme._inputs.clock import PER_SAMPLE, Clock, read_clock
-from xfme._inputs.dimensions import find_dim, pick_variable, real_values
-from xfme._inputs.labels import carried_coords, keeps_habits
+from xfme._inputs.containers import Labelled, Transform, Transformed, Variables
+from xfme._inputs.dimensions import find_dim
+from xfme._inputs.labels import carried_coords
 from xfme._quantities.kernels.fourier import (
     Detrend,
     Periodogram,
@@ -115,10 +116,10 @@ class Power(Spectral, stored_as="log-periodogram"):
 
 
 @public
-@keeps_habits
 def periodogram(
-    x: xr.DataArray | xr.Dataset,
+    x: Labelled,
     *,
+    variable: Variables = None,
     time: str | None = None,
     fs: float | None = None,
     taper: Taper | None = None,
@@ -128,13 +129,16 @@ def periodogram(
     fmin: float | None = None,
     fmax: float | None = None,
     log: bool = True,
-) -> xr.DataArray:
+) -> Transformed:
     """Take each series' periodogram, on the Fourier bins strictly between 0 and Nyquist.
 
     Parameters
     ----------
     x
-        Real series, with any other dimensions.
+        Real series, with any other dimensions, or a Dataset or DataTree of them.
+    variable
+        The variable to take from a Dataset or from each node, or a list of them; unless given, all
+        the numbers along time. A Dataset gives an array if that is one, and not in a list.
     time
         The time dimension, if its name is not a usual one.
     fs
@@ -159,7 +163,7 @@ def periodogram(
 
     Returns
     -------
-    xarray.DataArray
+    xarray.DataArray, xarray.Dataset or xarray.DataTree
         The one-sided density along `frequency`. It is NaN for a series with a NaN or an
         infinity, and so is the log for a constant one.
 
@@ -189,8 +193,13 @@ def periodogram(
     {'replicate': 8, 'frequency': 77}
     """
     check_choice("log", log, (True, False))
-    x = real_values(pick_variable(x, along=time, continuous=True))
     spectrum = SpectrumOptions(fs, Tapering(taper, n_tapers, bandwidth), detrend, fmin, fmax)
+    return Transform.along_time(partial(_periodogram, time, spectrum, log), time)(x, variable)
+
+
+def _periodogram(
+    time: str | None, spectrum: SpectrumOptions, log: bool, x: xr.DataArray
+) -> xr.DataArray:
     series = read_series(x, find_dim(x, "time", time), spectrum)
     frequency = series.frequency
     values = map_last_axis(partial(series.periodogram, log=log), series.x, frequency.size)

@@ -8,8 +8,9 @@ import xarray as xr
 
 from xfme._errors import MOST_SECONDS, XfmeError, check_choice, check_number, public
 from xfme._inputs.clock import PER_SAMPLE, time_unit, with_stamps
-from xfme._inputs.dimensions import find_dim, pick_variable, real_values
-from xfme._inputs.labels import carried_coords, keeps_habits, read_labels
+from xfme._inputs.containers import Labelled, Transform, Transformed, Variables
+from xfme._inputs.dimensions import find_dim
+from xfme._inputs.labels import carried_coords, read_labels
 from xfme._quantities.kernels.fourier import Detrend, Spectrogram, Taper, Tapering
 from xfme._quantities.kernels.noise import Representation
 from xfme._quantities.power import Power, Series, checked_periodogram, in_order, map_last_axis
@@ -101,10 +102,10 @@ class PowerOverTime(Power, stored_as="log-spectrogram"):
 
 
 @public
-@keeps_habits
 def spectrogram(
-    x: xr.DataArray | xr.Dataset,
+    x: Labelled,
     *,
+    variable: Variables = None,
     window: float | None = None,
     step: float | None = None,
     time: str | None = None,
@@ -116,15 +117,15 @@ def spectrogram(
     fmin: float | None = None,
     fmax: float | None = None,
     log: bool = True,
-) -> xr.DataArray:
+) -> Transformed:
     """Take the `periodogram` of windows that slide along each series.
 
     Only windows that lie wholly within the series are taken, as in `scipy.signal.spectrogram`.
 
     Parameters
     ----------
-    x
-        Real series, with any other dimensions.
+    x, variable
+        As for `periodogram`.
     window
         The length of a window in seconds, rounded to whole samples. Its inverse is the distance
         between frequencies.
@@ -135,7 +136,7 @@ def spectrogram(
 
     Returns
     -------
-    xarray.DataArray
+    xarray.DataArray, xarray.Dataset or xarray.DataTree
         The one-sided density along `time`, which holds the windows' centres, and `frequency`.
 
     See Also
@@ -162,10 +163,15 @@ def spectrogram(
     check_choice("log", log, (True, False))
     if window is None:
         raise XfmeError("A spectrogram needs the length of its windows, such as window=0.5.")
-    x = real_values(pick_variable(x, along=time, continuous=True))
     spectrum = SpectrumOptions(
         fs, Tapering(taper, n_tapers, bandwidth), detrend, fmin, fmax, window, step
     )
+    return Transform.along_time(partial(_spectrogram, time, spectrum, log), time)(x, variable)
+
+
+def _spectrogram(
+    time: str | None, spectrum: SpectrumOptions, log: bool, x: xr.DataArray
+) -> xr.DataArray:
     windows = read_windows(x, find_dim(x, "time", time), spectrum)
     x = windows.series.x
     shape = windows.spectrogram.shape

@@ -4,6 +4,7 @@ import itertools
 import re
 import warnings
 from collections.abc import Collection, Iterable, Sequence
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -22,11 +23,11 @@ from xfme._errors import (
     public,
 )
 from xfme._inputs.clock import PER_SAMPLE, read_clock, time_unit
-from xfme._inputs.dimensions import find_dim, pick_variable, real_values
+from xfme._inputs.containers import Labelled, Transform, Transformed, Variables
+from xfme._inputs.dimensions import find_dim
 from xfme._inputs.labels import (
     carried_coords,
     column_coords,
-    keeps_habits,
     plain_attrs,
     read_labels,
     storable,
@@ -240,15 +241,15 @@ def _time_coord(first: int, length: int, fs: float) -> xr.Variable:
 
 
 @public
-@keeps_habits
 def segment(
-    x: xr.DataArray | xr.Dataset,
+    x: Labelled,
     *,
+    variable: Variables = None,
     duration: float | None = None,
     samples: int | None = None,
     time: str | None = None,
     fs: float | None = None,
-) -> xr.DataArray:
+) -> Transformed:
     """Cut a recording into consecutive pieces of equal length, without loading it.
 
     Parameters
@@ -256,6 +257,8 @@ def segment(
     x
         A continuous recording, with any other dimensions. Where a coordinate `recording_part`
         changes along time there is a break, after which the pieces start afresh.
+    variable
+        As for `periodogram`, where `x` is a Dataset or a DataTree.
     duration
         The length of a piece in seconds, rounded to whole samples. For daily or monthly
         stamps it is in days or years.
@@ -266,7 +269,7 @@ def segment(
 
     Returns
     -------
-    xarray.DataArray
+    xarray.DataArray, xarray.Dataset or xarray.DataTree
         The pieces along `replicate`, with the first stamp of each as `start`, and the first
         value of every other coordinate along time. The attribute `samples_left_over` counts
         what remained at the end, and before each break.
@@ -289,7 +292,12 @@ def segment(
     """
     if (duration is None) == (samples is None):
         raise XfmeError("Give the length of a segment as either duration= or samples=.")
-    x = real_values(pick_variable(x, along=time, continuous=True))
+    return Transform.along_time(partial(_segment, duration, samples, time, fs), time)(x, variable)
+
+
+def _segment(
+    duration: float | None, samples: int | None, time: str | None, fs: float | None, x: xr.DataArray
+) -> xr.DataArray:
     dim = find_dim(x, "time", time)
     if "replicate" in x.dims:
         raise XfmeError(

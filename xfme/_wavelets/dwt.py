@@ -9,8 +9,9 @@ import xarray as xr
 
 from xfme._arrays import Array
 from xfme._errors import XfmeError, listed, public
-from xfme._inputs.dimensions import candidates, pick_variable, real_values
-from xfme._inputs.labels import carried_coords, keeps_habits, plain_attrs, read_labels, storable
+from xfme._inputs.containers import Labelled, Transform, Transformed, Variables
+from xfme._inputs.dimensions import candidates
+from xfme._inputs.labels import carried_coords, plain_attrs, read_labels, storable
 from xfme._quantities.kernels.fourier import working_dtype
 from xfme._quantities.power import map_last_axis, periodogram
 from xfme._wavelets.kernels.basis import (
@@ -26,14 +27,14 @@ _CURVE = "curve_"  # the curve's own coordinates ride along `coefficient` under 
 
 
 @public
-@keeps_habits
 def dwt(
-    x: xr.DataArray | xr.Dataset,
+    x: Labelled,
     *,
+    variable: Variables = None,
     dim: str = "frequency",
     wavelet: str = DEFAULT_WAVELET,
     boundary: Boundary = "interval",
-) -> xr.DataArray:
+) -> Transformed:
     """Transform curves to orthonormal wavelet coefficients, from coarse to fine.
 
     Parameters
@@ -41,6 +42,8 @@ def dwt(
     x
         Curves along `dim`. Time series have their log-periodogram taken first, unless `dim`
         is their time dimension.
+    variable
+        As for `periodogram`, where `x` is a Dataset or a DataTree.
     dim
         The dimension to transform.
     wavelet
@@ -51,7 +54,7 @@ def dwt(
 
     Returns
     -------
-    xarray.DataArray
+    xarray.DataArray, xarray.Dataset or xarray.DataTree
         Coefficients along `coefficient`, with their `scale` and `location`. Scale -1 is the
         constant.
 
@@ -75,7 +78,21 @@ def dwt(
     >>> bool(abs(coefficients.fme.idwt() - spectra).max() < 1e-4)
     True
     """
-    x = real_values(pick_variable(x, continuous=True))
+    transform = Transform(partial(_dwt, dim, wavelet, boundary), partial(_replaced_dims, dim))
+    return transform(x, variable)
+
+
+def _replaced_dims(dim: str, x: xr.Dataset) -> list[str]:
+    """Name the dimension of the curves, or of the series from which they are to be computed.
+
+    Where a Dataset holds both, the series are the recording.
+    """
+    times = candidates(x.dims, "time", None) if dim == "frequency" else []
+    has_series = any(dim not in each.dims and set(times) & set(each.dims) for each in x.values())
+    return times if has_series else [dim]
+
+
+def _dwt(dim: str, wavelet: str, boundary: Boundary, x: xr.DataArray) -> xr.DataArray:
     if dim == "frequency" and dim not in x.dims and candidates(x.dims, "time", None):
         x = periodogram(x)
     if dim not in x.dims:
@@ -93,33 +110,40 @@ def dwt(
 
 
 @public
-@keeps_habits
 def idwt(
-    x: xr.DataArray,
+    x: Labelled,
     *,
+    variable: Variables = None,
     dim: str | None = None,
     wavelet: str | None = None,
     boundary: Boundary | None = None,
-) -> xr.DataArray:
+) -> Transformed:
     """Undo `dwt`, restoring the curves' dimension and its coordinates.
 
     Parameters
     ----------
     x
         Coefficients along `coefficient`, all of them and in order.
+    variable
+        As for `periodogram`, where `x` is a Dataset or a DataTree.
     dim, wavelet, boundary
         As given to `dwt`. The coefficients remember them; plain arrays need them.
 
     Returns
     -------
-    xarray.DataArray
+    xarray.DataArray, xarray.Dataset or xarray.DataTree
         The curves.
 
     See Also
     --------
     dwt : The forward transform.
     """
-    x = real_values(pick_variable(x))
+    return Transform(partial(_idwt, dim, wavelet, boundary), lambda _: ["coefficient"])(x, variable)
+
+
+def _idwt(
+    dim: str | None, wavelet: str | None, boundary: Boundary | None, x: xr.DataArray
+) -> xr.DataArray:
     basis, remembered = coefficient_basis(x, wavelet, boundary)
     dim = dim or remembered
     x = x.transpose(..., "coefficient")
