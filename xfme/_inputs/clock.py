@@ -1,17 +1,24 @@
-"""Read the sampling rate off a time coordinate or an attribute."""
+"""Read the sampling rate off a time coordinate or an attribute, and convert units of time."""
 
+import datetime
+import re
 import warnings
-from typing import Any, NamedTuple
+from collections.abc import Callable
+from functools import partial
+from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
 import pandas as pd
 import xarray as xr
 
 from xfme._arrays import Array
-from xfme._errors import XfmeError, check_number
+from xfme._errors import MOST_SECONDS, XfmeError, check_number
 from xfme._inputs.labels import read_labels
 
+Duration: TypeAlias = float | str | datetime.timedelta | np.timedelta64
+
 PER_SAMPLE = "cycles per sample"
+YEAR = "days_in_year"  # the attribute by which a time in numbers remembers its calendar
 
 _DAY = 86400.0
 _SECONDS = {
@@ -27,6 +34,14 @@ _SECONDS = {
     }.items()
     for name in names.split()
 }
+_DAYS_IN_YEAR = 365.25
+_CALENDARS = {"360_day": 360, "noleap": 365, "365_day": 365, "all_leap": 366, "366_day": 366}
+_YEARS = {"year": 1, "yr": 1, "y": 1, "month": 1 / 12}
+_OFFSETS = {"YS": "year", "YE": "year", "MS": "month", "ME": "month", "W": "week"}  # of pandas
+_PERIODS = {  # the unit of time that belongs to a unit of frequency with a name of its own
+    "Hz": "s", "kHz": "ms", "MHz": "µs", "GHz": "ns", "mHz": "ks", "µHz": "megasecond",
+    "rpm": "min", "cpm": "min", "cph": "h", "cpd": "day", "cpy": "year", PER_SAMPLE: "sample",
+}  # fmt: skip
 _INDEX_UNITS = ("", "1", "sample", "index")
 _RATE_ATTRIBUTES = ("samplingrate", "samplerate", "samplingfrequency", "sfreq", "srate", "fs")
 _TIME = ("time", "times", "timestamp", "timestamps")
@@ -40,54 +55,149 @@ class Clock(NamedTuple):
     fs: float
     unit: str  # of frequency
     descending: bool
+    days_in_year: float = _DAYS_IN_YEAR
+
+    def samples(self, name: str, duration: object) -> int:
+        """Count the samples in a span. A plain number is in the inverse of the frequency's unit."""
+        if not isinstance(duration, str | datetime.timedelta | np.timedelta64):
+            return round(check_number(name, duration, 0, MOST_SECONDS) * self.fs)
+        if (unit := _seconds_in(time_unit(self.unit), self.days_in_year)) is None:
+            raise XfmeError(
+                f"{name}={duration!r} is a time, but the rate is in {self.unit}; give a number, "
+                "or pass fs= in Hz."
+            )
+        return round(in_seconds(name, duration, self.days_in_year) / unit * self.fs)
+
+    def to(self, unit: str, dim: str) -> "Clock":
+        """Express the rate in another unit of frequency."""
+        old, new = (_seconds_in(time_unit(each), self.days_in_year) for each in (self.unit, unit))
+        if old and new:  # a rate has been rounded to 12 digits at most
+            return self._replace(fs=float(f"{self.fs * new / old:.11g}"), unit=unit)
+        if time_unit(unit) == time_unit(self.unit):
+            return self._replace(unit=unit)
+        raise XfmeError(
+            f"{dim!r} gives a rate in {self.unit}, which cannot be converted to frequency_units="
+            f"{unit!r}. Use a unit such as 'kHz', 'rpm' or '1/day' with a time that has units, or "
+            "pass fs= in your unit."
+        )
 
 
 def time_unit(frequency_unit: str) -> str:
     """Return the unit of time whose inverse is this unit of frequency."""
-    return {"Hz": "s", PER_SAMPLE: "sample"}.get(frequency_unit, frequency_unit.removeprefix("1/"))
+    plain = re.sub(r"^(1|cycles?)? ?(/|per ) ?|[ ^]?-1$", "", frequency_unit)
+    return _PERIODS.get(frequency_unit, plain)
 
 
-def read_clock(x: xr.DataArray, dim: str, fs: float | None) -> Clock:
-    """Take `fs`, else the coordinate's rate, else an attribute's, else one per sample."""
+def in_seconds(name: str, duration: object, days_in_year: float = _DAYS_IN_YEAR) -> float:
+    """Read a span of time: a timedelta, text such as "30D" or "1 year", or a number of seconds."""
+    seconds = duration
+    if isinstance(duration, np.timedelta64) and np.datetime_data(duration.dtype)[0] in "YM":
+        duration = str(duration)  # as in "3 months"
+    parts = re.fullmatch(r"(\d*\.?\d*) ?([^\W\d]*)", str(duration).strip())
+    if isinstance(duration, str) and parts and parts[0] and parts[1] != ".":
+        unit = _seconds_in(_OFFSETS.get(parts[2], parts[2] or "s"), days_in_year)
+        seconds = unit and float(parts[1] or 1) * unit
+    elif isinstance(duration, str | datetime.timedelta | np.timedelta64):
+        try:
+            seconds = pd.Timedelta(duration) / pd.Timedelta(seconds=1)
+        except (ValueError, OverflowError):
+            seconds = None
+    if seconds is None:
+        raise XfmeError(f"{name}={duration!r} is no span of time; write '30D', '12h' or '1 year'.")
+    return check_number(name, seconds, 0, MOST_SECONDS)
+
+
+def _seconds_in(unit: str, days_in_year: float) -> float | None:
+    """Return the length of a unit of time, or None if it is no such unit."""
+    known = _SECONDS | {"ks": 1e3, "megasecond": 1e6, "week": 7 * _DAY}
+    known |= {name: share * days_in_year * _DAY for name, share in _YEARS.items()}
+    return known.get(unit.lower(), known.get(unit.lower().removesuffix("s")))
+
+
+def read_clock(x: xr.DataArray, dim: str, fs: float | None, unit: str | None = None) -> Clock:
+    """Take `fs`, else the coordinate's rate, else an attribute's, else one per sample.
+
+    With a `unit` of frequency, both `fs` and the result are in that unit.
+    """
     if fs is not None:
         fs = check_number("fs", fs, low=0)
+    is_unit = isinstance(unit, str) and unit.strip() and not _seconds_in(unit, _DAYS_IN_YEAR)
+    if unit is not None and not is_unit:
+        raise XfmeError(f"frequency_units must be text such as '1/day' or 'kHz', not {unit!r}.")
     x = with_stamps(x, dim)
-    try:
-        stamps, unit = _stamps(x, dim)
-    except XfmeError:
-        if fs is None:
-            raise
-        return Clock(fs, "Hz", False)
-    descending = len(stamps) > 1 and bool(np.sum(np.diff(stamps) < 0) > len(stamps) / 2)
-    try:
-        rate = _rate(-stamps if descending else stamps, dim)
-    except XfmeError:
-        if fs is None:
-            raise
-        return Clock(fs, "Hz", descending)
-    if unit == PER_SAMPLE:
-        if fs is None and (fs := _stated_rate(x, dim)) is not None and rate != 1:
-            raise XfmeError(
-                f"{dim!r} counts in steps of {1 / rate:g} with no unit, so the sampling-rate "
-                f"attribute ({fs:g}) may be out of date; pass fs=, or give {dim!r} units."
-            )
-        return Clock(1.0, unit, descending) if fs is None else Clock(fs, "Hz", descending)
+    days = _days_in_year(x, dim)
     if fs is None:
-        stated = _stated_rate(x, dim)  # more exact than rounded stamps, unless it is out of date
-        if stated and "units" not in x[dim].attrs and abs(stated / rate / 1000 - 1) < _AGREEMENT:
-            raise XfmeError(
-                f"{dim!r} gives {rate:g} Hz if read as seconds, but an attribute says {stated:g}; "
-                f"set its units to 'ms', or pass fs=."
-            )
-        agrees = stated is not None and abs(stated / rate - 1) < _AGREEMENT
-        return Clock(stated if stated and agrees else rate, unit, descending)
-    if abs(fs / rate - 1) < _AGREEMENT:
-        return Clock(fs, unit, descending)
+        own = _own_clock(x, dim)._replace(days_in_year=days)
+        return own if unit is None else own.to(unit, dim)
+    given = Clock(fs, unit or "Hz", False, days)
+    try:
+        stamps, own_unit = _stamps(x, dim)
+        given = given._replace(descending=_descends(stamps))
+        own = given._replace(fs=_rate(-stamps if given.descending else stamps, dim), unit=own_unit)
+        own = own if unit is None else own.to(unit, dim)
+    except XfmeError:
+        return given
+    if own_unit == PER_SAMPLE:
+        return given
+    if abs(fs / own.fs - 1) < _AGREEMENT:
+        return own._replace(fs=fs)
     warnings.warn(
-        f"fs={fs:g} disagrees with the coordinate {dim!r}, which says {rate:g} {unit}; using fs.",
+        f"fs={fs:g} disagrees with the coordinate {dim!r}, which says {own.fs:g} {own.unit}; "
+        "using fs.",
         stacklevel=2,
     )
-    return Clock(fs, "Hz", descending)
+    return given
+
+
+def _own_clock(x: xr.DataArray, dim: str) -> Clock:
+    """Read the rate that the array itself states, by its coordinate or by an attribute."""
+    stamps, unit = _stamps(x, dim)
+    descending = _descends(stamps)
+    rate = _rate(-stamps if descending else stamps, dim, partial(_regrid_advice, x, dim))
+    stated = _stated_rate(x, dim)  # more exact than rounded stamps, unless it is out of date
+    if unit == PER_SAMPLE:
+        if stated is not None and rate != 1:
+            raise XfmeError(
+                f"{dim!r} counts in steps of {1 / rate:g} with no unit, so the sampling-rate "
+                f"attribute ({stated:g}) may be out of date; pass fs=, or give {dim!r} units."
+            )
+        return Clock(1.0, unit, descending) if stated is None else Clock(stated, "Hz", descending)
+    if stated and "units" not in x[dim].attrs and abs(stated / rate / 1000 - 1) < _AGREEMENT:
+        raise XfmeError(
+            f"{dim!r} gives {rate:g} Hz if read as seconds, but an attribute says {stated:g}; "
+            f"set its units to 'ms', or pass fs=."
+        )
+    agrees = stated is not None and abs(stated / rate - 1) < _AGREEMENT
+    return Clock(stated if stated and agrees else rate, unit, descending)
+
+
+def _descends(stamps: Array) -> bool:
+    return len(stamps) > 1 and bool(np.sum(np.diff(stamps) < 0) > len(stamps) / 2)
+
+
+def _days_in_year(x: xr.DataArray, dim: str) -> float:
+    attrs = x[dim].attrs
+    calendar = attrs.get("calendar")
+    if isinstance(index := x.indexes.get(dim), xr.CFTimeIndex) and len(index):
+        calendar = index.calendar
+    return float(attrs.get(YEAR, _CALENDARS.get(str(calendar), _DAYS_IN_YEAR)))
+
+
+def calendar_attrs(clock: Clock) -> dict[str, float]:
+    """Return what a time in numbers needs, to keep a calendar whose years are not the usual."""
+    return {} if clock.days_in_year == _DAYS_IN_YEAR else {YEAR: clock.days_in_year}
+
+
+def _regrid_advice(x: xr.DataArray, dim: str) -> str:
+    """Name the call that would put dates on an even grid, if some of them are missing."""
+    index: Any = x.indexes.get(dim)
+    if not isinstance(index, pd.DatetimeIndex | xr.CFTimeIndex):
+        return ""
+    steps = pd.to_timedelta(index[1:] - index[:-1])
+    if not (steps > pd.Timedelta(0)).all() or steps.min() >= pd.Timedelta(days=28):
+        return ""
+    step = pd.tseries.frequencies.to_offset(steps.min()).freqstr
+    return f" To fill the missing dates with NaN, use x.resample({dim}={step!r}).asfreq()."
 
 
 def with_stamps(x: xr.DataArray, dim: str) -> xr.DataArray:
@@ -150,7 +260,7 @@ def _scaled(seconds: Array) -> tuple[Array, str]:
     return (seconds / _DAY, "1/day") if daily else (seconds, "Hz")
 
 
-def _rate(stamps: Array, dim: str) -> float:
+def _rate(stamps: Array, dim: str, regrid: Callable[[], str] = str) -> float:
     """Estimate the sampling rate by a line through the stamps, since single steps are rounded."""
     n = len(stamps)
     steps = np.diff(stamps)
@@ -161,7 +271,7 @@ def _rate(stamps: Array, dim: str) -> float:
         raise XfmeError(
             f"The coordinate {dim!r} has a missing, repeated or misplaced stamp at position "
             f"{uneven[0] + 1} (a step of {steps[uneven[0]]:g}, not {usual:g}); mend it, or pass "
-            "fs= to take the samples as evenly spaced."
+            f"fs= to take the samples as evenly spaced.{regrid()}"
         )
     count = np.arange(n) - (n - 1) / 2
     centered = stamps - stamps[0] - np.mean(stamps - stamps[0])

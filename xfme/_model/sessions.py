@@ -154,8 +154,8 @@ def _mismatch(x: xr.DataArray, first: xr.DataArray, along: str, clocks: list[Clo
         if x.attrs.get(name) != first.attrs.get(name):
             return f"{name} {x.attrs.get(name)!r} against {first.attrs.get(name)!r}"
     if clocks:
-        (fs, unit, _) = clocks[-1]
-        (first_fs, first_unit, _) = clocks[0]
+        (fs, unit, *_) = clocks[-1]
+        (first_fs, first_unit, *_) = clocks[0]
         is_alike = unit == first_unit and np.isclose(fs, first_fs, 1e-4, 0)
         return None if is_alike else f"sampled at {fs:g} {unit} against {first_fs:g} {first_unit}"
     for name, coord in first.coords.variables.items():

@@ -12,7 +12,7 @@ import xarray as xr
 from xfme._arrays import Array
 from xfme._errors import XfmeError, check_choice, check_number, public
 from xfme._inputs.chunks import DEFAULT_MEMORY, block_values, fit_chunks
-from xfme._inputs.clock import PER_SAMPLE, Clock, read_clock
+from xfme._inputs.clock import Clock, read_clock
 from xfme._inputs.containers import Labelled, Transform, Transformed, Variables
 from xfme._inputs.dimensions import find_dim
 from xfme._inputs.labels import carried_coords
@@ -32,6 +32,7 @@ from xfme._quantities.quantity import (
     Role,
     Spectral,
     SpectrumOptions,
+    per_frequency,
 )
 from xfme._wavelets.kernels.basis import Basis, GridBasis
 
@@ -52,10 +53,10 @@ class Series(NamedTuple):
         periodogram = self.periodogram
         signal = str(self.x.attrs.get("units", "")).strip()
         squared = f"{signal}^2" if signal.isalnum() else f"({signal})^2" if signal else "1"
-        per = {"Hz": "Hz", PER_SAMPLE: "(cycle/sample)"}.get(self.unit, f"({self.unit})")
+        density = squared + per_frequency(self.unit)
         taper = periodogram.taper
         return {
-            "units": f"log({squared}/{per})" if log else f"{squared}/{per}",
+            "units": f"log({density})" if log else density,
             "quantity": Power.stored_as if log else "periodogram",
             "taper": taper if isinstance(taper, str) else json.dumps(taper, default=float),
             "n_tapers": periodogram.n_tapers,
@@ -122,6 +123,7 @@ def periodogram(
     variable: Variables = None,
     time: str | None = None,
     fs: float | None = None,
+    frequency_units: str | None = None,
     taper: Taper | None = None,
     n_tapers: int | None = None,
     bandwidth: float | None = None,
@@ -143,6 +145,10 @@ def periodogram(
         The time dimension, if its name is not a usual one.
     fs
         The sampling rate, if the time coordinate or an attribute does not give it.
+    frequency_units
+        The unit of the frequencies, such as `"1/day"`, `"1/year"`, `"kHz"` or `"rpm"`. The density
+        is per that unit, and `fs`, `bandwidth`, `fmin` and `fmax` are in it. Unless given, it is
+        Hz, or `"1/day"` or `"1/year"` for daily or monthly stamps.
     taper
         A window of `scipy.signal.get_window`, such as `"hann"` or `("tukey", 0.25)`, or the
         multitapers `"dpss"` and `"sine"`. `("dpss", nw)` sets the half bandwidth, which is
@@ -151,7 +157,7 @@ def periodogram(
     n_tapers
         How many multitapers to average; 3 unless given or set by the bandwidth.
     bandwidth
-        The full width in Hz over which DPSS tapers smooth. As in MNE, the tapers that have nine
+        The full width over which DPSS tapers smooth. As in MNE, the tapers that have nine
         tenths of their energy within it are used.
     detrend
         What to remove from each series: `"constant"`, `"linear"`, or `False` for nothing.
@@ -194,6 +200,7 @@ def periodogram(
     """
     check_choice("log", log, (True, False))
     spectrum = SpectrumOptions(fs, Tapering(taper, n_tapers, bandwidth), detrend, fmin, fmax)
+    spectrum = spectrum._replace(frequency_units=frequency_units)
     return Transform.along_time(partial(_periodogram, time, spectrum, log), time)(x, variable)
 
 
@@ -208,17 +215,19 @@ def _periodogram(
     return xr.DataArray(values, coords, (*series.x.dims[:-1], "frequency"), x.name, attrs)
 
 
-def checked_periodogram(options: SpectrumOptions, n_samples: int, fs: float) -> Periodogram:
+def checked_periodogram(options: SpectrumOptions, n_samples: int, clock: Clock) -> Periodogram:
     """Check the options against series of this length, and return the periodogram to take."""
     check_choice("detrend", options.detrend, ("constant", "linear", False, None))
     bins = np.arange(options.first_bin, (n_samples + 1) // 2)
-    bins = bins[in_range(bins * fs / n_samples, options.fmin, options.fmax, options.least_bins)]
+    fs = clock.fs
+    frequency = bins * fs / n_samples
+    bins = bins[in_range(frequency, options.fmin, options.fmax, options.least_bins, clock.unit)]
     if len(bins) > options.most_bins:
         raise XfmeError(
             f"A fit takes curves of at most {options.most_bins} points, not {len(bins)}; change "
             "the range with fmin= and fmax=, or the length of the replicates."
         )
-    taper, count = options.tapering.resolve(n_samples, fs)
+    taper, count = options.tapering.resolve(n_samples, fs, clock.unit)
     return Periodogram(
         n_samples, fs, taper, count, options.detrend, int(bins[0]), int(bins[-1]) + 1
     )
@@ -231,7 +240,7 @@ def in_order(x: xr.DataArray, dim: str, spectrum: SpectrumOptions) -> tuple[xr.D
             f"{dim!r} has {n_samples} samples; at least {spectrum.least_samples} are needed."
         )
     block_values(spectrum.memory, working_dtype(x.dtype).itemsize, n_samples)
-    clock = read_clock(x, dim, spectrum.fs)
+    clock = read_clock(x, dim, spectrum.fs, spectrum.frequency_units)
     x = x.isel({dim: slice(None, None, -1)}) if clock.descending else x
     return x.transpose(..., dim), clock
 
@@ -239,20 +248,23 @@ def in_order(x: xr.DataArray, dim: str, spectrum: SpectrumOptions) -> tuple[xr.D
 def read_series(x: xr.DataArray, dim: str, spectrum: SpectrumOptions) -> Series:
     """Check a request for periodograms against the series."""
     x, clock = in_order(x, dim, spectrum)
-    return Series(x, checked_periodogram(spectrum, x.sizes[dim], clock.fs), clock.unit)
+    return Series(x, checked_periodogram(spectrum, x.sizes[dim], clock), clock.unit)
 
 
-def in_range(frequency: Array, fmin: float | None, fmax: float | None, least: int) -> Array:
+def in_range(
+    frequency: Array, fmin: float | None, fmax: float | None, least: int, unit: str = ""
+) -> Array:
     """The positions of the frequencies from `fmin` to `fmax`, allowing for rounding."""
     low = -np.inf if fmin is None or fmin == -np.inf else check_number("fmin", fmin)
     high = np.inf if fmax is None or fmax == np.inf else check_number("fmax", fmax)
     slack = 1e-9 * np.abs(frequency).max()
     inside = np.flatnonzero((frequency >= low - slack) & (frequency <= high + slack))
     if len(inside) < least:
+        way = "put fmin below fmax, around" if low >= high else "the range must hold"
+        span = f"{frequency.min():g} to {frequency.max():g} {unit}".strip()
         raise XfmeError(
-            f"fmin={fmin} to fmax={fmax} holds {len(inside)} frequency bins; put fmin below fmax, "
-            f"around at least {least} of the {len(frequency)} from {frequency.min():g} to "
-            f"{frequency.max():g}."
+            f"fmin={fmin} to fmax={fmax} holds {len(inside)} frequency bins; {way} at least "
+            f"{least} of the {len(frequency)} from {span}."
         )
     return inside
 

@@ -17,6 +17,7 @@ from xfme._arrays import Array
 from xfme._errors import XfmeError
 from xfme._inference.kernels.effect import Readout
 from xfme._inputs.chunks import DEFAULT_MEMORY
+from xfme._inputs.clock import PER_SAMPLE, Duration, time_unit
 from xfme._quantities.kernels.fourier import Detrend, Taper, Tapering, half_bandwidth
 from xfme._quantities.kernels.noise import Noise, Representation
 from xfme._wavelets.kernels.basis import Basis
@@ -78,8 +79,8 @@ class SpectrumOptions(NamedTuple):
     detrend: Detrend
     fmin: float | None
     fmax: float | None
-    window: float | None = None
-    step: float | None = None
+    window: Duration | None = None
+    step: Duration | None = None
     pairs: PairRequest | None = None
     channel: str | None = None
     follows_paper: bool = False
@@ -87,6 +88,7 @@ class SpectrumOptions(NamedTuple):
     least_bins: int = 1
     most_bins: float = np.inf
     memory: int | str = DEFAULT_MEMORY
+    frequency_units: str | None = None
 
     @property
     def first_bin(self) -> int:
@@ -318,8 +320,8 @@ class Spectral(Quantity):
             tapers += f" (full bandwidth {self.bandwidth:.3g} {frequency_units})"
         pieces = f"replicates of {self.n_samples} samples"
         if windows := self.windows:
-            seconds = " s" if frequency_units == "Hz" else ""
-            pieces = f"windows of {windows.length:.3g}{seconds}, {windows.step:.3g}{seconds} apart,"
+            unit = "" if frequency_units == PER_SAMPLE else f" {time_unit(frequency_units)}"
+            pieces = f"windows of {windows.length:.3g}{unit}, {windows.step:.3g}{unit} apart,"
         return (
             f"Bias-corrected {self.noun} of {pieces} were computed with {tapers}"
             f"{_REMOVED.get(self.attrs['detrend'], '')}, and are reported from {span}."
@@ -329,3 +331,9 @@ class Spectral(Quantity):
 def is_spectrum(x: xr.DataArray) -> bool:
     """Whether one of xfme's transforms has made this array from series."""
     return "quantity" in x.attrs and "n_tapers" in x.attrs
+
+
+def per_frequency(unit: str) -> str:
+    """Write the denominator of a spectral density, for a unit of frequency."""
+    unit = "cycle/sample" if unit == PER_SAMPLE else unit
+    return f"/{unit}" if unit.isalpha() else f"/({unit})"

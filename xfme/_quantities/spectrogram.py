@@ -6,8 +6,8 @@ from typing import Any, NamedTuple
 import numpy as np
 import xarray as xr
 
-from xfme._errors import MOST_SECONDS, XfmeError, check_choice, check_number, public
-from xfme._inputs.clock import PER_SAMPLE, time_unit, with_stamps
+from xfme._errors import XfmeError, check_choice, listed, public
+from xfme._inputs.clock import PER_SAMPLE, Duration, time_unit, with_stamps
 from xfme._inputs.containers import Labelled, Transform, Transformed, Variables
 from xfme._inputs.dimensions import find_dim
 from xfme._inputs.labels import carried_coords, read_labels
@@ -106,10 +106,11 @@ def spectrogram(
     x: Labelled,
     *,
     variable: Variables = None,
-    window: float | None = None,
-    step: float | None = None,
+    window: Duration | None = None,
+    step: Duration | None = None,
     time: str | None = None,
     fs: float | None = None,
+    frequency_units: str | None = None,
     taper: Taper | None = None,
     n_tapers: int | None = None,
     bandwidth: float | None = None,
@@ -127,11 +128,12 @@ def spectrogram(
     x, variable
         As for `periodogram`.
     window
-        The length of a window in seconds, rounded to whole samples. Its inverse is the distance
-        between frequencies.
+        The length of a window, rounded to whole samples. Its inverse is the distance between
+        frequencies. A number is in seconds, or in days where frequencies are in `"1/day"`, and so
+        on. It may also be text such as `"7D"`, or a timedelta.
     step
-        The distance between windows in seconds; a quarter of a window unless given.
-    time, fs, taper, n_tapers, bandwidth, detrend, fmin, fmax, log
+        The distance between windows, likewise; a quarter of a window unless given.
+    time, fs, frequency_units, taper, n_tapers, bandwidth, detrend, fmin, fmax, log
         As for `periodogram`, for each window by itself.
 
     Returns
@@ -166,6 +168,7 @@ def spectrogram(
     spectrum = SpectrumOptions(
         fs, Tapering(taper, n_tapers, bandwidth), detrend, fmin, fmax, window, step
     )
+    spectrum = spectrum._replace(frequency_units=frequency_units)
     return Transform.along_time(partial(_spectrogram, time, spectrum, log), time)(x, variable)
 
 
@@ -193,9 +196,10 @@ def read_windows(
     x, clock = in_order(x, dim, spectrum)
     n_samples = x.sizes[dim]
     fs = clock.fs
-    window = check_number("window", spectrum.window, 0, MOST_SECONDS)
+    unit = "samples" if clock.unit == PER_SAMPLE else time_unit(clock.unit)
+    length = clock.samples("window", spectrum.window)
+    window = _as_given(spectrum.window)
     step = spectrum.step
-    length = round(window * fs)
     longest = n_samples * _STEPS_TO_A_WINDOW // (_STEPS_TO_A_WINDOW + least - 1)
     if not spectrum.least_samples <= length <= n_samples:
         way = (
@@ -204,21 +208,26 @@ def read_windows(
             else ""
         )
         raise XfmeError(
-            f"window={window:g} is too {'long' if length > n_samples else 'short'} for series of "
-            f"{n_samples / fs:g}; use {spectrum.least_samples / fs:.4g} to {longest / fs:.4g}.{way}"
+            f"window={window} is too {'long' if length > n_samples else 'short'} for series of "
+            f"{n_samples / fs:g} {unit}; use {spectrum.least_samples / fs:.4g} to "
+            f"{longest / fs:.4g}.{way}"
         )
     hop = max(length // _STEPS_TO_A_WINDOW, 1)
-    if step is not None and not (hop := round(check_number("step", step, 0, MOST_SECONDS) * fs)):
-        raise XfmeError(f"step={step:g} is less than a sample; use at least {1 / fs:.4g}.")
-    made = Spectrogram(checked_periodogram(spectrum, length, fs), n_samples, hop)
+    if step is not None and not (hop := clock.samples("step", step)):
+        raise XfmeError(f"step={_as_given(step)} is less than a sample; use at least {1 / fs:.4g}.")
+    made = Spectrogram(checked_periodogram(spectrum, length, clock), n_samples, hop)
     if made.shape[0] < least:
         shortest = (n_samples - length) // (least - 1)
         raise XfmeError(
-            f"window={window:g} and step={hop / fs:g} give {made.shape[0]} of the {least} windows "
+            f"window={window} and step={hop / fs:g} give {made.shape[0]} of the {least} windows "
             f"that are needed; use a window of at most {longest / fs:.4g} with the default step"
             f"{f', or a step of at most {shortest / fs:.4g}' if shortest else ''}."
         )
     return SlidingSeries(Series(x, made.periodogram, clock.unit), made)
+
+
+def _as_given(span: object) -> str:
+    return f"{span:g}" if isinstance(span, float) else listed([span])
 
 
 def _first_sample(x: xr.DataArray) -> float:

@@ -22,7 +22,7 @@ from xfme._errors import (
     listed,
     public,
 )
-from xfme._inputs.clock import PER_SAMPLE, read_clock, time_unit
+from xfme._inputs.clock import PER_SAMPLE, Duration, calendar_attrs, read_clock, time_unit
 from xfme._inputs.containers import Labelled, Transform, Transformed, Variables
 from xfme._inputs.dimensions import find_dim
 from xfme._inputs.labels import (
@@ -245,7 +245,7 @@ def segment(
     x: Labelled,
     *,
     variable: Variables = None,
-    duration: float | None = None,
+    duration: Duration | None = None,
     samples: int | None = None,
     time: str | None = None,
     fs: float | None = None,
@@ -260,8 +260,9 @@ def segment(
     variable
         As for `periodogram`, where `x` is a Dataset or a DataTree.
     duration
-        The length of a piece in seconds, rounded to whole samples. For daily or monthly
-        stamps it is in days or years.
+        The length of a piece, rounded to whole samples: a timedelta, or text such as `"30D"`,
+        `"12h"` or `"1 year"`. A year or a month has its mean length in the data's calendar. A
+        number is in seconds, or for daily or monthly stamps in days or years.
     samples
         The length of a piece in samples. Give this or `duration`.
     time, fs
@@ -292,23 +293,29 @@ def segment(
     """
     if (duration is None) == (samples is None):
         raise XfmeError("Give the length of a segment as either duration= or samples=.")
-    return Transform.along_time(partial(_segment, duration, samples, time, fs), time)(x, variable)
+    return Transform.along_time(partial(cut_series, duration, samples, time, fs), time)(x, variable)
 
 
-def _segment(
-    duration: float | None, samples: int | None, time: str | None, fs: float | None, x: xr.DataArray
+def cut_series(
+    duration: Duration | None,
+    samples: int | None,
+    time: str | None,
+    fs: float | None,
+    x: xr.DataArray,
+    frequency_units: str | None = None,
 ) -> xr.DataArray:
+    """Cut one array as `segment` describes. `fs` is in `frequency_units`, if they are given."""
     dim = find_dim(x, "time", time)
     if "replicate" in x.dims:
         raise XfmeError(
             "This recording is in replicates already. Fit it as it is, or to cut each replicate "
             "further, rename that dimension first."
         )
-    clock = read_clock(x, dim, fs)
+    clock = read_clock(x, dim, fs, frequency_units)
     if duration is not None:
         if clock.unit == PER_SAMPLE:
             raise XfmeError("duration= needs a sampling rate; pass fs=, or use samples=.")
-        samples = round(check_number("duration", duration, low=0) * clock.fs)
+        samples = clock.samples("duration", duration)
     length = check_count("The number of samples in a segment", samples, least=2)
     x = x.isel({dim: slice(None, None, -1)}) if clock.descending else x
     x = x.transpose(..., dim)
@@ -319,8 +326,8 @@ def _segment(
         if coord.dims == (dim,):
             first = xr.Variable("replicate", read_labels(coord[starts]), coord.attrs)
             coords["start" if name == dim else name] = storable(first)
-    unit = time_unit(clock.unit)
-    coords[dim] = xr.Variable(dim, np.arange(length) / clock.fs, {"units": unit})
+    units = {"units": time_unit(clock.unit), **calendar_attrs(clock)}
+    coords[dim] = xr.Variable(dim, np.arange(length) / clock.fs, units)
     coords["replicate"] = xr.Variable("replicate", np.arange(len(starts)))
     attrs = plain_attrs(x.attrs) | {LEFT_OVER: x.sizes[dim] - len(starts) * length}
     dims = (*x.dims[:-1], "replicate", dim)

@@ -14,6 +14,7 @@ import xarray as xr
 
 from xfme._errors import MOST_SECONDS, XfmeError, check_number, listed, located
 from xfme._inputs.chunks import Plan, block_values, fit_chunks
+from xfme._inputs.clock import Duration, in_seconds
 from xfme._inputs.dimensions import candidates, find_dim, real_values, warn_of_overlap
 from xfme._inputs.tables import with_columns
 from xfme._model.options import Content, Options, find_axes
@@ -96,7 +97,7 @@ def _resampled(x: xr.DataArray, like: xr.DataArray) -> xr.DataArray:
 class Cut:
     """How a continuous recording becomes replicates."""
 
-    segment: float | None
+    segment: Duration | None
     epoch: tuple[float, float] | None
     events: tuple[str, ...]
 
@@ -129,9 +130,9 @@ def cut_continuous(recording: Continuous, cut: Cut, fs: float | None) -> xr.Data
             warnings.warn(message, stacklevel=2)
         recording = replace(recording, fs=fs, attrs=recording.attrs | {"sampling_rate": fs})
     if cut.segment is not None and cut.events:
-        return cut_within_events(recording, cut.segment, cut.events)
+        return cut_within_events(recording, in_seconds("segment", cut.segment), cut.events)
     if cut.segment is not None:
-        return cut_segments(recording, cut.segment)
+        return cut_segments(recording, in_seconds("segment", cut.segment))
     if cut.epoch is not None or "n_samples" in recording.events:
         return cut_epochs(recording, cut.epoch, cut.events)
     if cut.events:

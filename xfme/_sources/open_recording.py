@@ -7,6 +7,7 @@ import xarray as xr
 
 from xfme._errors import public
 from xfme._inputs.chunks import DEFAULT_MEMORY
+from xfme._inputs.clock import Duration
 from xfme._inputs.tables import Table
 from xfme._model.options import Options
 from xfme._recordings.montage import Montage
@@ -21,7 +22,7 @@ Names: TypeAlias = str | int | Sequence[str | int] | None
 def open_recording(
     source: "Source",
     *,
-    segment: float | None = None,
+    segment: Duration | None = None,
     epoch: tuple[float, float] | None = None,
     events: Names = None,
     task: Names = None,
@@ -50,7 +51,8 @@ def open_recording(
         and the recordings of a BIDS folder become a `session` dimension. In a pattern, `{name}`
         matches as `*` does, and becomes a coordinate of the sessions.
     segment
-        Cut a continuous recording into consecutive replicates of so many seconds.
+        Cut a continuous recording into consecutive replicates of so many seconds, or of a span
+        such as `"30D"`.
     epoch
         Cut it around its events instead, from `start` seconds up to, but without, `stop`.
         An NWB file's trials are its events, and are taken as they are if neither is given.

@@ -33,13 +33,13 @@ class Tapering(NamedTuple):
     single: str = "hann"  # the taper if none is asked for
     family_size: int = 3
 
-    def resolve(self, n_samples: int, fs: float) -> tuple[Taper, int]:
+    def resolve(self, n_samples: int, fs: float, unit: str = "Hz") -> tuple[Taper, int]:
         """Check the request, and return the taper and the number of tapers."""
         taper = tuple(self.taper) if isinstance(self.taper, list) else self.taper
         count = None if self.n_tapers is None else check_count("n_tapers", self.n_tapers)
         most = max(1, min(MOST_TAPERS, n_samples // 4, _MOST_TAPER_VALUES // n_samples))
         if self.bandwidth is not None:
-            taper, count = self._by_bandwidth(n_samples, fs, most)
+            taper, count = self._by_bandwidth(n_samples, fs, most, unit)
         elif taper is None:
             taper = "dpss" if count and count > 1 else self.single
         parts = taper if isinstance(taper, tuple) else (taper,)
@@ -56,8 +56,8 @@ class Tapering(NamedTuple):
         get_tapers(taper, count, n_samples)
         return taper, count
 
-    def _by_bandwidth(self, n_samples: int, fs: float, most: int) -> tuple[Taper, int]:
-        """Return the DPSS family and the number of tapers that suit a bandwidth in Hz."""
+    def _by_bandwidth(self, n_samples: int, fs: float, most: int, unit: str) -> tuple[Taper, int]:
+        """Return the DPSS family and the number of tapers that suit a bandwidth."""
         if self.taper not in (None, "dpss"):
             raise XfmeError(f"bandwidth= sets DPSS tapers, so it cannot go with {self.taper!r}.")
         bins = round(check_number("bandwidth", self.bandwidth, low=0) * n_samples / fs, 9)
@@ -68,7 +68,7 @@ class Tapering(NamedTuple):
             raise XfmeError(
                 f"bandwidth={self.bandwidth:g} does not suit {n_samples} samples"
                 f"{tapers}; use {least * fs / n_samples:.4g} to "
-                f"{widest * fs / n_samples:.4g} Hz."
+                f"{widest * fs / n_samples:.4g} {unit}."
             )
         if self.n_tapers:
             return ("dpss", bins / 2), self.n_tapers
@@ -131,7 +131,7 @@ class Periodogram:
 
     @property
     def frequency(self) -> Array:
-        """The frequency of each bin that is kept, in Hz."""
+        """The frequency of each bin that is kept, in the unit of `fs`."""
         return np.arange(self.start, self.stop) * self.fs / self.n_samples
 
     @property

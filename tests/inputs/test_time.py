@@ -1,0 +1,99 @@
+"""Time as other fields have it: dates, calendars, and other units than seconds."""
+
+import datetime
+
+import numpy as np
+import pandas as pd
+import pytest
+import scipy.signal
+import xarray as xr
+
+import xfme
+
+M2 = 24 / 12.42  # the lunar tide, in cycles per day
+
+
+def tide(days=120, calendar="standard"):
+    time = xr.date_range("2021-01-01", periods=24 * days, freq="h", calendar=calendar)
+    noise = np.random.default_rng(0).normal(0, 0.1, len(time))
+    values = np.sin(2 * np.pi * M2 * np.arange(len(time)) / 24) + noise
+    return xr.DataArray(values, {"time": time}, "time", "level", {"units": "m"})
+
+
+@pytest.mark.parametrize("calendar", ["standard", "noleap", "360_day"])
+@pytest.mark.parametrize(
+    "duration",
+    ["10D", "240 hours", "9D 24h", datetime.timedelta(10), np.timedelta64(240, "h"), 864000],
+    ids=str,
+)
+def test_a_duration_in_any_form(calendar, duration):
+    x = tide(25, calendar)
+    xr.testing.assert_identical(x.fme.segment(duration=duration), x.fme.segment(samples=240))
+
+
+@pytest.mark.parametrize(("calendar", "days"), [("standard", 365), ("360_day", 360)])
+def test_a_year_is_that_of_the_calendar(calendar, days):
+    time = xr.date_range("2001", periods=800, freq="D", calendar=calendar)
+    x = xr.DataArray(np.cos(2 * np.pi * np.arange(800) / days), {"time": time})
+    for year in ("1 year", "YS", "12 months", np.timedelta64(1, "Y")):
+        assert x.fme.segment(duration=year).sizes["time"] == days
+    spectra = x.fme.segment(duration="2 years").fme.periodogram(frequency_units="1/year")
+    assert float(spectra[0].idxmax()) == pytest.approx(1, abs=1e-3)
+
+
+def test_months_are_even_steps():
+    x = xr.DataArray(np.arange(60.0), {"time": pd.date_range("2001", periods=60, freq="MS")})
+    assert x.fme.segment(duration="2 years").shape == (2, 24)
+    assert x.fme.periodogram(frequency_units="1/month").fs == 1
+
+
+@pytest.mark.parametrize("duration", ["soon", "3M", "", "-2D", "0h", np.timedelta64("NaT", "s")])
+def test_what_is_no_duration_is_refused(duration):
+    with pytest.raises(xfme.XfmeError, match="duration"):
+        tide(5).fme.segment(duration=duration)
+
+
+@pytest.mark.parametrize(
+    ("unit", "fs"), [("1/day", 24), ("cycles per hour", 1), ("mHz", 1 / 3.6), ("rpm", 1 / 60)]
+)
+def test_frequencies_and_densities_are_in_the_unit_asked_for(unit, fs):
+    x = tide(10)
+    frequency, density = scipy.signal.periodogram(x.values, fs, "hann")
+    for given in ({}, {"fs": fs}):
+        ours = x.fme.periodogram(frequency_units=unit, fmax=fs / 4, log=False, **given)
+        np.testing.assert_allclose(ours.frequency, frequency[1:61])
+        np.testing.assert_allclose(ours, density[1:61])
+    assert ours.frequency.units == unit
+    assert unit in ours.units
+
+
+def test_windows_are_in_the_inverse_unit():
+    x = tide(20)
+    ours = x.fme.spectrogram(window="4D", step=pd.Timedelta("48h"), frequency_units="1/day")
+    xr.testing.assert_identical(ours, x.fme.spectrogram(window=4, step=2, frequency_units="1/day"))
+    assert (ours.time.units, ours.time.values[:2].tolist()) == ("day", [2, 4])
+
+
+def test_a_rate_may_be_in_any_unit_but_a_clock_is_not_guessed():
+    x = tide(5).drop_vars("time")
+    assert x.fme.periodogram(fs=60, frequency_units="1/turn").frequency.max() == 29.5
+    for series, unit in ((x, "1/day"), (tide(5), "1/turn"), (tide(5), "day"), (tide(5), 3)):
+        with pytest.raises(xfme.XfmeError, match="frequency_units"):
+            series.fme.periodogram(frequency_units=unit)
+
+
+def test_messages_use_the_unit():
+    x = tide(5)
+    for options in ({"bandwidth": 0.01}, {"fmin": 20}):
+        with pytest.raises(xfme.XfmeError, match=r"\d 1/day"):
+            x.fme.periodogram(frequency_units="1/day", **options)
+    with pytest.raises(xfme.XfmeError, match="'9D' is too long for series of 5 day"):
+        x.fme.spectrogram(window="9D", frequency_units="1/day")
+    with pytest.warns(UserWarning, match="says 24 1/day"):
+        x.fme.periodogram(fs=12, frequency_units="1/day")
+
+
+@pytest.mark.parametrize("calendar", ["standard", "noleap"])
+def test_missing_dates_are_refused_with_the_call_that_fills_them(calendar):
+    with pytest.raises(xfme.XfmeError, match=r"x\.resample\(time='h'\)\.asfreq"):
+        tide(5, calendar).drop_isel(time=[30, 31]).fme.segment(duration="1D")
