@@ -5,7 +5,7 @@ import pytest
 import statsmodels.api as sm
 from scipy import stats
 
-from xfme._inference.kernels.wild_bootstrap import N_RESAMPLES, Flips, resampled
+from xfme._inference.kernels.wild_bootstrap import N_RESAMPLES, Flippable, Flips, resampled
 from xfme._study.kernels.meta_analysis import far_subjects
 from xfme._study.kernels.regression import regression
 
@@ -76,7 +76,7 @@ def test_resampling_equals_fitting_each_flipped_sample(rng):
     model = regression(np.column_stack([subject, *covariates]), used)
     for column in range(4):
         blocks = fitted(y, column, *covariates, subject=subject)
-        flips = resampled(blocks.sandwich, blocks.null_residuals, signs)
+        flips = resampled(Flippable.null(blocks), signs)
         ours = np.hstack([top / np.sqrt(variance) for top, variance in flips])
         # The restricted fit, by dense algebra under the working covariance.
         same = np.equal.outer(subject[used], subject[used])

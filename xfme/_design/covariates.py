@@ -1,6 +1,8 @@
-"""Turn replicate coordinates into positions, groups and the columns of a formula."""
+"""Turn replicate coordinates into positions, groups, sets of items and the columns of a formula."""
 
 import itertools
+import re
+import zlib
 from collections.abc import Mapping
 from dataclasses import replace
 from typing import Any, NamedTuple
@@ -16,12 +18,13 @@ from xfme._design.transforms import Definition
 from xfme._errors import XfmeError, listed
 from xfme._inputs.labels import aliases, label_series, warn_of_variants
 from xfme._model.kernels.replicates import estimable_columns
+from xfme._results.kernels.variables import N_ITEM_SETS
 
 POSITION = "replicate_position"
 
 
 class DesignTable(NamedTuple):
-    """Each replicate's position, group number and covariates, and what those stand for."""
+    """Each replicate's position, group, set of items and covariates, and what those stand for."""
 
     values: Array  # (..., replicate, column); of size 1 along batch dimensions where constant
     design: Design
@@ -38,6 +41,7 @@ def replicate_table(
     formula: str | None,
     groups: str | None,
     kept: Mapping[str, Definition] | None = None,
+    items: str | None = None,
 ) -> DesignTable:
     """Lay out what is known of the replicates of x (..., replicate, sample).
 
@@ -74,7 +78,13 @@ def replicate_table(
         labels, shape = frame([aliases(available)[groups]])
         warn_of_variants(groups, labels.iloc[:, 0].unique())
         group = _group_numbers(labels.iloc[:, 0], shape)
-    columns = [position, group]
+    item_set = np.zeros(1)
+    if items is not None:
+        _check_known("items", [items], available, dims[-1])
+        labels, shape = frame([aliases(available)[items]])
+        warn_of_variants(items, labels.iloc[:, 0].unique())
+        item_set = _item_sets(labels.iloc[:, 0], shape)
+    columns = [position, group, item_set]
     design = Design()
     if formula is not None:
         parsed = Formula.parse(formula, aliases(available))
@@ -116,6 +126,30 @@ def _group_numbers(labels: "pd.Series[Any]", shape: tuple[int, ...]) -> Array:
             f"groups={labels.name!r} needs at least 2 groups among a unit's replicates."
         )
     return numbers
+
+
+def _item_sets(labels: "pd.Series[Any]", shape: tuple[int, ...]) -> Array:
+    codes, distinct = pd.factorize(labels)
+    sets = np.array([*map(_item_set, distinct), np.nan])[codes].reshape(shape)
+    if not np.any(np.fmax.reduce(sets, axis=-1) > np.fmin.reduce(sets, axis=-1)):
+        raise XfmeError(
+            f"items={labels.name!r} must tell a unit's replicates apart, but they all fall into "
+            "one set. Name the coordinate of the stimuli, and number those 1, 2, 3 and so on."
+        )
+    return sets
+
+
+def _item_set(label: object) -> int:
+    """Deal an item into a set by its label alone, so that all sessions agree wherever fitted.
+
+    Labels that differ only in their last number, as "face_07.png" and "face_08.png" do, go to
+    successive sets. Padding turns whole numbers into floats, so 7.0 counts as 7.
+    """
+    if isinstance(label, float | np.floating):
+        label = int(label) if label.is_integer() else f"{label:.6g}"
+    parts = re.split(r"(\d+)", str(label))
+    number = int(parts.pop(-2)) if len(parts) > 1 else 0
+    return (zlib.crc32("".join(parts).encode()) + number) % N_ITEM_SETS
 
 
 def _check_rank(designs: Array, terms: list[str]) -> None:

@@ -34,10 +34,10 @@ _MISSING_TEXT = ["", "nan", "NaN", "n/a", "<NA>"]
 _OWN_ATTRS = {
     "bandwidth", "boundary", "complete", "correlation", "detrend", "dim", "factor_levels",
     "factor_definitions", "variable_ranges",
-    "failed_sessions", "first_time", "formula", "groups", "is_difference", "length", "long_name",
-    "max_scale", "mend_zero_bin", "method", "mirror", "n_samples", "n_tapers", "noise", "offset",
-    "outliers", "q", "quantity", "rank", "regions", "resolution", "run", "sparsity", "step",
-    "taper", "trial_samples", "units", "wavelet", "window",
+    "failed_sessions", "first_time", "formula", "groups", "is_difference", "items", "length",
+    "long_name", "max_scale", "mend_zero_bin", "method", "mirror", "n_samples", "n_tapers",
+    "noise", "offset", "outliers", "q", "quantity", "rank", "regions", "resolution", "run",
+    "sparsity", "step", "taper", "trial_samples", "units", "wavelet", "window",
 }  # fmt: skip
 _OWN_AFFIXES = {"term", "terms", "outer", "pooled", "dim", "version"}
 

@@ -34,7 +34,7 @@ class SessionRecords:
 
     axis: int | None
     labels: list[list[str]]  # along each batch dimension
-    tokens: list[str]  # of each session's samples, order of replicates and groups
+    tokens: list[str]  # of each session's samples, order of replicates, groups and items
     columns: list[list[str]]  # of its groups' numbers, and of each column of its design
 
     @classmethod
@@ -117,10 +117,13 @@ def _labels(job: Job, dim: str) -> list[str]:
 
 def _digests(table: Array) -> list[str]:
     """Hash a session's order of replicates, its group numbers, and each of its covariates."""
-    position, group = table[:2]
+    position, group, item_set, *covariates = table
     order: Any = position, np.unique(group, return_inverse=True)[1], np.isfinite(table).all(axis=0)
+    if item_set.any():
+        order += (item_set,)
     each = [
-        digest(column.tobytes())[:10] if np.nansum(abs(column)) else _ZERO for column in table[1:]
+        digest(column.tobytes())[:10] if np.nansum(abs(column)) else _ZERO
+        for column in (group, *covariates)
     ]
     return [digest([part.tobytes() for part in order]), *each]
 

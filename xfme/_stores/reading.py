@@ -28,7 +28,16 @@ from xfme._stores import checksums
 from xfme._stores.identity import advice
 from xfme._stores.target import LAYOUT_MARK, Target
 
-_SETTINGS = ("method", "correlation", "formula", "groups", "taper", "wavelet", "pooled_over")
+_SETTINGS = (
+    "method",
+    "correlation",
+    "formula",
+    "groups",
+    "items",
+    "taper",
+    "wavelet",
+    "pooled_over",
+)
 _NEVER_MISSING = ("population", "random_sd", "gls_estimate")
 
 

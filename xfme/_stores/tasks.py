@@ -35,7 +35,14 @@ STAGED = "coefficients"
 
 
 # What a fit has for a level that a session lacks, where that is not NaN.
-_ZERO = ("cell_contribution", "cell_leverage", "cell_covariance", "term_mean")
+_ZERO = (
+    "cell_contribution",
+    "cell_leverage",
+    "cell_covariance",
+    "term_mean",
+    "item_contribution",
+    "item_covariance",
+)
 _OF_THE_FAMILY = {"cell_run": -1, "drift_factor": 1, "between_runs_df": 0}
 
 

@@ -144,7 +144,7 @@ def study_design(view: FitView, dim: str, formula: str | None, groups: str | Non
         raise _fitted_already(within)
     with located(f"Pooling {dim!r}, whose members are the replicates here"):
         table = replicate_table(units.expand_dims(COLUMN, -1), formula, groups)
-    values = table.values[..., 1:].copy()
+    values = np.delete(table.values, [0, 2], axis=-1)  # sessions have no positions or items
     if groups is None:
         values[..., 0] = np.arange(units.sizes[dim])
     design = view.design.crossed_with(table.design)

@@ -12,6 +12,7 @@ from xfme._inference.kernels.sandwich import Contributions
 from xfme._inference.kernels.wild_bootstrap import (
     TIE,
     Components,
+    Flippable,
     Flips,
     Lattice,
     Links,
@@ -69,15 +70,15 @@ def find_strips(blocks: Contributions, shape: tuple[int, ...], flips: Flips) -> 
     light = smoothing(shape, (light_smoothing(shape),))
     lattice = Lattice(shape)
     blocks = blocks.map(light.apply)
-    signs = flips.signs(blocks.sandwich.design.number)
+    signs = flips.signs(blocks.numbers)
 
-    def strips(residuals: Array, signs: Array) -> Strips:
+    def strips(residuals: Flippable, signs: Array) -> Strips:
         """Threshold the pseudo-t of these residuals, under each of these sign patterns."""
-        parts = resampled(blocks.sandwich, residuals, signs)
+        parts = resampled(residuals, signs)
         return lattice.joined([lattice.strips(light.pseudo_t(*one), blocks.df) for one in parts])
 
     each = [strips(residuals, signs) for residuals in null_models(blocks)]
-    return Thresholded(strips(blocks.null_residuals, signs[:, :1]), each)
+    return Thresholded(strips(Flippable.null(blocks), signs[:, :1]), each)
 
 
 def find_clusters(

@@ -3,9 +3,11 @@
 The blocks are the subjects of a study, or the groups, runs or periods of one recording. With
 estimates L y and a design X, block g has the leverage M_g = L_g X_g, and its residuals contribute
 L_g r_g. Nothing else is needed for a variance, or to estimate again after flipping signs.
+Where the subjects of a study share items, those add a second part to the variance.
 """
 
 from collections.abc import Callable
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import NamedTuple
 
@@ -169,6 +171,95 @@ class Sandwich:
         return np.maximum((variance @ self._share) ** 2 / square, 1)
 
 
+class ItemDesign(NamedTuple):
+    """The sets of items as the blocks of a contrast, in the average session."""
+
+    sandwich: Sandwich
+    df: float
+
+    @classmethod
+    def of(cls, covariance: Array, weights: Array) -> "ItemDesign | None":
+        """Build it from the covariances (set, parameter, parameter) of least-squares contributions.
+
+        The degrees of freedom are at most the effective number of sets, which is near 1 where a
+        condition has a single item. The result is None if the sets leave no residual.
+        """
+        number = np.flatnonzero(covariance[:, 0, 0] > 0)
+        covariance = covariance[number]
+        total = covariance.sum(axis=0)
+        error = np.sqrt(np.diag(total))
+        scale = np.outer(error, error)  # covariates have any unit
+        scale[scale == 0] = 1
+        leverage = covariance @ (np.linalg.pinv(total / scale, _TOLERANCE) / scale)
+        design = BlockDesign(number, leverage, covariance).with_shared_effects()
+        shares = design.covariance @ weights @ weights
+        if not shares.any() or not (sandwich := Sandwich(design, weights)).informative.any():
+            return None
+        return cls(sandwich, min(sandwich.df, shares.sum() ** 2 / np.sum(shares**2)))
+
+    @property
+    def number(self) -> Array:
+        """The numbers of the sets that are in use."""
+        return self.sandwich.design.number
+
+
+@dataclass(frozen=True)
+class Items:
+    """What the sets of items contribute to a contrast of a study, at each point.
+
+    The squares of `shared` add up to the variance between items, and those of `cells` to the part
+    of it that the variance between subjects holds already. The difference is added, if positive.
+    """
+
+    design: ItemDesign
+    shared: Array  # (set, point): the contrast of the sessions' contributions
+    cells: Array  # (subject and set, point): the terms of each set's own sandwich variance
+
+    def map(self, linear: Callable[[Array], Array]) -> "Items":
+        """Apply a linear map of curves (curve, point)."""
+        return replace(self, shared=linear(self.shared), cells=linear(self.cells))
+
+    @cached_property
+    def added(self) -> Array:
+        """The variance that the items add to the subjects'."""
+        return np.maximum(_squares(self.shared) - _squares(self.cells), 0)
+
+    @property
+    def terms(self) -> Array:
+        """The sets' contributions, scaled so that their squares add up to the added variance."""
+        return self.shared * self._factor(self.shared)
+
+    def joined_df(self, variance: Array, df: Array | float) -> Array:
+        """Return Satterthwaite's degrees of freedom, given the subjects' variance and theirs.
+
+        The items' mean square enters as far as it exceeds that of the cells, so the result does
+        not jump where they begin to add variance.
+        """
+        total = np.maximum(variance + self.added, 1e-150)
+        excess = self.added * (2 * _squares(self.shared) - self.added) / total**2
+        inverse = (variance / total) ** 2 / df + excess / self.design.df
+        return np.asarray(1 / np.where(inverse > 0, np.minimum(inverse, 1), 1 / df))
+
+    def as_blocks(self, estimate: Array) -> "Contributions":
+        """Return the sets as the blocks of this estimate, with the added variance, for flipping.
+
+        What a set contributes to the other rows is its regression on the contrast, which is exact
+        for items that are nested in conditions.
+        """
+        sandwich = self.design.sandwich
+        covaried = sandwich.design.covariance @ sandwich.rows[0] @ sandwich.rows.T
+        loading = covaried / np.where(sandwich.informative, covaried[:, 0], np.inf)[:, None]
+        inflation = sandwich.inflation[:, None]
+        residual = self.shared / np.where(inflation > 0, inflation, np.inf)
+        residual -= loading @ (np.linalg.pinv(loading, _TOLERANCE) @ residual)  # each row sums to 0
+        residual *= self._factor(inflation * residual)
+        return Contributions(sandwich, estimate, loading.T[..., None] * residual, self.design.df)
+
+    def _factor(self, terms: Array) -> Array:
+        """Return what scales some terms' sum of squares to the added variance."""
+        return np.sqrt(self.added / np.maximum(_squares(terms), 1e-300))
+
+
 class Contributions(NamedTuple):
     """One contrast's estimate in one unit, with each block's residual contribution to it."""
 
@@ -177,12 +268,15 @@ class Contributions(NamedTuple):
     residual: Array  # (row, block, point): what each block contributes to the contrast's `rows`
     df: float  # the contrast's, or fewer where the blocks drift together
     weights: Array | float = np.nan  # of each subject's own value in the estimate
+    items: Items | None = None
 
     def map(self, linear: Callable[[Array], Array]) -> "Contributions":
         """Apply a linear map of curves (curve, point), such as a basis or a smoothing."""
         rows = linear(np.vstack([self.estimate, *self.residual]))
         return self._replace(
-            estimate=rows[0], residual=rows[1:].reshape(*self.residual.shape[:2], -1)
+            estimate=rows[0],
+            residual=rows[1:].reshape(*self.residual.shape[:2], -1),
+            items=self.items and self.items.map(linear),
         )
 
     def point(self, number: int) -> "Contributions":
@@ -208,6 +302,9 @@ class Contributions(NamedTuple):
     @property
     def pointwise_df(self) -> Array:
         """Welch's degrees of freedom at each point, but no more than drifting blocks allow."""
+        if self.items:
+            subjects = self._replace(items=None)
+            return self.items.joined_df(_squares(subjects.terms), subjects.pointwise_df)
         limit = self.df if self.df < self.sandwich.df else np.inf
         return np.minimum(self.sandwich.welch_df(self.terms**2), limit)
 
@@ -215,9 +312,34 @@ class Contributions(NamedTuple):
     def terms(self) -> Array:
         """Each block's residual contribution, corrected for small samples, as (block, point).
 
-        Their squares add up to the sandwich variance of the estimate.
+        Their squares add up to the sandwich variance of the estimate. Any sets of items follow the
+        blocks.
         """
-        return self.sandwich.inflation[:, None] * self.residual[0]
+        terms = self.sandwich.inflation[:, None] * self.residual[0]
+        return np.vstack([terms, self.items.terms]) if self.items else terms
+
+    @property
+    def numbers(self) -> Array:
+        """The number of each of the `terms`, the same in every unit; negative for sets of items."""
+        numbers = self.sandwich.design.number
+        return np.append(numbers, -1 - self.items.design.number) if self.items else numbers
+
+    def samples(self, by_items: bool = False) -> list["Contributions"]:
+        """Return the blocks, and any sets of items. They divide the estimate as its variance.
+
+        The variance that both hold goes to the subjects, or with `by_items` to the items.
+        """
+        if not self.items:
+            return [self]
+        items = replace(self.items, cells=0 * self.items.cells[:1]) if by_items else self.items
+        subjects = self._replace(items=None)
+        variance = np.maximum(_squares(self.terms), 1e-300)
+        share = np.minimum(items.added / variance, 1)
+        scale = np.sqrt((1 - share) * variance / np.maximum(_squares(subjects.terms), 1e-300))
+        return [
+            subjects._replace(estimate=(1 - share) * self.estimate, residual=scale * self.residual),
+            items.as_blocks(share * self.estimate),
+        ]
 
     @property
     def error(self) -> Array:
@@ -250,9 +372,17 @@ class Contributions(NamedTuple):
         The blocks' shares of the variance are averaged over the points. The result is used far in
         the tail, so a small group that looks quiet is not allowed to raise it.
         """
+        if self.items:
+            subjects = self._replace(items=None)
+            each = self.items.joined_df(_squares(subjects.terms), subjects.common_df())
+            return float(1 / np.mean(1 / each))
         squares = self.terms**2
         shares = np.mean(squares / np.maximum(squares.sum(axis=0), 1e-300), axis=1, keepdims=True)
         return min(self.df, float(self.sandwich.welch_df(shares)[0]))
+
+
+def _squares(terms: Array) -> Array:
+    return np.asarray(np.sum(terms**2, axis=0))
 
 
 def is_estimable(weights: Array, projection: Array) -> Array:

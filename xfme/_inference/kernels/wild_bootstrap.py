@@ -15,10 +15,11 @@ import scipy
 
 from xfme._arrays import Array
 from xfme._inference.kernels.averages import Width, half_widths, light_smoothing, smoothing
-from xfme._inference.kernels.sandwich import Contributions, Sandwich
+from xfme._inference.kernels.sandwich import Contributions
 
 N_RESAMPLES = 1024
 LEAST_BLOCKS = 7  # they have 64 flips; with six, only the most extreme of 32 is below 5%
+LEAST_ITEM_DF = 5.5  # eight items in two conditions have 6
 TIE = 1e-4  # statistics this close are equal but for rounding
 
 _LEAST_DF = 2.5  # fewer come from a group of two, whose flips can reject nothing
@@ -65,9 +66,9 @@ class Flips:
         is_odd = np.bitwise_count(masks[blocks % len(masks), None] & indices) % 2
         return np.where(is_odd, -1, 1).astype(np.float32)
 
-    def distinct(self, sandwich: Sandwich) -> tuple[Array, Array]:
+    def distinct(self, blocks: Contributions) -> tuple[Array, Array]:
         """Return the distinct sign patterns of a contrast's blocks, and each resample's pattern."""
-        return _distinct(self, tuple(sandwich.design.number.tolist()))
+        return _distinct(self, tuple(blocks.numbers.tolist()))
 
 
 DEFAULT_FLIPS = Flips()
@@ -94,10 +95,52 @@ def _distinct(flips: Flips, blocks: tuple[int, ...]) -> tuple[Array, Array]:
 
 def has_enough_flips(blocks: Contributions) -> bool:
     """Whether there are enough blocks and degrees of freedom for a sign-flipping test."""
+    if blocks.items and blocks.items.design.df < LEAST_ITEM_DF:
+        return False
     return bool(blocks.sandwich.informative.sum() >= LEAST_BLOCKS and blocks.df >= _LEAST_DF)
 
 
-def null_models(blocks: Contributions) -> list[Array]:
+class Flippable(NamedTuple):
+    """Residuals whose signs are flipped, with what the `Sandwich` needs to estimate again."""
+
+    residuals: Array  # (row, block, point)
+    inflation: Array
+    shift_loading: Array
+
+    @classmethod
+    def of(cls, samples: Sequence[Contributions], residuals: Sequence[Array]) -> "Flippable":
+        """Join the residuals of crossed samples: the estimates add, and each is refitted apart."""
+        if len(samples) == 1:
+            return cls(
+                residuals[0], samples[0].sandwich.inflation, samples[0].sandwich.shift_loading
+            )
+        inflation = np.concatenate([sample.sandwich.inflation for sample in samples])
+        loading = scipy.linalg.block_diag(*(sample.sandwich.shift_loading for sample in samples))
+        joined = np.zeros((1 + loading.shape[1], len(inflation), residuals[0].shape[-1]))
+        row = 1
+        block = 0
+        for part in residuals:
+            blocks = slice(block, block + part.shape[1])
+            joined[0, blocks] = part[0]
+            joined[row : row + len(part) - 1, blocks] = part[1:]
+            row += len(part) - 1
+            block = blocks.stop
+        return cls(joined, inflation, loading)
+
+    @classmethod
+    def null(cls, blocks: Contributions) -> "Flippable":
+        """Take the residuals under the null hypothesis. Unflipped, they give the data."""
+        samples = blocks.samples()
+        return cls.of(samples, [sample.null_residuals for sample in samples])
+
+    @classmethod
+    def free(cls, blocks: Contributions) -> "Flippable":
+        """Take the residuals of the whole fit. What two samples share goes to the smaller."""
+        samples = blocks.samples(by_items=bool(blocks.items and blocks.items.design.df < blocks.df))
+        return cls.of(samples, [sample.free_residuals for sample in samples])
+
+
+def null_models(blocks: Contributions) -> list[Flippable]:
     """Return the one or two kinds of residuals whose signs a wild bootstrap test flips.
 
     Where there are two, the test takes the larger p-value.
@@ -105,7 +148,22 @@ def null_models(blocks: Contributions) -> list[Array]:
     For a plain or paired mean, flipping those with the null hypothesis imposed is exact. Otherwise
     that rejects too often in small groups, and the whole fit's residuals serve. Those in turn fail
     where a few blocks carry the estimate, as under a skewed covariate, so both are then flipped.
+
+    Subjects and items each follow that rule. The variance that both hold is flipped once with the
+    subjects and once with the items. The first alone has too short a tail where a few items happen
+    to agree.
     """
+    if not blocks.items:
+        return [Flippable.of([blocks], [kind]) for kind in _kinds_of_residuals(blocks)]
+    first = blocks.samples()
+    second = blocks.samples(by_items=True)
+    return [
+        Flippable.of(first, [_kinds_of_residuals(sample)[0] for sample in first]),
+        Flippable.of(second, [_kinds_of_residuals(sample)[-1] for sample in second]),
+    ]
+
+
+def _kinds_of_residuals(blocks: Contributions) -> list[Array]:
     if blocks.sandwich.is_one_sample:
         return [blocks.null_residuals]
     if blocks.sandwich.is_balanced:
@@ -113,7 +171,7 @@ def null_models(blocks: Contributions) -> list[Array]:
     return [blocks.null_residuals, blocks.free_residuals]
 
 
-def resampled(sandwich: Sandwich, residuals: Array, signs: Array) -> Iterator[tuple[Array, Array]]:
+def resampled(flippable: Flippable, signs: Array) -> Iterator[tuple[Array, Array]]:
     """Yield estimates and sandwich variances (point, resample), for a few resamples at a time.
 
     `residuals` is (row, block, point). With b_i the sum of row i over the flipped blocks, the
@@ -121,10 +179,10 @@ def resampled(sandwich: Sandwich, residuals: Array, signs: Array) -> Iterator[tu
     b_i (b_i - 2 d_i) for each other row, where d_i is their flipped sum along that row's loading.
     Both results are on a scale of their own, which cancels in a t statistic.
     """
-    residuals = residuals / max(np.abs(residuals[0]).max(), 1e-300)
-    terms = sandwich.inflation[:, None] * residuals[0]
+    residuals = flippable.residuals / max(np.abs(flippable.residuals[0]).max(), 1e-300)
+    terms = flippable.inflation[:, None] * residuals[0]
     shifts = residuals[1:]
-    others = shifts - 2 * sandwich.shift_loading.T[..., None] * terms
+    others = shifts - 2 * flippable.shift_loading.T[..., None] * terms
     estimate, shifts, others = (
         part.swapaxes(-1, -2).astype(np.float32, "C") for part in (residuals[0], shifts, others)
     )
@@ -317,24 +375,24 @@ class CurveTest:
         the square roots of masses, whose tails are then like the others'.
         """
         smooth = blocks.map(self._smooth)
-        (signs, place) = flips.distinct(blocks.sandwich)
+        (signs, place) = flips.distinct(blocks)
         each = [self._of_flips(smooth, residuals, signs) for residuals in null_models(smooth)]
         result = np.array([each[0], each[-1]])
-        if not blocks.sandwich.is_one_sample:
-            result[..., :1] = self._of_flips(smooth, smooth.null_residuals, signs[:, :1])
+        if blocks.items or not blocks.sandwich.is_one_sample:
+            result[..., :1] = self._of_flips(smooth, Flippable.null(smooth), signs[:, :1])
         return result[..., place]
 
     def _smooth(self, curves: Array) -> Array:
         """Apply all the smoothings to each curve, subtracting its mean where a statistic asks."""
         return self._smoothing.apply(curves) - np.outer(curves.mean(axis=1), self._is_relative)
 
-    def _of_flips(self, blocks: Contributions, residuals: Array, signs: Array) -> Array:
+    def _of_flips(self, blocks: Contributions, residuals: Flippable, signs: Array) -> Array:
         """Compute the largest pseudo-t of each smoothing, and the cluster masses, for each flip."""
         peaks = []
         strips = []
         lattice = self._lattice
         edges = self._smoothing.edges
-        for estimate, variance in resampled(blocks.sandwich, residuals, signs):
+        for estimate, variance in resampled(residuals, signs):
             plain_t = estimate[: edges[1]] / np.sqrt(variance[: edges[1]])
             parts = np.split(self._smoothing.pseudo_t(estimate, variance), edges[1:-1])
             strips.append([lattice.strips(part, blocks.df) for part in parts[self.n_peaks :]])
@@ -386,8 +444,8 @@ def smallest_p(blocks: Contributions, df: float, flips: Flips) -> Array:
     """
     largest = []
     some = []
-    (signs, place) = flips.distinct(blocks.sandwich)
-    for estimate, variance in resampled(blocks.sandwich, blocks.free_residuals, signs):
+    (signs, place) = flips.distinct(blocks)
+    for estimate, variance in resampled(Flippable.free(blocks), signs):
         squares = estimate**2 / variance
         largest.append(squares.max(axis=0))
         some.append(squares[:: 1 + len(squares) // _MARGINAL_POINTS].copy())

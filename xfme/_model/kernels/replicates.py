@@ -18,9 +18,9 @@ _RANK_TOLERANCE = 1e-8
 
 
 class Replicates(NamedTuple):
-    """The position, group and covariates of each replicate, before any is left out."""
+    """The position, group, set of items and covariates of each replicate, used or not."""
 
-    table: Array  # (..., replicate, column): position, group number, covariates; NaN if missing
+    table: Array  # (..., replicate, column): those four in turn; NaN if missing
 
     @property
     def by_unit(self) -> Array:
@@ -38,13 +38,18 @@ class Replicates(NamedTuple):
         return np.nan_to_num(self.by_unit[..., 1], nan=-1).astype(int)
 
     @property
+    def item_set(self) -> Array:
+        """The set that each replicate's item is in: 0 without items, and -1 where it is missing."""
+        return np.nan_to_num(self.by_unit[..., 2], nan=-1).astype(int)
+
+    @property
     def covariates(self) -> Array:
         """The formula's columns, as (unit, covariate, replicate)."""
-        return self.by_unit[..., 2:].swapaxes(1, 2)
+        return self.by_unit[..., 3:].swapaxes(1, 2)
 
     @property
     def complete(self) -> Array:
-        """Marks the replicates whose position, group and covariates are all known."""
+        """Marks the replicates whose position, group, item and covariates are all known."""
         return np.asarray(np.isfinite(self.by_unit).all(axis=-1))
 
 

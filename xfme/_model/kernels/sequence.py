@@ -71,7 +71,8 @@ def run_stages(
 
     Returns the fit, and each piece's random effects as passed through `keep`.
 
-    Each piece is read four times and none is held, so `pieces` may load them on demand.
+    Each piece is read four times, or five with items. None is held, so `pieces` may load them on
+    demand.
     A stage that cannot go on raises a `UnitError`.
     """
     sample, selection = run_least_squares(pieces, replicates, estimator, run)
@@ -83,7 +84,18 @@ def run_stages(
         both = run(stages.estimate, piece, model, estimator)
         estimates.append(run(_estimates, both))
         effects.append(keep(run(_effects, both)))
-    return run(assemble_fit, model, estimates, replicates, estimator), effects
+    fit = run(assemble_fit, model, estimates, replicates, estimator)
+    if estimator.has_items:
+        parts = [run(stages.item_parts, piece, sample, selection, replicates) for piece in pieces]
+        fit = run(_with_items, fit, parts)
+    return fit, effects
+
+
+def _with_items(fit: BatchFit, parts: list[stages.ItemParts]) -> BatchFit:
+    """Add the items' variables to a fit, from those of its pieces."""
+    contribution = np.concatenate([part.item_contribution for part in parts], axis=-1)
+    whole = parts[0]._replace(item_contribution=contribution)
+    return fit._replace(fields=fit.fields | whole._asdict())
 
 
 def _estimates(both: tuple[list[GlsBatch], RandomEffects]) -> list[GlsBatch]:

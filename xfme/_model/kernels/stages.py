@@ -33,13 +33,23 @@ from xfme._model.kernels.selection import (
 from xfme._model.kernels.serial_correlation import Shares, fit_shares
 from xfme._model.kernels.uncertainty import take_leading
 from xfme._quantities.kernels.noise import Representation
-from xfme._results.kernels.variables import MOST_FACTORS, N_BLOCKS, N_LEADING, Kind, Layout, Status
+from xfme._results.kernels.variables import (
+    ITEM_SET,
+    MOST_FACTORS,
+    N_BLOCKS,
+    N_ITEM_SETS,
+    N_LEADING,
+    Kind,
+    Layout,
+    Status,
+)
 from xfme._wavelets.kernels.basis import GridBasis
 
 CorrelationName: TypeAlias = Literal["auto", "independent", "serial", "factor", "unstructured"]
 
 _WORKING_VALUES = 2**18  # rows are solved in batches of about this many values
 _NOISE_STEP = 1e-5  # relative to the noise, for a derivative by finite differences
+_EXACT_FIT = 1e-6  # a leverage this close to 1 leaves no residual
 _N_INFORMATIVE = 16  # coefficients that set the shares; a matrix of free form takes all the leading
 _FREE_FORM = {"known": Kind.KNOWN, "factor": Kind.FACTOR, "unstructured": Kind.UNSTRUCTURED}
 
@@ -77,6 +87,7 @@ class Estimator:
     predict: bool
     exclude_outliers: bool
     runs: RunPlan
+    has_items: bool = False
 
     @property
     def basis(self) -> GridBasis:
@@ -92,6 +103,8 @@ class Estimator:
             layout.sizes["factor"] = self.rank or MOST_FACTORS
         if self.correlation == "unstructured":
             layout.sizes["partner"] = self.n_replicates
+        if self.has_items:
+            layout.sizes[ITEM_SET] = N_ITEM_SETS
         has_runs = bool(self.runs.families)
         return layout._replace(of_trials=True, has_runs=has_runs, grid=self.representation.grid)
 
@@ -263,6 +276,41 @@ def estimate(
         if estimator.predict:
             effects[unit, :, place] = predicted
     return batches, RandomEffects(index[: effects.shape[2]], effects.reshape(y[..., 0].size, -1))
+
+
+class ItemParts(NamedTuple):
+    """What each set of items adds to the least-squares estimates, under the stored names."""
+
+    item_contribution: Array  # (unit, set, parameter, coefficient)
+    item_covariance: Array  # (unit, set, parameter, parameter)
+
+
+def item_parts(
+    piece: Piece, sample: PreparedDesign, selection: Selection, replicates: Replicates
+) -> ItemParts:
+    """Split this piece's residuals by the sets of items, with Bell and McCaffrey's correction.
+
+    For a set with the orthonormal design x and the residuals r, that is (I - x x')^(-1/2) x r. It
+    is the same for every contrast. What a set fits exactly contributes nothing.
+    """
+    design = sample.design
+    y = piece.by_unit
+    item_set = replicates.item_set
+    n_units, n_columns, _ = design.x.shape
+    gram = np.zeros((n_units, N_ITEM_SETS, n_columns, n_columns))
+    sums = np.zeros((n_units, N_ITEM_SETS, n_columns, y.shape[-1]))
+    for number in range(N_ITEM_SETS):
+        member = (item_set == number) & design.valid
+        some = member.any(axis=0)
+        x = design.x[..., some] * member[:, None, some]
+        gram[:, number] = x @ x.mT
+        sums[:, number] = x @ np.where(member[:, some, None], y[:, some], 0)
+    sums -= gram @ selection.moments.estimate[:, None, :, piece.span]
+    leverage, vectors = np.linalg.eigh(gram)
+    inflation = np.where(leverage < 1 - _EXACT_FIT, 1 - leverage, np.inf) ** -0.5
+    to_parameters = design.to_parameters[:, None]
+    contribution = to_parameters @ (vectors * inflation[..., None, :]) @ vectors.mT @ sums
+    return ItemParts(contribution.astype(y.dtype), to_parameters @ gram @ to_parameters.mT)
 
 
 def _refit(columns: Columns, coefficient: Array, model: Model) -> tuple[GlsBatch, Array]:

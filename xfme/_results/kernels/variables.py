@@ -8,10 +8,12 @@ import numpy as np
 from xfme._arrays import Array
 
 N_BLOCKS = 32  # the most independent blocks that a recording is divided into
+N_ITEM_SETS = 31  # a prime, so that items numbered in steps of 2 or 10 still fill them all
 N_LEADING = 64  # the most coefficients whose correlation is measured
 MOST_FACTORS = 4  # when the rank is left to the data
 
 BLOCK = "sample_cell"  # the dimension of the independent blocks, which stored names call cells
+ITEM_SET = "sample_item_set"
 # A pooled fit keeps its sessions' estimates and design along these dimensions.
 MEMBER = "pooled_member"
 PARAMETER = "pooled_parameter"
@@ -169,6 +171,15 @@ FIELDS |= _held_by(
         InRegion.MEAN,
         "float64",
     ),
+    item_contribution=Field(
+        (ITEM_SET, *_COEFFICIENTS), "contribution of the items' residuals", InRegion.SUM
+    ),
+    item_covariance=Field(
+        (ITEM_SET, "parameter", "parameter_other"),
+        "covariance of the items' contribution, for noise of unit variance",
+        InRegion.MEAN,
+        "float64",
+    ),
     cell_length=Field((), "largest number of positions in a cell", InRegion.MOST, "int32", 0),
 )
 FIELDS |= _held_by(
@@ -209,6 +220,16 @@ FIELDS |= _held_by(
     ),
     pooled_design=Field(
         (MEMBER, COLUMN), "number of the session's subject, and its covariates", InRegion.FIRST
+    ),
+    pooled_item_contribution=Field(
+        (MEMBER, ITEM_SET, PARAMETER, "coefficient"),
+        "contribution of the items' residuals in each session, at the common design row",
+        InRegion.SUM,
+    ),
+    pooled_item_covariance=Field(
+        (MEMBER, ITEM_SET, PARAMETER, OTHER),
+        "covariance of the items' contribution in each session, for noise of unit variance",
+        InRegion.MEAN,
     ),
     pooled_status=Field(_SESSION, "outcome of the session's own fit", InRegion.WORST),
     pooled_replicates=Field(_SESSION, "number of replicates in the session", InRegion.LEAST),
@@ -259,7 +280,7 @@ class Layout(NamedTuple):
         sizes = {"frequency": n, "coefficient": n, "replicate": n_replicates}
         sizes |= dict.fromkeys(["parameter", "parameter_other"], n_parameters)
         sizes |= dict.fromkeys(["leading", "leading_other"], min(N_LEADING, n))
-        sizes |= {"term": n_parameters - 1, "factor": 0, "partner": 0, BLOCK: N_BLOCKS}
+        sizes |= {"term": n_parameters - 1, "factor": 0, "partner": 0, BLOCK: N_BLOCKS, ITEM_SET: 0}
         return cls(sizes, dtype)
 
     def shape(self, name: str) -> tuple[int, ...]:

@@ -2,12 +2,13 @@
 
 Sessions of one subject that have the same design row are averaged. What varies within subjects is
 estimated from those rows' differences from their subject's mean, and the rest from the means.
-Every subject has the same weight, and is one independent block of the sandwich variance.
+Every subject has the same weight, and is one independent block of the sandwich variance. Where
+they share items, the same regression is applied to what each set of items contributes.
 """
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
-from functools import cached_property, lru_cache
+from functools import cached_property, lru_cache, partial
 
 import numpy as np
 import scipy
@@ -28,9 +29,12 @@ from xfme._inference.kernels.sandwich import (
     PROJECTION_TOLERANCE,
     BlockDesign,
     Contributions,
+    ItemDesign,
+    Items,
     Sandwich,
     is_estimable,
 )
+from xfme._inference.kernels.wild_bootstrap import LEAST_ITEM_DF
 from xfme._wavelets.kernels.basis import canonical
 
 _TOLERANCE = 1e-8
@@ -162,6 +166,11 @@ def at_common_row(estimate: Array, projection: Array, term_mean: Array) -> tuple
     return np.where(used[:, None, None], move @ estimate, np.nan), move @ projection @ (one - step)
 
 
+def items_at_common_row(contribution: Array, term_mean: Array) -> Array:
+    """Move the contributions (session, set, parameter, coefficient) as `at_common_row` does."""
+    return np.asarray(contribution + _step_to_common_row(term_mean)[:, None] @ contribution)
+
+
 def covariance_at_common_row(covariance: Array, term_mean: Array) -> Array:
     """Give each session's mean curve the variance that it has after `at_common_row`."""
     row = np.eye(term_mean.shape[1])[0] + _step_to_common_row(term_mean)[:, 0]
@@ -194,21 +203,28 @@ class Subjects:
     pooled_estimate: Array
     pooled_design: Array
     pooled_projection: Array
+    pooled_item_contribution: Array | None = None
+    pooled_item_covariance: Array | None = None
 
     def contributions(self, unit: int, weights: Array) -> Contributions | None:
         """Compute the subjects' contributions to a contrast, from the sessions that have it."""
         estimate = self.pooled_estimate[unit]
         weights = weights.reshape(-1, estimate.shape[1])
         is_mean = np.eye(estimate.shape[1])[0]
-        return self._regress(
-            unit, weights, np.nan_to_num(estimate), self._have(unit, weights), is_mean
-        )
+        used = self._have(unit, weights)
+        regress = partial(self._regress, unit, weights, used=used, is_mean=is_mean)
+        blocks = regress(np.nan_to_num(estimate))
+        if not blocks or self.pooled_item_contribution is None:
+            return blocks
+        by_item = self.pooled_item_contribution[unit]
+        return _with_items(blocks, regress, by_item, self.item_design(unit, weights))
 
     def measured(
         self, unit: int, contrasts: Array, conditions: Array, function: Function
     ) -> Iterator[tuple[int, Measured]]:
         """Apply a function to each session's curves, and regress the results on the design."""
         values = self.values(unit, conditions, function)
+        by_item = self._item_slopes(unit, conditions, function, values)
         is_known = np.isfinite(values)
         values = np.nan_to_num(values)
         is_mean = np.ones(len(conditions))
@@ -217,9 +233,52 @@ class Subjects:
             if not is_contrast(weights):
                 continue
             has_number = is_known[:, weights.any(axis=0)].all(axis=1)
+            item_design = self.item_design(unit, of_parameters)
             for number, used in enumerate(np.transpose(has_number)):
-                if blocks := self._regress(unit, weights, values[..., [number]], used, is_mean):
+                regress = partial(self._regress, unit, weights, used=used, is_mean=is_mean)
+                if not (blocks := regress(values[..., [number]])):
+                    continue
+                if by_item is not None:
+                    blocks = _with_items(blocks, regress, by_item[..., [number]], item_design)
+                if blocks:
                     yield index, Measured(number, blocks)
+
+    def item_design(self, unit: int, weights: Array) -> ItemDesign | None:
+        """Return the sets of items as the blocks of a contrast, if they can give it an error."""
+        used = self.estimating(unit, weights)
+        if self.pooled_item_covariance is None or not used.any():
+            return None
+        covariance = self.pooled_item_covariance[unit, used].mean(axis=0)
+        rows = weights.reshape(-1, covariance.shape[-1])
+        return ItemDesign.of(covariance, rows[rows.any(axis=1)][0])
+
+    def estimating(self, unit: int, weights: Array) -> Array:
+        """Mark the sessions that estimate a contrast; none do if its weights are unknown or 0."""
+        rows = weights.reshape(-1, self.pooled_estimate.shape[2])
+        return self._have(unit, rows) if is_contrast(rows) else np.zeros(1, bool)
+
+    def _item_slopes(
+        self, unit: int, conditions: Array, function: Function, values: Array
+    ) -> Array | None:
+        """Find what each set of items contributes to the sessions' `values`, by the delta method.
+
+        The result is (session, set, condition, number). The step is about as large as a session's
+        standard error. Where the function fails on one side, the other side serves alone.
+        """
+        if self.pooled_item_contribution is None:
+            return None
+        by_item = self.pooled_item_contribution[unit]
+        slopes = np.zeros((*by_item.shape[:2], *values.shape[1:]))
+        for session in np.flatnonzero(np.isfinite(values).any(axis=(1, 2))).tolist():
+            curves = conditions @ np.nan_to_num(self.pooled_estimate[unit, session])
+            if not (has := by_item[session].any(axis=(1, 2))).any():
+                continue
+            step = np.sqrt(has.sum()) * np.array([1, -1])[:, None, None, None]
+            moved = curves + step * (conditions @ by_item[session, has])
+            found = function(moved.reshape(-1, moved.shape[-1])).reshape(*moved.shape[:-1], -1)
+            sides = np.ma.masked_invalid((found - values[session]) / step)
+            slopes[session, has] = sides.mean(axis=0).filled(0)
+        return slopes
 
     def values(self, unit: int, conditions: Array, function: Function) -> Array:
         """Apply a function to each session's curve in each condition.
@@ -263,6 +322,39 @@ class Subjects:
             return model.contributions(on_columns[:, None], own[None] @ values)
         kinds = weights.any(axis=0)
         return model.contributions(weights[:, kinds], values[:, kinds])
+
+
+def _with_items(
+    blocks: Contributions,
+    regress: Callable[[Array], Contributions | None],
+    by_item: Array,
+    design: ItemDesign | None,
+) -> Contributions | None:
+    """Add the items to a contrast, by regressing their parts (session, set, kind, point) too.
+
+    Without a design, as with one item to a condition, nothing can be said of other items.
+    """
+    n_sessions, _, n_kinds, n_points = by_item.shape
+    if not design:
+        return None
+    by_item = np.nan_to_num(by_item[:, design.number])
+    each = regress(by_item.swapaxes(1, 2).reshape(n_sessions, n_kinds, -1))
+    assert each is not None  # the design is that of `blocks`
+    shared = each.estimate.reshape(-1, n_points)
+    return blocks._replace(items=Items(design, shared, each.terms.reshape(-1, n_points)))
+
+
+def few_items(effect: Effect) -> Stored:
+    """Mark the units of a study in which some contrast has too few items to resample them."""
+    subjects = effect.sample
+    assert isinstance(subjects, Subjects)
+    few = np.zeros(effect.weights.shape[:2], bool)
+    for unit, contrast in np.ndindex(few.shape):
+        weights = effect.weights[unit, contrast]
+        if subjects.estimating(unit, weights).any():
+            design = subjects.item_design(unit, weights)
+            few[unit, contrast] = not design or design.df < LEAST_ITEM_DF
+    return {"few": np.asarray(few.any(axis=1))}
 
 
 def session_values(function: Function, size: int, effect: Effect, conditions: Array) -> Stored:
