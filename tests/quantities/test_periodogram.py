@@ -93,3 +93,21 @@ def test_tapers_by_their_number_or_their_bandwidth(x):
     ]:
         with pytest.raises(xfme.XfmeError, match=message):
             x.fme.periodogram(**options)
+
+
+@pytest.mark.parametrize("step", [{}, {"window": 0.048}], ids=["periodogram", "spectrogram"])
+def test_spectra_less_a_response_are_fitted(x, step):
+    spectra = (xfme.spectrogram if step else xfme.periodogram)(x.assign_attrs(units="V"), **step)
+    response = np.log(1 + (spectra.frequency / 100) ** 2).assign_attrs(units="log(V^2/Pa^2)")
+    ours = (spectra - response).fme.fit().fme.band()
+    plain = spectra.fme.fit().fme.band()
+    xr.testing.assert_allclose(ours.upper, plain.upper - response)
+    assert ours.upper.units == "log(1/Hz)"
+
+
+def test_spectra_that_have_lost_their_description_are_refused(x):
+    spectra = x.fme.periodogram()
+    with pytest.raises(xfme.XfmeError, match=r"lost the attributes 'taper', 'n_tapers'.*assign_"):
+        (spectra - x.fme.periodogram(n_tapers=3).mean("replicate")).fme.fit()
+    with pytest.raises(xfme.XfmeError, match="natural logs"):
+        (4.343 * spectra).assign_attrs(units="dB").fme.fit()

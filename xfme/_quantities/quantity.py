@@ -5,7 +5,7 @@ pooled, and how it is shown. The rest of the package asks it, and never tests fo
 """
 
 import json
-from collections.abc import Callable, Hashable, Iterable, Mapping
+from collections.abc import Callable, Hashable, Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from enum import Enum, auto
 from typing import Any, ClassVar, Literal, NamedTuple, TypeAlias
@@ -14,7 +14,7 @@ import numpy as np
 import xarray as xr
 
 from xfme._arrays import Array
-from xfme._errors import XfmeError
+from xfme._errors import XfmeError, listed
 from xfme._inference.kernels.effect import Readout
 from xfme._inputs.chunks import DEFAULT_MEMORY
 from xfme._inputs.clock import PER_SAMPLE, Duration, time_unit
@@ -29,6 +29,10 @@ DECIBELS = 10 / np.log(10)  # in one natural-log unit of power
 LEAST_POINTS = 8  # of a curve that is fitted
 MOST_POINTS = 2**16
 SPECTRUM_ATTRS = ("taper", "n_tapers", "detrend", "fs", "n_samples")
+RESTORE_ATTRS = (
+    "Arithmetic can drop attributes; if it only shifted the logs, restore them with "
+    ".assign_attrs(spectra.attrs)."
+)
 
 _TAPER_NAMES = {"hann": "Hann", "dpss": "DPSS"}
 _REMOVED = {"constant": ", after removing the mean", "linear": ", after removing a linear trend"}
@@ -260,7 +264,15 @@ class Spectral(Quantity):
     def from_curves(cls, x: xr.DataArray, coords: Coords) -> Prepared | None:
         if "frequency" not in coords or any(axis.dim not in x.dims for axis in cls.axes[:-1]):
             return None
-        attrs = {name: x.attrs[name] for name in ("units", *SPECTRUM_ATTRS)}
+        unit = str(coords["frequency"].attrs.get("units", "Hz"))
+        # xarray drops the unit where the two sides of a sum have different ones.
+        units = x.attrs.get("units", f"log(1{per_frequency(unit)})" if cls.is_power else "1")
+        if str(units).lower().startswith(("db", "decibel")):
+            raise XfmeError(
+                f"These spectra are in {units!r}, but the noise is known for natural logs only. "
+                "Fit them before converting; figures and tables show decibels."
+            )
+        attrs = {"units": units, **described_by(x, SPECTRUM_ATTRS)}
         return Prepared(x, cls.described(attrs), coords)
 
     @property
@@ -328,9 +340,19 @@ class Spectral(Quantity):
         )
 
 
+def described_by(x: xr.DataArray, names: Sequence[str]) -> dict[str, Any]:
+    """Return the attributes in which a transform has said how it made an array."""
+    if lost := [name for name in names if name not in x.attrs]:
+        raise XfmeError(
+            f"These spectra have lost the attributes {listed(lost)}, from which a fit knows their "
+            f"noise. {RESTORE_ATTRS} To have the noise estimated, pass curve='frequency'."
+        )
+    return {name: x.attrs[name] for name in names}
+
+
 def is_spectrum(x: xr.DataArray) -> bool:
     """Whether one of xfme's transforms has made this array from series."""
-    return "quantity" in x.attrs and "n_tapers" in x.attrs
+    return "quantity" in x.attrs and ("n_tapers" in x.attrs or Quantity.held_by(x) is not None)
 
 
 def per_frequency(unit: str) -> str:

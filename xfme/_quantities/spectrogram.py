@@ -22,6 +22,7 @@ from xfme._quantities.quantity import (
     Role,
     SpectrumOptions,
     Windows,
+    described_by,
 )
 from xfme._wavelets.kernels.basis import Basis, get_basis, get_product
 
@@ -78,7 +79,7 @@ class PowerOverTime(Power, stored_as="log-spectrogram"):
                 f"A fit needs at least {_LEAST_WINDOWS} evenly spaced windows, in order."
             )
         attrs = {
-            "window": x.attrs["window"],
+            **described_by(x, ["window"]),
             "step": float(steps.mean()),
             "first_time": float(times[0]),
         }
