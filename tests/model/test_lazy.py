@@ -114,3 +114,28 @@ def test_plans_keep_to_the_budget_and_never_share_a_chunk(data):
     assert plan.piece or np.prod([*plan.block, shape[-2], width]) <= room
     for block, tile, whole in zip(plan.block, plan.tile or plan.block, shape, strict=False):
         assert tile % block == 0 or tile == whole
+
+
+@pytest.mark.parametrize("chunks", [{"replicate": 5, "channel": 2, "time": 50}, {"channel": 1}])
+def test_the_users_chunks_are_kept(x, chunks):
+    lazy = x.chunk(chunks)
+    coefficients = lazy.fme.dwt()
+    steps = [lazy.fme.periodogram(), lazy.fme.spectrogram(window=0.032), coefficients.fme.idwt()]
+    for result in (*steps, coefficients.fme.fit(), lazy.fme.fit(memory=UNIT).predicted):
+        for dim in ("replicate", "channel"):
+            assert result.chunksizes[dim] == lazy.chunksizes[dim]
+
+
+def test_uneven_chunks_are_evened_and_tiny_ones_merged(x):
+    uneven = x.chunk(replicate=(4, 10, 10))
+    for result in (uneven.fme.periodogram(), uneven.fme.fit()):
+        assert result.chunksizes["replicate"] == (10, 10, 4)
+    tiny = x.expand_dims(session=4).chunk(session=1, channel=1, replicate=1)
+    assert tiny.fme.fit().predicted.data.npartitions == 1
+
+
+def test_a_large_unit_is_fitted_in_the_users_chunks_of_coefficients(x):
+    coefficients = x[0].fme.dwt()
+    fit = coefficients.chunk(coefficient=7).fme.fit(memory=UNIT // 3)
+    assert sum(str(key).startswith("_piece") for key in fit.__dask_graph__()) == 63 // 7
+    assert_same_fit(fit, coefficients.fme.fit())

@@ -10,6 +10,9 @@ DEFAULT_MEMORY = "256MiB"
 
 _COPIES = 4  # a task holds its samples, their pieces as read, its results and their encoding
 _LEAST_TASK = 2**20  # values; no source is shared out in smaller parts
+# A fit does not keep more chunks than this, of fewer values than this. Each costs it many tasks.
+_MANY_CHUNKS = 256
+_FEW_VALUES = 2**16
 _SMALLEST_SHARE = 2  # small chunks are merged until they fill this fraction of a block
 
 
@@ -54,6 +57,13 @@ def fit_chunks(
         factor = math.ceil(count / math.ceil(count / factor))  # as many blocks, but even ones
         sizes[axis] = min(shape[axis], sizes[axis] * factor)
     return tuple(sizes)
+
+
+def are_worth_keeping(shape: Sequence[int], chunks: Sequence[int], width: int, room: int) -> bool:
+    """Whether a fit can be in these chunks, where each of their elements has `width` values."""
+    size = math.prod(chunks) * width
+    count = math.prod(math.ceil(whole / part) for whole, part in zip(shape, chunks, strict=True))
+    return size <= room and (count <= _MANY_CHUNKS or size >= _FEW_VALUES)
 
 
 @dataclass(frozen=True)

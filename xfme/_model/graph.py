@@ -3,7 +3,7 @@
 import contextlib
 import threading
 from collections.abc import Callable, Iterator
-from dataclasses import is_dataclass
+from dataclasses import is_dataclass, replace
 from functools import cache, partial
 from itertools import pairwise
 from typing import Any, TypeVar
@@ -13,7 +13,7 @@ import dask.array as da
 import numpy as np
 
 from xfme._arrays import Array
-from xfme._inputs.chunks import Plan
+from xfme._inputs.chunks import Plan, are_worth_keeping
 from xfme._model.job import Job
 from xfme._model.kernels.estimates import BatchFit, failed_fit, predict
 from xfme._model.kernels.replicates import Replicates
@@ -76,8 +76,22 @@ def on_one_thread(function: Callable[..., R], /, *args: Any, **kwargs: Any) -> R
 
 
 def lazy_fields(job: Job) -> dict[str, _Dask]:
-    """Every field of the fit as a Dask array."""
+    """Every field of the fit as a Dask array, in the input's chunks where those are of use."""
+    fields = _planned_fields(job)
+    chunks = job.x.data.chunksize[:-1]
+    if not are_worth_keeping(job.x.shape[:-1], chunks, job.estimator.basis.n, job.room):
+        return fields
+    kept = dict(zip(job.x.dims, chunks, strict=False))
+    return {
+        name: values.rechunk(tuple(kept.get(dim, -1) for dim in job.frame.dims(name)))
+        for name, values in fields.items()
+    }
+
+
+def _planned_fields(job: Job) -> dict[str, _Dask]:
     plan = job.plan(job.x.data.chunksize)
+    if plan.piece and job.estimator.representation.is_coefficients:
+        plan = replace(plan, piece=min(plan.piece, job.x.data.chunksize[-1]))
     data = job.x.data.rechunk(plan.reading)
     if plan.tile:
         transform = job.estimator.representation

@@ -1,6 +1,7 @@
 """Power: the periodograms of labelled series, and the quantity that is their log."""
 
 import json
+import math
 from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
@@ -270,12 +271,17 @@ def in_range(
 
 
 def map_last_axis(kernel: Callable[[Array], Array], x: xr.DataArray, size: int) -> Any:
-    """Apply a kernel along the last axis. For Dask, other axes are split as that one is joined."""
+    """Apply a kernel along the last axis. Dask's other chunks are kept, unless they are too large.
+
+    Uneven ones are evened out, since Zarr could not store them.
+    """
     dtype = working_dtype(x.dtype)
     if x.chunks is None:
         return kernel(x.values)
     rows = block_values(DEFAULT_MEMORY, dtype.itemsize, x.shape[-1]) // max(x.shape[-1], size)
-    chunks = fit_chunks(x.shape[:-1], x.data.chunksize[:-1], max(rows, 1))
+    chunks = x.data.chunksize[:-1]
+    if math.prod(chunks) > rows:
+        chunks = fit_chunks(x.shape[:-1], chunks, max(rows, 1))
     joined = x.data.rechunk((*chunks, -1))
     meta = np.empty((0,) * x.ndim, dtype)
     return joined.map_blocks(kernel, chunks=(*joined.chunks[:-1], (size,)), meta=meta)
