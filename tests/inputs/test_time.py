@@ -97,3 +97,41 @@ def test_messages_use_the_unit():
 def test_missing_dates_are_refused_with_the_call_that_fills_them(calendar):
     with pytest.raises(xfme.XfmeError, match=r"x\.resample\(time='h'\)\.asfreq"):
         tide(5, calendar).drop_isel(time=[30, 31]).fme.segment(duration="1D")
+
+
+@pytest.fixture
+def gappy():
+    x = tide(360).copy()
+    x[[100, 101, 2000, 2001, 2002, 5000, 7777]] = np.nan
+    return x
+
+
+STEPS = {
+    "fit": xfme.fit,
+    "periodogram": xfme.periodogram,
+    "spectrogram": lambda x: x.fme.spectrogram(window="10D"),
+    "pairs": lambda x: xr.concat([x, x**2], "channel").fme.fit(pairs="all", fmax=1e-5),
+}
+
+
+@pytest.mark.parametrize("step", STEPS.values(), ids=list(STEPS))
+def test_a_few_nans_that_cost_many_replicates_are_heard_of(gappy, step):
+    months = gappy.fme.segment(duration="30D")
+    advice = r"replicates.*x\.interpolate_na\('time'\)"
+    with pytest.warns(UserWarning, match=rf"(7|14) missing values cost (4 of 12|8 of 24) {advice}"):
+        step(months)
+    lazy = step(months.chunk(time=100))
+    with pytest.warns(UserWarning, match=advice):
+        lazy.compute()
+
+
+def test_a_store_warns_of_gaps_too(gappy, tmp_path):
+    with pytest.warns(UserWarning, match="interpolate_na"):
+        xfme.fit_store(gappy, tmp_path / "fit.zarr", segment="30D", fmax=3e-5, progress=False)
+
+
+def test_long_gaps_and_padding_draw_no_advice_to_interpolate():
+    months = tide(360).fme.segment(duration="30D").copy()
+    months[:3, 200:500] = np.nan
+    months[9:] = np.nan
+    assert months.fme.fit(fmax=3e-5).n_replicates == 6

@@ -3,6 +3,7 @@
 import math
 import warnings
 from collections.abc import Hashable, Iterable
+from functools import partial
 from itertools import pairwise
 from typing import Any, Literal
 
@@ -24,6 +25,11 @@ _PACKING = ("scale_factor", "add_offset", "_FillValue", "missing_value")
 _LEAST_RUN = 8  # samples; fewer show neither padding nor overlap
 _PADDED_SHARE = 0.05  # of a series, which is constant at one end if it is padded
 _OVERLAP_PAIRS = 3  # of neighbouring trials that are compared for overlap
+# Gaps draw a warning where they cost a unit this many replicates and more than this share of them,
+# though they are at most this share of those replicates' samples.
+_LEAST_LOST = 3
+_LOST_SHARE = 1 / 8
+_GAP_SHARE = 0.05
 # More chunks than this, of fewer bytes than this, draw a warning.
 _MANY_CHUNKS = 20_000
 _SMALL_BYTES = 2**17
@@ -165,6 +171,43 @@ def is_padded(series: Array) -> Array:
 def never_padded(curves: Array) -> Array:
     """Mark no replicate as padded, for input that is curves and so no longer shows it."""
     return np.zeros(curves.shape[:-1], bool)
+
+
+def watched_for_gaps(x: xr.DataArray | xr.Variable, values: Any, replicate: str | None) -> Any:
+    """Return the values of series (..., time), warning of costly gaps once they are computed.
+
+    The blocks of a Dask array must hold whole series.
+    """
+    if replicate is None:
+        return values
+    check = partial(warn_of_gaps, str(x.dims[-1]), axis=x.dims.index(replicate))
+    if isinstance(values, np.ndarray):
+        return check(values, is_whole=True)
+    return values.map_blocks(check, meta=np.empty((0,) * values.ndim, values.dtype), token="gaps")
+
+
+def warn_of_gaps(time: str, series: Array, axis: int = -2, is_whole: bool = False) -> Array:
+    """Warn if a few NaNs cost a unit many of its replicates along `axis`, and return the series.
+
+    For a part of the data the warning has no counts, so that Python shows it only once.
+    """
+    if series.dtype.kind != "f" or not (has_nan := np.isnan(series.max(axis=-1))).any():
+        return series
+    missing = np.zeros(has_nan.shape, int)
+    missing[has_nan] = np.isnan(series[has_nan]).sum(axis=-1)
+    is_there = missing < series.shape[-1]  # the others pad a short session
+    lost = np.sum(has_nan & is_there, axis % series.ndim)
+    gaps = np.sum(missing * is_there, axis % series.ndim)
+    is_many = (lost >= _LEAST_LOST) & (lost > _LOST_SHARE * is_there.sum(axis % series.ndim))
+    if np.any(is_many & (gaps <= _GAP_SHARE * lost * series.shape[-1])):
+        counts = f"{gaps.sum()} missing values cost {lost.sum()} of {is_there.sum()}"
+        warnings.warn(
+            f"{counts if is_whole else 'A few missing values cost many'} replicates, since one "
+            f"with a NaN is left out. To keep them, fill the gaps with x.interpolate_na({time!r}), "
+            "best before the recording is cut.",
+            stacklevel=2,
+        )
+    return series
 
 
 def warn_of_small_chunks(values: Any) -> None:

@@ -14,6 +14,7 @@ import numpy as np
 
 from xfme._arrays import Array
 from xfme._inputs.chunks import Plan, are_worth_keeping
+from xfme._inputs.dimensions import watched_for_gaps
 from xfme._model.job import Job
 from xfme._model.kernels.estimates import BatchFit, failed_fit, predict
 from xfme._model.kernels.replicates import Replicates
@@ -93,6 +94,8 @@ def _planned_fields(job: Job) -> dict[str, _Dask]:
     if plan.piece and job.estimator.representation.is_coefficients:
         plan = replace(plan, piece=min(plan.piece, job.x.data.chunksize[-1]))
     data = job.x.data.rechunk(plan.reading)
+    if job.estimator.representation.to_curve:
+        data = watched_for_gaps(job.x, data, job.frame.replicate)
     if plan.tile:
         transform = job.estimator.representation
         chunks = (*data.chunks[:-1], (transform.basis.n,))

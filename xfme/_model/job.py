@@ -6,6 +6,7 @@ import os
 import zlib
 from collections.abc import Callable, Hashable, Mapping
 from dataclasses import asdict, dataclass, replace
+from functools import partial
 from typing import Any, cast
 
 import numpy as np
@@ -22,6 +23,7 @@ from xfme._inputs.dimensions import (
     never_padded,
     pick_variable,
     real_values,
+    warn_of_gaps,
     warn_of_overlap,
     warn_of_small_chunks,
 )
@@ -73,8 +75,13 @@ class Job:
 
     @property
     def find_padding(self) -> Callable[[Array], Array]:
-        """The function that marks padded replicates. It marks none unless the input is series."""
-        return is_padded if self.estimator.representation.to_curve else never_padded
+        """The function that marks padded replicates. It marks none unless the input is series.
+
+        It sees every block of samples, so it also warns of gaps in them.
+        """
+        if not self.estimator.representation.to_curve:
+            return never_padded
+        return partial(_find_padding, str(self.x.dims[-1]), not self.x.chunks)
 
     def plan(self, chunks: tuple[int, ...]) -> Plan:
         """How to work through a source that is stored in these chunks."""
@@ -109,7 +116,12 @@ class Job:
         if not self.x.chunks:
             return self.find_padding(self.x.values)
         series = self.x.data.rechunk(self.plan(self.x.data.chunksize).reading)
-        return series.map_blocks(self.find_padding, drop_axis=-1, dtype=bool).rechunk(valid.chunks)
+        find = is_padded if self.estimator.representation.to_curve else never_padded
+        return series.map_blocks(find, drop_axis=-1, dtype=bool).rechunk(valid.chunks)
+
+
+def _find_padding(time: str, is_whole: bool, series: Array) -> Array:
+    return is_padded(warn_of_gaps(time, series, is_whole=is_whole))
 
 
 def recording(x: object, options: Options) -> xr.DataArray:

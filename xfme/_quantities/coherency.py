@@ -11,7 +11,14 @@ from xfme._arrays import Array
 from xfme._errors import XfmeError, listed, public
 from xfme._inference.kernels.squared_coherence import SquaredModulus
 from xfme._inputs.chunks import block_values, fit_chunks
-from xfme._inputs.dimensions import candidates, find_dim, pick_variable, real_values
+from xfme._inputs.dimensions import (
+    candidates,
+    find_dim,
+    pick_variable,
+    real_values,
+    warn_of_gaps,
+    watched_for_gaps,
+)
 from xfme._inputs.labels import (
     CHANNEL_RATE,
     SET_ASIDE,
@@ -92,9 +99,11 @@ class Coherency(_OfPairs, stored_as="coherency"):
             )
         x = series.x.transpose(..., pairs.dim, replicate, dim)
         if x.chunks is None:
-            values = cross_spectra.coherency(*_needed(x.values, pairs.places), series.periodogram)
+            needed, places = _needed(x.values, pairs.places)
+            needed = warn_of_gaps(str(dim), needed, is_whole=True)
+            values = cross_spectra.coherency(needed, places, series.periodogram)
         else:
-            values = _in_blocks(x.data, pairs.places, series.periodogram, options.memory)
+            values = _in_blocks(x, pairs.places, series.periodogram, options.memory)
         dims = (*x.dims[:-3], "pair", replicate, dim)
         curves = xr.DataArray(values, _coords(x, pairs), dims, x.name, x.attrs)
         quantity = cls.described(series.attrs() | {"units": "1"})
@@ -314,10 +323,11 @@ def _needed(data: Any, index: Array) -> tuple[Any, Array]:
     return data if len(used) == data.shape[-3] else data[..., used, :, :], places.reshape(-1, 2)
 
 
-def _in_blocks(data: Any, index: Array, periodogram: Periodogram, memory: int | str) -> Any:
+def _in_blocks(x: xr.DataArray, index: Array, periodogram: Periodogram, memory: int | str) -> Any:
     """A task takes a block of pairs and the channels that it needs, within the budget."""
     import dask.array as da
 
+    data = x.data
     *batch, _, n_replicates, n_samples = data.shape
     dtype = working_dtype(data.dtype)
     n_values = 2 * (periodogram.stop - periodogram.start)
@@ -330,6 +340,7 @@ def _in_blocks(data: Any, index: Array, periodogram: Periodogram, memory: int | 
     data = data.rechunk((*chunks, data.chunks[-3], min(rows, n_replicates), -1))
     for start in range(0, len(index), size):
         some, places = _needed(data, index[start : start + size])
+        some = watched_for_gaps(x, some, str(x.dims[-2]))
         blocks.append(
             some.rechunk({len(batch): -1}).map_blocks(
                 partial(cross_spectra.coherency, pairs=places, periodogram=periodogram),

@@ -15,7 +15,7 @@ from xfme._errors import XfmeError, check_choice, check_number, public
 from xfme._inputs.chunks import DEFAULT_MEMORY, block_values, fit_chunks
 from xfme._inputs.clock import Clock, read_clock
 from xfme._inputs.containers import Labelled, Transform, Transformed, Variables
-from xfme._inputs.dimensions import find_dim
+from xfme._inputs.dimensions import candidates, find_dim, watched_for_gaps
 from xfme._inputs.labels import carried_coords
 from xfme._quantities.kernels.fourier import (
     Detrend,
@@ -210,7 +210,9 @@ def _periodogram(
 ) -> xr.DataArray:
     series = read_series(x, find_dim(x, "time", time), spectrum)
     frequency = series.frequency
-    values = map_last_axis(partial(series.periodogram, log=log), series.x, frequency.size)
+    values = map_last_axis(
+        partial(series.periodogram, log=log), series.x, frequency.size, is_series=True
+    )
     coords = carried_coords(x, str(series.x.dims[-1]), ["frequency"]) | {"frequency": frequency}
     attrs = series.attrs(log) | {"long_name": ("log " if log else "") + "power spectral density"}
     return xr.DataArray(values, coords, (*series.x.dims[:-1], "frequency"), x.name, attrs)
@@ -270,18 +272,21 @@ def in_range(
     return inside
 
 
-def map_last_axis(kernel: Callable[[Array], Array], x: xr.DataArray, size: int) -> Any:
+def map_last_axis(
+    kernel: Callable[[Array], Array], x: xr.DataArray, size: int, is_series: bool = False
+) -> Any:
     """Apply a kernel along the last axis. Dask's other chunks are kept, unless they are too large.
 
     Uneven ones are evened out, since Zarr could not store them.
     """
     dtype = working_dtype(x.dtype)
+    replicate = next(iter(candidates(x.dims[:-1], "replicate", None)), None) if is_series else None
     if x.chunks is None:
-        return kernel(x.values)
+        return kernel(watched_for_gaps(x, x.values, replicate))
     rows = block_values(DEFAULT_MEMORY, dtype.itemsize, x.shape[-1]) // max(x.shape[-1], size)
     chunks = x.data.chunksize[:-1]
     if math.prod(chunks) > rows:
         chunks = fit_chunks(x.shape[:-1], chunks, max(rows, 1))
-    joined = x.data.rechunk((*chunks, -1))
+    joined = watched_for_gaps(x, x.data.rechunk((*chunks, -1)), replicate)
     meta = np.empty((0,) * x.ndim, dtype)
     return joined.map_blocks(kernel, chunks=(*joined.chunks[:-1], (size,)), meta=meta)

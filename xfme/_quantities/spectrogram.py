@@ -179,7 +179,9 @@ def _spectrogram(
     windows = read_windows(x, find_dim(x, "time", time), spectrum)
     x = windows.series.x
     shape = windows.spectrogram.shape
-    values = map_last_axis(partial(windows.spectrogram, log=log), x, shape[0] * shape[1])
+    values = map_last_axis(
+        partial(windows.spectrogram, log=log), x, shape[0] * shape[1], is_series=True
+    )
     coords = carried_coords(x, str(x.dims[-1]), ["time", "frequency"])
     coords |= {"time": windows.time, "frequency": windows.series.frequency}
     attrs = windows.attrs(log) | {"long_name": ("log " if log else "") + "power spectral density"}
