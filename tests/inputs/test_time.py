@@ -2,11 +2,13 @@
 
 import datetime
 
+import matplotlib.pyplot as plt
 import numpy as np
 import pandas as pd
 import pytest
 import scipy.signal
 import xarray as xr
+from checks import assert_same_fit
 
 import xfme
 
@@ -135,3 +137,26 @@ def test_long_gaps_and_padding_draw_no_advice_to_interpolate():
     months[:3, 200:500] = np.nan
     months[9:] = np.nan
     assert months.fme.fit(fmax=3e-5).n_replicates == 6
+
+
+def test_a_year_with_gaps_reaches_a_figure_in_four_calls(gappy):
+    fit = gappy.interpolate_na("time").fme.segment(duration="30D").fme.fit(frequency_units="1/day")
+    ax = fit.fme.plot.spectrum()
+    assert (ax.get_xlabel(), fit.n_replicates) == ("Frequency (1/day)", 12)
+    assert "m²/(1/day)" in ax.get_ylabel().replace("\n", " ")
+    assert float(fit.population.idxmax()) == pytest.approx(M2, abs=1 / 30)
+    plt.close(ax.figure)
+
+
+def test_a_store_and_the_command_take_these_units(command, tmp_path):
+    x = tide(60, "noleap")
+    x.to_netcdf(tmp_path / "tide.nc")
+    options = {"frequency_units": "1/day", "fmax": 6, "window": "4D"}
+    expected = x.fme.segment(duration="10D").fme.fit(**options)
+    flags = "--segment 10D --frequency-units 1/day --fmax 6 --window 4D".split()
+    assert command("fit", tmp_path / "tide.nc", tmp_path / "a.zarr", *flags)[0] == 0
+    assert_same_fit(xfme.open_fit(tmp_path / "a.zarr"), expected)
+    bare = x.drop_vars("time")
+    stored = xfme.fit_store(bare, tmp_path / "b.nc", segment=864000, fs=24, **options)
+    with stored:
+        assert_same_fit(stored, expected)

@@ -59,6 +59,13 @@ def _taper(text: str) -> Taper:
         raise XfmeError(f"--taper takes numbers after the name, not {text!r}.") from None
 
 
+def _duration(text: str) -> float | str:
+    try:
+        return float(text)
+    except ValueError:
+        return text
+
+
 def _pairs(flags: list[str]) -> str | list[tuple[str, ...]]:
     if flags == ["all"]:
         return "all"
@@ -134,6 +141,7 @@ def read_storage_options(storage_options: str | None) -> dict[str, Any] | None:
 _SPELLINGS: dict[str, Callable[[Any], object]] = {
     "taper": _taper,
     "epoch": _span,
+    **dict.fromkeys(["segment", "window", "step"], _duration),
     "pairs": _pairs,
     "detrend": lambda name: False if name == "none" else name,
     "storage_options": read_storage_options,
@@ -166,7 +174,9 @@ def fit(
     curve: Annotated[
         str | None, Option(help="Fit curves along this dimension as they are.")
     ] = None,
-    segment: Annotated[float | None, Option(help="Cut into replicates of so many seconds.")] = None,
+    segment: Annotated[
+        str | None, Option(help="Cut into replicates of so many seconds, or of a span such as 30D.")
+    ] = None,
     epoch: Annotated[
         str | None,
         Option(metavar="START,STOP", help="Cut these seconds around each event, such as -0.5,1."),
@@ -185,11 +195,12 @@ def fit(
     ] = None,
     table: Participants = None,
     fs: Annotated[float | None, Option(help="The sampling rate, if not the file's.")] = None,
+    frequency_units: Annotated[str | None, Option(help="In place of Hz, such as 1/day.")] = None,
     taper: Annotated[
         str | None, Option(help="hann, dpss, sine, or a SciPy window such as tukey,0.25.")
     ] = None,
     n_tapers: Annotated[int | None, Option(help="The number of multitapers.")] = None,
-    bandwidth: Annotated[float | None, Option(help="Their full bandwidth, in Hz.")] = None,
+    bandwidth: Annotated[float | None, Option(help="Their full bandwidth.")] = None,
     detrend: Annotated[
         Literal["auto", "constant", "linear", "none"],
         Option(case_sensitive=False, help="What to remove from each series."),
@@ -197,9 +208,9 @@ def fit(
     fmin: Annotated[float | None, Option(help="The lowest frequency.")] = None,
     fmax: Annotated[float | None, Option(help="The highest frequency.")] = None,
     window: Annotated[
-        float | None, Option(help="Fit spectrograms, in windows of so many seconds.")
+        str | None, Option(help="Fit spectrograms, in windows of so many seconds, or such as 7D.")
     ] = None,
-    step: Annotated[float | None, Option(help="The seconds between windows.")] = None,
+    step: Annotated[str | None, Option(help="The distance between windows, likewise.")] = None,
     pairs: Annotated[
         list[str] | None,
         Option(metavar="A:B,...", help="Fit the coherency of these channels, or of all."),

@@ -88,6 +88,12 @@ def time_unit(frequency_unit: str) -> str:
     return _PERIODS.get(frequency_unit, plain)
 
 
+def is_per_time(frequency_unit: str | None) -> bool:
+    """Whether a unit of frequency is one of cycles in a known unit of time."""
+    is_text = isinstance(frequency_unit, str)
+    return is_text and bool(_seconds_in(time_unit(str(frequency_unit)), _DAYS_IN_YEAR))
+
+
 def in_seconds(name: str, duration: object, days_in_year: float = _DAYS_IN_YEAR) -> float:
     """Read a span of time: a timedelta, text such as "30D" or "1 year", or a number of seconds."""
     seconds = duration

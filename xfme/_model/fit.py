@@ -53,7 +53,7 @@ def fit(x: Recording, **keywords: Any) -> xr.Dataset:
         The two dimensions, if their names are not usual ones.
     curve
         Fit `x` as it is, as curves along this dimension, estimating their noise from the data.
-    fs, taper, n_tapers, bandwidth, detrend, fmin, fmax
+    fs, frequency_units, taper, n_tapers, bandwidth, detrend, fmin, fmax
         As for `periodogram`. The paper's methods neither taper nor detrend unless asked.
     window, step
         As for `spectrogram`. The spectrum may then change within a replicate, and every curve of

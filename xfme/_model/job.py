@@ -41,6 +41,7 @@ from xfme._quantities.power import in_range
 from xfme._quantities.quantity import (
     LEAST_POINTS,
     MOST_POINTS,
+    RESTORE_ATTRS,
     Curves,
     Prepared,
     Quantity,
@@ -204,7 +205,7 @@ def _read(x: xr.DataArray, options: Options) -> Prepared:
 def _from_curves(x: xr.DataArray, options: Options, is_coefficients: bool) -> Prepared:
     """Prepare curves or coefficients that were computed already."""
     dim = str(x.dims[-1])
-    spent = ["fs", "taper", "n_tapers", "bandwidth", "window", "pairs"]
+    spent = ["fs", "frequency_units", "taper", "n_tapers", "bandwidth", "window", "pairs"]
     spent += ["fmin", "fmax"] if is_coefficients else []
     given = [name for name in spent if getattr(options, name) is not None]
     given += ["detrend"] if options.detrend != "auto" else []
@@ -227,7 +228,8 @@ def _from_curves(x: xr.DataArray, options: Options, is_coefficients: bool) -> Pr
     if prepared is None or (is_coefficients and len(prepared.dims) > 1):
         raise XfmeError(
             "These are not log-periodograms from .fme.periodogram(log=True), so their noise is "
-            f"unknown. To have it estimated, take logs of any spectra and pass curve={dim!r}."
+            f"unknown. {RESTORE_ATTRS} To have the noise estimated, take logs of any spectra and "
+            f"pass curve={dim!r}."
         )
     prepared = prepared._replace(dim=dim, basis=basis)
     if len(prepared.dims) > 1 and options.follows_paper:

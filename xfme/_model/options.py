@@ -12,6 +12,7 @@ from numpy.typing import ArrayLike
 from xfme._arrays import Array
 from xfme._errors import XfmeError, check_choice, check_count, check_keywords, check_number, listed
 from xfme._inputs.chunks import DEFAULT_MEMORY
+from xfme._inputs.clock import Duration
 from xfme._inputs.dimensions import candidates, find_dim
 from xfme._inputs.labels import read_labels
 from xfme._model.kernels.free_correlation import MOST_DENSE_REPLICATES
@@ -43,14 +44,15 @@ class Options:
     time: str | None = None
     curve: str | None = None
     fs: float | None = None
+    frequency_units: str | None = None
     taper: Taper | None = None
     n_tapers: int | None = None
     bandwidth: float | None = None
     detrend: Detrend | Literal["auto"] = "auto"
     fmin: float | None = None
     fmax: float | None = None
-    window: float | None = None
-    step: float | None = None
+    window: Duration | None = None
+    step: Duration | None = None
     pairs: PairRequest | None = None
     channel: str | None = None
     wavelet: str | None = None
@@ -126,12 +128,18 @@ class Options:
             least_bins=LEAST_POINTS,
             most_bins=MOST_POINTS + paper,
             memory=self.memory,
+            frequency_units=self.frequency_units,
         )
 
     @property
     def along(self) -> str | None:
         """The dimension of the samples, if it was named."""
         return self.curve or self.time
+
+    @property
+    def fs_of_files(self) -> float | None:
+        """The rate in Hz at which to read a file. One in other units applies once that is cut."""
+        return self.fs if self.frequency_units is None else None
 
     @property
     def follows_paper(self) -> bool:

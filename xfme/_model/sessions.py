@@ -57,7 +57,7 @@ def stack_sessions(sessions: Mapping[str, xr.DataArray], options: Options) -> xr
             x = real_values(sessions[name])
             if content is Content.SERIES and along in x.dims:
                 x = with_stamps(x, along)
-                clocks.append(read_clock(x, along, options.fs))
+                clocks.append(read_clock(x, along, options.fs, options.frequency_units))
                 x = x.isel({along: slice(None, None, -1)}) if clocks[-1].descending else x
         arrays.append(x)
         _check_alike(arrays, names, along, clocks)

@@ -5,6 +5,8 @@ import os
 import warnings
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
+from functools import partial
+from numbers import Real
 from typing import NamedTuple
 
 import numpy as np
@@ -14,7 +16,8 @@ import xarray as xr
 
 from xfme._errors import MOST_SECONDS, XfmeError, check_number, listed, located
 from xfme._inputs.chunks import Plan, block_values, fit_chunks
-from xfme._inputs.clock import Duration, in_seconds
+from xfme._inputs.clock import Duration, in_seconds, is_per_time
+from xfme._inputs.containers import Transform
 from xfme._inputs.dimensions import candidates, find_dim, real_values, warn_of_overlap
 from xfme._inputs.tables import with_columns
 from xfme._model.options import Content, Options, find_axes
@@ -26,10 +29,10 @@ from xfme._recordings.segment import (
     ONSET,
     cut_epochs,
     cut_segments,
+    cut_series,
     cut_within_events,
     is_named,
     named_events,
-    segment,
 )
 from xfme._sources.finding import SINGLE
 from xfme._sources.fingerprints import digest
@@ -145,7 +148,12 @@ def cut_array(session: SessionArray, cut: Cut, options: Options) -> xr.DataArray
     x = session.x
     if cut.segment is not None and not cut.events:
         x = _chunk_continuous(session, options)
-        return segment(x, duration=cut.segment, time=options.time, fs=options.fs)
+        unit = None if options.fs is None else options.frequency_units
+        duration = cut.segment
+        if is_per_time(unit) and isinstance(duration, Real):  # it is in seconds all the same
+            duration = f"{in_seconds('segment', duration):.9f}s"
+        cut_up = partial(cut_series, duration, None, options.time, options.fs, frequency_units=unit)
+        return Transform.along_time(cut_up, options.time)(x, None)
     if (cut.epoch, cut.segment) != (None, None) or (cut.events and "event" not in x.coords):
         raise XfmeError(
             "epoch= and events= need a continuous recording with events: a Raw, a file that MNE "

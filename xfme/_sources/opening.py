@@ -109,7 +109,7 @@ class SourceLoader:
 
     def _cut_continuous(self, recording: Continuous) -> xr.DataArray:
         derived = self.montage.of_continuous(recording)
-        return assembly.cut_continuous(derived, self.cut, self.options.fs)
+        return assembly.cut_continuous(derived, self.cut, self.options.fs_of_files)
 
     def _seen(self) -> tuple[int, int]:
         return len(self.witness.signed), len(self.witness.recipes)
