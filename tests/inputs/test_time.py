@@ -153,10 +153,51 @@ def test_a_store_and_the_command_take_these_units(command, tmp_path):
     x.to_netcdf(tmp_path / "tide.nc")
     options = {"frequency_units": "1/day", "fmax": 6, "window": "4D"}
     expected = x.fme.segment(duration="10D").fme.fit(**options)
-    flags = "--segment 10D --frequency-units 1/day --fmax 6 --window 4D".split()
+    flags = ["--segment", "10D", "--frequency-units", "1/day", "--fmax", "6", "--window", "4D"]
     assert command("fit", tmp_path / "tide.nc", tmp_path / "a.zarr", *flags)[0] == 0
     assert_same_fit(xfme.open_fit(tmp_path / "a.zarr"), expected)
     bare = x.drop_vars("time")
     stored = xfme.fit_store(bare, tmp_path / "b.nc", segment=864000, fs=24, **options)
     with stored:
         assert_same_fit(stored, expected)
+
+
+def summers(calendar):
+    """Days in three bouts, a year apart, with the number of each since the first."""
+    day = np.concatenate([365 * year + np.arange(16) for year in range(3)])
+    dates = xr.date_range("2021-06-01", periods=800, freq="D", calendar=calendar)[day]
+    x = xfme.simulate(n_replicates=48, n_samples=64, correlation="serial").signal
+    return x.assign_coords(day=("replicate", day), date=("replicate", dates.values))
+
+
+@pytest.mark.parametrize("calendar", ["standard", "360_day"])
+def test_replicates_a_year_apart_are_no_neighbours(calendar):
+    x = summers(calendar)
+    fit = x.fme.fit(position="date", correlation="serial")
+    assert_same_fit(fit, x.rename(day="replicate_position").fme.fit(correlation="serial"))
+    matrix = fit.fme.correlation().values
+    assert matrix[14, 15] > 0.3
+    assert matrix[15, 16] < 0.01
+    for same in (x.day * 0.1 + 2021, -x.day, x.day.astype("timedelta64[s]")):
+        other = x.assign_coords(date=same).chunk().fme.fit(position="date", correlation="serial")
+        assert_same_fit(other, fit, names=["serial_position"])
+
+
+@pytest.mark.parametrize("calendar", ["standard", "360_day"])
+def test_each_session_has_its_own_dates(calendar):
+    x = summers(calendar).rename("signal")
+    sessions = {"a": x, "b": x[:40:2]}
+    tree = xr.DataTree.from_dict({name: own.to_dataset() for name, own in sessions.items()})
+    fit = tree.fme.fit(position="date")
+    for name, own in sessions.items():
+        alone = own.fme.fit(position="date")
+        assert_same_fit(fit.sel(session=name), alone, names=["population", "serial_decay"])
+
+
+@pytest.mark.parametrize(
+    ("labels", "message"),
+    [(np.arange(48) % 7, "sortby"), (np.ones(48), "not differ"), (["a", "b"] * 24, "dates or")],
+)
+def test_what_gives_no_position_is_refused(labels, message):
+    with pytest.raises(xfme.XfmeError, match=message):
+        summers("standard").assign_coords(at=("replicate", labels)).fme.fit(position="at")

@@ -222,6 +222,9 @@ def fit(
     correlation: Annotated[
         str, Option(help="auto, independent, serial, factor or unstructured.")
     ] = "auto",
+    position: Annotated[
+        str | None, Option(help="The coordinate of the replicates' dates or places.")
+    ] = None,
     rank: Annotated[int | None, Option(help="The number of factors.")] = None,
     formula: Annotated[str | None, Option(help="Fixed effects, such as 'condition + age'.")] = None,
     groups: Annotated[str | None, Option(help="The coordinate of runs or animals.")] = None,

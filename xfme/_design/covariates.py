@@ -22,6 +22,8 @@ from xfme._results.kernels.variables import N_ITEM_SETS
 
 POSITION = "replicate_position"
 
+_FARTHEST = 10**6  # steps between neighbours; any serial correlation has died out before
+
 
 class DesignTable(NamedTuple):
     """Each replicate's position, group, set of items and covariates, and what those stand for."""
@@ -42,10 +44,12 @@ def replicate_table(
     groups: str | None,
     kept: Mapping[str, Definition] | None = None,
     items: str | None = None,
+    placed_by: str | None = None,
 ) -> DesignTable:
     """Lay out what is known of the replicates of x (..., replicate, sample).
 
     The transforms that are `kept` from an earlier fit are not adapted to these replicates.
+    `placed_by` names the coordinate that gives the serial distances.
     """
     dims = [str(dim) for dim in x.dims[:-1]]
     available = {
@@ -70,7 +74,11 @@ def replicate_table(
             warn_of_variants(dim, available[dim].values)
     position = np.arange(x.shape[-2], dtype=float)
     group = np.zeros(1)
-    if POSITION in available:
+    if placed_by is not None:
+        _check_known("position", [placed_by], available, dims[-1])
+        labels, shape = frame([aliases(available)[placed_by]])
+        position = _scaled_positions(labels.iloc[:, 0], shape)
+    elif POSITION in available:
         labels, shape = frame([POSITION])
         position = _positions(labels[POSITION], shape)
     if groups is not None:
@@ -116,6 +124,39 @@ def _positions(labels: "pd.Series[Any]", shape: tuple[int, ...]) -> Array:
         raise XfmeError(f"The coordinate {POSITION!r} must hold whole numbers.")
     steps = np.abs(np.diff(labels.to_numpy(float).reshape(shape), prepend=np.nan))
     return np.cumsum(np.round(np.nan_to_num(steps, posinf=1)).clip(1), axis=-1) - 1
+
+
+def _scaled_positions(labels: "pd.Series[Any]", shape: tuple[int, ...]) -> Array:
+    """Count each unit's distances in whole steps, whatever the labels' unit.
+
+    A step is the lower quartile of the distances between neighbours, so that it is the usual one
+    within bouts of recording, however far apart those are.
+    """
+    places = pd.DataFrame(_as_numbers(labels).reshape(-1, shape[-1])).ffill(axis=1).to_numpy()
+    positions = np.zeros(places.shape)
+    for row, steps in zip(positions, np.nan_to_num(np.diff(places)), strict=True):
+        if np.any(steps < 0) and np.any(steps > 0):
+            raise XfmeError(
+                f"position={labels.name!r} is not in order; sort the replicates first, as with "
+                f".sortby({labels.name!r})."
+            )
+        usual = np.quantile(np.abs(steps[steps != 0]), 0.25, method="lower") if steps.any() else 1
+        # A distance of one and a half steps must not be rounded by the error of its unit.
+        row[1:] = np.cumsum(np.floor(np.abs(steps) / usual + 0.5 + 1e-6).clip(1, _FARTHEST))
+    if not np.any(np.diff(places) ** 2 > 0):
+        raise XfmeError(f"position={labels.name!r} does not differ between a unit's replicates.")
+    return positions.reshape(shape)
+
+
+def _as_numbers(labels: "pd.Series[Any]") -> Array:
+    """Convert numbers, dates of any calendar or timedeltas to floats. Missing ones are NaN."""
+    known = labels.dropna()
+    if labels.dtype.kind in "iuf" and not np.isinf(known).any():
+        return labels.to_numpy(float)
+    if not len(known) or not (labels.dtype.kind in "mM" or hasattr(known.iloc[0], "calendar")):
+        raise XfmeError(f"position={labels.name!r} must hold finite numbers, dates or timedeltas.")
+    seconds = pd.to_timedelta(known - known.iloc[0]) / pd.Timedelta(seconds=1)
+    return seconds.reindex(labels.index).to_numpy(float)
 
 
 def _group_numbers(labels: "pd.Series[Any]", shape: tuple[int, ...]) -> Array:

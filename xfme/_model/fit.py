@@ -68,9 +68,12 @@ def fit(x: Recording, **keywords: Any) -> xr.Dataset:
         letter, and `"ols"` is their baseline, which smooths each replicate and averages.
     correlation
         Between replicates: `"independent"`, `"serial"`, `"factor"`, `"unstructured"` or a known
-        matrix. `"auto"` chooses between the first two for each unit. Serial distances are
-        counted by position, or by a coordinate `replicate_position` if there is one.
+        matrix. `"auto"` chooses between the first two for each unit.
         With `"auto"` and `"serial"`, a condition that comes in runs is judged by their scatter.
+    position
+        A replicate coordinate of numbers or dates, in order, that gives the serial distances, such
+        as the `start` of segments. They are rounded to whole multiples of the usual one. Without
+        it they are counted in replicates, or by a coordinate `replicate_position` if there is one.
     rank
         The number of factors. Unless given, the data choose up to four.
     formula

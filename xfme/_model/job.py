@@ -157,7 +157,7 @@ def prepare(x: xr.DataArray, options: Options, kept: Mapping[str, Definition] | 
     is_known = options.correlation_name == "known"
     known = correlation_matrix(options.correlation, n_replicates) if is_known else None
     room = block_values(options.memory, representation.dtype.itemsize, x.sizes[along])
-    table = replicate_table(x, options.formula, options.groups, kept)
+    table = replicate_table(x, options.formula, options.groups, kept, placed_by=options.position)
     estimator = Estimator(
         representation,
         n_replicates,
@@ -339,6 +339,7 @@ def _attrs(prepared: Prepared, options: Options, estimator: Estimator) -> dict[s
         "rank": options.rank,
         "formula": options.formula,
         "groups": options.groups,
+        "position": options.position,
         "outliers": options.outliers,
         "q": estimator.q,
         "wavelet": estimator.basis.wavelet,

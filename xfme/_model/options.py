@@ -32,7 +32,7 @@ MethodName: TypeAlias = Literal["reml", "paper", "ols"]
 Correlation: TypeAlias = CorrelationName | ArrayLike | xr.DataArray
 
 _PAPER_ONLY = ("delta", "rounds", "sparsity", "max_scale", "mend_zero_bin")
-_REML_ONLY = ("formula", "groups", "rank", "window", "pairs")
+_REML_ONLY = ("formula", "groups", "position", "rank", "window", "pairs")
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -59,6 +59,7 @@ class Options:
     boundary: Boundary | None = None
     method: MethodName = "reml"
     correlation: Correlation = "auto"
+    position: str | None = None
     rank: int | None = None
     formula: str | None = None
     groups: str | None = None
@@ -99,6 +100,8 @@ class Options:
             )
         if self.rank is not None and (check_count("rank", self.rank) and name != "factor"):
             raise XfmeError("rank= can only be used with correlation='factor'.")
+        if self.position is not None and name not in ("auto", "serial"):
+            raise XfmeError("position= goes with correlation='auto' or 'serial'.")
         if self.groups is not None and name not in ("auto", "independent", "serial"):
             raise XfmeError("groups= goes with correlation='auto', 'independent' or 'serial'.")
 

@@ -175,8 +175,15 @@ def _pad(x: xr.DataArray, replicate: str, along: str, longest: int) -> xr.DataAr
     extra = {replicate: (0, longest - x.sizes[replicate])}
     if x.sizes[replicate] < longest:
         values = values.pad(extra)
-        coords = {n: c.pad(extra) if replicate in c.dims else c for n, c in coords.items()}
+        coords = {
+            n: _padded_labels(c, extra) if replicate in c.dims else c for n, c in coords.items()
+        }
     return xr.DataArray(values, coords)
+
+
+def _padded_labels(coord: xr.Variable, extra: Mapping[str, tuple[int, int]]) -> xr.Variable:
+    """Add missing labels. A cftime date cannot be missing, so the last one is repeated."""
+    return coord.pad(extra, "edge" if hasattr(coord.values.flat[0], "calendar") else "constant")
 
 
 def _concatenate(arrays: list[xr.DataArray]) -> xr.DataArray:
