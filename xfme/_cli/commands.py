@@ -141,6 +141,7 @@ def read_storage_options(storage_options: str | None) -> dict[str, Any] | None:
 _SPELLINGS: dict[str, Callable[[Any], object]] = {
     "taper": _taper,
     "epoch": _span,
+    "curve": lambda text: tuple(text.split(",")) if "," in text else text,
     **dict.fromkeys(["segment", "window", "step"], _duration),
     "pairs": _pairs,
     "detrend": lambda name: False if name == "none" else name,
@@ -172,7 +173,7 @@ def fit(
     replicate: Annotated[str | None, Option(help="The dimension of the replicates.")] = None,
     time: Annotated[str | None, Option(help="The dimension of time.")] = None,
     curve: Annotated[
-        str | None, Option(help="Fit curves along this dimension as they are.")
+        str | None, Option(help="Fit curves along this dimension, or two such as time,frequency.")
     ] = None,
     segment: Annotated[
         str | None, Option(help="Cut into replicates of so many seconds, or of a span such as 30D.")

@@ -53,6 +53,8 @@ def fit(x: Recording, **keywords: Any) -> xr.Dataset:
         The two dimensions, if their names are not usual ones.
     curve
         Fit `x` as it is, as curves along this dimension, estimating their noise from the data.
+        Two dimensions, such as `("time", "frequency")`, make surfaces. Their grid may be uneven.
+        A `baseline` lies along the one that is named like time, or else along the first.
     fs, frequency_units, taper, n_tapers, bandwidth, detrend, fmin, fmax
         As for `periodogram`. The paper's methods neither taper nor detrend unless asked.
     window, step

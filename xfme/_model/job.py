@@ -16,7 +16,7 @@ from xfme._arrays import Array
 from xfme._design.covariates import DesignTable, replicate_table
 from xfme._design.transforms import Definition
 from xfme._errors import XfmeError, listed
-from xfme._inputs.chunks import Plan, block_values
+from xfme._inputs.chunks import Plan, block_values, fit_chunks
 from xfme._inputs.dimensions import (
     PADDED,
     is_padded,
@@ -138,8 +138,10 @@ def prepare(x: xr.DataArray, options: Options, kept: Mapping[str, Definition] | 
     `kept` holds the transforms of an earlier fit, which this one is to continue.
     """
     x, renamed = with_storable_dims(x)
-    named = {name: getattr(options, name) for name in ("replicate", "time", "curve", "channel")}
+    named = {name: getattr(options, name) for name in ("replicate", "time", "channel")}
     dims: dict[str, Any] = {name: renamed.get(dim, dim) for name, dim in named.items()}
+    curve = tuple(renamed.get(dim, dim) for dim in options.curve_dims)
+    dims["curve"] = curve[0] if len(curve) == 1 else curve or None
     options = replace(options, **dims)
     prepared = _read(x, options)
     representation = _representation(prepared, options)
@@ -223,26 +225,36 @@ def _from_curves(x: xr.DataArray, options: Options, is_coefficients: bool) -> Pr
                 raise XfmeError(f"fmin and fmax need numbers along {dim!r}; use .sel() instead.")
             x = x.isel({dim: in_range(x[dim].values, options.fmin, options.fmax, LEAST_POINTS)})
         coords = _coords_along(x, dim)
-    kind = Quantity.held_by(x) if options.curve is None else Curves
-    prepared = kind.from_curves(x, coords) if kind else None
+    prepared = None
+    if options.curve is not None:
+        prepared = Curves.as_given(x, coords, options.outer)
+    elif kind := Quantity.held_by(x):
+        prepared = kind.from_curves(x, coords)
     if prepared is None or (is_coefficients and len(prepared.dims) > 1):
+        curve = ("time", dim) if "time" in x.dims and not is_coefficients else dim
         raise XfmeError(
             "These are not log-periodograms from .fme.periodogram(log=True), so their noise is "
-            f"unknown. {RESTORE_ATTRS} To have the noise estimated, take logs of any spectra and "
-            f"pass curve={dim!r}."
+            f"unknown. To have it estimated, take logs of any spectra and pass curve={curve!r}. "
+            f"{RESTORE_ATTRS}"
         )
     prepared = prepared._replace(dim=dim, basis=basis)
     if len(prepared.dims) > 1 and options.follows_paper:
         raise XfmeError(f"method={options.method!r} fits one spectrum to a replicate; use 'reml'.")
-    return _flattened(prepared) if len(prepared.dims) > 1 else prepared
+    room = block_values(options.memory, x.dtype.itemsize, 1)
+    return _flattened(prepared, room) if len(prepared.dims) > 1 else prepared
 
 
-def _flattened(prepared: Prepared) -> Prepared:
+def _flattened(prepared: Prepared, room: int) -> Prepared:
     """Lay the two dimensions of a grid that was given along one."""
     outer, dim = prepared.dims
     x = prepared.x.transpose(..., outer, dim)
     kept = {n: c for n, c in x.coords.variables.items() if not {outer, dim} & set(c.dims)}
-    values = x.data.rechunk({-2: -1, -1: -1}) if x.chunks else x.data
+    values = x.data
+    if x.chunks:  # the other dimensions are split as these two are joined
+        rows = max(room // math.prod(x.shape[-2:]), 1)
+        chunks = values.chunksize[:-2]
+        chunks = chunks if math.prod(chunks) <= rows else fit_chunks(x.shape[:-2], chunks, rows)
+        values = values.rechunk((*chunks, -1, -1))
     flat = xr.DataArray(values.reshape(*x.shape[:-2], -1), kept, (*x.dims[:-2], dim), x.name)
     return prepared._replace(x=flat, coords=prepared.coords | _coords_along(x, outer))
 
@@ -250,7 +262,8 @@ def _flattened(prepared: Prepared) -> Prepared:
 def _representation(prepared: Prepared, options: Options) -> Representation:
     coords = prepared.coords
     n = coords[prepared.dim].size if prepared.dim in coords else prepared.x.shape[-1]
-    _check_length(n, options, prepared.to_curve)
+    if options.outer is None or not 2 <= n <= MOST_POINTS:  # a surface may be narrow
+        _check_length(n, options, prepared.to_curve)
     basis = prepared.basis or _basis(n, options)
     return prepared.quantity.representation(prepared, basis, options.follows_paper)
 
@@ -307,8 +320,9 @@ def _run_plan(table: DesignTable, options: Options) -> RunPlan:
 def _coords(
     x: xr.DataArray, prepared: Prepared, table: DesignTable, estimator: Estimator
 ) -> dict[Hashable, xr.Variable]:
-    if (dim := prepared.dims[-1]) in RESERVED:
-        raise XfmeError(f"The result needs the name {dim!r}; rename that dimension.")
+    if taken := RESERVED.intersection(prepared.dims):
+        raise XfmeError(f"The result needs the name {listed(taken)}; rename that dimension.")
+    dim = prepared.dims[-1]
     coords = carried_coords(x, str(x.dims[-1]), RESERVED | set(prepared.dims))
     coords |= {name: coord for name, coord in prepared.coords.items() if name not in RESERVED}
     coords |= coefficient_coords(estimator.basis, dim)

@@ -1,6 +1,6 @@
 """The options of a fit, their checks, and the dimensions that they name."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, fields
 from enum import Enum, auto
 from typing import Any, Literal, NamedTuple, TypeAlias, get_args
@@ -42,7 +42,7 @@ class Options:
     variable: str | None = None
     replicate: str | None = None
     time: str | None = None
-    curve: str | None = None
+    curve: str | tuple[str, str] | None = None
     fs: float | None = None
     frequency_units: str | None = None
     taper: Taper | None = None
@@ -137,7 +137,22 @@ class Options:
     @property
     def along(self) -> str | None:
         """The dimension of the samples, if it was named."""
-        return self.curve or self.time
+        return next(reversed(self.curve_dims), self.time)
+
+    @property
+    def curve_dims(self) -> tuple[str, ...]:
+        """The dimensions that `curve` names. Of two, the one that is time comes first."""
+        if self.curve is None or isinstance(self.curve, str):
+            return () if self.curve is None else (self.curve,)
+        dims = tuple(self.curve) if isinstance(self.curve, Sequence) else ()
+        if not all(isinstance(dim, str) for dim in dims) or not 0 < len({*dims}) == len(dims) <= 2:
+            raise XfmeError(f"curve must name one dimension or two, not {self.curve!r}.")
+        return tuple(sorted(dims, key=lambda dim: not candidates([dim], "time", None)))
+
+    @property
+    def outer(self) -> str | None:
+        """The first dimension of surfaces that are fitted as they are."""
+        return next(iter(self.curve_dims[:-1]), None)
 
     @property
     def fs_of_files(self) -> float | None:
@@ -231,6 +246,7 @@ class UnitDims(NamedTuple):
 def find_axes(x: xr.DataArray, options: Options) -> UnitDims:
     """Find the dimensions by the options, or else by their names."""
     sample, content = _sample_dim(x, options)
+    x = x if options.outer not in x.dims else x.isel({options.outer: 0})
     return UnitDims(find_dim(x, "replicate", options.replicate, taken=sample), sample, content)
 
 
@@ -238,11 +254,12 @@ def _sample_dim(x: xr.DataArray, options: Options) -> tuple[str, Content]:
     if options.time is None and "coefficient" in x.dims and "scale" in x.coords:
         return "coefficient", Content.COEFFICIENTS
     if options.curve is not None:
-        if options.curve not in x.dims or options.time is not None:
+        free = set(x.dims) - {options.replicate}
+        if not free.issuperset(options.curve_dims) or options.time is not None:
             raise XfmeError(
                 f"curve={options.curve!r} must be one of {listed(x.dims)}, and replaces time=."
             )
-        return options.curve, Content.CURVES
+        return options.curve_dims[-1], Content.CURVES
     has_time = candidates(x.dims, "time", options.time)
     if options.time is None and "frequency" in x.dims and (is_spectrum(x) or not has_time):
         return "frequency", Content.CURVES

@@ -61,6 +61,10 @@ def stack_sessions(sessions: Mapping[str, xr.DataArray], options: Options) -> xr
                 x = x.isel({along: slice(None, None, -1)}) if clocks[-1].descending else x
         arrays.append(x)
         _check_alike(arrays, names, along, clocks)
+        if (outer := options.outer) and not x[outer].variable.equals(arrays[0][outer].variable):
+            raise XfmeError(
+                f"Session {name!r} has another {outer!r} than {names[0]!r}; make them alike."
+            )
     first = arrays[0]
     longest = max(x.sizes[replicate] for x in arrays)
     stacked = _concatenate(

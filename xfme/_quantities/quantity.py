@@ -20,7 +20,7 @@ from xfme._inputs.chunks import DEFAULT_MEMORY
 from xfme._inputs.clock import PER_SAMPLE, Duration, time_unit
 from xfme._quantities.kernels.fourier import Detrend, Taper, Tapering, half_bandwidth
 from xfme._quantities.kernels.noise import Noise, Representation
-from xfme._wavelets.kernels.basis import Basis
+from xfme._wavelets.kernels.basis import Basis, get_basis, get_product
 
 PairRequest: TypeAlias = Literal["all"] | Iterable[Iterable[Hashable]]
 Coords: TypeAlias = dict[Hashable, xr.Variable]
@@ -29,6 +29,7 @@ DECIBELS = 10 / np.log(10)  # in one natural-log unit of power
 LEAST_POINTS = 8  # of a curve that is fitted
 MOST_POINTS = 2**16
 SPECTRUM_ATTRS = ("taper", "n_tapers", "detrend", "fs", "n_samples")
+FROM_ELSEWHERE = "time-frequency"  # marks spectra over time whose noise is unknown
 RESTORE_ATTRS = (
     "Arithmetic can drop attributes; if it only shifted the logs, restore them with "
     ".assign_attrs(spectra.attrs)."
@@ -67,12 +68,13 @@ class Display(NamedTuple):
 class Windows(NamedTuple):
     """The sliding windows of a fit, in the time units of its input."""
 
-    length: float
-    step: float
+    length: float  # NaN for a surface that was computed elsewhere
+    step: float  # the shortest, where the centres are `listed`
     first_centre: float
+    listed: tuple[float, ...] = ()
 
     def centres(self, count: int) -> Array:
-        return self.first_centre + self.step * np.arange(count)
+        return np.array(self.listed or self.first_centre + self.step * np.arange(count))
 
 
 class SpectrumOptions(NamedTuple):
@@ -116,7 +118,8 @@ class Prepared(NamedTuple):
     @property
     def dims(self) -> tuple[str, ...]:
         """The dimensions of a curve."""
-        return (*(axis.dim for axis in self.quantity.axes[:-1]), self.dim)
+        outer = self.quantity.attrs.get("outer_dim")
+        return (self.dim,) if outer is None else (str(outer), self.dim)
 
 
 @dataclass(frozen=True)
@@ -240,11 +243,14 @@ class Quantity:
 class Curves(Quantity, stored_as="curve"):
     """Curves that are fitted as they are. Their noise is estimated from the data."""
 
-    axes = (Axis("frequency", Role.POSITION),)
+    axes: ClassVar[tuple[Axis, ...]] = (Axis("frequency", Role.POSITION),)
 
-    @classmethod
-    def from_curves(cls, x: xr.DataArray, coords: Coords) -> Prepared:
-        return Prepared(x, cls.described({"units": str(x.attrs.get("units", ""))}), coords)
+    @staticmethod
+    def as_given(x: xr.DataArray, coords: Coords, outer: str | None) -> Prepared:
+        """Prepare curves along the last dimension, or surfaces over `outer` and that."""
+        if outer is not None:
+            return Surfaces.along(x, outer, coords)
+        return Prepared(x, Curves.described({"units": str(x.attrs.get("units", ""))}), coords)
 
     def representation(
         self, prepared: Prepared, basis: Basis, follows_paper: bool
@@ -253,6 +259,48 @@ class Curves(Quantity, stored_as="curve"):
 
     def display(self, component: str | None = None) -> Display:
         return Display("Value", 1.0, self.units, self.units)
+
+
+class Surfaces(Curves, stored_as="surface"):
+    """Surfaces that are fitted as they are. A baseline lies along their first axis."""
+
+    axes = (Axis("time", Role.TIME), Axis("frequency", Role.POSITION))
+
+    @classmethod
+    def along(cls, x: xr.DataArray, outer: str, coords: Coords) -> Prepared:
+        """Prepare surfaces whose first axis is `outer`. The `coords` are those of the second."""
+        places = x[outer].values
+        steps = np.diff(places.astype(float)) if places.dtype.kind in "iuf" else np.zeros(1)
+        if not len(steps) or not (np.all(steps > 0) or np.all(steps < 0)):
+            raise XfmeError(
+                f"A surface needs at least 2 numbers along {outer!r}, distinct and in order; sort "
+                "them, or give that dimension a coordinate of numbers."
+            )
+        attrs = {
+            "units": str(x.attrs.get("units", "")),
+            "quantity": cls.stored_as,
+            "outer_dim": outer,
+            "outer_values": json.dumps(places.tolist()),
+        }
+        return Prepared(x, cls(attrs), coords)
+
+    def representation(
+        self, prepared: Prepared, basis: Basis, follows_paper: bool
+    ) -> Representation:
+        n_rows = len(self.windows.listed)
+        if n_rows * basis.n > MOST_POINTS:
+            raise XfmeError(
+                f"A fit takes at most {MOST_POINTS} points, not {n_rows} by {basis.n}; thin them, "
+                f"as with .isel({prepared.dims[0]}=slice(None, None, "
+                f"{-(-n_rows // (MOST_POINTS // basis.n))}))."
+            )
+        product = get_product(get_basis(n_rows, basis.wavelet, "interval"), basis)
+        return Representation(product, Noise(((1.0,),)), np.dtype(float))
+
+    @property
+    def windows(self) -> Windows:
+        places = tuple(map(float, json.loads(self.attrs["outer_values"])))
+        return Windows(np.nan, float(np.abs(np.diff(places)).min()), places[0], places)
 
 
 class Spectral(Quantity):
@@ -351,7 +399,9 @@ def described_by(x: xr.DataArray, names: Sequence[str]) -> dict[str, Any]:
 
 
 def is_spectrum(x: xr.DataArray) -> bool:
-    """Whether one of xfme's transforms has made this array from series."""
+    """Whether this array was made from series, by one of xfme's transforms or by MNE."""
+    if x.attrs.get("quantity") == FROM_ELSEWHERE:
+        return True
     return "quantity" in x.attrs and ("n_tapers" in x.attrs or Quantity.held_by(x) is not None)
 
 

@@ -99,7 +99,8 @@ class PowerOverTime(Power, stored_as="log-spectrogram"):
 
     @property
     def windows(self) -> Windows:
-        return Windows(*(float(self.attrs[name]) for name in ("window", "step", "first_time")))
+        length, step, first = (float(self.attrs[name]) for name in ("window", "step", "first_time"))
+        return Windows(length, step, first)
 
 
 @public

@@ -34,7 +34,7 @@ def open_recording(
     variable: str | None = None,
     replicate: str | None = None,
     time: str | None = None,
-    curve: str | None = None,
+    curve: str | tuple[str, str] | None = None,
     fs: float | None = None,
     memory: int | str = DEFAULT_MEMORY,
     storage_options: dict[str, Any] | None = None,

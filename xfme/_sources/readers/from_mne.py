@@ -18,6 +18,7 @@ from xfme._design.covariates import POSITION
 from xfme._errors import XfmeError, import_extra, listed, public
 from xfme._inputs.labels import CHANNEL_RATE
 from xfme._private import mne as private
+from xfme._quantities.quantity import FROM_ELSEWHERE
 from xfme._recordings.continuous import READ_PREFIX, Continuous, FileStamps, no_events, signal_attrs
 from xfme._recordings.segment import ONSET, trial_coords
 from xfme._sources.readers import brainvision, edf, eeglab
@@ -161,7 +162,7 @@ def _whole_channels(raw: Any, wanted: int) -> Iterator[tuple[int, Array]]:
 
 @public
 def from_mne(instance: Any) -> xr.DataArray:
-    """Turn MNE's Epochs or Raw into a labelled recording, in SI units.
+    """Turn MNE's Epochs, Raw or EpochsTFR into a labelled recording, in SI units.
 
     Every channel is kept, with its `channel_type`, its `channel_units` and whether it is `bad`.
     Known positions become `channel_x`, `channel_y` and `channel_z`, in metres in the head's frame.
@@ -176,11 +177,14 @@ def from_mne(instance: Any) -> xr.DataArray:
         A Raw stays on disk unless it is preloaded. Its spans annotated as bad become NaN in the
         channels that they name, or in all, so that `fit` leaves them out. If it has breaks,
         `recording_part` counts them along time, and `segment` cuts across none.
+        An EpochsTFR is labelled like Epochs, and keeps its values. Fit its power with
+        `np.log(x).fme.fit(curve=("time", "frequency"))`.
 
     Returns
     -------
     xarray.DataArray
-        (channel, replicate, time) for Epochs, and (channel, time) for a Raw.
+        (channel, replicate, time) for Epochs, (channel, time) for a Raw, and
+        (channel, replicate, time, frequency) for an EpochsTFR.
 
     See Also
     --------
@@ -197,8 +201,12 @@ def from_mne(instance: Any) -> xr.DataArray:
     mne = import_extra("mne", extra="mne")
     if isinstance(instance, mne.BaseEpochs):
         return from_epochs(instance)
+    if isinstance(instance, mne.time_frequency.EpochsTFR):
+        return _from_surfaces(instance)
     if not isinstance(instance, mne.io.BaseRaw):
-        raise XfmeError(f"from_mne() takes Epochs or Raw, not {type(instance).__name__}.")
+        raise XfmeError(
+            f"from_mne() takes Epochs or Raw, or an EpochsTFR, not {type(instance).__name__}."
+        )
     recording = from_raw(instance)
     x = recording.whole().drop_encoding()
     if instance.preload:
@@ -273,6 +281,26 @@ def from_epochs(instance: Any) -> xr.DataArray:
     coords = trial_coords(numbers, np.array(events, object), table, coords) | coords
     coords["time"] = xr.Variable("time", epochs.times, {"units": "s"})
     return xr.DataArray(values, coords, ("channel", "replicate", "time"), "signal", attrs)
+
+
+def _from_surfaces(tfr: Any) -> xr.DataArray:
+    """Label an EpochsTFR. It gets no unit, which xarray would carry through a log."""
+    if tfr.data.ndim != 4 or np.iscomplexobj(tfr.data):
+        raise XfmeError(
+            "This EpochsTFR holds complex values, or one for each taper; compute it with "
+            "output='power'."
+        )
+    names = {code: name for name, code in tfr.event_id.items()}
+    events = np.array([names[code] for code in tfr.events[:, 2]], object)
+    numbers = dict.fromkeys(["replicate", POSITION], np.asarray(tfr.selection))
+    coords, _ = mne_channels(tfr)
+    table = pd.DataFrame() if tfr.metadata is None else tfr.metadata
+    coords = trial_coords(numbers, events, table, [*coords, "frequency"]) | coords
+    coords["time"] = xr.Variable("time", tfr.times, {"units": "s"})
+    coords["frequency"] = xr.Variable("frequency", tfr.freqs, {"units": "Hz"})
+    dims = ("channel", "replicate", "time", "frequency")
+    values = tfr.data.transpose(1, 0, 3, 2).copy()
+    return xr.DataArray(values, coords, dims, "signal", {"quantity": FROM_ELSEWHERE})
 
 
 def _blank_marked(values: Array, epochs: Any, onsets: Array, inner: list[list[Note]]) -> None:

@@ -1,0 +1,99 @@
+"""Curves and surfaces that were computed elsewhere."""
+
+import mne
+import numpy as np
+import pytest
+import scipy.stats
+import xarray as xr
+from checks import assert_same_fit
+
+import xfme
+
+GRID = ("time", "frequency")
+TIME = np.array([-0.4, -0.3, -0.1, 0, 0.05, 0.1, 0.15, 0.2, 0.4, 0.7])
+FREQUENCY = np.geomspace(4, 40, 12)
+BAND = {"alpha": (8, 14)}
+
+
+@pytest.fixture(scope="module")
+def surfaces():
+    """Subjects' trials on an uneven grid, with a rise from 0.1 to 0.2 s and 8 to 14 Hz."""
+    rng = np.random.default_rng(0)
+    coords = {"time": ("time", TIME, {"units": "s"}), "frequency": FREQUENCY}
+    values = rng.normal(size=(9, 16, 10, 12)) + rng.normal(size=(9, 16, 1, 12))
+    x = xr.DataArray(values, coords, ("subject", "trial", *GRID))
+    return x + 1.5 * (abs(x.time - 0.15) < 0.06) * (abs(x.frequency - 11) < 3)
+
+
+def test_a_change_from_baseline_is_the_subjects_t_test(surfaces):
+    study = surfaces.fme.fit(curve=GRID, correlation="independent").fme.pool("subject")
+    ours = study.fme.band_power(BAND, baseline=(None, -0.1), during=(0.1, 0.2)).squeeze()
+    own = surfaces.sel(frequency=slice(8, 14)).mean(["trial", "frequency"])
+    change = own.sel(time=slice(0.1, 0.2)).mean("time") - own[:, :3].mean("time")
+    expected = scipy.stats.ttest_1samp(change, 0)
+    np.testing.assert_allclose([ours.lower, ours.upper], expected.confidence_interval())
+
+    found = study.sel(time=slice(0, None)).fme.clusters(baseline=(None, -0.1))
+    assert found.p_value[0] < 0.01
+    assert (found.label.sel(time=slice(0.1, 0.2), frequency=slice(8, 14)) == 1).all()
+    assert not (found.label.sel(time=0.7) == 1).any()
+
+
+def test_surfaces_in_any_order_chunks_and_store(surfaces, command, tmp_path):
+    x = surfaces[:2].rename("power")
+    expected = x.fme.fit(curve=GRID)
+    assert expected.population.dims == ("subject", *GRID)
+    assert_same_fit(x.T.chunk(time=3, trial=5).fme.fit(curve=["frequency", "time"]), expected)
+    x.to_netcdf(tmp_path / "x.nc")
+    flags = ("--curve", "time,frequency")
+    assert command("fit", tmp_path / "x.nc", tmp_path / "fit.zarr", *flags)[0] == 0
+    stored = xfme.open_fit(tmp_path / "fit.zarr")
+    assert_same_fit(stored.fme.band(baseline=(-1, 0)), expected.fme.band(baseline=(-1, 0)))
+
+
+@pytest.mark.parametrize("shape", [(2, 12), (10, 3)])
+def test_any_two_dimensions_of_any_size(surfaces, shape):
+    x = surfaces[0, :, : shape[0], : shape[1]].rename(time="depth", frequency="angle")
+    fit = x.drop_vars("depth").fme.fit(curve=("depth", "angle"), correlation="independent")
+    np.testing.assert_allclose(fit.fme.band().estimate, x.mean("trial"), atol=1e-9)
+
+
+@pytest.mark.parametrize(
+    ("change", "curve", "message"),
+    [
+        (lambda x: x, ("time", "time"), "one dimension or two"),
+        (lambda x: x, ("subject", *GRID), "one dimension or two"),
+        (lambda x: x, ("time", "scale"), "must be one of"),
+        (lambda x: x.isel(time=[0, 2, 1]), GRID, "in order"),
+        (lambda x: x.rename(time="term"), ("term", "frequency"), "needs the name 'term'"),
+        (lambda x: x[0].reindex(time=np.arange(6000.0)), GRID, r"slice\(None, None, 2\)"),
+    ],
+)
+def test_what_is_no_surface_is_refused(surfaces, change, curve, message):
+    with pytest.raises(xfme.XfmeError, match=message):
+        change(surfaces).fme.fit(curve=curve)
+
+
+def test_sessions_on_other_grids_are_refused(surfaces):
+    x = surfaces[0].to_dataset(name="power")
+    tree = xr.DataTree.from_dict({"a": x, "b": x.assign_coords(time=TIME + 1)})
+    with pytest.raises(xfme.XfmeError, match="'b' has another 'time'"):
+        tree.fme.fit(curve=GRID)
+
+
+def test_mnes_surfaces():
+    values = np.random.default_rng(0).normal(size=(20, 2, 128))
+    events = np.column_stack([200 * np.arange(20), np.zeros(20, int), [1, 2] * 10])
+    info = mne.create_info(["Cz", "Oz"], 64.0, "eeg")
+    epochs = mne.EpochsArray(values, info, events, -0.5, {"go": 1, "stop": 2}, verbose=False)
+    options = {"freqs": [6, 8, 12, 20], "n_cycles": 3, "decim": 8, "verbose": False}
+    tfr = epochs.drop([3], verbose=False).compute_tfr("morlet", **options)
+    x = xfme.from_mne(tfr)
+    np.testing.assert_array_equal(x.sel(channel="Oz", replicate=4).T, tfr.data[3, 1])
+    fit = np.log(x).fme.fit(curve=GRID, formula="condition", correlation="independent")
+    go, stop = (np.log(tfr[name].data).mean(axis=0).mT for name in ("go", "stop"))
+    np.testing.assert_allclose(fit.fme.band("condition").estimate, stop - go, atol=1e-9)
+    with pytest.raises(xfme.XfmeError, match=r"curve=\('time', 'frequency'\)"):
+        x.fme.fit()
+    with pytest.raises(xfme.XfmeError, match="output='power'"):
+        xfme.from_mne(epochs.compute_tfr("morlet", output="complex", **options))
