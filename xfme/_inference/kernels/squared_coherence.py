@@ -2,6 +2,7 @@
 
 from collections.abc import Iterable
 from dataclasses import dataclass, replace
+from functools import lru_cache
 from typing import NamedTuple
 
 import numpy as np
@@ -11,7 +12,6 @@ from xfme._arrays import Array
 from xfme._inference.kernels.averages import Averages, points
 from xfme._inference.kernels.effect import (
     Confidence,
-    Context,
     Effect,
     RecordedBlocks,
     Stored,
@@ -61,12 +61,14 @@ class ComplexMean(NamedTuple):
 class CoherencyMeans:
     """Evaluates each parameter of a fit of coherency at some frequencies."""
 
-    def __init__(self, confidence: Confidence, context: Context, n_tapers: int) -> None:
+    def __init__(
+        self, confidence: Confidence, basis: GridBasis, noise: Noise, n_tapers: int
+    ) -> None:
         bins, level, simultaneous = confidence
-        self._noise = context.noise
+        self._noise = noise
         self._n_tapers = n_tapers
         self._alpha = 1 - level
-        arguments = [Averages.of(_PARTS), bins], context.basis, context.noise
+        arguments = [Averages.of(_PARTS), bins], basis, noise
         self._band = SimultaneousBand(*arguments, True) if simultaneous else Band(*arguments)
 
     def __call__(self, units: ModelVariance, factor: Array) -> list[ComplexMean]:
@@ -89,6 +91,10 @@ class CoherencyMeans:
         return [
             ComplexMean(m, v, p, df, a, noise, self._n_tapers) for (m, v, p, df, a), noise in each
         ]
+
+
+# Building the band costs more than a batch does, and it is too large for a task to carry.
+_get_coherency_means = lru_cache(maxsize=2)(CoherencyMeans)
 
 
 def squared_coherence(mean: ComplexMean) -> Coherence:
@@ -221,7 +227,8 @@ class SquaredModulus:
         weights = effect.weights[..., effect.context.involved]
         finest = stored.gls_covariance[:, None, ..., -1]
         factor = least_squares_variance(weights, stored.ols_variance[:, None], finest)
-        means = CoherencyMeans(confidence, effect.context, self.n_tapers)
+        context = effect.context
+        means = _get_coherency_means(confidence, context.basis, context.noise, self.n_tapers)
         return means(effect.model(np.ones(factor.shape, bool)), factor)
 
 
