@@ -81,17 +81,24 @@ def test_format_2_gives_no_limits_where_it_lacks_the_scatter_between_runs():
     np.testing.assert_allclose(mixed.estimate, population.estimate + effect.estimate / 2, atol=1e-5)
 
 
-@pytest.mark.parametrize("dropped", [[], ["pooled_estimate"]], ids=["subjects", "stored variances"])
-def test_a_band_of_few_subjects_is_no_narrower_than_students_interval(dropped):
+KINDS_OF_STUDY = {
+    "subjects": lambda study: study,
+    "stored variances": lambda study: study.drop_vars("pooled_estimate"),
+    "both, in format 2": lambda study: study.assign_attrs(format_version=2),
+}
+
+
+@pytest.mark.parametrize("as_kind", KINDS_OF_STUDY.values(), ids=KINDS_OF_STUDY)
+def test_a_band_of_few_subjects_is_no_narrower_than_students_interval(as_kind):
     """Levels that agree by chance must not borrow the degrees of freedom of the noise.
 
-    A study without its subjects' estimates answers from its stored variances, as older ones do.
+    Format 1 answers from its stored variances, and so does format 2, though it has its subjects.
     """
     rng = np.random.default_rng(SEED)
     values = rng.normal(size=(100, 3, 8, 256)) + 0.5 * rng.normal(size=(100, 3, 1, 1))
-    study = fit_subjects(values).fme.pool("subject").drop_vars(dropped)
+    study = as_kind(fit_subjects(values).fme.pool("subject"))
     band = study.fme.band(level=0.999)
     student = stats.ttest_1samp(values.mean(axis=(2, 3)), 0, axis=1).confidence_interval(0.999)
     width = (band.upper - band.lower).median("point")
-    assert (width >= student.high - student.low).all()
+    assert (width / (student.high - student.low)).min() > 1 - 1e-6  # at the least, they are equal
     assert holds(band, 0).all("point").mean() >= 0.99

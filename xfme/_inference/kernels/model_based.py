@@ -265,7 +265,8 @@ class SimultaneousBand(Band):
             return super().evaluate(units, alpha)
         within = self._features.within_runs(units)
         values = self._features.pooled(within, units)
-        count, height, local_share = self._effective_count(within, values, units, alpha)
+        common = self._mean.within_runs(units)
+        count, height, local_share = self._effective_count(within, values, common, units, alpha)
         # Further out, exceedances come singly: the count grows as the quantile does. Few degrees
         # of freedom take a band there, as far as each average has a variance estimate of its own.
         typical_df = 1 / np.mean(1 / values.df, axis=-1, keepdims=True)
@@ -274,14 +275,22 @@ class SimultaneousBand(Band):
         if (few := units.of_blocks).any():
             shape = np.where(units.between_df[:, None] > 0, within.variance, self._features.noise)
             variance, df = _of_few_blocks(values.variance[few], values.df[few], shape[few])
-            values.variance[few] = variance
+            pointwise[few] = maximum_modulus_alpha(count[few], df, alpha)
+            # A band also bounds the curve's mean, so it is no narrower than that mean's interval.
+            ours = scipy.special.stdtrit(df, pointwise[few] / 2)
+            theirs = scipy.special.stdtrit(common.guard_df[few], alpha / 2)
+            values.variance[few] = np.maximum(variance, common.guard[few] * (theirs / ours) ** 2)
             values.df[few] = df
             values.guard[few] = 0
-            pointwise[few] = maximum_modulus_alpha(count[few], df, alpha)
         return values, pointwise
 
     def _effective_count(
-        self, within: FeatureValues, values: FeatureValues, units: ModelVariance, alpha: float
+        self,
+        within: FeatureValues,
+        values: FeatureValues,
+        common: FeatureValues,
+        units: ModelVariance,
+        alpha: float,
     ) -> tuple[Array, Array, Array]:
         """Return the effective number of independent averages, for Bonferroni's rule.
 
@@ -293,7 +302,6 @@ class SimultaneousBand(Band):
         sqrt 2) times those of one point (Hunter 1976), and the axes multiply.
         """
         variance = within.variance.reshape(-1, *self._features.shape)
-        common = self._mean.within_runs(units)
         local_share = _local_share(within.variance, common.variance)
         slopes = [self._half_angles(axis, variance, local_share, units) for axis in self._steps]
         local_share = _local_share(values.variance, self._mean.pooled(common, units).variance)
