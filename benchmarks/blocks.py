@@ -3,7 +3,7 @@
 import numpy as np
 import xarray as xr
 from designs import N_TRIALS, NUISANCES, experiment, grouped
-from harness import print_table, runs_from_command_line
+from harness import mean_width, print_table, runs_from_command_line
 from permutations import peers
 from scipy import stats
 from signals import ALPHA, Shape
@@ -28,7 +28,10 @@ def by_clusters(
 def rates(
     x: xr.DataArray, block_label: np.ndarray | None, groups: str | None = None, **options: float
 ) -> list[str]:
-    """How often xfme's test, its band, its alpha band power, and three peers find an effect."""
+    """How often xfme's test, its band, its alpha band power, and three peers find an effect.
+
+    The last entry is the band's mean width.
+    """
     spectra = xfme.periodogram(x, **options)
     fit = spectra.fme.fit(formula="condition", groups=groups, predict=False)
     band = fit.fme.band("condition")
@@ -57,7 +60,7 @@ def rates(
         )
         <= LEVEL,
     ]
-    return [f"{100 * float(values.mean()):.1f}" for values in found]
+    return [*(f"{100 * float(values.mean()):.1f}" for values in found), f"{mean_width(band):.2f}"]
 
 
 def in_blocks(
@@ -70,7 +73,7 @@ def in_blocks(
 
 if __name__ == "__main__":
     count = runs_from_command_line(__doc__, default=400)
-    header = ("test", "band", "alpha power", "t on blocks", "t on trials", "cluster test")
+    header = ("test", "band", "alpha power", "t on blocks", "t on trials", "cluster test", "width")
     for title, effect in (("No effect", Shape()), ("Peak higher by 1", Shape(height=1))):
         rows = (
             (n_blocks, nuisance, *in_blocks(count, nuisance, n_blocks, effect))

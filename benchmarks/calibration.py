@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 import mne
 import numpy as np
 import xarray as xr
-from harness import in_processes, print_table, runs_from_command_line
+from harness import in_processes, mean_width, print_table, runs_from_command_line
 from permutations import peers
 from scipy import stats
 
@@ -79,11 +79,11 @@ def coverage(correlation: str, decay: float, n_replicates: int, seed: int) -> li
     found = []
     for band, true in ((population, truth.population), (by_bin, truth.population), (effect, 0)):
         holds = ((band.lower <= true) & (true <= band.upper)).all()
-        found += [float(holds), float((band.upper - band.lower).mean())]
+        found += [float(holds), mean_width(band)]
     return found
 
 
-def awkward(name: str, seed: int) -> list[bool]:
+def awkward(name: str, seed: int) -> list[float]:
     """Trials and groups differ in level, slope and peak, which are no wavelets of ours."""
     design = DESIGNS[name]
     rng = np.random.default_rng(seed)
@@ -101,11 +101,11 @@ def awkward(name: str, seed: int) -> list[bool]:
     return verdicts(spectra.fme.fit(formula="condition", groups=groups, predict=False))
 
 
-def verdicts(fit: xr.Dataset) -> list[bool]:
-    """Whether the test finds an effect, and whether the band holds zero."""
+def verdicts(fit: xr.Dataset) -> list[float]:
+    """Whether the test finds an effect, whether the band holds zero, and its mean width."""
     band = fit.fme.band("condition")
     rejected = fit.fme.test("condition").p_value < ALPHA
-    return [bool(rejected), bool(((band.lower <= 0) & (band.upper >= 0)).all())]
+    return [bool(rejected), bool(((band.lower <= 0) & (band.upper >= 0)).all()), mean_width(band)]
 
 
 def means(function: Any, case: tuple[Any, ...], count: int) -> np.ndarray:
@@ -138,5 +138,8 @@ if __name__ == "__main__":
     )
     print_table("Coverage (width)", header, rows)
 
-    rows = [(name, *(f"{rate:.1%}" for rate in means(awkward, (name,), count))) for name in DESIGNS]
-    print_table("Awkward designs", ("conditions", "rejections", "coverage"), rows)
+    rows = []
+    for name in DESIGNS:
+        rejected, held, width = means(awkward, (name,), count)
+        rows.append((name, f"{rejected:.1%}", f"{held:.1%} ({width:.2f})"))
+    print_table("Awkward designs", ("conditions", "rejections", "coverage (width)"), rows)

@@ -15,12 +15,15 @@ def labels(rng: np.random.Generator, runs: int, n_blocks: int | None) -> np.ndar
     return np.tile(np.arange(N_TRIALS) * n_blocks // N_TRIALS % 2, (runs, 1))
 
 
-def shapes(rng: np.random.Generator, runs: int, nuisance: str, n_blocks: int = 8) -> Shape:
-    """Each trial's spectrum, before any effect."""
+def shapes(
+    rng: np.random.Generator, runs: int, nuisance: str, blocks: int | np.ndarray = 8
+) -> Shape:
+    """Each trial's spectrum, before any effect. `blocks` is their number, or each trial's."""
     size = (runs, N_TRIALS)
     spread = TRIAL_SPREAD
     usual = USUAL
-    block = np.arange(N_TRIALS) * n_blocks // N_TRIALS
+    block = blocks if np.ndim(blocks) else np.arange(N_TRIALS) * blocks // N_TRIALS
+    n_blocks = block[-1] + 1
     if nuisance in ("jumps", "all jump"):
         jump = Shape(0.3) if nuisance == "jumps" else Shape(0.3, 0.1, 0.5)
         usual = usual.plus(Shape(*(part[:, block] for part in jump.draw(rng, (runs, n_blocks)))))

@@ -41,6 +41,11 @@ def runs_from_command_line(description: str | None, default: int) -> int:
     return int(parser.parse_args().runs)
 
 
+def mean_width(result: xr.Dataset) -> float:
+    """The mean distance between the limits of a band or an interval."""
+    return float((result.upper - result.lower).mean())
+
+
 def print_table(title: str, header: Sequence[str], rows: Iterable[Sequence[object]]) -> None:
     """Print Markdown, ready for the docs."""
     print(f"\n{title}\n")

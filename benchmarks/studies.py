@@ -38,11 +38,11 @@ TABLES = {
         Case("peak in 6 of 32 channels", Shape(height=0.4), cap=True),
     ],
 }
-HEADER = ["study", "`test`", "`clusters`", "MNE's clusters", "max-t", "band covers"]
+HEADER = ["study", "`test`", "`clusters`", "MNE's clusters", "max-t", "band covers (width)"]
 
 
 def verdicts(case: Case, spectra: xr.DataArray) -> np.ndarray:
-    """For each run, xfme's smallest p-values, and whether the band holds zero if it should."""
+    """For each run, whether the band holds zero if it should, its width, and xfme's p-values."""
     across = ["channel"] * case.cap
     formulas = (None, "group") if case.n_patients else ("condition", None)
     fit = spectra.fme.fit(formula=formulas[0], predict=False)
@@ -50,11 +50,12 @@ def verdicts(case: Case, spectra: xr.DataArray) -> np.ndarray:
     tested = pooled.fme.test(case.term, adjust="resample", across=across).p_value.min(across)
     with_channels = pooled if case.cap else pooled.expand_dims("channel")
     clusters = xfme.clusters(with_channels, case.term).p_value.fillna(1).values.min(-1, initial=1)
-    covers = np.full(len(tested), np.nan)
+    covers = width = np.full(len(tested), np.nan)
     if not any(case.effect):
         band = pooled.fme.band(case.term, across=across)
         covers = ((band.lower < 0) & (band.upper > 0)).all([*across, "frequency"]).values
-    return np.column_stack([covers, tested, clusters])
+        width = (band.upper - band.lower).mean([*across, "frequency"]).values
+    return np.column_stack([covers, width, tested, clusters])
 
 
 def of_peers(case: Case, spectra: xr.DataArray, check: bool) -> np.ndarray:
@@ -82,8 +83,8 @@ def row(case: Case, n_runs: int) -> list[str]:
         spectra = study(case, min(step, n_runs - done), rng)
         spectra -= shift * spectra.group
         parts.append(np.hstack([verdicts(case, spectra), of_peers(case, spectra, not done)]))
-    covers, *p_values = np.vstack(parts).T
-    coverage = "" if any(case.effect) else f"{covers.mean():.1%}"
+    covers, width, *p_values = np.vstack(parts).T
+    coverage = "" if any(case.effect) else f"{covers.mean():.1%} ({width.mean():.2f})"
     return [case.name, *(f"{np.mean(p <= 0.05):.1%}" for p in p_values), coverage]
 
 

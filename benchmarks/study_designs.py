@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 import xarray as xr
-from harness import print_table, runs_from_command_line
+from harness import mean_width, print_table, runs_from_command_line
 from scipy import stats
 from signals import FREQUENCY, SUBJECT_SPREAD, TRIAL_SPREAD, USUAL, Shape, trials
 
@@ -72,13 +72,16 @@ def row(design: DesignMatrix, n_runs: int) -> list[str]:
     power = null.fme.band_power({"all": (1, 60)}, term="x")
     effect = design.height * BUMP * xr.DataArray(design.x, dims="session")
     found = pooled(design, (spectra + effect).assign_attrs(spectra.attrs)).fme.test("x").p_value
-    rates = [
-        p_value <= 0.05,
-        ((band.lower < 0) & (band.upper > 0)).all("frequency"),
-        (power.lower < 0) & (power.upper > 0),
-        found <= 0.05,
+    band_holds = ((band.lower < 0) & (band.upper > 0)).all("frequency")
+    power_holds = (power.lower < 0) & (power.upper > 0)
+    return [
+        design.name,
+        f"{(p_value <= 0.05).mean():.1%}",
+        f"{band_holds.mean():.1%} ({mean_width(band):.2f})",
+        f"{power_holds.mean():.1%} ({mean_width(power):.2f})",
+        f"{(found <= 0.05).mean():.1%}",
+        f"{design.height:g}",
     ]
-    return [design.name, *(f"{float(rate.mean()):.1%}" for rate in rates), f"{design.height:g}"]
 
 
 if __name__ == "__main__":
@@ -86,8 +89,8 @@ if __name__ == "__main__":
     header = [
         "design",
         "false positives",
-        "band covers",
-        "`band_power` covers",
+        "band covers (width)",
+        "`band_power` covers (width)",
         "power",
         "at height",
     ]

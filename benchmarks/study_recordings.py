@@ -6,7 +6,7 @@ The folder XFME_DATA holds the recordings.
 import mne
 import numpy as np
 import xarray as xr
-from harness import print_table, recording, runs_from_command_line
+from harness import mean_width, print_table, recording, runs_from_command_line
 from permutations import cluster_p, max_t_p, peers
 
 import xfme
@@ -57,12 +57,14 @@ def drawn_again(fit: xr.Dataset, n_runs: int) -> None:
     rows = []
     for size in (12, 36):
         covered = []
+        widths = []
         for _ in range(n_runs):
             some = fit.isel(subject=rng.integers(fit.sizes["subject"], size=size))
             band = some.fme.pool("subject").fme.band("condition", across="channel")
             covered.append(((band.lower < truth) & (truth < band.upper)).all())
-        rows.append([size, f"{np.mean(covered):.1%}"])
-    print_table("Bands across 19 channels", ["subjects", "covers"], rows)
+            widths.append(mean_width(band))
+        rows.append([size, f"{np.mean(covered):.1%}", f"{np.mean(widths):.2f}"])
+    print_table("Bands across 19 channels", ["subjects", "covers", "width"], rows)
 
 
 def flipped(fit: xr.Dataset, n_runs: int) -> None:
