@@ -1,9 +1,11 @@
 """The aperiodic part and the peaks of a spectrum, against a known truth."""
 
+import tracemalloc
+
 import numpy as np
 import pytest
 import xarray as xr
-from peaks import NAMES, PEAKS, fitted, signals
+from peaks import BOTH, LORENTZIAN, NAMES, OSCILLATOR, PEAKS, beside_beta, doubled, fitted, signals
 
 import xfme
 from xfme._quantities.kernels.fourier import get_tapers
@@ -21,11 +23,61 @@ def model_of(*bands, knee=False):
     return PeakModel(np.arange(3, 35, 0.5), np.array(bands), knee, 0.5, window, np.ones(1))
 
 
-def test_the_derivatives_are_those_of_the_model():
-    model = model_of((7, 14), knee=True)
-    point = np.array([[1.0, 1.5, 1.2, 10, 2, 0.1]])
-    steps = model.curves(point + 1e-6 * np.eye(6))[0] - model.curves(point)[0]
+@pytest.mark.parametrize("flanks", [[], [0.6, 0.4, 0.3, -0.5]])
+@pytest.mark.parametrize("knee", [[], [1.2]])
+def test_the_derivatives_are_those_of_the_model(knee, flanks):
+    model = model_of((7, 14), (14, 30), knee=bool(knee))
+    point = np.array([[1.0, 1.5, *knee, 10, 2, 0.1, 20, 1, 1, *flanks]])
+    steps = model.curves(point + 1e-6 * np.eye(point.size))[0] - model.curves(point)[0]
     np.testing.assert_allclose(steps / 1e-6, model.curves(point)[1][0], atol=1e-4)
+
+
+def test_the_smoothing_is_that_of_a_dense_matrix_for_any_selection():
+    window = spectral_window(get_tapers("dpss", 3, 256))
+    frequency = np.array([9, 3, 3.5, 4, 20, 12.5])
+    model = PeakModel(frequency, np.empty((0, 2)), False, 0.5, window, np.ones(1))
+    lags = np.arange(1 - len(window), len(window))
+    expected = np.average((frequency[:, None] + lags / 4) ** -2.0, 1, window[abs(lags)])
+    np.testing.assert_allclose(model.curves(np.array([[0, 2.0]]))[0][0], np.log(expected))
+
+
+def test_memory_grows_with_the_bins_and_not_with_their_square():
+    def memory(n_bins):
+        frequency = np.linspace(1, 64, n_bins)
+        window = spectral_window(get_tapers("dpss", 3, 256))
+        bands = np.array([[7.0, 14]])
+        model = PeakModel(frequency, bands, False, np.diff(frequency)[0], window, np.ones(1))
+        tracemalloc.start()
+        model(np.log(OSCILLATOR(frequency, *TRUTH))[None])
+        peak = tracemalloc.get_traced_memory()[1]
+        tracemalloc.stop()
+        return peak
+
+    assert memory(2000) < 5 * memory(500)
+
+
+@pytest.mark.parametrize(
+    ("spectrum", "peaks", "limit"),
+    [(OSCILLATOR, PEAKS, 0.008), (beside_beta, BOTH, 0.01), (LORENTZIAN, PEAKS, 0.028)],
+)
+def test_a_rhythm_that_doubles_leaves_the_exponent(spectrum, peaks, limit):
+    def parameters(truth):  # always with the same noise
+        x = signals(np.random.default_rng(0), np.tile(truth, (60, 1)), 20, spectrum)
+        curves = x.fme.periodogram(n_tapers=3, fmin=3, fmax=34.5).mean("replicate")
+        return model_of(*peaks.values())(curves.values).mean(axis=0)
+
+    before = parameters(TRUTH)
+    after = parameters(doubled(TRUTH))
+    assert abs(after[1] - before[1]) < limit
+    assert after[3] == pytest.approx(doubled(TRUTH)[2], abs=0.1)
+
+
+def test_flanks_do_not_stand_in_for_a_bend():
+    model = model_of((7, 14))
+    with_muscle = np.log(20 * model.frequency**-2 + 0.002 * model.frequency**2)
+    _, exponent, centre, *_ = model(with_muscle[None])[0]
+    assert np.isnan(centre)
+    assert exponent > -1
 
 
 @pytest.mark.parametrize("n_tapers", [1, 3, 5])

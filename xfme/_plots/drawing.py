@@ -297,7 +297,7 @@ def _parts(model: PeakModel, curve: Array) -> dict[str, Array]:
     if not np.isfinite(curve).all():
         return {"model": curve, "aperiodic": curve}
     both = np.repeat(model.fit(curve[None].astype(float))[0], 2, axis=0)
-    both[1, model.n_aperiodic + 1 :: 3] = 0
+    both[1, model.heights] = 0
     whole, aperiodic = model.curves(both)[0]
     return {"model": whole, "aperiodic": aperiodic}
 

@@ -1,26 +1,50 @@
-"""A log-spectrum as an aperiodic part and one Gaussian peak in each of some bands.
+"""A log-spectrum as an aperiodic part and one peak in each of some bands.
 
-The model is that of Donoghue et al. (2020), Nature Neuroscience 23, 1655. Its power is smoothed by
-the tapers' spectral window before it is compared with the data. Many curves are fitted at once, by
-Levenberg and Marquardt's method from the best start on a grid.
+A peak lies between two shapes: the Gaussian in the logs of Donoghue et al. (2020), Nature
+Neuroscience 23, 1655, and the resonance of a damped oscillator that is added to the background.
+The model's power is smoothed by the tapers' spectral window before it is compared with the data.
+Many curves are fitted at once, by Levenberg and Marquardt's method from the best start on a grid.
 """
 
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, partial
+from typing import NamedTuple, TypeAlias
 
 import numpy as np
 import scipy
 
 from xfme._arrays import Array
 
+Sparse: TypeAlias = "scipy.sparse.csr_array"
+
 _FINE = 2  # points of the model's grid for each Fourier bin
 _IN_WINDOW = 0.995  # of the tapers' energy
+_BATCH = 4096  # bins of all the curves that are fitted at once, which then stay in the cache
 _ROUNDS = 14
 _START_WIDTHS = np.array([0.5, 1, 2])  # times the usual width
 _LOG_WIDTH_SD = 0.6  # of the prior about the usual width
+_BLEND_SD = 1.0  # of the prior about one half
+_TILT_SD = 0.5  # of the prior about zero
+_HALF_WIDTH = np.sqrt(2 * np.log(2))  # of a Gaussian at half its height, in SDs
 _OUTLYING = 4.0  # robust SDs, at which a bin outside the bands has half its weight
 _LEAST_SD = 0.02  # of the residuals
 _FALSE_PEAKS = 0.02  # the level of the test for a peak
+
+
+class _Decline(NamedTuple):
+    """How far the aperiodic part lies below the offset, with its derivatives."""
+
+    value: Array
+    by_parameters: list[Array]  # by the exponent, and by the log of the knee if there is one
+    by_frequency: Array
+
+
+class _Peaks(NamedTuple):
+    """What the peaks add to the log-spectrum, with derivatives, as (curve, peak, frequency)."""
+
+    value: Array
+    by_own: list[Array]  # by centre, height and log width, and then by any blend and tilt
+    by_aperiodic: list[Array]  # as in `_Decline`; Gaussians have none
 
 
 @dataclass(frozen=True, eq=False)
@@ -28,7 +52,11 @@ class PeakModel:
     """The model of a log-spectrum at some frequencies, with a peak in each of some bands.
 
     Its parameters are the offset, the exponent, the log of the knee if there is one, and then the
-    centre, the height and the log of the standard deviation of each peak.
+    centre, the height and the log of the width of each peak. That much describes Gaussians. The
+    blend and the tilt of each peak may follow, which shape its flanks and are not reported.
+
+    A blend of 0 is a Gaussian, and 1 a resonance. The tilt is a power of the frequency that
+    multiplies the resonance: 0 for an oscillator's position, and 2 for its velocity.
     """
 
     frequency: Array
@@ -43,52 +71,84 @@ class PeakModel:
         """The number of aperiodic parameters: offset, exponent, and perhaps a knee."""
         return 2 + self.has_knee
 
+    @property
+    def n_reported(self) -> int:
+        """The number of parameters without the blends and the tilts."""
+        return self.n_aperiodic + 3 * len(self.bands)
+
+    @property
+    def centres(self) -> slice:
+        """The places of the peaks' centres among the parameters."""
+        return slice(self.n_aperiodic, self.n_reported, 3)
+
+    @property
+    def heights(self) -> slice:
+        """The places of the peaks' heights."""
+        return slice(self.n_aperiodic + 1, self.n_reported, 3)
+
+    @property
+    def widths(self) -> slice:
+        """The places of the logs of the peaks' widths."""
+        return slice(self.n_aperiodic + 2, self.n_reported, 3)
+
+    @property
+    def blends(self) -> slice:
+        """The places of the peaks' blends."""
+        return slice(self.n_reported, None, 2)
+
+    @property
+    def tilts(self) -> slice:
+        """The places of the peaks' tilts."""
+        return slice(self.n_reported + 1, None, 2)
+
     def __call__(self, curves: Array) -> Array:
         """Fit log-spectra (curve, frequency), and return their parameters as `describe` does."""
-        values = np.full((len(curves), self.n_aperiodic + self.bands.size // 2 * 3), np.nan)
+        values = np.full((len(curves), self.n_reported), np.nan)
         usable = np.flatnonzero(np.isfinite(curves).all(axis=1) & (np.ptp(curves, axis=1) > 0))
-        for start in range(0, len(usable), 64):
-            some = usable[start : start + 64]
+        size = max(_BATCH // len(self.frequency), 1)
+        for start in range(0, len(usable), size):
+            some = usable[start : start + size]
             values[some] = self.describe(*self.fit(curves[some].astype(float)))
         return values
 
     def describe(self, parameters: Array, is_absent: Array) -> Array:
         """Convert fitted parameters for reporting, with the knee and the widths in Hz.
 
-        A peak's height is that of all the Gaussians at its centre. The data say how much they rise
+        A peak's height is that of all the peaks at its centre. The data say how much they rise
         together far better than how two that overlap share it. An absent peak gets NaN for its
         centre and width.
         """
-        values = parameters.copy()
-        first = self.n_aperiodic
-        centre, height, log_width = (parameters[:, first + k :: 3, None] for k in range(3))
-        distance = (centre.swapaxes(1, 2) - centre) / np.exp(log_width)
-        values[:, first + 1 :: 3] = np.sum(height * np.exp(-(distance**2) / 2), axis=1)
-        for logs in (slice(2, first), slice(first + 2, None, 3)):
+        values = parameters[:, : self.n_reported].copy()
+        at_centres = self._peaks(parameters, parameters[:, None, self.centres])
+        values[:, self.heights] = at_centres.value.sum(axis=1)
+        for logs in (slice(2, self.n_aperiodic), self.widths):
             values[:, logs] = np.exp(values[:, logs])
-        for shape in (first, first + 2):
-            values[:, shape::3][is_absent] = np.nan
+        for shape in (self.centres, self.widths):
+            values[:, shape][is_absent] = np.nan
         return values
 
     def fit(self, curves: Array) -> tuple[Array, Array]:
         """Fit the model to each curve, and return its parameters and which peaks are absent.
 
-        A peak is absent if noise could have made it. Such a peak is fitted again with the usual
-        centre and width, and a height of either sign. That height is about zero on average where
-        there is no peak.
+        Gaussians are fitted first. A peak is absent if noise could have made it. It then stays a
+        Gaussian, with the usual centre and width and a height of either sign, which is about zero
+        on average where there is no peak. Only the other peaks get flanks. If those were free from
+        the start, they could stand in for a bend in the background.
         """
         jumps = self._jumps(curves)
-        parameters, weights = self._start(curves, jumps)
+        gaussians, weights = self._start(curves, jumps)
+        is_free = np.ones(gaussians.shape, bool)
+        gaussians, weights = self._refine(curves, jumps, gaussians, weights, is_free)
+        is_absent = ~self._are_present(curves, gaussians, weights)
+        if not len(self.bands):
+            return gaussians, is_absent
+        parameters = np.pad(gaussians, ((0, 0), (0, 2 * len(self.bands))))
         is_free = np.ones(parameters.shape, bool)
-        parameters, weights = self._refine(curves, jumps, parameters, weights, is_free)
-        is_absent = ~self._are_present(curves, parameters, weights)
-        if (again := is_absent.any(axis=1)).any():
-            for shape in (self.n_aperiodic, self.n_aperiodic + 2):
-                is_free[:, shape::3] = ~is_absent
-            parameters = np.where(is_free, parameters, self._prior[0])
-            some = (part[again] for part in (curves, jumps, parameters, weights, is_free))
-            parameters[again] = self._refine(*some)[0]
-        return parameters, is_absent
+        for shape in (self.centres, self.widths, self.blends, self.tilts):
+            is_free[:, shape] = ~is_absent
+        parameters = np.where(is_free, parameters, self._prior[0])
+        parameters[:, self.blends] = 0
+        return self._refine(curves, jumps, parameters, weights, is_free)[0], is_absent
 
     def curves(self, parameters: Array) -> tuple[Array, Array]:
         """Evaluate the model as the tapers smooth it, with its derivatives by the parameters.
@@ -96,42 +156,117 @@ class PeakModel:
         The results are (curve, frequency) and (curve, parameter, frequency).
         """
         grid, smoothing = self._smoothing
-        first = self.n_aperiodic
-        offset, exponent = parameters[:, :2].T[..., None]
+        decline = self._decline(parameters, grid)
+        peaks = self._peaks(parameters, grid)
         slopes = np.ones((*parameters.shape, len(grid)))
-        decline = exponent * np.log(grid)
-        slopes[:, 1] = -np.log(grid)
-        if self.has_knee:
-            knee = parameters[:, 2:3]
-            decline = np.logaddexp(decline, exponent * knee)
-            flat = np.exp(exponent * knee - decline)
-            slopes[:, 1] = (flat - 1) * np.log(grid) - flat * knee
-            slopes[:, 2] = -flat * exponent
-        centre, height, log_width = (parameters[:, first + k :: 3, None] for k in range(3))
-        distance = (grid - centre) / np.exp(log_width)
-        slopes[:, first + 1 :: 3] = bumps = np.exp(-(distance**2) / 2)
-        slopes[:, first::3] = height * bumps * distance / np.exp(log_width)
-        slopes[:, first + 2 :: 3] = height * bumps * distance**2
-        logs = np.sum(height * bumps, axis=1) - decline
+        for place, slope in enumerate(decline.by_parameters, 1):
+            slopes[:, place, None] = -slope
+        for place, slope in enumerate(peaks.by_aperiodic, 1):
+            slopes[:, place] += slope.sum(axis=1)
+        own = (self.centres, self.heights, self.widths, self.blends, self.tilts)
+        for places, slope in zip(own, peaks.by_own, strict=False):
+            slopes[:, places] = slope
+        logs = peaks.value.sum(axis=1) - decline.value[:, 0]
         top = logs.max(axis=1, keepdims=True)
-        weighted = (slopes * np.exp(logs - top)[:, None]).reshape(-1, len(grid)) @ smoothing
-        weighted = weighted.reshape(*parameters.shape, -1)
+        slopes *= np.exp(logs - top)[:, None]
+        weighted = _times(smoothing, slopes)
         power = weighted[:, 0].clip(1e-300)
-        return offset + top + np.log(power), weighted / power[:, None]
+        return parameters[:, :1] + top + np.log(power), weighted / power[:, None]
+
+    def _decline(self, parameters: Array, frequency: Array) -> _Decline:
+        """Evaluate the aperiodic part at frequencies that broadcast to (curve, 1, 1)."""
+        exponent = parameters[:, 1, None, None]
+        logs = np.log(frequency)
+        if not self.has_knee:
+            return _Decline(exponent * logs, [logs], exponent / frequency)
+        knee = parameters[:, 2, None, None]
+        value = np.logaddexp(exponent * logs, exponent * knee)
+        flat = np.exp(exponent * knee - value)
+        by_parameters = [(1 - flat) * logs + flat * knee, flat * exponent]
+        return _Decline(value, by_parameters, (1 - flat) * exponent / frequency)
+
+    def _peaks(self, parameters: Array, frequency: Array) -> _Peaks:
+        """Evaluate each peak as a Gaussian, or with a blend as partly a resonance.
+
+        Both shapes have the same height, and about the same width at half of it.
+        """
+        gaussian = self._gaussians(parameters, frequency)
+        if parameters.shape[1] == self.n_reported:
+            return gaussian
+        blend = parameters[:, self.blends, None]
+        resonance = self._resonances(parameters, frequency)
+        *shared, by_tilt = resonance.by_own
+        by_blend = resonance.value - gaussian.value
+        pairs = zip(gaussian.by_own, shared, strict=True)
+        mixed = [first + blend * (second - first) for first, second in pairs]
+        return _Peaks(
+            gaussian.value + blend * by_blend,
+            [*mixed, by_blend, blend * by_tilt],
+            [blend * slope for slope in resonance.by_aperiodic],
+        )
+
+    def _gaussians(self, parameters: Array, frequency: Array) -> _Peaks:
+        """Evaluate each peak as a Gaussian in the logs."""
+        width = np.exp(parameters[:, self.widths, None])
+        distance = (frequency - parameters[:, self.centres, None]) / width
+        bell = np.exp(-0.5 * distance**2)
+        value = parameters[:, self.heights, None] * bell
+        flank = value * distance
+        return _Peaks(value, [flank / width, bell, flank * distance], [])
+
+    def _resonances(self, parameters: Array, frequency: Array) -> _Peaks:
+        """Evaluate each peak as the log of one plus an oscillator's power over the background's.
+
+        That power is proportional to `f**tilt / ((f**2 - centre**2)**2 + damping * f**2)`. The
+        derivatives are by centre, height, log width and tilt.
+        """
+        centre = parameters[:, self.centres, None]
+        tilt = parameters[:, self.tilts, None]
+        gain = np.exp(parameters[:, self.heights, None].clip(0))
+        damping = (2 * _HALF_WIDTH * np.exp(parameters[:, self.widths, None])) ** 2 / np.sqrt(gain)
+        detuning = frequency**2 - centre**2
+        response = 1 / (detuning**2 + damping * frequency**2)
+        here = self._decline(parameters, frequency)
+        there = self._decline(parameters, centre)
+        log_distance = np.log(frequency) - np.log(centre)
+        shape = damping * centre**2 * response  # 1 at the centre
+        shape *= np.exp(here.value - there.value + tilt * log_distance)
+        ratio = 1 + (gain - 1) * shape
+        by_gain = shape / ratio
+        share = (gain - 1) * by_gain  # the derivative by the log of the oscillator's power
+        pull = share * response * detuning
+        by_centre = share * ((2 - tilt) / centre - there.by_frequency) + 4 * centre * pull
+        by_log_width = 2 * pull * detuning
+        by_height = gain * by_gain - by_log_width / 4
+        pairs = zip(here.by_parameters, there.by_parameters, strict=True)
+        return _Peaks(
+            np.log(ratio),
+            [by_centre, by_height, by_log_width, share * log_distance],
+            [share * (own - at_centre) for own, at_centre in pairs],
+        )
 
     @cached_property
-    def _smoothing(self) -> tuple[Array, Array]:
-        """A fine grid of frequencies, and the matrix that smooths power on it into the bins."""
-        step = self.bin_width / _FINE
-        reach = len(self.window) - 1
-        places = np.rint((self.frequency - self.frequency.min()) / step).astype(int)
-        fine = np.arange(-reach, places.max() + reach + 1)
-        matrix = np.append(self.window, 0)[np.minimum(abs(fine[:, None] - places), reach + 1)]
-        grid = np.maximum(self.frequency.min() + step * fine, self.bin_width / 2)
-        return grid, matrix / matrix.sum(axis=0)
+    def _bins(self) -> Array:
+        """The number of Fourier bins from the lowest frequency to each."""
+        return np.rint((self.frequency - self.frequency.min()) / self.bin_width).astype(int)
 
     @cached_property
-    def _prior(self) -> tuple[Array, Array, Array, Array]:
+    def _smoothing(self) -> tuple[Array, Sparse]:
+        """A fine grid of frequencies, and the matrix (bin, grid) that smooths power on it."""
+        window = self.window / (2 * self.window.sum() - self.window[0])
+        matrix = _convolution(window, _FINE * self._bins)
+        steps = np.arange(matrix.shape[1]) - (len(self.window) - 1)
+        grid = self.frequency.min() + steps * self.bin_width / _FINE
+        return np.maximum(grid, self.bin_width / 2), matrix
+
+    @cached_property
+    def _correlation(self) -> Sparse:
+        """The noise's correlation between the bins."""
+        matrix = _convolution(self.autocorrelation, self._bins)
+        return matrix[:, self._bins + len(self.autocorrelation) - 1]
+
+    @cached_property
+    def _prior(self) -> Array:
         """Each parameter's usual value, the precision of a weak prior about it, and its limits."""
         lowest, highest = np.log([self.frequency.min(), self.frequency.max()])
         rows: list[tuple[float, ...]] = [(0, 0, -np.inf, np.inf), (1, 0, -10, 10)]
@@ -142,8 +277,8 @@ class PeakModel:
             rows.append((0, 0, 0, 30))
             least = min(usual, np.log(self.bin_width / 2))
             rows.append((usual, _LOG_WIDTH_SD**-2, least, usual + np.log(3)))
-        usual, precision, lower, upper = np.array(rows, float).T
-        return usual, precision, lower, upper
+        rows += [(0.5, _BLEND_SD**-2, 0, 1), (0, _TILT_SD**-2, -2, 2)] * len(self.bands)
+        return np.array(rows, float).T
 
     @cached_property
     def _in_band(self) -> Array:
@@ -160,7 +295,9 @@ class PeakModel:
         order = np.argsort(self.frequency)
         reach = len(self.frequency) // 4
         padded = np.pad(curves[:, order], ((0, 0), (0, reach)), "reflect")
-        median = scipy.ndimage.median_filter(padded, (1, 2 * reach + 1), mode="nearest")
+        # SciPy's fast running median is only for arrays of one dimension.
+        running = partial(scipy.ndimage.median_filter, size=2 * reach + 1, mode="nearest")
+        median = np.apply_along_axis(running, 1, padded)
         return np.asarray(abs(curves - median[:, np.argsort(order)]))
 
     def _weights(self, residuals: Array, jumps: Array) -> Array:
@@ -174,14 +311,15 @@ class PeakModel:
         return np.where(self._in_band, 1, 1 / (1 + distance**6))
 
     def _start(self, curves: Array, jumps: Array) -> tuple[Array, Array]:
-        """Find starting parameters and robust weights for each curve.
+        """Find starting Gaussians and robust weights for each curve.
 
         Least absolute deviations find the outlying bins. Each peak in turn then tries a grid of
         centres and widths.
         """
-        parameters = np.tile(self._prior[0], (len(curves), 1))
+        usual, _, lower, upper = self._prior[:, : self.n_reported]
+        parameters = np.tile(usual, (len(curves), 1))
         first = self.n_aperiodic
-        linear = [0, 1, *range(first + 1, parameters.shape[1], 3)]
+        linear = np.r_[0, 1, self.heights]
         model, slopes = self.curves(parameters[:1])
         design = np.repeat(slopes[:, linear], len(curves), axis=0)
         target = curves - model
@@ -195,7 +333,7 @@ class PeakModel:
             widths = (high - low) / 6 * _START_WIDTHS
             centre, width = (part.ravel() for part in np.meshgrid(centres, widths))
             bumps = np.exp(-(((self._smoothing[0] - centre[:, None]) / width[:, None]) ** 2) / 2)
-            bumps = bumps @ self._smoothing[1]
+            bumps = _times(self._smoothing[1], bumps)
             others = np.delete(design, 2 + peak, axis=1)
             residuals = _least_squares(others, target, weights)[1]
             weighted = others * weights[:, None]
@@ -207,16 +345,15 @@ class PeakModel:
             design[:, 2 + peak] = bumps[best]
             parameters[:, first + 3 * peak + 2] = np.log(width[best])
         parameters[:, linear] += _least_squares(design, target, weights)[0]
-        return parameters.clip(*self._prior[2:]), weights
+        return parameters.clip(lower, upper), weights
 
     def _refine(
         self, curves: Array, jumps: Array, parameters: Array, weights: Array, is_free: Array
     ) -> tuple[Array, Array]:
         """Improve the free parameters by Levenberg-Marquardt steps, with priors and bounds."""
-        usual, precision, lower, upper = self._prior
+        usual, precision, lower, upper = self._prior[:, : parameters.shape[1]]
         lower = np.tile(lower, (len(curves), 1))
-        first = self.n_aperiodic
-        lower[:, first + 1 :: 3][~is_free[:, first::3]] = -np.inf
+        lower[:, self.heights][~is_free[:, self.centres]] = -np.inf
         damping = np.full((len(curves), 1), 1e-2)
         model, slopes = self.curves(parameters)
         one = np.eye(len(usual))
@@ -250,20 +387,19 @@ class PeakModel:
         """
         model, slopes = self.curves(parameters)
         first = self.n_aperiodic
-        design = slopes[:, [*range(first), *range(first + 1, parameters.shape[1], 3)]]
+        design = slopes[:, np.r_[:first, self.heights]]
         weighted = design * weights[:, None]
         solution = _solve(weighted @ design.swapaxes(1, 2), weighted)
-        lags = np.rint(abs(self.frequency[:, None] - self.frequency) / self.bin_width).astype(int)
-        correlation = np.append(self.autocorrelation, 0)[lags.clip(max=len(self.autocorrelation))]
-        covaried = solution @ correlation
+        covaried = _times(self._correlation, solution)
         left = weights.sum(axis=1) - np.sum(covaried * design, axis=(1, 2))
         variance = np.sum(weights * (curves - model) ** 2, axis=1) / left.clip(1)
         errors = np.sqrt(variance[:, None] * np.vecdot(covaried, solution)[:, first:])
-        df = (left * len(lags) / np.sum(correlation**2) - 2 * len(self.bands)).clip(1)
+        independent = len(self.frequency) / np.sum(self._correlation.data**2)
+        df = (left * independent - 2 * len(self.bands)).clip(1)
         resolution = self.bin_width * (2 * self.autocorrelation.sum() - 1)
         looks = 1 + 2 * np.ptp(self.bands, axis=1) / resolution
         critical = -scipy.special.stdtrit(df[:, None], _FALSE_PEAKS / looks)
-        return np.asarray(parameters[:, first + 1 :: 3] > np.maximum(critical * errors, 1e-3))
+        return np.asarray(parameters[:, self.heights] > np.maximum(critical * errors, 1e-3))
 
 
 def spectral_window(tapers: Array) -> Array:
@@ -271,6 +407,23 @@ def spectral_window(tapers: Array) -> Array:
     window = np.mean(abs(np.fft.rfft(tapers, _FINE * tapers.shape[1])) ** 2, axis=0)
     share = (2 * np.cumsum(window) - window[0]) / (2 * window.sum() - window[0])
     return np.asarray(window[: min(1 + np.searchsorted(share, _IN_WINDOW), 64 * _FINE)])
+
+
+def _convolution(kernel: Array, places: Array) -> Sparse:
+    """Return a row for each place, with a symmetric kernel that is given from its middle outward.
+
+    The columns begin one reach of the kernel before the place 0.
+    """
+    both_sides = np.r_[kernel[:0:-1], kernel]
+    columns = places[:, None] + np.arange(len(both_sides))
+    starts = len(both_sides) * np.arange(len(places) + 1)
+    return scipy.sparse.csr_array((np.tile(both_sides, len(places)), columns.ravel(), starts))
+
+
+def _times(matrix: Sparse, values: Array) -> Array:
+    """Apply a matrix to the last axis of the values."""
+    product = matrix @ values.reshape(-1, values.shape[-1]).T
+    return np.ascontiguousarray(product.T).reshape(*values.shape[:-1], -1)
 
 
 def _solve(matrices: Array, right: Array) -> Array:
