@@ -93,9 +93,11 @@ def map_batches(
 def elementwise(function: Callable[..., Any], *arguments: Any, dtype: Any = float) -> xr.Variable:
     """Apply a function of NumPy arrays to variables that broadcast by their dimensions' names."""
     is_lazy = any(getattr(argument, "chunks", None) is not None for argument in arguments)
-    # Dask cannot choose chunks for text.
+    # Dask cannot choose chunks for text, and xarray computes a sample of text to chunk it again.
     chunked = (
-        argument.chunk() if is_lazy and getattr(argument, "dtype", None) == "O" else argument
+        argument.chunk()
+        if is_lazy and getattr(argument, "dtype", None) == "O" and argument.chunks is None
+        else argument
         for argument in arguments
     )
     result: xr.Variable = xr.apply_ufunc(
