@@ -5,11 +5,25 @@ import tracemalloc
 import numpy as np
 import pytest
 import xarray as xr
-from peaks import BOTH, LORENTZIAN, NAMES, OSCILLATOR, PEAKS, beside_beta, doubled, fitted, signals
+from peaks import (
+    BOTH,
+    LORENTZIAN,
+    NAMES,
+    OSCILLATOR,
+    PEAKS,
+    beside_beta,
+    doubled,
+    fitted,
+    log_gaussian,
+    signals,
+    truths,
+    two_conditions,
+)
 
 import xfme
 from xfme._quantities.kernels.fourier import get_tapers
 from xfme._questions.kernels.peak_model import PeakModel, spectral_window
+from xfme._questions.parameterize import _marks
 
 TRUTH = np.array([1.3, 10.2, 1.8, 1.0])  # the exponent, and the peak's frequency, height and SD
 
@@ -160,3 +174,41 @@ def test_groups_that_differ_in_who_has_a_peak_get_a_remark():
     fit = fitted(draw(truth, 20)[0].assign_coords(group=("subject", groups)))
     found = fit.fme.pool("subject", formula="group").fme.parameterize(PEAKS, "group")
     assert "(control: 8 of 8, patient: 2 of 8)" in found.remark.item()
+
+
+def test_a_peak_beyond_its_band_gets_a_remark():
+    fit = fitted(draw(TRUTH, 40))
+    for band, edge in (((11, 15), "lower edge of its band (11 Hz)"), ((6, 9.5), "upper edge")):
+        with pytest.warns(UserWarning, match="edge of its band"):
+            assert edge in fit.fme.parameterize({"alpha": band}).remark.item()
+
+
+@pytest.mark.parametrize("options", [{}, {"window": 1.0}])
+@pytest.mark.parametrize("is_study", [False, True])
+def test_a_peak_that_one_condition_moves_out_gets_a_remark(is_study, options, nothing_computed):
+    truth = np.tile(TRUTH, (2, 4 if is_study else 1, 1))
+    moved = truth.copy()
+    moved[1, :, 1] = 8
+    x = two_conditions(np.random.default_rng(0), truth, moved, log_gaussian)
+    fit = fitted(x, formula="k", correlation="independent", **options)
+    fit = fit.fme.pool("subject") if is_study else fit.isel(subject=0)
+    with nothing_computed():
+        found = fit.chunk().fme.parameterize({"alpha": (9, 14)}, "k")
+    inside, outside = found.remark.values
+    assert "edge of its band" not in inside
+    assert "lower edge of its band (9 Hz)" in outside
+
+
+def test_a_few_subjects_at_the_edge_get_a_remark_though_the_mean_is_inside():
+    truth = np.tile(TRUTH, (1, 12, 1))
+    truth[:, :3, 1] = 7.3
+    study = fitted(draw(truth, 30)[0]).fme.pool("subject")
+    assert "(8 Hz) in 25% of the curves" in study.fme.parameterize({"a": (8, 13)}).remark.item()
+
+
+def test_peaks_inside_their_band_get_no_remark_on_its_edge():
+    rng = np.random.default_rng(0)
+    model = model_of((7, 14))
+    x = signals(rng, truths(rng, 200) * [1, 1, 0.5, 1], 20, OSCILLATOR)  # weak ones, too
+    curves = x.fme.periodogram(n_tapers=3, fmin=3, fmax=34.5).mean("replicate")
+    assert _marks(model, curves.values)[:, 1:].any(axis=1).mean() <= 0.05

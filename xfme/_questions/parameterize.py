@@ -1,7 +1,8 @@
 """The aperiodic part of a spectrum and its peaks, with intervals."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from functools import partial
+from typing import Any
 
 import numpy as np
 import scipy
@@ -15,13 +16,23 @@ from xfme._inference.request import Adjust, Request, read_flips
 from xfme._quantities.kernels.fourier import get_tapers
 from xfme._questions.band import Bands, band_places
 from xfme._questions.kernels.peak_model import PeakModel, spectral_window
-from xfme._questions.measure import CurveFunction, check_regions, measured, session_values
-from xfme._results.mapping import Output, map_one, map_units
+from xfme._questions.measure import (
+    CurveFunction,
+    all_conditions,
+    check_regions,
+    measured,
+    session_values,
+)
+from xfme._results.mapping import Input, Output, map_units
 from xfme._results.view import Baseline, FitView
 
 MEASURE = "measure"
 _LEAST_MISFIT = 0.15  # natural log units, beyond the population's own limits
 _EDGE = 0.15  # of the range of log frequencies
+_BAND_EDGE = 0.01  # of a band's width
+_MANY_AT_EDGE = 0.1  # of the curves that have the peak
+_MARK = "_mark"
+_PEAK = "_peak"
 
 
 @public
@@ -42,7 +53,7 @@ def parameterize(
 ) -> xr.Dataset:
     """Describe a spectrum as a power law and some peaks, or find how a term changes those.
 
-    The log density is `offset - exponent * log(f)`, plus one Gaussian in each band. This is an
+    The log density is `offset - exponent * log(f)`, plus one peak in each band. This is an
     instance of `measure`, so a study fits each subject in each condition. A curve in which a peak
     does not stand out from the noise has no frequency or width for it. Its height is then that of
     a peak of the usual shape in the middle of the band, and may be negative.
@@ -65,9 +76,10 @@ def parameterize(
     xarray.Dataset
         The variables of `band_power` along `measure`: `offset`, `exponent`, `knee` in Hz if it is
         asked for, and for each peak `NAME_frequency`, `NAME_height` in natural log units, and
-        `NAME_width`, which is its SD in Hz. Each unit also has the root mean square `misfit` of
-        its population's curve, and a `remark` if the model does not suit that, or if the groups
-        that the term compares differ in how many have a peak.
+        `NAME_width`, the SD in Hz of a Gaussian that is as wide at half its height. Each unit also
+        has the root mean square `misfit` of its population's curve. It has a `remark` if the model
+        does not suit that, if a peak lies at the edge of its band, or if the groups that the term
+        compares differ in how many have a peak.
 
     See Also
     --------
@@ -76,10 +88,13 @@ def parameterize(
 
     Notes
     -----
+    A peak's flanks are fitted too, between those of a Gaussian in the logs and those of a damped
+    oscillator that is added to the background. So a rhythm that grows does not move the exponent.
+
     The model's power is smoothed by the tapers' spectral window before it is compared with the
     data, so heights and widths do not depend on the tapers. Bins outside the peaks' bands get
     robust weights, so that mains lines and notches do not pull the slope. As in specparam, a height
-    is that of all the Gaussians together at the peak's centre.
+    is that of all the peaks together at the peak's centre.
 
     References
     ----------
@@ -98,18 +113,13 @@ def parameterize(
     flips = read_flips(n_resamples, seed)
     model = peak_model(view, peaks, knee)
     request = Request(view, term, at, baseline, level, "process", flips, adjust, across)
-    result = measured(request, function := peak_function(model, peaks), during)
+    result = measured(request, peak_function(model, peaks), during)
     limits = population_limits(view)
-    inputs = [(limits[name], [view.curve]) for name in ("estimate", "upper")]
+    inputs: list[Input] = [(limits[name], [view.curve]) for name in ("estimate", "upper")]
+    inputs += [_marked_curves(request, model, during)] if peaks else []
+    groups = {factor: fit[factor].values for factor in _compared_groups(request)}
     outputs = {"misfit": Output({}), "remark": Output({}, object)}
-    checks = map_units(partial(_misfit, model), inputs, outputs)
-    for factor in _compared_groups(request) if peaks else []:
-        whole = during or ((None, None) if view.quantity.windows else None)
-        values = session_values(view, function, {}, None, whole)["estimate"]
-        centres = values.sel({MEASURE: [f"{name}_frequency" for name in peaks] + ["exponent"]})
-        kernel = partial(_uneven_peaks, list(peaks), factor, fit[factor].values)
-        inputs = [(centres, [view.replicate, MEASURE]), (xr.DataArray(checks["remark"]), [])]
-        checks["remark"] = map_one(kernel, inputs, Output({}, object))
+    checks = map_units(partial(_checks, model, list(peaks), groups), inputs, outputs)
     checks["misfit"].attrs = {"long_name": "root mean square of the population's residuals"}
     return request.remarked(result.assign(misfit=checks["misfit"]), checks["remark"])
 
@@ -166,37 +176,112 @@ def _compared_groups(request: Request) -> list[str]:
     return sorted(named & between & view.design.levels.keys() & set(view.fit.coords))
 
 
-def _uneven_peaks(names: list[str], factor: str, labels: Array, values: Array, remark: str) -> str:
-    """Add a remark for each peak that is found more often in some group.
+def _compared_conditions(request: Request) -> dict[str, Any]:
+    """The settings of the trials' variables whose curves the answer rests on, for `at`."""
+    view = request.view
+    varied = view.design.variables_of(request.parameters)
+    of_trials = {*view.design.variables_of(view.stages[0]), *all_conditions(view)}
+    levels = {name: own for name, own in all_conditions(view).items() if name in varied}
+    chosen = {
+        name: list(dict.fromkeys(setting[name] for setting in request.settings))
+        for name in request.settings[0]
+        if name in of_trials
+    }
+    return chosen | levels
 
-    The values are (subject, peak), with a last column that every fitted subject has.
+
+def _marks(model: PeakModel, curves: Array) -> Array:
+    """Mark where each peak is found at all, at its band's lower edge, and at its upper edge.
+
+    The result has the axes (mark, peak) in place of frequency, and is NaN where there is no fit.
     """
-    is_found = np.isfinite(values)
-    remarks = [str(remark)]
-    levels, group = np.unique(labels[is_found[:, -1]].astype(str), return_inverse=True)
-    for name, has_peak in zip(names, is_found[is_found[:, -1]].T, strict=False):
-        found = np.bincount(group, has_peak).astype(int)
-        sizes = np.bincount(group)
-        if len(levels) > 1 and 0 < found.sum() < sizes.sum():
-            p_value = scipy.stats.chi2_contingency([found, sizes - found]).pvalue
-            counts = ", ".join(map("{}: {} of {}".format, levels, found, sizes))
-            remarks += (
-                [f"the peak {name} is found unevenly along {factor} ({counts})"]
-                if p_value < 0.05
-                else []
+    values = model(curves.reshape(-1, curves.shape[-1]))
+    low, high = model.bands.T
+    place = (values[:, model.centres] - low) / (high - low)
+    marks = np.stack([np.isfinite(place), place <= _BAND_EDGE, place >= 1 - _BAND_EDGE], axis=1)
+    marks = np.where(np.isfinite(values[:, :1, None]), marks, np.nan)
+    return marks.reshape(*curves.shape[:-1], *marks.shape[1:])
+
+
+def _marked_curves(request: Request, model: PeakModel, during: Baseline | None) -> Input:
+    """Compute `_marks` for each curve that the answer rests on, with a study's sessions first."""
+    view = request.view
+    at = _compared_conditions(request)
+    sizes = {_MARK: 3, _PEAK: len(model.bands)}
+    mark = partial(
+        xr.apply_ufunc,
+        partial(_marks, model),
+        input_core_dims=[[view.curve]],
+        output_core_dims=[list(sizes)],
+        output_dtypes=[float],
+        dask="parallelized",
+        dask_gufunc_kwargs={"output_sizes": sizes},
+    )
+    if view.has_all_sessions:
+        marks = session_values(view, mark, at, None, during)["estimate"]
+        marks = marks.transpose(view.replicate, ..., *sizes)
+    else:
+        means = Request(view, None, at)
+        averages = view.outer_averages(None, during) | {view.curve: view.selected_points()[-1]}
+        marks = mark(means.limits(means.each(), averages, None)["estimate"])
+    return marks, [str(dim) for dim in marks.dims if dim not in view.batch]
+
+
+def _checks(
+    model: PeakModel,
+    names: list[str],
+    groups: Mapping[str, Array],
+    curve: Array,
+    upper: Array,
+    marks: Array | None = None,
+) -> dict[str, float | str]:
+    """Return a unit's misfit, and the remarks on that and on each peak's `marks`."""
+    misfit, remark = _misfit(model, curve, upper)
+    remarks = [remark]
+    for place, (name, band) in enumerate(zip(names, model.bands, strict=True)):
+        assert marks is not None
+        own = marks[..., place].reshape(len(marks), -1, marks.shape[-2])
+        remarks += _at_edges(name, band, np.nansum(own, axis=(0, 1)))
+        has_peak = np.floor(own[..., 0].min(axis=1).round(6))
+        remarks += [_uneven(name, factor, labels, has_peak) for factor, labels in groups.items()]
+    return {"misfit": misfit, "remark": "; ".join(filter(None, remarks))}
+
+
+def _at_edges(name: str, band: Array, counts: Array) -> Iterator[str]:
+    """Remark on each edge of a band at which many of the curves have their peak."""
+    found, *at_edges = counts
+    for side, edge, count in zip(("lower", "upper"), band, at_edges, strict=True):
+        if count > 0 and count >= _MANY_AT_EDGE * found:
+            share = f" in {count / found:.0%} of the curves" if count < found else ""
+            yield (
+                f"the peak {name} lies at the {side} edge of its band ({edge:.3g} Hz){share}, "
+                "and may truly lie beyond it"
             )
-    return "; ".join(filter(None, remarks))
 
 
-def _misfit(model: PeakModel, curve: Array, upper: Array) -> dict[str, float | str]:
-    """Name the likely cause of the largest residual that noise does not explain."""
+def _uneven(name: str, factor: str, labels: Array, has_peak: Array) -> str:
+    """Remark on a peak that is found more often in some group. NaN marks a failed session."""
+    is_fitted = np.isfinite(has_peak)
+    levels, group = np.unique(labels[is_fitted].astype(str), return_inverse=True)
+    found = np.bincount(group, has_peak[is_fitted]).astype(int)
+    sizes = np.bincount(group)
+    if len(levels) < 2 or not 0 < found.sum() < sizes.sum():
+        return ""
+    if scipy.stats.chi2_contingency([found, sizes - found]).pvalue >= 0.05:
+        return ""
+    counts = ", ".join(map("{}: {} of {}".format, levels, found, sizes))
+    return f"the peak {name} is found unevenly along {factor} ({counts})"
+
+
+def _misfit(model: PeakModel, curve: Array, upper: Array) -> tuple[float, str]:
+    """Return the misfit, and the likely cause of the largest residual beyond the noise."""
     if not np.isfinite(curve).all():
-        return {"misfit": np.nan, "remark": ""}
+        return np.nan, ""
     residuals = curve - model.curves(model.fit(curve[None].astype(float))[0])[0][0]
     misfit = np.sqrt(np.mean(residuals**2))
     excess = abs(residuals) - (upper - curve)
     if not np.any(excess > _LEAST_MISFIT):
-        return {"misfit": misfit, "remark": ""}
+        return misfit, ""
     worst = np.nanargmax(excess)
     logs = np.log(model.frequency)
     place = (logs[worst] - logs.min()) / np.ptp(logs)
@@ -208,4 +293,4 @@ def _misfit(model: PeakModel, curve: Array, upper: Array) -> dict[str, float | s
     else:
         cause = "a peak that is not named, or a mains line" if is_above else "a notch or a knee"
     where = f"{'above' if is_above else 'below'} the model at {model.frequency[worst]:.3g} Hz"
-    return {"misfit": misfit, "remark": f"the spectrum lies {where}, as with {cause}"}
+    return misfit, f"the spectrum lies {where}, as with {cause}"
