@@ -158,7 +158,7 @@ def test_importing_loads_nothing_heavy():
 def test_the_public_names():
     assert {name for name in vars(xfme) if not name.startswith("_")} == {
         "XfmeError", "band", "band_power", "clusters", "coherence", "coherency", "combine",
-        "confidence_region", "correlation", "dwt", "fit", "fit_store", "from_mne", "idwt",
-        "measure", "open_fit", "open_recording", "parameterize", "periodogram", "plot", "pool",
-        "report", "segment", "simulate", "spectrogram", "summary", "test",
+        "confidence_region", "correlation", "course", "dwt", "fit", "fit_store", "from_mne",
+        "idwt", "measure", "open_fit", "open_recording", "parameterize", "periodogram", "plot",
+        "pool", "report", "segment", "simulate", "spectrogram", "summary", "test",
     }  # fmt: skip

@@ -16,6 +16,7 @@ from xfme._questions.band_power import band_power
 from xfme._questions.clusters import clusters
 from xfme._questions.coherence import coherence
 from xfme._questions.correlation import correlation
+from xfme._questions.course import course
 from xfme._questions.measure import measure
 from xfme._questions.parameterize import parameterize
 from xfme._questions.summary import summary
@@ -42,6 +43,7 @@ __all__ = [
     "combine",
     "confidence_region",
     "correlation",
+    "course",
     "dwt",
     "fit",
     "fit_store",

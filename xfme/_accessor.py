@@ -16,6 +16,7 @@ from xfme._questions import (
     clusters,
     coherence,
     correlation,
+    course,
     measure,
     parameterize,
     summary,
@@ -75,6 +76,7 @@ class DatasetAccessor(_RecordingAccessor):
     correlation = _method(correlation.correlation)
     band = _method(band.band)
     band_power = _method(band_power.band_power)
+    course = _method(course.course)
     measure = _method(measure.measure)
     parameterize = _method(parameterize.parameterize)
     test = _method(test.test)

@@ -111,6 +111,17 @@ class Design:
         numbers = (name for name, code in itertools.chain(*columns) if code is None)
         return [name for name in dict.fromkeys(numbers) if name not in self.indicators]
 
+    @property
+    def numeric_variables(self) -> list[str]:
+        """The variables that enter as numbers, other than zeros and ones."""
+        return self.variables(self.covariates_of(self.factors))
+
+    @property
+    def smooth_variables(self) -> list[str]:
+        """Those of them that make several columns by themselves, as in a spline or a polynomial."""
+        each = [list(self.definition(name).variables) for name in self.covariates_of(self.factors)]
+        return [name for name in self.numeric_variables if each.count([name]) > 1]
+
     def mark(self, term: Term) -> str:
         """Spell what must agree between two fits for a term to be the same, beyond its name."""
         defined = [

@@ -58,8 +58,15 @@ class Margins:
         """The factors that are numbers, other than zeros and ones."""
         return self.design.covariates_of(self.design.factors)
 
+    @property
+    def n_moments(self) -> int:
+        """The number of values that `moments` gives."""
+        return len(self.extras) + len(self.covariates) + 2 * len(self.design.smooth_variables)
+
     def moments(self, values: Mapping[str, Array], weights: Array, count: Array) -> Array:
         """Compute the mean of each extra and then the standard deviation of each covariate.
+
+        After them come the lowest and the highest value of each smooth variable.
 
         `values` holds the variables of the rows along the last axis. The rows' `weights` add up to
         one, and stand for a sample of size `count`. What the values do not tell is NaN.
@@ -76,6 +83,9 @@ class Margins:
             )
             stored = self.design.definition(name).sd or np.nan
             found.append(np.where(np.isnan(variance), stored, np.sqrt(variance)))
+        for name in self.design.smooth_variables:
+            column = np.where(weights > 0, np.asarray(values.get(name, np.nan), float), np.nan)
+            found += [np.fmin.reduce(column, axis=-1), np.fmax.reduce(column, axis=-1)]
         return np.stack(np.broadcast_arrays(*found), axis=-1)
 
     def weights(self, place: int, setting: Setting) -> Sparse:

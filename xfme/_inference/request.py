@@ -289,20 +289,28 @@ class Request:
         result = result.transpose(*view.batch, CONTRAST, *sizes)
         return result.assign_attrs(level=float(self.level), scope=self.scope)
 
-    def test(self, setting: Setting) -> xr.Dataset:
-        """Test the term at one setting, over all the selected points, and adjust over the units."""
+    def test(
+        self, setting: Setting, kernel: Callable[..., Any] | None = None, more: Sequence[Input] = ()
+    ) -> xr.Dataset:
+        """Test the term at one setting, over all the selected points, and adjust over the units.
+
+        A `kernel` stands in for `engines.test`. It takes `more` inputs, and adds `is_doubtful`.
+        """
         evaluation = self.evaluation(self.view.selected_points(self.baseline, ordered=True))
         outputs = dict.fromkeys(["statistic", "p_value", "model_p"], Output({}))
         outputs["method"] = Output({}, np.int8)
         if self.adjust == "resample":
             sizes = dict(zip(_MAXIMA, evaluation.maxima_shape, strict=True))
             outputs["maxima"] = Output(sizes, np.float32)
-        found = self.apply(partial(engines.test, evaluation), self.joint(setting), outputs)
+        doubts = {"is_doubtful": Output({}, bool)} if kernel else {}
+        tested = partial(kernel or engines.test, evaluation)
+        found = self.apply(tested, self.joint(setting), outputs | doubts, more)
         step_down = partial(multiplicity.family_p_values, evaluation.curve_test.weights)
         resamples = (
             [(found["model_p"], []), (found["maxima"], _MAXIMA)] if "maxima" in found else []
         )
         columns = self._adjusted(found["p_value"], self.view.batch, step_down, resamples)
+        columns |= {name: found[name] for name in doubts}
         coords = {"method": method_names(found["method"])}
         return xr.Dataset({"statistic": found["statistic"], **columns}, coords, self._adjust_attrs)
 

@@ -10,6 +10,7 @@ from xfme._errors import XfmeError, public
 from xfme._inference.contrasts import CONTRAST, At
 from xfme._inference.kernels.wild_bootstrap import N_RESAMPLES
 from xfme._inference.request import Adjust, Request, read_flips
+from xfme._questions.course import drift_remark, smooth_test
 from xfme._results.view import Baseline, FitView
 
 
@@ -31,7 +32,8 @@ def test(
     clusters, so it finds a broad shift as well as a narrow line. It resamples the fit's independent
     blocks: the subjects of a study, and in one recording its groups, the runs of a condition, or
     periods of shuffled trials. With fewer than seven blocks, it relies on the variances of the
-    model instead. With a single run of each condition, it warns.
+    model instead. With a single run of each condition, it warns. A smooth term of the trials, such
+    as `cr(minute, df=5)`, is tested with the errors that its `course` has.
 
     Parameters
     ----------
@@ -69,6 +71,7 @@ def test(
     --------
     band : Where on the curve the effect lies, and how large it is.
     clusters : A cluster test over channels and frequencies together.
+    course : How the curve changes along a numeric variable.
 
     Notes
     -----
@@ -117,10 +120,14 @@ def test(
         attrs |= {"n_resamples": flips.count, "seed": flips.seed}
     elif adjust == "resample":
         request = replace(request, adjust="holm")
-    each = [request.test(setting) for setting in request.settings]
+    smooth = view.design.part(request.parameters).smooth_variables
+    errors = smooth_test(view, smooth) if smooth else ()
+    each = [request.test(setting, *errors) for setting in request.settings]
     result = xr.concat(each, CONTRAST, "all", "all").transpose(..., CONTRAST)
+    remark = drift_remark(result["is_doubtful"].variable.any(CONTRAST)) if errors else None
+    result = result.drop_vars("is_doubtful", errors="ignore")
     result = view.labelled(request.label(result, with_term=False).assign_attrs(attrs))
-    return request.remarked(result)
+    return request.remarked(result, remark)
 
 
 test.__test__ = False  # type: ignore[attr-defined]  # pytest must not collect it where it is imported

@@ -433,7 +433,7 @@ class FitView:
             owner,
             *(values.set_dims({**values.sizes, **sizes}) for values in known.values()),
         ]
-        output = Output({MOMENT: len(margins.extras) + len(margins.covariates)})
+        output = Output({MOMENT: margins.n_moments})
         kernel = partial(_moments, margins, list(known))
         return map_one(kernel, [(xr.DataArray(values), core) for values in rows], output)
 
@@ -445,10 +445,17 @@ class FitView:
             moments = self.fit["pooled_moments"].variable
             return moments.mean(MEMBER) if MEMBER in moments.dims else moments
         if self.pooling:
-            return xr.Variable(
-                MOMENT, np.full(len(margins.extras) + len(margins.covariates), np.nan)
-            )
+            return xr.Variable(MOMENT, np.full(margins.n_moments, np.nan))
         return self.moments(margins)
+
+    def reach(self, name: str) -> xr.DataArray | None:
+        """Return the ends of a smooth variable in each of a study's sessions, along `MOMENT`."""
+        margins = self.margins[0]
+        smooth = margins.design.smooth_variables
+        if name not in smooth or self.fit.sizes.get(MOMENT) != margins.n_moments:
+            return None
+        first = margins.n_moments - 2 * (len(smooth) - smooth.index(name))
+        return xr.DataArray(self.fit["pooled_moments"].variable[{MOMENT: slice(first, first + 2)}])
 
     @property
     def stages(self) -> tuple[list[str], list[str]]:
