@@ -229,6 +229,9 @@ def fit(
     rank: Annotated[int | None, Option(help="The number of factors.")] = None,
     formula: Annotated[str | None, Option(help="Fixed effects, such as 'condition + age'.")] = None,
     groups: Annotated[str | None, Option(help="The coordinate of runs or animals.")] = None,
+    items: Annotated[
+        str | None, Option(help="The coordinate of stimuli that the subjects share.")
+    ] = None,
     outliers: Annotated[str, Option(help="flag or exclude.")] = "flag",
     q: Annotated[float | None, Option(help="The level of the threshold.")] = None,
     predict: Annotated[bool, Option(help="Store each replicate's spectrum.")] = True,

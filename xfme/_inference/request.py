@@ -41,7 +41,7 @@ from xfme._inference.kernels.engines import Evaluation, Method
 from xfme._inference.kernels.wild_bootstrap import DEFAULT_FLIPS, LEAST_BLOCKS, Flips
 from xfme._results.mapping import Input, Output, elementwise, map_batches, map_one
 from xfme._results.view import Baseline, ErrorSources, FitView, Scope, check_all_replicates
-from xfme._study.kernels.regression import of_study
+from xfme._study.kernels.regression import few_items, of_study
 
 Adjust: TypeAlias = Literal["holm", "bonferroni", "fdr", "resample"]
 
@@ -50,6 +50,10 @@ IN_UNITS = ("estimate", "lower", "upper", "standard_error")
 _LEAST_RESAMPLES = 20  # with fewer, no p-value reaches 5%
 _MOST_RESAMPLES = 2**17
 _BATCH_POINTS = 2**13  # of all the curves in a batch; the kernels' arrays then stay in the cache
+_FEW_ITEMS = "there are too few items to tell how much they vary (that takes about eight)"
+_SAME_ITEMS = (
+    "items repeat, so this holds for these items alone (only pool() takes them as a sample)"
+)
 _ROW = "_row"
 _RESAMPLE = "_resample"
 _MAXIMA = ["_null_model", "_statistic", _RESAMPLE]
@@ -158,10 +162,19 @@ class Request:
         text = xr.Variable((), np.array("; ".join(self.remarks), object)).set_dims(sizes).copy()
         if more is not None:
             text = elementwise(_joined, text, more, dtype=object).transpose(*sizes)
+        if self.view.has_items:
+            text = elementwise(_joined, text, self._remark_on_items(), dtype=object)
         text.attrs = {"long_name": "what casts doubt on the result"}
         if not self.view.fit["gls_estimate"].chunks:
             warn_of(text.values)
         return result.assign_coords(remark=text)
+
+    def _remark_on_items(self) -> xr.Variable:
+        """Say of each unit why its answer may not hold for other items."""
+        if not self.view.samples_items:
+            return elementwise(np.where, self.view.repeats_items, _SAME_ITEMS, "", dtype=object)
+        few = self.apply(few_items, self.each(), {"few": Output({}, bool)})["few"]
+        return elementwise(np.where, few, _FEW_ITEMS, "", dtype=object)
 
     def label(self, result: xr.Dataset, with_term: bool = True) -> xr.Dataset:
         """Replace `CONTRAST` by `term` and the names of `at`. A single value gets no dimension."""

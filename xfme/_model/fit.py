@@ -85,6 +85,11 @@ def fit(x: Recording, **keywords: Any) -> xr.Dataset:
         A replicate coordinate, such as a run or an animal, whose members share a random effect.
         The groups are then the sample: an effect may differ between them, and is judged
         against their scatter.
+    items
+        A replicate coordinate of the stimuli, such as words or faces, that the subjects share.
+        `pool` then takes them as a sample too, so that a finding holds for other items as well as
+        for other subjects. An item needs the same label in every session. Replicates without one
+        are left out. The answers about a single recording do not change.
     outliers
         `outlying` marks the replicates whose power in some octave is far from the others'.
         `"flag"` fits them all the same, and `"exclude"` leaves them out of their unit.

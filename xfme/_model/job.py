@@ -144,6 +144,11 @@ def prepare(x: xr.DataArray, options: Options, kept: Mapping[str, Definition] | 
     dims["curve"] = curve[0] if len(curve) == 1 else curve or None
     options = replace(options, **dims)
     prepared = _read(x, options)
+    if options.items is not None and prepared.quantity.readout:
+        raise XfmeError(
+            f"items= cannot go with {prepared.quantity.display().name.lower()}, which is no mean "
+            "over the trials. Leave it out; the answers then hold for these very items."
+        )
     representation = _representation(prepared, options)
     x = prepared.x
     (replicate, along) = map(str, prepared.x.dims[-2:])
@@ -159,7 +164,9 @@ def prepare(x: xr.DataArray, options: Options, kept: Mapping[str, Definition] | 
     is_known = options.correlation_name == "known"
     known = correlation_matrix(options.correlation, n_replicates) if is_known else None
     room = block_values(options.memory, representation.dtype.itemsize, x.sizes[along])
-    table = replicate_table(x, options.formula, options.groups, kept, placed_by=options.position)
+    table = replicate_table(
+        x, options.formula, options.groups, kept, items=options.items, placed_by=options.position
+    )
     estimator = Estimator(
         representation,
         n_replicates,
@@ -171,6 +178,7 @@ def prepare(x: xr.DataArray, options: Options, kept: Mapping[str, Definition] | 
         bool(options.predict),
         options.outliers == "exclude",
         _run_plan(table, options),
+        options.items is not None,
     )
     method: FitMethod = run_stages
     paper_settings: dict[str, Any] = {}
@@ -335,6 +343,7 @@ def _coords(
     basis = estimator.basis
     noise = np.round(estimator.representation.noise.autocovariance, 6).tolist()
     shared = repr((basis.n, basis.wavelet, basis.boundary, noise, prepared.quantity.units))
+    shared += "items" * estimator.has_items
     contrasts = ["", *map(table.design.mark, table.design.terms)]
     marks = [zlib.crc32((shared + contrast).encode()) for contrast in contrasts]
     coords["basis_id"] = xr.Variable("parameter", np.array(marks, np.int64))
@@ -353,6 +362,7 @@ def _attrs(prepared: Prepared, options: Options, estimator: Estimator) -> dict[s
         "rank": options.rank,
         "formula": options.formula,
         "groups": options.groups,
+        "items": options.items,
         "position": options.position,
         "outliers": options.outliers,
         "q": estimator.q,

@@ -32,7 +32,7 @@ MethodName: TypeAlias = Literal["reml", "paper", "ols"]
 Correlation: TypeAlias = CorrelationName | ArrayLike | xr.DataArray
 
 _PAPER_ONLY = ("delta", "rounds", "sparsity", "max_scale", "mend_zero_bin")
-_REML_ONLY = ("formula", "groups", "position", "rank", "window", "pairs")
+_REML_ONLY = ("formula", "groups", "items", "position", "rank", "window", "pairs")
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -63,6 +63,7 @@ class Options:
     rank: int | None = None
     formula: str | None = None
     groups: str | None = None
+    items: str | None = None
     outliers: Literal["flag", "exclude"] = "flag"
     q: float | None = None
     predict: bool = True

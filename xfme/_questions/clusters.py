@@ -225,9 +225,10 @@ def clusters(
     aside = view.set_aside.variable.set_dims(dict(strips.sizes)).transpose(*strips.dims).values
     units = np.where(aside, np.array(None), strips.values)
     if not np.any(units):
+        items = ", and about eight items" * view.samples_items
         raise XfmeError(
             f"No unit has enough blocks to resample {term or 'the population'!r}: that takes "
-            f"{LEAST_BLOCKS} subjects, groups or runs, and three of each kind. "
+            f"{LEAST_BLOCKS} subjects, groups or runs, and three of each kind{items}. "
             "Use test(adjust='holm') instead."
         )
     links = np.argwhere(np.triu(np.kron(np.eye(len(names), dtype=bool), matrix))).tolist()

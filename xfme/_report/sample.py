@@ -88,9 +88,12 @@ class SessionSample:
     units: Units
     pooling: Pooling
 
-    blocks = "subjects"
     variances = "a random-effects meta-analysis"
     hidden_columns = (*SHARES, "structure", "noise_ratio", "effective_replicates")
+
+    @property
+    def blocks(self) -> str:
+        return "subjects and of items" if self.units.view.has_items else "subjects"
 
     @property
     def size(self) -> str:
@@ -111,6 +114,8 @@ class SessionSample:
             words += f", with the formula “{self.pooling.formula}”"
         if self.pooling.groups:
             words += f" and with each {self.pooling.groups} as one member of the sample"
+        if self.units.view.has_items:
+            words += ". The items were a sample too, by a two-way cluster-robust variance"
         return f"{words}."
 
     @property

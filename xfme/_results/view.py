@@ -24,7 +24,16 @@ from xfme._inference.kernels.effect import Readout
 from xfme._inputs.labels import SET_ASIDE, aliases, read_labels, unlike_units
 from xfme._quantities.kernels.noise import Noise
 from xfme._quantities.quantity import Display, Quantity, Role
-from xfme._results.kernels.variables import BLOCK, COLUMN, FIELDS, MEMBER, MOMENT, PARAMETER
+from xfme._results.kernels.variables import (
+    BLOCK,
+    COLUMN,
+    FIELDS,
+    ITEM_SET,
+    MEMBER,
+    MOMENT,
+    N_ITEM_SETS,
+    PARAMETER,
+)
 from xfme._results.mapping import Input, Output, map_batches, map_one
 from xfme._results.schema import (
     FORMAT_VERSION,
@@ -60,6 +69,7 @@ _OF_BLOCKS = ("gls_estimate", "cell_contribution", "cell_leverage", "cell_covari
 _OF_BLOCKS_IN_RUNS = ("cell_run", "drift_factor", "between_runs_df")
 _OF_NOISE = ("ols_estimate", "ols_variance", "noise_variance", "gls_covariance", "gls_tail")
 _OF_SESSIONS = ("pooled_estimate", "pooled_design", "pooled_projection")
+_OF_ITEMS = ("pooled_item_contribution", "pooled_item_covariance")
 _DEPENDENT = ("factor", "unstructured", "known")  # under these, no blocks are nearly independent
 
 _COUNTS = ("status", "structure", "n_replicates")
@@ -67,7 +77,7 @@ _ARITHMETIC = "was changed by arithmetic; do that to single variables, and avera
 _TOLERANCE = 1e-4
 # The settings that format 1 may lack, with the value that this stands for.
 _IMPLIED = dict.fromkeys(["rank", "formula", "groups", "sparsity", "max_scale", "epoch", "window"])
-_IMPLIED |= {"outliers": "flag"}
+_IMPLIED |= {"outliers": "flag", "items": None}
 
 
 class Release(NamedTuple):
@@ -127,6 +137,7 @@ class Settings(NamedTuple):
     boundary: str
     formula: str | None = None
     groups: str | None = None
+    items: str | None = None
     outliers: str | None = None  # format 1 looked for none
     # These belong to the paper's methods.
     offset: float = 0.0
@@ -342,7 +353,36 @@ class FitView:
             )
         # A study of format 2 keeps the limits that it was published with.
         variances = _VARIANCES if self.release.format == 2 else ()
-        return ErrorSources(variances, sessions=_OF_SESSIONS, is_guarded=True)
+        sessions = _OF_SESSIONS + _OF_ITEMS * self.has_items
+        return ErrorSources(variances, sessions=sessions, is_guarded=True)
+
+    @property
+    def has_items(self) -> bool:
+        """Whether the replicates were fitted with `items=`; the sets of those must all be there."""
+        found = bool(self.settings.items) or ITEM_SET in self.fit.dims  # joining may drop the name
+        if found and self.fit.sizes.get(ITEM_SET) != N_ITEM_SETS:
+            raise XfmeError(
+                f"This fit has lost part of {ITEM_SET!r}; to analyse fewer items, select their "
+                "replicates from the data and fit again."
+            )
+        return found
+
+    @property
+    def samples_items(self) -> bool:
+        """Whether the errors take the items as a sample, which only a study's do."""
+        return bool(self.pooling) and self.has_items
+
+    @property
+    def repeats_items(self) -> xr.Variable:
+        """Mark the units of a recording whose errors take the trials of one item as unrelated."""
+        name = aliases({str(k): v for k, v in self.fit.coords.variables.items()}).get(
+            self.settings.items or ""
+        )
+        if self.pooling or name is None or self.settings.items == self.settings.groups:
+            return xr.Variable((), False)
+        core = [self.replicate]
+        inputs = [(xr.DataArray(self.fit[key].variable), core) for key in (name, "valid")]
+        return map_one(_has_repeats, inputs, Output({}, bool))
 
     @property
     def why_no_blocks(self) -> str:
@@ -765,6 +805,10 @@ def _basis(fit: xr.Dataset) -> GridBasis:
 # Fits that xarray has changed.
 
 
+def _has_repeats(labels: Array, valid: Array) -> Array:
+    return np.array(len(set(labels[valid == 1].tolist())) < np.sum(valid == 1))
+
+
 def _check_intact(fit: xr.Dataset, parameters: list[str]) -> None:
     """Refuse a fit whose parts no longer belong together, as far as its labels show."""
     bins = np.ravel(read_labels(fit["bin_index"].variable))
@@ -777,7 +821,7 @@ def _check_intact(fit: xr.Dataset, parameters: list[str]) -> None:
         )
     elif marks.ndim > 1 or fit["bin_index"].ndim > 1 or len(set(bins)) < len(bins):
         problem = "joins fits of different units, tapers, wavelets, frequencies or levels"
-        problem += "; fit them alike"
+        problem += ", or with and without items=; fit them alike"
     elif unlike := unlike_units(fit):
         problem = f"joins fits in which {unlike}; fit them alike"
     elif np.ravel(fit["parameter"].values).tolist() != parameters or not fit["basis_id"].ndim:

@@ -75,6 +75,7 @@ def _check_alike(views: Mapping[object, FitView]) -> None:
     for name, view in others:
         for what, ours, theirs in (
             ("format", first.release.format, view.release.format),
+            ("use of items=", first.has_items, view.has_items),
             ("terms", (first.contrasts, first.families), (view.contrasts, view.families)),
         ):
             if ours != theirs:

@@ -21,6 +21,7 @@ from xfme._results.kernels.variables import (
     BLOCK,
     COLUMN,
     FIELDS,
+    ITEM_SET,
     MEMBER,
     MOMENT,
     OTHER,
@@ -28,12 +29,12 @@ from xfme._results.kernels.variables import (
     Holder,
     Layout,
 )
-from xfme._results.mapping import Input, Output, map_units
+from xfme._results.mapping import Input, Output, map_one, map_units
 from xfme._results.schema import Frame
 from xfme._results.view import FitView
 from xfme._study.joining import Fits, joined, session_moments, study_design
 from xfme._study.kernels.meta_analysis import Sessions, pool_sessions
-from xfme._study.kernels.regression import at_common_row
+from xfme._study.kernels.regression import at_common_row, items_at_common_row
 
 _KEPT = [name for name, field in FIELDS.items() if field.holder is Holder.STUDY]
 _OWN_NAMES = (*_KEPT, MEMBER, PARAMETER, OTHER, COLUMN, MOMENT)
@@ -52,7 +53,7 @@ _OF_A_SESSION = {
 
 _MANY_DF = 100.0
 _OF_SENSORS = ("channel_type", "channel_x")
-_BLOCK_BYTES = 2**24  # of the covariances that one task gathers from the sessions
+_BLOCK_BYTES = 2**24  # of the largest variable that one task gathers from the sessions
 
 
 @public
@@ -69,6 +70,7 @@ def pool(
     Bands and tests then speak of the population of subjects, and from seven subjects on they
     come from resampling them. Each session's population is first moved to the same average of the
     fit's terms, so that subjects do not differ merely by having more trials of one condition.
+    If the fit has `items=`, those are a sample too, and bands and tests speak of other items.
     Subjects differ in phase, so a fit of coherency is pooled as its squared `coherence`.
 
     Parameters
@@ -210,6 +212,11 @@ def _check(view: FitView, dim: str) -> None:
         raise XfmeError(f"Cannot pool {dim!r}; the units lie along {listed(view.batch)}.")
     if view.fit.sizes[dim] < LEAST_REPLICATES:
         raise XfmeError(f"Pooling needs at least {LEAST_REPLICATES} units along {dim!r}.")
+    if view.samples_items:
+        raise XfmeError(
+            "A fit with items= can be pooled only once. Stack the two dimensions into one, and "
+            "pool that with groups= for the subjects."
+        )
     if clash := [name for name in (*view.batch, *view.dims) if name in _OWN_NAMES]:
         raise XfmeError(f"The result needs the name {listed(clash)}; rename that dimension.")
     if dim in ("channel", "pair") or any(
@@ -258,11 +265,30 @@ def _members(view: FitView, dim: str, design: xr.Variable) -> dict[str, xr.Varia
         "pooled_outliers": _outlier_share(view),
         "pooled_imbalance": view.by_parameter("outlier_imbalance"),
         **session_moments(view),
+        **_items(view, dim),
     }
     sizes = {name: fit.sizes[name] for name in (*(d for d in view.batch if d != dim), dim)}
     return {
         name: variable.set_dims(sizes | {d: n for d, n in variable.sizes.items() if d not in sizes})
         for name, variable in variables.items()
+    }
+
+
+def _items(view: FitView, dim: str) -> dict[str, xr.Variable]:
+    """Gather what the items contribute to each session, at the common design row."""
+    if not view.has_items:
+        return {}
+    view.require("item_contribution", "item_covariance")
+    contribution = view.fit["item_contribution"]
+    dims = [dim, ITEM_SET, "parameter", "coefficient"]
+    term_mean = xr.DataArray(view.by_parameter("term_mean")).broadcast_like(view.fit["status"])
+    inputs = [(contribution, dims), (term_mean, [dim, "parameter"])]
+    if view.fit["gls_covariance"].chunks:
+        inputs = [(array.chunk(_few_units(view, dim)), core) for array, core in inputs]
+    output = Output({name: contribution.sizes[name] for name in dims}, contribution.dtype)
+    return {
+        "pooled_item_contribution": map_one(items_at_common_row, inputs, output),
+        "pooled_item_covariance": view.fit["item_covariance"].variable,
     }
 
 
@@ -300,16 +326,26 @@ def _sessions(view: FitView, dim: str, kept: Mapping[str, xr.Variable]) -> dict[
         "design": kept["pooled_design"],
         "imbalance": xr.where(is_population, kept["pooled_outliers"], kept["pooled_imbalance"]),
     }
-    if (covariance := arrays["covariance"]).chunks:
-        room = _BLOCK_BYTES * view.fit["status"].size // view.fit.sizes[dim] // covariance.nbytes
-        chunks = {}
-        for name in (name for name in view.batch[::-1] if name != dim):
-            chunks[name] = int(np.clip(room, 1, max(covariance.chunksizes[name])))
-            room //= chunks[name]
+    if arrays["covariance"].chunks:
+        chunks = _few_units(view, dim)
         arrays = {name: array.chunk(chunks) for name, array in arrays.items()}
     # The pooled fit has more parameters, so these need other names.
     names = {"parameter": PARAMETER, "parameter_other": OTHER}
     return {name: _renamed(array, names) for name, array in arrays.items()}
+
+
+def _few_units(view: FitView, dim: str) -> dict[str, int]:
+    """Choose chunks of a lazy fit's other batch dimensions, in which all sessions fit a task."""
+    fit = view.fit
+    largest = max(
+        fit[name].nbytes for name in ("gls_covariance", "item_contribution") if name in fit
+    )
+    room = _BLOCK_BYTES * fit["status"].size // fit.sizes[dim] // largest
+    chunks = {}
+    for name in (name for name in view.batch[::-1] if name != dim):
+        chunks[name] = int(np.clip(room, 1, max(fit["gls_covariance"].variable.chunksizes[name])))
+        room //= chunks[name]
+    return chunks
 
 
 def _renamed(array: xr.Variable, names: Mapping[str, str]) -> xr.Variable:
