@@ -195,7 +195,8 @@ def _fill(
     ax: "Axes", band: xr.Dataset, axis: PlotAxis, display: Display, color: "ColorType", named: bool
 ) -> None:
     kind = "simultaneous" if band.attrs["simultaneous"] else "pointwise"
-    label = f"{100 * band.attrs['level']:g}% {kind} band" if named else None
+    whose = " of this recording" if band.attrs.get("scope") == "recording" else ""
+    label = f"{100 * band.attrs['level']:g}% {kind} band{whose}" if named else None
     lower, upper = (band[name].values * display.factor for name in ("lower", "upper"))
     ax.fill_between(axis.values, lower, upper, color=color, alpha=0.25, linewidth=0, label=label)
 

@@ -17,7 +17,7 @@ from xfme._inputs.labels import label_series
 from xfme._questions.band import Bands, band, band_places
 from xfme._questions.coherence import coherence, has_signal
 from xfme._questions.test import test
-from xfme._results.view import Baseline, FitView
+from xfme._results.view import Baseline, FitView, Scope
 
 LEVEL = "level"
 _MOST_VALUES = 6  # of a number that is drawn like a factor
@@ -32,6 +32,7 @@ class CurveSpec(NamedTuple):
     simultaneous: bool = True
     resolution: float | None = None
     at: At | None = None
+    scope: Scope = "process"
 
     @property
     def is_difference(self) -> bool:
@@ -53,9 +54,11 @@ def sign(limits: xr.Dataset) -> xr.DataArray:
 
 def curve_limits(view: FitView, question: CurveSpec) -> xr.Dataset:
     """What `band` gives, or for a coherency what `coherence` does."""
-    term, baseline, level, simultaneous, resolution, at = question
+    term, baseline, level, simultaneous, resolution, at, scope = question
     if not view.readout or baseline is not None:  # band() says why a baseline is refused
         return band(view.fit, **question._asdict())
+    if scope != "process":
+        raise XfmeError("Coherence has only the default scope.")
     if resolution is not None:
         raise XfmeError("Coherence takes no resolution=; more tapers make it smoother.")
     limits = coherence(view.fit, term, at=at, level=level, simultaneous=simultaneous)

@@ -13,7 +13,7 @@ from xfme._plots.panels import Drawn, Placement
 from xfme._plots.scale import in_microvolts, squeezed
 from xfme._questions.band import Bands
 from xfme._questions.band_power import PowerKind
-from xfme._results.view import Baseline, FitView
+from xfme._results.view import Baseline, FitView, Scope
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -52,6 +52,7 @@ class Plots:
         simultaneous: bool = True,
         resolution: float | None = None,
         baseline: Baseline | None = None,
+        scope: Scope = "process",
         log_frequency: bool = False,
         ax: "Axes | None" = None,
         row: str | None = None,
@@ -66,13 +67,17 @@ class Plots:
         ----------
         at, level, simultaneous, resolution, baseline
             As for `band`.
+        scope
+            As for `band`. Under a strong drift, the default band is wide, since it is about the
+            process; that of `"recording"` is about the mean of these very replicates.
         log_frequency
             Whether the axis of frequency is logarithmic.
         ax, row, col, col_wrap
             The axes to draw on, or the dimensions to spread over panels.
         """
         view, layout = self._prepare(ax, row, col, col_wrap)
-        question = CurveSpec(None, baseline, level, simultaneous, resolution, at)
+        view.error_sources(scope)  # a map without a band would not check it
+        question = CurveSpec(None, baseline, level, simultaneous, resolution, at, scope)
         return drawing.curves(view, layout, question, log_frequency)
 
     __call__ = spectrum
