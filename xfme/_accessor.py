@@ -25,7 +25,7 @@ from xfme._questions import (
 from xfme._recordings import segment
 from xfme._report import report
 from xfme._study import combine, pool
-from xfme._wavelets import dwt
+from xfme._wavelets.dwt import dwt, idwt
 
 P = ParamSpec("P")
 R = TypeVar("R")
@@ -44,29 +44,30 @@ def _method(function: Callable[Concatenate[Any, P], R]) -> Callable[Concatenate[
     return method
 
 
-@xr.register_datatree_accessor("fme")
-class TreeAccessor(_Accessor):
-    """Functional mixed effects for sessions held as nodes."""
-
-    fit = _method(fitting.fit)
-    pool = _method(pool.pool)
-
-
-class _RecordingAccessor(_Accessor):
+class _SessionsAccessor(_Accessor):
     fit = _method(fitting.fit)
     periodogram = _method(power.periodogram)
     spectrogram = _method(spectrogram.spectrogram)
-    coherency = _method(coherency.coherency)
-    dwt = _method(dwt.dwt)
+    dwt = _method(dwt)
+    idwt = _method(idwt)
     segment = _method(segment.segment)
+
+
+@xr.register_datatree_accessor("fme")
+class TreeAccessor(_SessionsAccessor):
+    """Functional mixed effects for sessions held as nodes."""
+
+    pool = _method(pool.pool)
+
+
+class _RecordingAccessor(_SessionsAccessor):
+    coherency = _method(coherency.coherency)
     confidence_region = _method(confidence_region.confidence_region)
 
 
 @xr.register_dataarray_accessor("fme")
 class ArrayAccessor(_RecordingAccessor):
     """Functional mixed effects for a recording, its spectra or its coefficients."""
-
-    idwt = _method(dwt.idwt)
 
 
 @xr.register_dataset_accessor("fme")

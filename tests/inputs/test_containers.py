@@ -8,11 +8,11 @@ from checks import assert_same_fit
 import xfme
 
 STEPS = {
-    "periodogram": lambda x, **more: xfme.periodogram(x, fmax=300, **more),
-    "spectrogram": lambda x, **more: xfme.spectrogram(x, window=0.032, **more),
-    "dwt": lambda x, **more: xfme.dwt(x, **more),
-    "idwt": lambda x, **more: xfme.idwt(xfme.dwt(x, **more)),
-    "segment": lambda x, **more: xfme.segment(x, samples=32, **more),
+    "periodogram": lambda x, **more: x.fme.periodogram(fmax=300, **more),
+    "spectrogram": lambda x, **more: x.fme.spectrogram(window=0.032, **more),
+    "dwt": lambda x, **more: x.fme.dwt(**more),
+    "idwt": lambda x, **more: x.fme.dwt(**more).fme.idwt(),
+    "segment": lambda x, **more: x.fme.segment(samples=32, **more),
 }
 
 
@@ -83,7 +83,7 @@ def test_each_node_is_transformed_as_if_alone(tree, step):
 
 
 def test_the_steps_of_a_tree_equal_its_direct_fit(tree, tmp_path):
-    xfme.dwt(xfme.periodogram(tree)).to_zarr(tmp_path / "steps.zarr", consolidated=False)
+    tree.fme.periodogram().fme.dwt().to_zarr(tmp_path / "steps.zarr", consolidated=False)
     stored = xr.open_datatree(tmp_path / "steps.zarr", engine="zarr", chunks={}, consolidated=False)
     fit = stored.fme.fit(formula="condition")
     assert_same_fit(fit, tree.fme.fit(formula="condition"))
@@ -92,6 +92,6 @@ def test_the_steps_of_a_tree_equal_its_direct_fit(tree, tmp_path):
 
 def test_a_tree_says_where_it_fails(tree):
     with pytest.raises(xfme.XfmeError, match="No node holds"):
-        xfme.periodogram(tree, variable="other")
+        tree.fme.periodogram(variable="other")
     with pytest.raises(xfme.XfmeError, match="Node '/day1/a': Variable 'signal': window"):
-        xfme.spectrogram(tree, window=9)
+        tree.fme.spectrogram(window=9)
