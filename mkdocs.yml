@@ -4,6 +4,7 @@ theme:
   highlightjs: false
 nav:
   - index.md
+  - workflow.md
   - Questions:
       - tutorial.md
       - studies.md

@@ -33,6 +33,13 @@ def recording(name: str) -> xr.DataArray:
     return xr.load_dataset(DATA / f"{name}.nc").signal
 
 
+def workflow() -> None:
+    """Run the README's example, and keep its figure."""
+    readme = (DOCS.parent / "README.md").read_text(encoding="utf-8")
+    exec(readme.partition("```python")[2].partition("```")[0], {})
+    plt.savefig(DOCS / "workflow.png", dpi=DPI)
+
+
 def overview() -> None:
     truth = xfme.simulate(
         n_replicates=256,
@@ -102,5 +109,5 @@ def coherence() -> None:
 if __name__ == "__main__":
     mne.set_log_level("error")
     with tempfile.TemporaryDirectory() as folder, contextlib.chdir(folder):
-        for draw in (overview, worked_study, changes_in_time, coherence):
+        for draw in (workflow, overview, worked_study, changes_in_time, coherence):
             draw()

@@ -17,6 +17,7 @@ import xfme
 
 ROOT = Path(__file__).parent.parent
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
+README, WORKFLOW = PAGES[0], ROOT / "docs" / "workflow.md"
 RECIPES, LAB_FILES = ROOT / "docs" / "inputs.md", ROOT / "docs" / "recordings.md"
 
 
@@ -45,10 +46,28 @@ def run_page(page, command):
 
 
 @pytest.mark.parametrize(
-    "page", [p for p in PAGES if blocks(p) and p not in (RECIPES, LAB_FILES)], ids=lambda p: p.name
+    "page",
+    [p for p in PAGES if blocks(p) and p not in (README, WORKFLOW, RECIPES, LAB_FILES)],
+    ids=lambda p: p.name,
 )
 def test_pages(page, command):
     run_page(page, command)
+
+
+def test_the_readmes_steps_on_a_cluster_equal_the_direct_fit(command):
+    names = run_page(README, command)
+    assert names["coefficients"].chunks
+    assert_same_fit(
+        names["fit"], names["truth"].signal.fme.fit(formula="condition", n_tapers=3, fmax=60)
+    )
+
+
+def test_the_workflow_has_the_chunks_and_the_numbers_that_it_states(command):
+    names = run_page(WORKFLOW, command)
+    for name in ("spectra", "coefficients", "lazy"):
+        assert names[name].chunksizes["replicate"] == (16, 16)
+    assert_same_fit(names["fit"], names["truth"].signal.fme.fit(formula="condition", fmax=40))
+    assert abs(names["tides"].population.idxmax() - 24 / 12.42) < 1 / 30
 
 
 @pytest.mark.filterwarnings("ignore:SelectableGroups dict")  # as ObsPy loads, on Python 3.11

@@ -139,3 +139,11 @@ def test_a_large_unit_is_fitted_in_the_users_chunks_of_coefficients(x):
     fit = coefficients.chunk(coefficient=7).fme.fit(memory=UNIT // 3)
     assert sum(str(key).startswith("_piece") for key in fit.__dask_graph__()) == 63 // 7
     assert_same_fit(fit, coefficients.fme.fit())
+
+
+def test_a_table_that_is_computed_first_reads_its_source_once(x):
+    reads = []
+    counted = x.chunk(channel=1).data.map_blocks(lambda a: reads.append(1) or a, meta=x.data)
+    table = x.copy(data=counted).fme.fit(formula="condition").fme.band_power({"low": (10, 90)})
+    reads.clear()
+    assert len(table.compute().to_dataframe()) == len(reads) == 3
