@@ -135,3 +135,9 @@ def test_regions_are_lazy_and_can_be_saved_drawn_and_reported(fit, tmp_path, not
 def test_refusals(fit, call, message):
     with pytest.raises(xfme.XfmeError, match=message):
         call(fit)
+
+
+def test_lazy_regions_keep_the_chunks_of_their_fit(spectra):
+    lazy = spectra.chunk(channel=2, run=4).fme.fit(formula="condition")
+    regions = lazy.fme.combine(channel=REGIONS)
+    assert {**regions.chunks, "channel": None} == {**lazy.chunks, "channel": None}

@@ -207,7 +207,15 @@ def _blocks(
     contribution = given["cell_contribution"]
     leverage = given["cell_leverage"]
     estimate = xr.DataArray(contribution.sum(BLOCK)).rename(parameter="parameter_other").variable
-    uneven = xr.dot(leverage - region["cell_leverage"], estimate, dim="parameter_other")
+    # Dask's einsum, which xr.dot calls, would choose other chunks than the fit's.
+    uneven = xr.apply_ufunc(
+        np.matmul,
+        leverage - region["cell_leverage"],
+        estimate,
+        input_core_dims=[["parameter", "parameter_other"], ["parameter_other", "coefficient"]],
+        output_core_dims=[["parameter", "coefficient"]],
+        dask="allowed",
+    )
     is_alike = _agree(leverage.sum(BLOCK), dim, view) & _agree(given["cell_length"], dim, view)
     blocks: dict[Hashable, xr.Variable] = {
         "cell_contribution": ((contribution - uneven) * weights)
