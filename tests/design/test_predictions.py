@@ -158,9 +158,10 @@ def logged(rows):
         "log(v0",
         "log(" * 300 + "v0" + ")" * 300,
         "9 ** 9 ** 9 ** 9",
+        "'text'",
         "[v0, v0]",
     ],
-    ids=range(9),
+    ids=range(10),
 )
 def test_a_stored_expression_is_never_run(logged, expression, tmp_path):
     stored = json.loads(logged.factor_definitions)

@@ -185,7 +185,7 @@ class Design:
             except ValueError:
                 return np.array(np.nan)
         if code is None:
-            return own.astype(float)
+            return np.array(np.nan) if own.dtype.kind == "U" else own.astype(float)
         levels = {label: self.level(factor, label) for label in set(own.ravel().tolist())}
         coded = {
             label: np.nan if level is None else code.get(level, 0)
@@ -329,9 +329,16 @@ def _named_effects(design: Design, parameters: Sequence[str]) -> dict[str, Array
 
 
 def _spellings(design: Design, factor: str) -> list[tuple[str, str]]:
-    """List the ways to name each level. A factor of two levels also stands for the second."""
+    """List the ways to name each level. A factor of two levels also stands for the second.
+
+    A number may go by its variable's name, if it is the only form in which that variable enters.
+    """
     levels = design.levels.get(factor, [])
     bare = [(factor, levels[-1] if levels else "")] if len(levels) <= 2 else []
+    variable, *others = design.definition(factor).variables
+    forms = [f for f in design.factors_of(design.factors) if variable in design.variables([f])]
+    if not levels and not others and forms == [factor] and variable != factor:
+        bare.append((variable, ""))
     return [*((f"{factor}[{level}]", level) for level in levels), *bare]
 
 

@@ -20,6 +20,7 @@ PROJECTION_TOLERANCE = 1e-6  # an entry of a session's projection below this is 
 
 _TOLERANCE = 1e-8  # a relative variance or singular value below this is zero
 _ROUNDING = 1e-12  # so is a block's share of a variance below this, or an error over its estimate
+_CANCELLATION = 1e-14  # the rounding of a sum, relative to the sizes of its terms
 # In the working model, what a block has in common varies this many times as much as one of its
 # members. That serves the small-sample corrections alone, and cancels in balanced designs.
 _SHARED_VARIANCE = 4.0
@@ -62,9 +63,10 @@ class Sandwich:
         one = np.eye(len(total))
         self._core = np.block([[total, -one], [-one, 0 * one]])
         expected = of_block + np.sum(factor @ self._core * factor, axis=1)
-        self.informative = (expected > _TOLERANCE * of_block) & (
-            of_block > _ROUNDING * of_block.sum()
-        )
+        # A block without weight, such as a subject of another group, keeps what rounding leaves.
+        size = np.abs(design.covariance) @ np.abs(weights) @ np.abs(weights)
+        has_weight = of_block > np.maximum(_ROUNDING * of_block.sum(), _CANCELLATION * size)
+        self.informative = has_weight & (expected > _TOLERANCE * of_block)
         # A block that is fitted exactly shows no variance, and the others stand in.
         self._share = of_block * self.informative / max(of_block @ self.informative, 1e-300)
         self.inflation = np.sqrt(

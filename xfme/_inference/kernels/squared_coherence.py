@@ -159,6 +159,8 @@ def coherence_change(
     variance += 2 * effect.variance * (population.variance + 2 * slope**2 * effect.variance)
     half_width = -scipy.special.stdtrit(effect.df, effect.alpha / 2) * np.sqrt(variance)
     phase = np.angle((middle + effect.value / 2) * (middle - effect.value / 2).conj())
+    # A whole unit of a covariate may turn the phase by any amount, so it gets the derivative.
+    phase = np.where(np.isnan(share[:, [which]]), np.imag(effect.value / middle), phase)
     return Coherence(
         estimate, estimate - half_width, estimate + half_width, phase, variance, effect.df
     )
