@@ -1,6 +1,7 @@
 """Input as users bring it, through the accessor and through the command."""
 
 import contextlib
+import re
 import shutil
 import warnings
 
@@ -574,3 +575,16 @@ def test_names_that_files_cannot_hold(x, tmp_path):
     result = x.assign_coords({"go/no go": x.condition.variable}).fme.fit(formula="`go/no go`")
     for copy in assert_saves_everywhere(result, tmp_path):
         assert "go_no_go" in copy.coords
+
+
+@pytest.mark.parametrize(("fmin", "fmax"), [(8, 13), (None, 4.5), (45, None), (0, 3), (10.1, 10.2)])
+def test_too_few_bins_are_refused_with_a_range_and_a_length_that_work(fmin, fmax):
+    def fit(n_samples, fmin, fmax):
+        x = xfme.simulate(n_replicates=4, n_samples=n_samples, fs=100.0).signal
+        return x.fme.fit(fmin=fmin, fmax=fmax)
+
+    with pytest.raises(xfme.XfmeError, match="at least 8") as refusal:
+        fit(90, fmin, fmax)
+    low, high, count = re.search(r"is (\S+) to (\S+);.* (\d+) samples", str(refusal.value)).groups()
+    assert fit(90, float(low), float(high)).sizes["frequency"] == 8
+    assert 8 <= fit(int(count), fmin, fmax).sizes["frequency"] <= 10

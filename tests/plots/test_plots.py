@@ -190,3 +190,14 @@ def test_band_power_is_drawn_with_its_interval(fit):
     np.testing.assert_allclose(
         np.array(whiskers.get_segments())[..., 1].T, [power.lower, power.upper]
     )
+
+
+def test_a_crowded_figure_names_the_limit_that_it_passed():
+    fit = xfme.simulate(n_replicates=8, n_samples=32, batch={"tenth": 40}).signal.fme.fit()
+    some = fit.isel(tenth=slice(20))
+    with pytest.raises(xfme.XfmeError, match="need 40 panels, and a figure holds at most 36"):
+        fit.fme.plot()
+    with pytest.raises(xfme.XfmeError, match=r"20 units along 'tenth' .* at most 10 lines"):
+        some.fme.plot(ax=plt.gca())
+    with pytest.raises(xfme.XfmeError, match="only one image"):
+        some.fme.plot.predicted(ax=plt.gca())

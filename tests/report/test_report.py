@@ -133,3 +133,15 @@ def test_the_words_follow_the_coding_and_the_selection():
         units = Units(fit.fme.pool("s", formula=f"age * C(group, contr.{coding})"))
         assert wording.verdict(units, find(units, "age", None)).endswith(where)
     assert "(1 s left out)" in wording.about(units)
+
+
+@pytest.mark.parametrize(
+    ("block_length", "expected"),
+    [(1, "p < 0.001 (1,024 permutations)."), (8, "since no permutation was as extreme).")],
+)
+def test_a_small_p_value_names_only_permutations_that_exist(read, block_length, expected):
+    x = xfme.simulate(n_replicates=64, n_samples=32, block_length=block_length, effect=6.0).signal
+    fit = x.fme.fit(formula="condition")
+    text = read(fit)
+    assert expected in text
+    assert f"{fit.fme.test('condition').p_value.item():.3g}" in text.partition("The test in")[2]

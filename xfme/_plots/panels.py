@@ -76,11 +76,18 @@ class Panels:
         )
         if not n_panels * n_lines:
             raise XfmeError(f"The selection along {listed(sizes)} is empty.")
-        if n_panels > _MOST_PANELS or n_lines > (_MOST_LINES if lines else 1):
-            room = "one panel" if layout.ax is not None else f"at most {_MOST_PANELS} panels"
+        way = "choose some with .sel(), pool them, or use plot.overview()"
+        if n_panels > _MOST_PANELS:
             raise XfmeError(
-                f"The {n_panels * n_lines} units along {listed(sizes)} do not fit this figure "
-                f"({room}); choose some with .sel(), pool them, or use plot.overview()."
+                f"The units along {listed(self._facets)} need {n_panels} panels, and a figure "
+                f"holds at most {_MOST_PANELS}; {way}."
+            )
+        if n_lines > (_MOST_LINES if lines else 1):
+            crowded = [dim for dim in self._rest if sizes[dim] > 1]
+            room = f"at most {_MOST_LINES} lines" if lines else "only one image"
+            raise XfmeError(
+                f"The {n_lines} units along {listed(crowded)} would share a panel, which holds "
+                f"{room}; {way}."
             )
         self._n_panels = n_panels
         self._n_lines = n_lines

@@ -1,5 +1,6 @@
 """Power: the periodograms of labelled series, and the quantity that is their log."""
 
+import decimal
 import json
 import math
 from collections.abc import Callable
@@ -11,9 +12,9 @@ import numpy as np
 import xarray as xr
 
 from xfme._arrays import Array
-from xfme._errors import XfmeError, check_choice, check_number, public
+from xfme._errors import XfmeError, check_choice, check_number, counted, public
 from xfme._inputs.chunks import DEFAULT_MEMORY, block_values, fit_chunks
-from xfme._inputs.clock import Clock, read_clock
+from xfme._inputs.clock import Clock, read_clock, time_unit
 from xfme._inputs.containers import Labelled, Transform, Transformed, Variables
 from xfme._inputs.dimensions import candidates, find_dim, watched_for_gaps
 from xfme._inputs.labels import carried_coords
@@ -224,7 +225,8 @@ def checked_periodogram(options: SpectrumOptions, n_samples: int, clock: Clock) 
     bins = np.arange(options.first_bin, (n_samples + 1) // 2)
     fs = clock.fs
     frequency = bins * fs / n_samples
-    bins = bins[in_range(frequency, options.fmin, options.fmax, options.least_bins, clock.unit)]
+    least = options.least_bins
+    bins = bins[in_range(frequency, options.fmin, options.fmax, least, clock.unit, fs)]
     if len(bins) > options.most_bins:
         raise XfmeError(
             f"A fit takes curves of at most {options.most_bins} points, not {len(bins)}; change "
@@ -255,21 +257,52 @@ def read_series(x: xr.DataArray, dim: str, spectrum: SpectrumOptions) -> Series:
 
 
 def in_range(
-    frequency: Array, fmin: float | None, fmax: float | None, least: int, unit: str = ""
+    frequency: Array,
+    fmin: float | None,
+    fmax: float | None,
+    least: int,
+    unit: str = "",
+    fs: float | None = None,
 ) -> Array:
-    """The positions of the frequencies from `fmin` to `fmax`, allowing for rounding."""
+    """The positions of the frequencies from `fmin` to `fmax`, allowing for rounding.
+
+    `fs` is the rate of the series, if a longer one would have more bins.
+    """
     low = -np.inf if fmin is None or fmin == -np.inf else check_number("fmin", fmin)
     high = np.inf if fmax is None or fmax == np.inf else check_number("fmax", fmax)
     slack = 1e-9 * np.abs(frequency).max()
     inside = np.flatnonzero((frequency >= low - slack) & (frequency <= high + slack))
     if len(inside) < least:
-        way = "put fmin below fmax, around" if low >= high else "the range must hold"
-        span = f"{frequency.min():g} to {frequency.max():g} {unit}".strip()
+        way = _way_to_more_bins(np.sort(frequency), low, high, least, unit, fs)
         raise XfmeError(
-            f"fmin={fmin} to fmax={fmax} holds {len(inside)} frequency bins; {way} at least "
-            f"{least} of the {len(frequency)} from {span}."
+            f"fmin={fmin} to fmax={fmax} holds {counted(len(inside), 'frequency bin')}, but needs "
+            f"at least {least}; {way}."
         )
     return inside
+
+
+def _way_to_more_bins(
+    frequency: Array, low: float, high: float, least: int, unit: str, fs: float | None
+) -> str:
+    """Name the nearest range that holds enough bins, and a length at which the given one does."""
+    span = f"{frequency[0]:g} to {frequency[-1]:g} {unit}".strip()
+    if low > high:
+        return f"put fmin below fmax, within {span}"
+    if len(frequency) < least:
+        return f"there are only {len(frequency)}, from {span}"
+    first = min(int(np.searchsorted(frequency, low)), len(frequency) - least)
+    # Rounded outwards, so that the range works as it is printed.
+    start, stop = (
+        float(decimal.Context(4, rounding).create_decimal(f"{frequency[place]:.12g}"))
+        for place, rounding in [(first, "ROUND_FLOOR"), (first + least - 1, "ROUND_CEILING")]
+    )
+    way = f"the bins run from {span}, and the nearest range that works is {start:g} to {stop:g}"
+    if fs is not None and (width := min(high, fs / 2) - max(low, 0)) > 0:
+        # An open range needs one more step than it has bins, and the lowest bin may be left out.
+        count = math.ceil((least + (2 if low <= frequency[0] else high >= fs / 2)) * fs / width)
+        length = f"{count / fs:.4g} {time_unit(unit)}".strip()
+        way += f"; or take a series or window of {count} samples ({length})"
+    return way
 
 
 def map_last_axis(

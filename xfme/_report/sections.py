@@ -71,7 +71,7 @@ def finding(units: Units, found: Finding) -> Iterator[str]:
         )
     if question.term is not None and len(found.found) and not view.readout:
         yield from _band_tables(units, question, rows)
-    if len(units) > 1:
+    if len(units) > 1 or (found.tests["p_value"] < 0.001).any():
         tests = units.labelled(found.tests.sort_values(["p_value", "p_unadjusted"]))
         yield markup.table(tests, f"The test in each {units.noun}")
 

@@ -15,12 +15,13 @@ from xfme._questions.remarks import split_remarks
 from xfme._questions.table import RHYTHMS
 from xfme._report.findings import Excursion, Finding, Units, some
 from xfme._report.sample import sample_of
+from xfme._results.kernels.variables import BLOCK
 from xfme._results.view import Baseline, FitView
 
 SOURCES = {
     "resampling": "by resampling",
     "model": "from the model",
-    "model beyond resampling": "from the model, being beyond the reach of resampling",
+    "model beyond resampling": "from the model, since no permutation was as extreme",
     "t distribution": "from the t distribution",
 }
 
@@ -88,23 +89,41 @@ def verdict(units: Units, finding: Finding) -> str:
         return "It could not be tested; see the checks."
     what = "a change" if term is None else "an effect"
     tested = counted(len(p_values), units.noun)
-    source = SOURCES[finding.tests.sort_values(["p_value", "p_unadjusted"])["method"].iloc[0]]
+    method = finding.tests.sort_values(["p_value", "p_unadjusted"])["method"].iloc[0]
+    p = _p(p_values.min(), method, _has_all_permutations(units.view, term))
     if len(units) == 1:
         words = f"There is {what}" if len(finding.found) else f"No {what.split()[1]} was found"
-        words += f" (p {_p(p_values.min())}, {source})."
+        words += f": {p}."
     else:
         words = f"There is {what} in {len(finding.found)} of"
         words = words if len(finding.found) else f"No {what.split()[1]} was found in any of"
-        words += (
-            f" {tested} (smallest p {_p(p_values.min())}, {source}, adjusted for their number)."
-        )
+        words += f" {tested}: smallest {p}, adjusted for their number."
     if baseline is not None:
         words += f" The baseline is the windows centred at {baseline_words(units.view, baseline)}."
     return " ".join([words, *_cautions(units, finding)])
 
 
-def _p(value: float) -> str:
-    return "< 1e-12" if value < 1e-12 else f"= {value:.2g}"
+def _p(value: float, method: str, has_all_permutations: bool) -> str:
+    """State a p-value with its source. The table of the tests has one that is below 0.001."""
+    if value < 0.001 and "resampling" in method and has_all_permutations:
+        return f"p < 0.001 ({N_RESAMPLES:,} permutations)"
+    return f"p {'< 1e-12' if value < 1e-12 else f'= {value:.2g}'} ({SOURCES[method]})"
+
+
+def _has_all_permutations(view: FitView, term: str | None) -> bool:
+    """Whether the subjects, blocks or runs are so many that no two of the resamples are alike."""
+    if view.pooling:
+        count = view.n_subjects
+    elif "cell_covariance" in view.fit:
+        counts = (view.fit["cell_covariance"].isel(parameter=0, parameter_other=0) > 0).sum(BLOCK)
+        if "cell_run" in view.fit:
+            parameters = view.terms(term) or ["population"]
+            runs = view.fit["cell_run"].sel(parameter=parameters).max(BLOCK) + 1
+            counts = runs.where(runs > 0, counts).min("parameter")
+        count = int(counts.max())
+    else:
+        count = 0
+    return bool(2 ** (count - 1) >= N_RESAMPLES)
 
 
 def _cautions(units: Units, finding: Finding) -> Iterator[str]:

@@ -162,12 +162,14 @@ FIELDS |= _held_by(
         InRegion.DROPPED,
     ),
     cell_contribution=Field(
-        (BLOCK, *_COEFFICIENTS), "contribution of the cell to the estimate", InRegion.SUM
+        (BLOCK, *_COEFFICIENTS),
+        "contribution of the independent block to the estimate",
+        InRegion.SUM,
     ),
-    cell_leverage=Field(_OF_BLOCKS, "leverage of the cell", InRegion.MEAN, "float64"),
+    cell_leverage=Field(_OF_BLOCKS, "leverage of the independent block", InRegion.MEAN, "float64"),
     cell_covariance=Field(
         _OF_BLOCKS,
-        "covariance of the cell's contribution, for noise of unit variance",
+        "covariance of the independent block's contribution, for noise of unit variance",
         InRegion.MEAN,
         "float64",
     ),
@@ -180,12 +182,18 @@ FIELDS |= _held_by(
         InRegion.MEAN,
         "float64",
     ),
-    cell_length=Field((), "largest number of positions in a cell", InRegion.MOST, "int32", 0),
+    cell_length=Field(
+        (), "largest number of positions in an independent block", InRegion.MOST, "int32", 0
+    ),
 )
 FIELDS |= _held_by(
     Holder.WITH_RUNS,
     cell_run=Field(
-        (BLOCK, "parameter"), "run of the cell; -1 if runs are not used", InRegion.MOST, "int8", -1
+        (BLOCK, "parameter"),
+        "run of the independent block; -1 if runs are not used",
+        InRegion.MOST,
+        "int8",
+        -1,
     ),
     drift_factor=Field(
         _COEFFICIENTS, "correction of the variance between runs for drift", InRegion.MEAN
