@@ -102,6 +102,13 @@ def flawed_subjects():
     return x
 
 
+def shared_items():
+    """Give nine subjects the same sixteen words, each with a gain of its own."""
+    x = subjects(19, 9)
+    gain = np.exp(0.3 * np.random.default_rng(19).normal(size=(16, 1)))
+    return x.copy(data=x.values * gain).assign_coords(word=("replicate", np.arange(16)))
+
+
 def sessions():
     return recording(12, 12, channels=0, batch={"subject": 7, "session": 3})
 
@@ -406,6 +413,12 @@ CASES = {
         ask("pool", "subject", formula="group + age"),
     ),
     "flawed-study": fitted(flawed_subjects, usual() | COMBINE, ask("pool", "subject")),
+    "items": fitted(
+        shared_items,
+        usual() | BETWEEN | COMBINE | {"measure": NUMBERS["measure"]},
+        ask("pool", "subject", formula="group"),
+        items="word",
+    ),
     "pooled-twice": fitted(sessions, usual(), lambda f: f.fme.pool("session").fme.pool("subject")),
     "windows": fitted(
         lambda: changing(13, {"channel": 2}),

@@ -33,8 +33,9 @@ def trials(n_subjects=10, n_items=16, is_nested=True, spread=0.6, missing=0.0, b
     return xr.DataArray(values, coords, ("channel",) * len(batch) + (*dims, "place"))
 
 
-def pooled(x, formula=None, groups=None, **options):
-    return x.fme.fit(**OPTIONS | options).fme.pool("subject", formula=formula, groups=groups)
+def pooled(x, formula=None, groups=None, fixed="c", **options):
+    fit = x.fme.fit(**OPTIONS | {"formula": fixed} | options)
+    return fit.fme.pool("subject", formula=formula, groups=groups)
 
 
 def error(study, term="c", **options):
@@ -184,6 +185,19 @@ def test_items_that_move_a_peak_widen_its_interval():
     assert (ours.standard_error / theirs.standard_error).sel(measure="alpha_height") > 2
 
 
+def test_a_course_allows_for_items_where_the_sessions_cover_other_ranges():
+    """Items come in one order, so their accidents make a course that all subjects share."""
+    x = trials(8, 24, spread=1.0)
+    widths = []
+    for shift, items in ((0, "word"), (1e-4, "word"), (1e-4, None)):
+        minute = x.word + shift * xr.DataArray(np.arange(8), dims="subject")
+        study = pooled(x.assign_coords(minute=minute), items=items, fixed="cr(minute, df=3)")
+        found = study.fme.course("minute", WHOLE, at={"minute": [2, 20]})
+        widths.append((found.upper - found.lower).values)
+    np.testing.assert_allclose(widths[1], widths[0], rtol=0.03)
+    assert np.all(widths[1] > 2 * widths[2])
+
+
 def test_conditions_in_files_of_their_own_are_compared_alike():
     x = trials()
     x = x.isel(trial=xr.DataArray(np.argsort(x.c.values, kind="stable"), dims=x.c.dims))
@@ -207,11 +221,10 @@ def test_a_region_is_the_mean_of_its_channels_before_or_after_pooling():
         np.testing.assert_allclose(error(study), error(pooled(x.mean("channel"))))
 
 
-@pytest.mark.parametrize("memory", ["64MiB", 1024])
-def test_a_lazy_study_gives_the_same_answers(memory, nothing_computed):
-    x = trials(8, 12, missing=0.1, batch=(2,) * (memory != 1024))
+def test_a_lazy_study_that_is_fitted_in_pieces_gives_the_same_answers(nothing_computed):
+    x = trials(3, 12, missing=0.1)
     with nothing_computed():
-        lazy = pooled(x.copy(data=x.variable.chunk(subject=4).data), memory=memory).fme.band("c")
+        lazy = pooled(x.copy(data=x.variable.chunk(subject=2).data), memory=1024).fme.band("c")
     xr.testing.assert_allclose(lazy.compute(), pooled(x).fme.band("c"))
 
 

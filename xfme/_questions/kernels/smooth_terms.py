@@ -24,6 +24,7 @@ from xfme._inference.kernels.sandwich import (
     PROJECTION_TOLERANCE,
     BlockDesign,
     Contributions,
+    Items,
     Sandwich,
     is_estimable,
 )
@@ -445,7 +446,17 @@ class ReachingSubjects(Subjects):
         if not sandwich.informative.any():
             return None
         by_row = np.tensordot(sandwich.rows, residual, (1, 1))
-        return Contributions(sandwich, weights @ estimate, by_row, sandwich.df)
+        blocks = Contributions(sandwich, weights @ estimate, by_row, sandwich.df)
+        if self.pooled_item_contribution is None:
+            return blocks
+        if not (design := self.item_design(unit, by_column)):
+            return None
+        # The sets of items were fitted as further points, after the sessions' own curves.
+        n = self.pooled_estimate.shape[-1]
+        shared = blocks.estimate.reshape(-1, n)[1 + design.number]
+        cells = blocks.terms.reshape(len(blocks.terms), -1, n)[:, 1 + design.number]
+        items = Items(design, shared, cells.reshape(-1, n))
+        return blocks.map(lambda rows: rows[:, :n])._replace(items=items)
 
     def _fit(self, unit: int) -> tuple[_Weighting, Array, Array] | None:
         """Estimate the study's parameters, and each subject's residual contribution to them."""
@@ -458,6 +469,9 @@ class ReachingSubjects(Subjects):
         if not np.isfinite(known).all() or not np.ptp(known, axis=0).any():
             return None
         weighting = _weighting(self.smooth, model, reach, self.pooled_projection[unit])
+        if self.pooled_item_contribution is not None:
+            by_item = self.pooled_item_contribution[unit].swapaxes(0, 1)
+            estimate = np.concatenate([estimate, *by_item], axis=-1)
         own = weighting.to_basis @ np.nan_to_num(estimate)
         pooled = np.tensordot(weighting.solve, own, ((0, 2), (0, 1)))
         fitted = np.tensordot(weighting.x, pooled.reshape(-1, *own.shape[1:]), 1)
