@@ -27,8 +27,10 @@ if settings.default is not settings.get_profile("long"):
 
 
 def pytest_collection_finish():
-    """Spare the garbage collector the many libraries that are loaded by now."""
-    gc.freeze()
+    """Collect garbage seldom, since each pass walks the many libraries that are loaded by now.
+
+    `gc.freeze` would hide them from `gc.get_referrers`, on which Hypothesis relies.
+    """
     gc.set_threshold(200_000)
 
 
