@@ -16,7 +16,7 @@ Only public names of xfme are used, and nothing here shares code with its design
 import warnings
 from collections.abc import Callable
 from contextlib import contextmanager
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 import scipy.interpolate
@@ -387,6 +387,9 @@ KINDS = {
     "pooled pairs": Kind(PAIRS, frozenset({"curves", "coherence"}), n_subjects=9),
     "curves": Kind({"curve": "frequency"}, frozenset({"curves"}), bare_curves),
 }
+if is_long():
+    KINDS["pooled region"] = replace(KINDS["region"], n_subjects=9)
+    KINDS["pooled spectrogram"] = replace(KINDS["spectrogram"], n_subjects=9)
 
 
 @dataclass(frozen=True)

@@ -129,6 +129,8 @@ class Changed:
     may_refuse: Callable = lambda ask: False
     handed_to: Callable = lambda name, fit: fit  # the form in which a question gets the fit
     about: set = field(default_factory=set)  # The questions are about these variables, if any.
+    recodes: bool = False  # The design has other columns.
+    rtol: float = 0
 
 
 def another_formula(case, rng):
@@ -144,7 +146,8 @@ def another_formula(case, rng):
         named = {*ask.effect, ask.name}
         return any(own in named or f"({name})" in own for own in inner for name in named)
 
-    return Changed(replace(case, **formulas).fit, may_refuse=may_refuse, about={"a", "x", "age"})
+    about = {"a", "x", "age"}
+    return Changed(replace(case, **formulas).fit, may_refuse=may_refuse, about=about, recodes=True)
 
 
 def covariate_unit(case, rng):
@@ -170,7 +173,7 @@ def covariate_unit(case, rng):
     names = scales.keys() & case.signal.coords.keys()
     signal = case.signal.assign_coords({name: moved(name, case.signal[name]) for name in names})
     about = {case.trials.covariate, "age"}
-    return Changed(replace(case, signal=signal).fit, ask, undo, about=about)
+    return Changed(replace(case, signal=signal).fit, ask, undo, about=about, recodes=True)
 
 
 def other_levels(case, rng):
@@ -189,7 +192,7 @@ def other_levels(case, rng):
         at = {name: str(new[own]) if name in LEVELS else own for name, own in ask.setting.items()}
         return replace(ask, effect=effect, at=at or ask.at)
 
-    return Changed(replace(case, signal=signal).fit, ask, about={"a", "group"})
+    return Changed(replace(case, signal=signal).fit, ask, about={"a", "group"}, recodes=True)
 
 
 def other_channels_and_subjects(case, rng):
@@ -288,7 +291,10 @@ def fitted_apart(case, rng):
         return case.finish(xr.concat(parts, unit_dimension(case), **options))
 
     # Sessions have other values of the covariate, and so other centres and knots.
-    return Changed(fit, may_refuse=lambda _: bool(case.subjects) and case.trials.learns_basis)
+    is_unlike = bool(case.subjects) and case.trials.learns_basis
+    # A measure's slope along a lag is taken over its SD in all the sessions of one call.
+    has_other_step = bool(case.subjects) and "lag" in case.formula
+    return Changed(fit, may_refuse=lambda _: is_unlike, rtol=1e-3 * has_other_step)
 
 
 def units_selected_first(case, rng):
@@ -358,6 +364,20 @@ def differences(ours, expected, rtol):
             yield f"{name} is {own[off][0]:.9g}, not {values.values[off][0]:.9g}"
 
 
+def left_to_the_coding(case, name, ours, expected):
+    """List the variables that other columns may change, as docs/limits.md says."""
+    if any("depends on the coding" in str(result.remark.values) for result in (ours, expected)):
+        assert case.subjects
+        assert "pairs" in case.kind.options
+        return list(expected)
+    if "*" not in case.formula:
+        return []
+    # Each term has its own runs, and its own scatter within them.
+    if case.kind.run > 1:
+        return [variable for variable in expected if variable != "estimate"]
+    return ["lower", "upper"] if "groups" in case.kind.options and name == "band" else []
+
+
 @functools.lru_cache(maxsize=512)
 def own_answer(case, name, number):
     """The changes share the answers of a case, which nearly halves their time."""
@@ -409,7 +429,9 @@ def test_a_change_leaves_every_answer_as_it_is(kind, change, seed):
                 faults.append(f"{name} of {ask} is refused: {ours}")
             continue
         question = QUESTIONS[name]
-        if found := list(differences(changed.undo(ours, ask, question), expected, question.rtol)):
+        free = left_to_the_coding(case, name, ours, expected) if changed.recodes else []
+        both = (result.drop_vars(free) for result in (changed.undo(ours, ask, question), expected))
+        if found := list(differences(*both, max(question.rtol, changed.rtol))):
             faults.append(f"{name} of {ask}: {'; '.join(found)}")
     if faults:
         pytest.fail("\n".join(faults))
