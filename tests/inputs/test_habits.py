@@ -43,9 +43,21 @@ def test_attributes_are_kept_on_request(grid, step):
 
 
 def test_a_fit_of_groups_says_what_works(x):
-    fit = x.groupby("condition").map(lambda group: group.fme.fit())
+    for data in (x, x.to_dataset()):
+        for fitting in (xfme.fit, lambda group: group.fme.fit()):
+            with pytest.raises(xfme.XfmeError, match=r"formula='condition'.*groupby"):
+                data.groupby("condition").map(fitting)
+    fit = x.groupby("condition").map(lambda group: group.fme.fit().copy())
     with pytest.raises(xfme.XfmeError, match=r"formula=.*groupby"):
         fit.fme.band()
+
+
+def test_groups_of_units_are_fitted_and_groups_of_replicates_asked(x):
+    x = x.assign_coords(side=("channel", ["left", "right", "left"]))
+    joined = x.groupby("side").map(lambda group: group.fme.fit())
+    np.testing.assert_allclose(joined.fme.band().upper, x.fme.fit().fme.band().upper)
+    bands = x.groupby("condition").map(lambda group: group.fme.fit().fme.band().estimate)
+    assert bands.sizes["condition"] == 2
 
 
 @pytest.fixture

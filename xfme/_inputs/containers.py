@@ -1,6 +1,11 @@
 """Apply a transform of one array to a Dataset's variables and to a DataTree's nodes."""
 
+import dis
+import inspect
+import itertools
+import traceback
 from collections.abc import Callable, Hashable, Sequence
+from types import FrameType
 from typing import Any, NamedTuple, TypeAlias
 
 import xarray as xr
@@ -114,6 +119,41 @@ def with_inherited(node: xr.DataTree) -> xr.Dataset:
             }
         )
     return dataset
+
+
+def refuse_joining_groups(replicate: str) -> None:
+    """Refuse a fit that is to go straight back to `groupby(...).map`, over the replicates.
+
+    xarray would join the groups' fits by copying every variable for each replicate. It has no hook
+    for that, so the callers are looked at. One that goes on to ask the fit a question may pass.
+    """
+    frames = (frame for frame, _ in traceback.walk_stack(inspect.currentframe()))
+    callers = itertools.dropwhile(lambda frame: _package(frame) == "xfme", frames)
+    for frame in callers:
+        if groupers := getattr(_owner(frame), "groupers", ()):
+            if names := [each.name for each in groupers if replicate in each.group.dims]:
+                raise XfmeError(
+                    f"groupby(...).map cannot join groups of {replicate!r}. To compare them, "
+                    f"fit once with formula={str(names[0])!r}. To fit each by itself, write "
+                    "{key: own.fme.fit() for key, own in x.groupby(...)}."
+                )
+            return
+        if _package(frame) != "xarray" and not _returns_at_once(frame):
+            return
+
+
+def _package(frame: FrameType) -> str:
+    return str(frame.f_globals.get("__name__")).partition(".")[0]
+
+
+def _owner(frame: FrameType) -> object:
+    return frame.f_locals.get("self") if _package(frame) == "xarray" else None
+
+
+def _returns_at_once(frame: FrameType) -> bool:
+    """Whether a function returns the result of the call that it is waiting for."""
+    steps = (step for step in dis.get_instructions(frame.f_code) if step.offset > frame.f_lasti)
+    return next((step.opname for step in steps), "") == "RETURN_VALUE"
 
 
 def _as_list(variable: Variables) -> list[str]:

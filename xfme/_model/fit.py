@@ -7,6 +7,7 @@ from typing import Any, Concatenate, ParamSpec, TypeAlias
 import xarray as xr
 
 from xfme._errors import public
+from xfme._inputs.containers import refuse_joining_groups
 from xfme._inputs.labels import keeps_habits
 from xfme._model.job import prepare, recording
 from xfme._model.kernels.sequence import fit_batch
@@ -159,6 +160,7 @@ def fit(x: Recording, **keywords: Any) -> xr.Dataset:
     """
     options = Options(**keywords)
     job = prepare(recording(x, options), options)
+    refuse_joining_groups(job.frame.replicate)
     if job.x.chunks is None:
         return job.dataset(fit_batch(job.x.values, job.table.values, job.estimator, job.method))
     from xfme._model.graph import lazy_fields
