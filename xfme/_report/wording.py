@@ -78,7 +78,8 @@ def baseline_words(view: FitView, baseline: Baseline) -> str:
     windows = view.quantity.windows
     inside = view.windows_in(baseline)
     assert windows is not None
-    return range_words(windows.centres(len(inside))[inside], "s")
+    units = view.fit[view.dims[0]].attrs.get("units", "")
+    return range_words(windows.centres(len(inside))[inside], units)
 
 
 def verdict(units: Units, finding: Finding) -> str:
@@ -304,7 +305,7 @@ def _model(view: FitView) -> Iterator[str]:
     elif settings.outliers == "flag":
         yield "Outlying replicates were flagged, and kept."
     basis = "on the interval" if settings.boundary == "interval" else "periodized"
-    basis += ", over time and frequency" if view.quantity.windows else ""
+    basis += f", over {' and '.join(view.dims)}" if view.quantity.windows else ""
     yield (
         "A functional mixed effects model (Chau and von Sachs, 2016) was fitted to each unit with "
         f"xfme {view.release.version}, in an orthonormal wavelet basis "
