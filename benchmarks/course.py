@@ -4,6 +4,7 @@ The last part needs the real recordings in the folder XFME_DATA.
 """
 
 import argparse
+import itertools
 import time
 import tracemalloc
 import warnings
@@ -91,9 +92,12 @@ def of_recording(case: Case, n_runs: int) -> list[str]:
         test = fit.fme.test("minute")
         surface = fit.fme.course("minute")
         alpha = fit.fme.course("minute", ALPHA)
-        line = spectra.fme.fit(formula="minute", predict=False).fme.test("minute")
-        found = [test.p_value <= 0.05, excludes(surface), excludes(alpha), line.p_value <= 0.05]
-        return [*found, test.remark != "", half_width(surface), half_width(alpha)]
+        found = [test.p_value <= 0.05, excludes(surface), excludes(alpha), test.remark != ""]
+        found += [half_width(surface), half_width(alpha)]
+        if case.shape:
+            line = spectra.fme.fit(formula="minute", predict=False)
+            found.append(line.fme.test("minute").p_value <= 0.05)
+        return found
 
     return [
         str(case.n_trials),
@@ -128,7 +132,7 @@ def coverage(case: Case, n_runs: int) -> list[str]:
 
 def cluster_test(binned: np.ndarray, group: np.ndarray | None) -> float:
     """Return the smallest p-value of MNE's test on (subject, bin, frequency)."""
-    options = {"n_permutations": 200, "seed": 0, "verbose": "error", "out_type": "indices"}
+    options = {"n_permutations": 200, "rng": 0, "verbose": "error", "out_type": "indices"}
     if group is None:
         found = mne.stats.permutation_cluster_1samp_test(binned, **options)
     else:
@@ -138,23 +142,31 @@ def cluster_test(binned: np.ndarray, group: np.ndarray | None) -> float:
     return float(np.min(found[2], initial=1))
 
 
-def of_study(case: Case, n_runs: int) -> list[str]:
+def level_of_study(case: Case, n_runs: int) -> list[str]:
+    """Ask for the mean course and for the groups' difference, where there is neither."""
+
+    def ask(spectra: xr.DataArray) -> list:
+        fit = spectra.fme.fit(formula=FORMULA, predict=False)
+        study = fit.fme.pool("subject", formula="group")
+        tests = [study.fme.test(term).p_value <= 0.05 for term in ("minute", "minute:group")]
+        return tests + [excludes(study.fme.course("minute", term=term)) for term in (None, "group")]
+
+    labels = [str(case.n_subjects), f"{case.shortest:.0%}", f"{case.link:g}"]
+    return labels + averaged(case, n_runs, ask)
+
+
+def power_of_study(case: Case, n_runs: int) -> list[str]:
     term = "group" if case.has_groups else None
 
     def ask(spectra: xr.DataArray) -> list:
         study = spectra.fme.fit(formula=FORMULA, predict=False).fme.pool("subject", formula=term)
         test = study.fme.test("minute:group" if term else "minute")
-        bands = (study.fme.course("minute", named, term=term) for named in (None, ALPHA))
-        found = [test.p_value <= 0.05, *map(excludes, bands)]
-        if not case.shape:
-            return found
         binned = spectra.coarsen(replicate=case.n_trials // N_BINS).mean()
         binned = (binned - binned.mean("replicate")).values
         p = [cluster_test(run, spectra.group.values if term else None) for run in binned]
-        return [*found, np.array(p) <= 0.05]
+        return [test.p_value <= 0.05, np.array(p) <= 0.05]
 
-    labels = [str(case.n_subjects), f"{case.link:g}", "groups" if term else "mean"]
-    labels += [case.shape or "none", f"{case.shortest:.0%}"]
+    labels = [str(case.n_subjects), "groups" if term else "mean", f"{case.shape}, {case.height:g}"]
     return labels + averaged(case, n_runs, ask)
 
 
@@ -162,8 +174,7 @@ def shuffled(name: str, n_runs: int) -> list[str]:
     """Put a real recording's trials in a random order, in one random unit for each run."""
     rng = np.random.default_rng(list(name.encode()))
     spectra = recording(name).fme.periodogram(fmin=2, fmax=40)
-    values = spectra.transpose(..., spectra.attrs.get("replicate_dim", "replicate"), "frequency")
-    values = values.values.reshape(-1, *values.shape[-2:])
+    values = spectra.values.reshape(-1, *spectra.shape[-2:])
     runs = values[rng.integers(len(values), size=n_runs)]
     for run in runs:
         is_there = np.isfinite(run[:, 0])
@@ -178,16 +189,17 @@ def shuffled(name: str, n_runs: int) -> list[str]:
 
 
 def shuffled_study(n_runs: int) -> list[str]:
-    """Do the same within each of the sessions of `eeg_cueing`, which differ in length."""
+    """Do the same in 12 random sessions of `eeg_cueing`, which differ in length."""
     rng = np.random.default_rng(0)
     spectra = recording("eeg_cueing").fme.periodogram(fmin=2, fmax=40)
     spectra = spectra.transpose("channel", "subject", ..., "frequency")
     found = []
     for _ in range(0, n_runs, spectra.sizes["channel"]):
-        for session in spectra.values.reshape(-1, *spectra.shape[-2:]):
+        for session in itertools.chain(*spectra.values):
             is_there = np.isfinite(session[:, 0])
             session[is_there] = rng.permutation(session[is_there])
-        study = spectra.fme.fit(formula="cr(minute, df=4)", predict=False).fme.pool("subject")
+        some = spectra.isel(subject=rng.permutation(spectra.sizes["subject"])[:12])
+        study = some.fme.fit(formula="cr(minute, df=4)", predict=False).fme.pool("subject")
         bands = (study.fme.course("minute", named) for named in (None, ALPHA))
         found.append([study.fme.test("minute").p_value <= 0.05, *map(excludes, bands)])
     return ["eeg_cueing, pooled", *(f"{share:.1%}" for share in np.mean(found, axis=(0, 2)))]
@@ -233,21 +245,21 @@ def show(title: str, header: list[str], rows: Iterator[list[str]]) -> None:
 RECORDINGS = [
     *(Case(200, link) for link in (0, 0.3, 0.6, 0.9)),
     *(Case(n, link) for n in (60, 1000) for link in (0, 0.6)),
-    *(Case(200, link, shape) for link in (0, 0.6) for shape in SHAPES),
+    *(Case(200, 0, shape) for shape in SHAPES),
+    Case(200, 0.6, "sigmoid"),
 ]
 COVERED = [
     *(Case(200, link) for link in (0, 0.6)),
-    *(Case(60, 0.9, n_subjects=12, shortest=shortest) for shortest in (1, 0.4)),
+    Case(60, 0.9, n_subjects=12, shortest=0.4),
 ]
 STUDIES = [
-    Case(60, link, n_subjects=n, has_groups=has_groups, shortest=shortest)
-    for n, link, shortest in ((8, 0, 1), (8, 0.98, 1), (30, 0.9, 1), (16, 0.98, 0.4))
-    for has_groups in (False, True)
+    Case(60, link, n_subjects=n, shortest=shortest)
+    for n, link, shortest in ((8, 0.98, 1), (30, 0.6, 1), (12, 0.9, 0.4))
 ]
 POWER = [
-    Case(60, 0.6, shape, height, n, has_groups)
-    for n, has_groups, height in ((12, False, 0.5), (24, True, 0.8))
-    for shape in SHAPES
+    Case(60, 0.6, "sigmoid", 0.5, 12),
+    Case(60, 0.6, "rise and fall", 0.5, 12),
+    Case(60, 0.6, "sigmoid", 0.8, 16, has_groups=True),
 ]
 REAL = ["eeg_ssvep", "meg_shin", "pig_cvp", "eeg_arithmetic", "eeg_motor", "eeg_cueing"]
 FOUND = ["`test`", "surface", "alpha"]
@@ -262,16 +274,17 @@ def main() -> None:
     runs = options.runs
     warnings.filterwarnings("ignore", "Remark")
     if "recording" in options.parts:
-        header = ["trials", "lag one", "course", *FOUND, "a line", "remark", "± surface", "± alpha"]
+        header = ["trials", "lag one", "course", *FOUND, "remark", "± surface", "± alpha", "a line"]
         show("One recording", header, (of_recording(case, runs) for case in RECORDINGS))
     if "coverage" in options.parts:
         header = ["subjects", "shortest", "lag one", "surface", "alpha", "± middle", "± end"]
         show("Coverage", header, (coverage(case, runs) for case in COVERED))
-    header = ["subjects", "lag one", "of", "course", "shortest", *FOUND]
     if "level" in options.parts:
-        show("Studies without a course", header, (of_study(case, runs) for case in STUDIES))
+        header = ["subjects", "shortest", "lag one", "`test`", "of groups", "surface", "of groups"]
+        show("Studies without a course", header, (level_of_study(case, runs) for case in STUDIES))
     if "power" in options.parts:
-        show("Studies with one", [*header, "MNE"], (of_study(case, runs) for case in POWER))
+        header = ["subjects", "of", "course", "`test`", "MNE"]
+        show("Studies with one", header, (power_of_study(case, runs) for case in POWER))
     if "cost" in options.parts:
         header = ["fit", "`test`", "two bands", "surface", "peak memory", "result"]
         show("Cost", header, (costs(*named) for named in fits_to_time()))

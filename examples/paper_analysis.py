@@ -27,7 +27,7 @@ values = np.fft.irfft(np.fft.rfft(truth.signal) * np.exp(learning.values / 2))
 x = truth.signal.copy(data=values).assign_coords(trial=trial)
 
 
-def new_figure(n_rows, n_columns, title):
+def new_figure(n_rows: int, n_columns: int, title: str) -> tuple[plt.Figure, np.ndarray]:
     figure, axes = plt.subplots(n_rows, n_columns, figsize=(11, 3 + n_rows), layout="constrained")
     figure.suptitle(f"{title} (simulated data)")
     return figure, axes
@@ -49,7 +49,7 @@ fit.fme.plot.spectrum(ax=left)
 for name, (low, high) in RHYTHMS.items():
     left.axvspan(low, high, facecolor="0.9", edgecolor="w", zorder=0)
     left.text((low + high) / 2, 0.02, name, transform=left.get_xaxis_transform(), rotation=90)
-in_tens = fit.fme.correlation().coarsen(replicate=10, partner=10).mean()
+in_tens = fit.fme.correlation().coarsen(replicate=10, replicate_other=10).mean()
 in_tens.plot(ax=right, yincrease=False, cbar_kwargs={"label": "Correlation, in blocks of ten"})
 figure.savefig("paper_population.png")
 

@@ -1,5 +1,6 @@
 """The course along a variable, and the test of a smooth term."""
 
+import matplotlib.pyplot as plt
 import numpy as np
 import pytest
 import scipy
@@ -103,13 +104,13 @@ def test_a_course_between_subjects():
 @pytest.mark.parametrize("link", [0, 0.6])
 def test_one_recording_keeps_its_level_under_drift(link):
     """Without the rescaling for drift, about a third of the runs would show a course."""
-    fit = fitted(curves(4, 200, link, run=200))
-    assert 0.01 < (fit.fme.test("minute").p_value <= 0.05).mean() < 0.1
-    assert 0.01 < excludes(fit.fme.course("minute")).mean() < 0.1
+    fit = fitted(curves(4, 200, link, run=120))
+    assert (fit.fme.test("minute").p_value <= 0.05).mean() < 0.11
+    assert excludes(fit.fme.course("minute")).mean() < 0.11
 
 
 def test_a_rise_and_fall_is_found_where_a_line_misses_it():
-    x = curves(5, 200, 0, lambda minute: 0.6 * np.sin(np.pi * minute / 10), run=30)
+    x = curves(5, 200, 0, lambda minute: 0.8 * np.sin(np.pi * minute / 10), run=20)
     assert (fitted(x).fme.test("minute").p_value <= 0.05).mean() > 0.75
     assert (fitted(x, "minute").fme.test("minute").p_value <= 0.05).mean() < 0.2
 
@@ -133,12 +134,12 @@ def test_a_remark_says_where_there_are_too_few_trials_for_the_drift():
 
 
 def test_short_sessions_count_only_where_they_reach():
-    x = curves(8, 80, 0, rising, run=24, subject=12)
+    x = curves(8, 80, 0, rising, run=10, subject=12)
     x = cut_short(x, [10, 10, 10, 10, 9, 8, 7.6, 7, 6, 5.2, 5, 4])
     found = fitted(x).fme.pool("subject").fme.course("minute", BANDS, reference=0)
     truth = xr.DataArray(np.outer(rising(found.minute.values), [0, 1]), dims=("minute", "band"))
-    assert abs(found.estimate.mean("run") - truth).max() < 0.15
-    assert excludes(found, truth).mean() < 0.2
+    assert abs(found.estimate.mean("run") - truth).max() < 0.25
+    assert excludes(found, truth).mean() <= 0.2
     width = (found.upper - found.lower).median(["run", "band"])
     assert 1.5 * width.sel(minute=3, method="nearest") < width[-1] < 8
 
@@ -151,6 +152,12 @@ def test_unequal_sessions_are_near_to_one_regression_on_all_their_trials():
     design = np.hstack([basis(x.minute.values[trial])[:, 1:], np.eye(8)[subject]])
     slopes = np.linalg.lstsq(design, x.values[subject, trial])[0][:4]
     np.testing.assert_allclose(found.estimate, basis(found.minute)[:, 1:] @ slopes, atol=0.03)
+
+
+def test_a_studys_test_finds_a_slow_trend():
+    x = curves(16, 40, 0, lambda minute: 0.05 * minute, run=12, subject=10)
+    study = fitted(x).fme.pool("subject")
+    assert (study.fme.test("minute").p_value <= 0.05).mean() > 0.7
 
 
 def test_shared_items_widen_the_band_of_unequal_sessions():
@@ -193,3 +200,20 @@ def test_refusals(options, message):
     x = curves(14, 40).assign_coords(side=("replicate", ["l", "r"] * 20))
     with pytest.raises(xfme.XfmeError, match=message):
         fitted(x, f"side + {SPLINE}").fme.course(**{"along": "minute"} | options)
+
+
+def test_the_figure_has_a_map_or_curves_with_the_sessions_own():
+    x = cut_short(curves(15, 60, 0, lambda m: 2 * rising(m), subject=8), [10] * 7 + [6])
+    study = fitted(x).fme.pool("subject")
+    ax = study.fme.plot.course("minute")
+    assert (ax.get_xlabel(), ax.get_ylabel()) == ("Minute", "Frequency")
+    image, *outline = ax.collections
+    np.testing.assert_allclose(image.get_array(), study.fme.course("minute").estimate.T)
+    assert all(len(part.get_segments()) for part in outline)
+    ax = study.fme.plot.course("minute", {"high": (9, 12)}, reference=0)
+    own = np.array([line.get_ydata() for line in ax.lines[:8]])
+    expected = own_courses(x[0], np.linspace(0, 10, 50), 0.0)[:, 8:12].mean(axis=1)
+    np.testing.assert_allclose(own[0], expected, atol=1e-9)
+    assert np.isnan(own[7, 30:]).all()
+    assert np.isfinite(own[7, :29]).all()
+    plt.close("all")

@@ -207,6 +207,8 @@ def _check_rank(designs: Array, terms: list[str]) -> None:
     if estimable_columns(designs[:1]).all() or (estimable := estimable_columns(designs)).all():
         return
     names = [term for term, fine in zip(terms, estimable, strict=True) if not fine]
+    if all(re.search(r"(lower|upper)_bound\s*=", name) for name in names):
+        return  # a short session covers only part of the spline that it shares with the others
     lost = designs[..., ~estimable]
     low = np.fmin.reduce(lost, axis=1)
     high = np.fmax.reduce(lost, axis=1)

@@ -63,6 +63,24 @@ def difference(
     axis.set_up(ax, "x")
 
 
+def course(
+    ax: "Axes", unit: xr.Dataset, label: str | None, *, axis: PlotAxis, display: Display
+) -> None:
+    """A change along a variable, in front of the sessions' own if there are any.
+
+    A band that flares where few subjects reach may leave the panel, so that the rest stays legible.
+    """
+    size = np.abs(unit["estimate"]) + 3 * (unit["upper"] - unit["estimate"]).median()
+    if "own" in unit and label is None:
+        own = unit["own"].transpose(axis.dim, ...)
+        lines = ax.plot(axis.values, own * display.factor, color="0.75", linewidth=0.5, zorder=0.5)
+        lines[0].set_label("each session")
+        size = np.fmax(size, 1.5 * abs(own).fillna(0).quantile(0.98).item())
+    difference(ax, unit, label, axis=axis, display=display)
+    if label is None and (limit := float(size.max()) * display.factor) > 0:
+        ax.set_ylim(*np.clip(ax.get_ylim(), -limit, limit))
+
+
 def plain(
     ax: "Axes", unit: xr.Dataset, label: str | None, *, axis: PlotAxis, display: Display
 ) -> None:

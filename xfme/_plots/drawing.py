@@ -29,14 +29,16 @@ from xfme._plots.limits import (
     other_factors,
 )
 from xfme._plots.panels import Drawn, Panels, Placement
-from xfme._plots.scale import curve_axes, text, unit_label, value_label
+from xfme._plots.scale import PlotAxis, curve_axes, text, unit_label, value_label
 from xfme._quantities.quantity import DECIBELS, Display, Role
 from xfme._questions.band import Bands, band
 from xfme._questions.band_power import PowerKind, band_power, power_function
+from xfme._questions.course import course
 from xfme._questions.kernels.peak_model import PeakModel
 from xfme._questions.measure import CurveFunction, all_conditions, session_values
 from xfme._questions.parameterize import MEASURE, parameterize, peak_model
 from xfme._questions.table import measure_units
+from xfme._results.kernels.variables import MEMBER, MOMENT
 from xfme._results.mapping import Output, map_units
 from xfme._results.view import Baseline, FitView
 
@@ -131,6 +133,62 @@ def power(view: FitView, layout: Placement, bands: Bands, question: CurveSpec) -
         else partial(artists.intervals, display=display)
     )
     return grid.lines(data, draw, _label(view, question), question.is_difference)
+
+
+def courses(
+    view: FitView,
+    layout: Placement,
+    along: str,
+    bands: Bands | None,
+    question: CurveSpec,
+    reference: float | None,
+    log_frequency: bool,
+) -> Drawn:
+    """The change along a variable: a curve within its band, or a map."""
+    dims = [dim for dim in view.extended_dims if bands is None or dim != view.curve]
+    if len(dims) > 1:
+        raise XfmeError(f"This figure needs bands=, or a single {view.outer!r} by .sel().")
+    axes = [axis for axis in curve_axes(view, log_frequency) if axis.dim in dims] if dims else []
+    units = unit_labels(view, question)
+    units.pop(along, None)
+    if bands is not None:
+        units["band"] = np.array(list(named_places(view, bands)), object)
+    others = {name: own for name, own in named_values(question.at).items() if name != along}
+    grid = Panels(units, layout, lines=not axes, together=next(iter(others), None))
+    options: dict[str, Any] = {"term": question.term, "at": question.at, "level": question.level}
+    data = course(view.fit, along, bands, reference=reference, **options)
+    if data.sizes.get(along, 1) < 2:
+        raise XfmeError(f"This figure needs several values of {along!r} in at=.")
+    data = data.sortby(along).assign(status=view.fit["status"].variable)
+    axis = PlotAxis.of(data[along], np.arange(data.sizes[along]))
+    start = "the average" if reference is None else f"{along} {reference:g}"
+    name = "Change" if question.term is None else f"Change of {view.describe(question.term)}"
+    label = unit_label(f"{name} from {start}", view.display.change)
+    if axes:
+        draw_map = partial(artists.surface, axes=[axis, *axes], display=view.display)
+        return grid.images(data.compute(), draw_map, label, centered=True)
+    is_within = along in view.design.variables_of(view.stages[0])
+    if bands is not None and view.has_all_sessions and is_within and not (question.term or others):
+        data["own"] = _own_courses(view, bands, data["estimate"], along, reference).variable
+    draw = partial(artists.course, axis=axis, display=view.display)
+    return grid.lines(data, draw, label, share_y=False)
+
+
+def _own_courses(
+    view: FitView, bands: Bands, mean: xr.DataArray, along: str, reference: float | None
+) -> xr.DataArray:
+    """Return each session's course over its own range, moved to the level of the study's."""
+    points = mean[along]
+    function = power_function(view, bands, "density")
+    own = session_values(view, function, {along: points.values}, None, None)["estimate"]
+    own = xr.DataArray(own.variable).rename({view.replicate: MEMBER})
+    if (reach := view.reach(along)) is not None:
+        own = own.where((reach[{MOMENT: 0}] <= points) & (points <= reach[{MOMENT: 1}]))
+    offsets = own - mean.variable
+    if reference is not None:  # a session that reaches the reference passes through zero there
+        nearest = offsets.isel({along: int(np.abs(points.values - reference).argmin())}, drop=True)
+        offsets = nearest.fillna(offsets)
+    return own - offsets.sum(along) / offsets.count(along).clip(1)
 
 
 def scalp(view: FitView, layout: Placement, bands: Bands, question: CurveSpec) -> Drawn:

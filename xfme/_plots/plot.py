@@ -177,6 +177,39 @@ class Plots:
         view, layout = self._prepare(ax, row, col, col_wrap)
         return drawing.power(view, layout, bands, CurveSpec(term, baseline, level, at=at))
 
+    def course(
+        self,
+        along: str,
+        bands: Bands | None = None,
+        *,
+        term: str | None = None,
+        at: At | None = None,
+        reference: float | None = None,
+        level: float = 0.95,
+        log_frequency: bool = False,
+        ax: "Axes | None" = None,
+        row: str | None = None,
+        col: str | None = None,
+        col_wrap: int | None = None,
+    ) -> Drawn:
+        """Draw the `course` along a variable as a map, outlined where its band excludes zero.
+
+        Named bands are drawn as curves. In a study, each session's own course lies behind them,
+        over the range that it covers.
+
+        Parameters
+        ----------
+        along, bands, term, at, reference, level
+            As for `course`.
+        log_frequency
+            Whether the axis of frequency is logarithmic.
+        ax, row, col, col_wrap
+            The axes to draw on, or the dimensions to spread over panels.
+        """
+        view, layout = self._prepare(ax, row, col, col_wrap)
+        question = CurveSpec(term, None, level, at=at)
+        return drawing.courses(view, layout, along, bands, question, reference, log_frequency)
+
     def scalp(
         self,
         bands: Bands,

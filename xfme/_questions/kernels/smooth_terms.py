@@ -8,7 +8,7 @@ subjects are the sample, and `ReachingSubjects` uses each only over the range th
 import math
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
-from functools import cached_property, lru_cache, reduce
+from functools import cached_property, lru_cache, partial, reduce
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -17,7 +17,7 @@ import scipy
 from xfme._arrays import Array
 from xfme._inference.kernels import engines
 from xfme._inference.kernels.averages import half_widths, smoothing
-from xfme._inference.kernels.effect import Effect, RecordedBlocks
+from xfme._inference.kernels.effect import Effect, RecordedBlocks, is_contrast
 from xfme._inference.kernels.engines import Evaluation, Method, Tests
 from xfme._inference.kernels.multiplicity import family_alpha
 from xfme._inference.kernels.sandwich import (
@@ -56,6 +56,29 @@ class Smooth(NamedTuple):
     points: Array
     # (part, point, parameter). A part is the main effect, or its product with some other factors.
     columns: Array
+
+    def products(self, reach: Array) -> Array:
+        """Sum the products of the columns over each range (range, 2), less their means there."""
+        ranges, place = np.unique(np.nan_to_num(reach), axis=0, return_inverse=True)
+        products = []
+        for low, high in ranges:
+            inside = self.columns[:, (self.points >= low) & (self.points <= high)]
+            centered = inside - inside.sum(axis=1, keepdims=True) / max(inside.shape[1], 1)
+            rows = centered.reshape(-1, centered.shape[-1])
+            products.append(rows.T @ rows / len(self.points))
+        return np.array(products)[place]
+
+    def basis(self) -> tuple[Array, Array]:
+        """Return the matrices that take weights and estimates to an orthonormal basis of curves."""
+        whole = self.products(self.points[None, [0, -1]])[0]
+        size = np.sqrt(np.diag(whole))
+        inverse = 1 / np.where(size > 0, size, np.inf)
+        values, vectors = np.linalg.eigh(whole * np.outer(inverse, inverse))
+        kept = values > 1e-3 * _TOLERANCE
+        root = np.sqrt(values[kept])
+        return inverse[:, None] * vectors[:, kept] / root, (
+            size[:, None] * vectors[:, kept] * root
+        ).T
 
 
 # One recording.
@@ -484,14 +507,8 @@ class ReachingSubjects(Subjects):
 
 def _weighting(smooth: Smooth, model: Regression, reach: Array, projection: Array) -> _Weighting:
     """Weigh each session's curve by the range that it covers, in the study's regression."""
-    whole = _range_products(smooth, np.array([[-np.inf, np.inf]]))[0]
-    size = np.sqrt(np.diag(whole))
-    inverse = 1 / np.where(size > 0, size, np.inf)
-    values, vectors = np.linalg.eigh(whole * np.outer(inverse, inverse))
-    kept = values > 1e-3 * _TOLERANCE
-    of_weights = inverse[:, None] * vectors[:, kept] / np.sqrt(values[kept])
-    to_basis = (size[:, None] * vectors[:, kept] * np.sqrt(values[kept])).T
-    weight = of_weights.T @ _range_products(smooth, reach) @ of_weights
+    of_weights, to_basis = smooth.basis()
+    weight = of_weights.T @ smooth.products(reach) @ of_weights
     for session, own in enumerate(np.nan_to_num(projection)):
         # What a session cannot estimate, such as a level that it lacks, gets no weight.
         unknown = to_basis @ (np.eye(len(own)) - own)[:, np.abs(np.diag(own)) < 1e-6]
@@ -520,15 +537,29 @@ def _weighting(smooth: Smooth, model: Regression, reach: Array, projection: Arra
     return _Weighting(to_basis, of_weights, solve, x, member, blocks)
 
 
-def _range_products(smooth: Smooth, reach: Array) -> Array:
-    """Sum the products of the columns over each range (range, 2), less their means there."""
-    products = []
-    for low, high in reach:
-        inside = smooth.columns[:, (smooth.points >= low) & (smooth.points <= high)]
-        centered = inside - inside.sum(axis=1, keepdims=True) / max(inside.shape[1], 1)
-        rows = centered.reshape(-1, centered.shape[-1])
-        products.append(rows.T @ rows / len(smooth.points))
-    return np.array(products)
+def _trends(smooth: Smooth, reach: Array, weights: Array) -> Array:
+    """Replace comparisons of single values by trends that span them: a line, a parabola and so on.
+
+    They are the contrasts that best show a random walk, beside the noise of sessions with these
+    ranges. The rows that are left over are zero. Comparisons of several courses stay as they are.
+    """
+    of_weights = smooth.basis()[0]
+    reach = reach[np.isfinite(reach).all(axis=1)]
+    if not (len(reach) and is_contrast(weights)):
+        return weights
+    information = of_weights.T @ smooth.products(reach).mean(axis=0) @ of_weights
+    centered = (smooth.columns - smooth.columns.mean(axis=1, keepdims=True)) @ of_weights
+    steps = np.cumsum(centered, axis=1).reshape(-1, len(information))
+    each = np.eye(weights.shape[1] // len(of_weights))
+    noise, walk = (
+        np.kron(each, of_weights @ part @ of_weights.T)
+        for part in (np.linalg.pinv(information, _TOLERANCE, hermitian=True), steps.T @ steps)
+    )
+    rows = _whitened(weights, noise)
+    gains, vectors = np.linalg.eigh(rows @ walk @ rows.T)
+    if not len(rows) or np.any(np.diff(gains) < 1e-6 * gains[1:]):
+        return weights
+    return np.pad(vectors.T @ rows, [(0, len(weights) - len(rows)), (0, 0)])
 
 
 # What the questions call.
@@ -624,6 +655,9 @@ def limits(
 def test(prepare: Callable[..., Prepared], evaluation: Evaluation, *given: Any) -> dict[str, Array]:
     """Test a smooth term in each unit, with the errors that its `limits` have."""
     effect, slow = prepared = prepare(evaluation, *given)
+    if isinstance(study := effect.sample, ReachingSubjects):
+        each = map(partial(_trends, study.smooth), study.reach, effect.weights)
+        effect = replace(effect, weights=np.array(list(each)))
     found = _blank_tests(evaluation, len(slow)) if all(slow) else engines.test(evaluation, effect)
     for unit, term in enumerate(slow):
         if term is None:
