@@ -183,6 +183,8 @@ def formulas(draw, shape, transforms=tuple(TRANSFORMS)):
         # Without the main effect of what it is crossed with, a covariate's origin is in the model.
         if name in RANGES and shape.startswith(f"{{{name}}} /"):
             choices = [choice for choice in choices if TRANSFORMS[choice].has_origin]
+            # `(x + y) / a` nests `a` in the product of x and y, which is another shape.
+            choices = [choice for choice in choices if " + " not in TRANSFORMS[choice].text]
         spelling[name] = draw(st.sampled_from(choices))
     return Formula(shape, spelling)
 

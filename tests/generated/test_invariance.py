@@ -364,7 +364,7 @@ def differences(ours, expected, rtol):
             yield f"{name} is {own[off][0]:.9g}, not {values.values[off][0]:.9g}"
 
 
-def left_to_the_coding(case, name, ours, expected):
+def left_to_the_coding(case, ours, expected):
     """List the variables that other columns may change, as docs/limits.md says."""
     if any("depends on the coding" in str(result.remark.values) for result in (ours, expected)):
         assert case.subjects
@@ -372,10 +372,12 @@ def left_to_the_coding(case, name, ours, expected):
         return list(expected)
     if "*" not in case.formula:
         return []
-    # Each term has its own runs, and its own scatter within them.
+    # Each term has its own runs, degrees of freedom and scatter within runs.
     if case.kind.run > 1:
         return [variable for variable in expected if variable != "estimate"]
-    return ["lower", "upper"] if "groups" in case.kind.options and name == "band" else []
+    if "groups" in case.kind.options:
+        return [variable for variable in expected if variable not in ("estimate", "standard_error")]
+    return []
 
 
 @functools.lru_cache(maxsize=512)
@@ -429,7 +431,7 @@ def test_a_change_leaves_every_answer_as_it_is(kind, change, seed):
                 faults.append(f"{name} of {ask} is refused: {ours}")
             continue
         question = QUESTIONS[name]
-        free = left_to_the_coding(case, name, ours, expected) if changed.recodes else []
+        free = left_to_the_coding(case, ours, expected) if changed.recodes else []
         both = (result.drop_vars(free) for result in (changed.undo(ours, ask, question), expected))
         if found := list(differences(*both, max(question.rtol, changed.rtol))):
             faults.append(f"{name} of {ask}: {'; '.join(found)}")
