@@ -251,8 +251,8 @@ def test_outlying_trials_that_follow_a_term_are_remarked_on(fit):
     outlying = (fit.group == "patient") & (fit.channel == "O1") & fit.valid
     many = xr.concat([fit.assign(outlier_imbalance=scores, outlying=outlying)] * 2, "subject")
     checks = many.fme.pool("subject", formula="group").fme.summary().checks
-    assert "uneven in condition (z = 6.0)" in checks["Fz"]
-    assert "uneven in group" in checks["O1"]
+    assert "uneven along condition (z = 6.0)" in checks["Fz"]
+    assert "uneven along group" in checks["O1"]
     assert "uneven" not in checks["O2"]
 
 

@@ -283,7 +283,7 @@ def pool(
     storage_options: StorageOptions = None,
 ) -> None:
     """Combine the sessions of one or several fits into a fit of the study."""
-    from xfme._cli.printing import shared_remarks
+    from xfme._questions.summary import shared_remarks
     from xfme._sources.location import Location
     from xfme._stores.saving import pool_store
     from xfme._stores.scheduling import cluster
@@ -295,7 +295,7 @@ def pool(
     with cluster(scheduler, workers):
         print(*pool_store(sources, target, dim, formula, groups, table), sep="\n")
     with xfme.open_fit(paths[-1], storage_options=options) as study:
-        for remark in shared_remarks(study):
+        for remark in shared_remarks(xfme.summary(study)["checks"]):
             _say("warning", f"{remark}.")
 
 

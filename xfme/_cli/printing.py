@@ -1,15 +1,17 @@
 """Results as a table, for the terminal or for a spreadsheet."""
 
+import itertools
 import re
+from collections import Counter
 from pathlib import Path
 
 import pandas as pd
 import xarray as xr
 
-from xfme._errors import XfmeError
+from xfme._errors import XfmeError, counted
+from xfme._inference.remarks import split_remarks
 from xfme._questions.clusters import POSITIONS
-from xfme._questions.remarks import split_remarks
-from xfme._questions.summary import summary
+from xfme._questions.summary import shared_remarks, summary
 from xfme._questions.table import ALPHA
 from xfme._sources.location import Location
 
@@ -19,6 +21,8 @@ ADJUSTMENTS = {
     "fdr": "the false discovery rate",
     "resample": "resampling",
 }
+_LAST = ("method", "remark")
+_MOST_REMARKS = 5
 # Spreadsheets take for text what begins with a letter, unless it is a truth value or a date.
 _PLAIN = re.compile(
     r"(?!(true|false)\s*$|(jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)[a-z]*[\s./-]*\d)"
@@ -33,8 +37,8 @@ def unit_table(result: xr.Dataset) -> pd.DataFrame:
     result = result.drop_vars(POSITIONS, errors="ignore").compute()
     if not dims:
         return result.expand_dims("row").to_dataframe().reset_index(drop=True)
-    labels = [*dims, *(name for name in result.coords if name not in (*dims, "method"))]
-    return result.to_dataframe(dims).reset_index()[[*labels, *result.data_vars, "method"]]
+    labels = [*dims, *(name for name in result.coords if name not in (*dims, *_LAST))]
+    return result.to_dataframe(dims).reset_index()[[*labels, *result.data_vars, *_LAST]]
 
 
 def show_test(result: xr.Dataset, output: Path | None) -> list[str]:
@@ -52,19 +56,42 @@ def show_test(result: xr.Dataset, output: Path | None) -> list[str]:
     elif tested > 1:
         verdict += ", not adjusted for their number (see --adjust)"
     if output is None:
-        shown = [*result["p_value"].dims, *result.data_vars, "method"]
-        return [table[shown].to_string(index=False, float_format="{:.3g}".format), f"{verdict}."]
+        marked, notes = _with_footnotes(table[[*result["p_value"].dims, *result.data_vars, *_LAST]])
+        return [marked.to_string(index=False, float_format="{:.3g}".format), f"{verdict}.", *notes]
     _write(table, output)
-    return [f"{verdict}.", f"Wrote {output}"]
+    return [f"{verdict}.", *_counted_remarks(table), f"Wrote {output}"]
 
 
 def show_table(table: pd.DataFrame, output: Path | None) -> str:
     """What to print: the table, unless it goes to a CSV file."""
     if output is None:
-        return table.to_string(index=False, float_format="{:.3g}".format, na_rep="")
+        marked, notes = _with_footnotes(table)
+        text = marked.to_string(index=False, float_format="{:.3g}".format, na_rep="")
+        return "\n".join([text, *notes])
     _check_output(output)
     _write(table, output)
-    return f"Wrote {output}"
+    return "\n".join([*_counted_remarks(table), f"Wrote {output}"])
+
+
+def _with_footnotes(table: pd.DataFrame) -> tuple[pd.DataFrame, list[str]]:
+    """Replace the remarks by numbers, so that rows stay short, and word each once beneath."""
+    each = [split_remarks(text) for text in table.get("remark", [])]
+    numbers = {text: n for n, text in enumerate(dict.fromkeys(itertools.chain(*each)), 1)}
+    if not numbers:
+        return table.drop(columns="remark", errors="ignore"), []
+    marks = [",".join(str(numbers[text]) for text in own) for own in each]
+    return table.assign(remark=marks), [f"Remark {n}: {text}." for text, n in numbers.items()]
+
+
+def _counted_remarks(table: pd.DataFrame) -> list[str]:
+    """Word the commonest remarks on a table that goes to a file, which holds them all."""
+    counts = Counter(itertools.chain(*map(split_remarks, table.get("remark", []))))
+    lines = [
+        f"Remark on {count} of {counted(len(table), 'row')}: {text}."
+        for text, count in counts.most_common(_MOST_REMARKS)
+    ]
+    rest = len(counts) - len(lines)
+    return lines + [f"The column 'remark' has {counted(rest, 'other remark')}."] * (rest > 0)
 
 
 def _write(table: pd.DataFrame, output: Path) -> None:
@@ -74,15 +101,9 @@ def _write(table: pd.DataFrame, output: Path) -> None:
     Location.of(output.absolute(), None).write(content)
 
 
-def shared_remarks(fit: xr.Dataset) -> list[str]:
-    """The remarks that every unit has, such as those on the design."""
-    first, *others = map(split_remarks, summary(fit)["checks"])
-    return [remark for remark in first if all(remark in remarks for remarks in others)]
-
-
 def nothing_could_be(done: str, fit: xr.Dataset) -> XfmeError:
     """Make the error for a result that is NaN throughout, with the reasons that all units share."""
-    reasons = "; ".join(shared_remarks(fit)) or "`xfme report` shows why"
+    reasons = "; ".join(shared_remarks(summary(fit)["checks"])) or "`xfme report` shows why"
     return XfmeError(f"Nothing could be {done}: {reasons}.")
 
 

@@ -5,7 +5,7 @@ the trials and of the sessions, and its parameters are the products of their col
 """
 
 import itertools
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from functools import partial
 from typing import Any, Literal, NamedTuple, TypeAlias
@@ -213,44 +213,3 @@ def standard_deviation(view: FitView, covariate: str) -> xr.Variable:
     margins = within if covariate in within.covariates else between
     moments = view.trial_moments if margins is within else view.moments(between)
     return moments.isel({MOMENT: len(margins.extras) + margins.covariates.index(covariate)})
-
-
-def remarks_on_settings(view: FitView, settings: Sequence[Setting]) -> Iterator[str]:
-    """Remark on values that lie outside those that were observed."""
-    for name in settings[0]:
-        if name in view.design.levels or (ends := view.span(name)) is None:
-            continue
-        slack = 1e-9 * np.abs(ends).max()
-        values = dict.fromkeys(setting[name] for setting in settings)
-        if outside := [f"{v:g}" for v in values if not ends[0] - slack <= v <= ends[1] + slack]:
-            yield (
-                f"{name} = {', '.join(outside)} lies outside the observed range of {ends[0]:g} to "
-                f"{ends[1]:g} (the answer there is an extrapolation)"
-            )
-
-
-def coded_as_zero(view: FitView, terms: Sequence[str]) -> str:
-    """Say where the coefficients of some terms hold, if they interact with other variables."""
-    design = view.design
-    places: dict[str, None] = {}
-    for stage in view.stages:
-        own = set(design.variables_of(terms)) & set(design.variables_of(stage))
-        for term in stage if own else []:
-            if set(design.variables_of([term])) > own:
-                others = (f for f in design.factors[term] if not set(design.variables([f])) <= own)
-                places |= dict.fromkeys(filter(None, (_zero_of(view, f) for f in others)))
-    return " and ".join(places)
-
-
-def _zero_of(view: FitView, factor: str) -> str:
-    """Say where a factor is 0, unless that is in the middle of its values."""
-    design = view.design
-    if factor in design.levels:
-        reference = design.reference(factor)
-        return "" if reference is None else f"{factor} is {reference}"
-    variable, *others = design.definition(factor).variables
-    if not others and (ends := view.span(variable)) is not None:
-        values = design.factor_values(factor, None, {variable: np.linspace(ends[0], ends[1], 9)})
-        if values.min() < -0.05 * np.ptp(values) and values.max() > 0.05 * np.ptp(values):
-            return ""
-    return f"{factor} is 0" if factor == variable else f"the columns of {variable} are 0"

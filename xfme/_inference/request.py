@@ -10,7 +10,7 @@ import math
 import traceback
 import warnings
 from collections.abc import Callable, Iterable, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any, Literal, TypeAlias, get_args
 
@@ -26,10 +26,8 @@ from xfme._inference.contrasts import (
     WEIGHT,
     At,
     Contrasts,
-    coded_as_zero,
     named_values,
     read_at,
-    remarks_on_settings,
     standard_deviation,
     unit_rows,
     used_parameters,
@@ -39,6 +37,7 @@ from xfme._inference.kernels.averages import Averages
 from xfme._inference.kernels.effect import Context, Effect, of_recording
 from xfme._inference.kernels.engines import Evaluation, Method
 from xfme._inference.kernels.wild_bootstrap import DEFAULT_FLIPS, LEAST_BLOCKS, Flips
+from xfme._inference.remarks import FEW_ITEMS, Focus, remarks
 from xfme._results.mapping import Input, Output, elementwise, map_batches, map_one
 from xfme._results.view import Baseline, ErrorSources, FitView, Scope, check_all_replicates
 from xfme._study.kernels.regression import few_items, of_study
@@ -50,10 +49,6 @@ IN_UNITS = ("estimate", "lower", "upper", "standard_error")
 _LEAST_RESAMPLES = 20  # with fewer, no p-value reaches 5%
 _MOST_RESAMPLES = 2**17
 _BATCH_POINTS = 2**13  # of all the curves in a batch; the kernels' arrays then stay in the cache
-_FEW_ITEMS = "there are too few items to tell how much they vary (that takes about eight)"
-_SAME_ITEMS = (
-    "items repeat, so this holds for these items alone (only pool() takes them as a sample)"
-)
 _ROW = "_row"
 _RESAMPLE = "_resample"
 _MAXIMA = ["_null_model", "_statistic", _RESAMPLE]
@@ -144,37 +139,28 @@ class Request:
         """Without `at`, a term is its coefficient in the regression."""
         return Contrasts.at(self.view, rows, settings) if self.at else Contrasts.of(rows)
 
-    @property
-    def remarks(self) -> list[str]:
-        """What casts doubt on the answer in every unit."""
-        if self.at:
-            return list(remarks_on_settings(self.view, self.settings))
-        places = coded_as_zero(self.view, self.parameters)
-        way = "for its average, ask with at='average'"
-        return [f"this is the effect where {places} ({way})"] if places else []
-
-    def remarked(self, result: xr.Dataset, more: xr.Variable | None = None) -> xr.Dataset:
+    def remarked(
+        self, result: xr.Dataset, more: xr.Variable | None = None, **about: Any
+    ) -> xr.Dataset:
         """Add the coordinate `remark` to a public question's result, and warn of it if eager.
 
-        `more` holds the question's own remarks, for each unit.
+        `more` holds the question's own remarks, for each unit. `about` has any fields of `Focus`
+        that the request does not know.
         """
-        sizes = {dim: self.view.fit.sizes[dim] for dim in self.view.batch}
-        text = xr.Variable((), np.array("; ".join(self.remarks), object)).set_dims(sizes).copy()
-        if more is not None:
-            text = elementwise(_joined, text, more, dtype=object).transpose(*sizes)
-        if self.view.has_items:
-            text = elementwise(_joined, text, self._remark_on_items(), dtype=object)
-        text.attrs = {"long_name": "what casts doubt on the result"}
-        if not self.view.fit["gls_estimate"].chunks:
+        view = self.view
+        focus = Focus(view, self.parameters, self.settings if self.at else None, self.is_difference)
+        has_method = result["method"].variable != "none"
+        is_answered = has_method.all([dim for dim in has_method.dims if dim not in view.batch])
+        own = [] if more is None else [more]
+        if view.samples_items:
+            few = self.apply(few_items, self.each(), {"few": Output({}, bool)})["few"]
+            own.append(elementwise(np.where, few, FEW_ITEMS, "", dtype=object))
+        text = remarks(replace(focus, **about), is_answered, own)
+        if not result["method"].chunks:  # clusters are computed at once, also from a lazy fit
+            text = text.compute()
             warn_of(text.values)
+        text.attrs = {"long_name": "what casts doubt on the result"}
         return result.assign_coords(remark=text)
-
-    def _remark_on_items(self) -> xr.Variable:
-        """Say of each unit why its answer may not hold for other items."""
-        if not self.view.samples_items:
-            return elementwise(np.where, self.view.repeats_items, _SAME_ITEMS, "", dtype=object)
-        few = self.apply(few_items, self.each(), {"few": Output({}, bool)})["few"]
-        return elementwise(np.where, few, _FEW_ITEMS, "", dtype=object)
 
     def label(self, result: xr.Dataset, with_term: bool = True) -> xr.Dataset:
         """Replace `CONTRAST` by `term` and the names of `at`. A single value gets no dimension."""
@@ -220,8 +206,6 @@ class Request:
         view = self.view
         *names, is_guarded = view.error_sources(self.scope)
         groups: dict[str, Any] = dict(zip(ErrorSources._fields, names, strict=False))
-        if groups["variances"] and "ols_variance" in view.fit and view.quantity.readout:
-            groups["variances"] += ("ols_variance",)
         needed = list(dict.fromkeys(itertools.chain(*groups.values())))
         view.require(*needed)
         # Blocks and sessions need all the parameters, and variances only those with a weight.
@@ -464,11 +448,6 @@ def warn_of(remarks: Array) -> None:
             len(distinct) > 1
         )
         warnings.warn(f"Remark: {distinct[0]}.{others}", stacklevel=depth)
-
-
-def _joined(*remarks: Array) -> Array:
-    join = np.frompyfunc(lambda *texts: "; ".join(filter(None, texts)), len(remarks), 1)
-    return np.asarray(join(*remarks), object)
 
 
 def _spell(codes: Array) -> Array:

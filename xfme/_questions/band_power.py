@@ -1,9 +1,10 @@
 """Power in named frequency bands, with the columns that a paper reports."""
 
+import math
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
 from functools import partial
-from typing import Literal, TypeAlias
+from typing import Literal, NamedTuple, TypeAlias
 
 import numpy as np
 import scipy
@@ -16,10 +17,11 @@ from xfme._inference.kernels import engines
 from xfme._inference.kernels.averages import Averages
 from xfme._inference.kernels.wild_bootstrap import DEFAULT_FLIPS, N_RESAMPLES
 from xfme._inference.request import Adjust, Request, read_flips, with_units
+from xfme._quantities.kernels.noise import Noise
 from xfme._quantities.power import in_range
 from xfme._quantities.quantity import Role
 from xfme._questions.band import Bands, band_places
-from xfme._questions.measure import check_regions, measured
+from xfme._questions.measure import NOISE_SHARE, check_regions, measured
 from xfme._results.view import Baseline, FitView, Scope
 
 PowerKind: TypeAlias = Literal["density", "absolute", "relative"]
@@ -59,7 +61,7 @@ def band_power(
     kind
         `"density"` is the mean of the log density over the band. `"absolute"` is the log of the
         band's integral, and `"relative"` the log of its share of the selected frequencies. These
-        two are instances of `measure`.
+        two are taken as `measure` would, less the bias that the noise of few trials gives them.
     level
         The confidence level of each interval by itself.
     scope, baseline
@@ -80,7 +82,7 @@ def band_power(
         behind the estimate, or a recording's replicates. A term or a baseline adds `p_value`, and
         in a study `effect_size`, the estimate over the SD of the subjects' own values. For a
         covariate between subjects that is per SD of the covariate, and `partial_r` is added. What
-        cannot be estimated is NaN, and `summary` says why.
+        cannot be estimated is NaN, and the coordinate `remark` says why.
 
     See Also
     --------
@@ -131,7 +133,11 @@ def band_power(
         "fmin": ("band", lowest),
         "fmax": ("band", highest),
     }
-    return request.remarked(with_units(result, units).assign_coords(coords))
+    return request.remarked(
+        with_units(result, units).assign_coords(coords),
+        bins=None if kind == "relative" else np.concatenate(places),
+        is_biased=kind != "density" and not view.knows_its_noise,
+    )
 
 
 def _density(request: Request, places: list[Array], during: Baseline | None) -> xr.Dataset:
@@ -165,7 +171,8 @@ def power_function(
         check_regions(view, f"kind={kind!r}")
         weights = [_widths(view.axis, *edges) for edges in bands.values()]
     named = dict(zip(map(str, bands), weights, strict=True))
-    return partial(_power, named, kind, _widths(view.axis, None, None))
+    bias = _Bias.of(view) if kind != "density" and view.knows_its_noise else None
+    return partial(_power, named, kind, _widths(view.axis, None, None), bias)
 
 
 def _widths(axis: Array, low: float | None, high: float | None) -> Array:
@@ -183,14 +190,57 @@ def _widths(axis: Array, low: float | None, high: float | None) -> Array:
     return np.asarray(widths[np.argsort(order)])
 
 
+class _Bias(NamedTuple):
+    """What the noise of a mean log-spectrum adds to the log of its integral."""
+
+    noise: Noise
+    bins: Array  # the selected places on the fitted grid
+
+    @classmethod
+    def of(cls, view: FitView) -> "_Bias":
+        return cls(view.noise, view.bins)
+
+    def of_integral(self, parts: Array, is_inside: Array, shares: Array) -> Array:
+        """Return each curve's bias, given its noise variance as a share of one replicate's.
+
+        `parts` (curve, bin) say how much of the integral each bin inside the band has. The
+        exponential raises every bin by the cumulants of its noise. The logarithm then takes back
+        half the variance of the integral, and both cancel in a band of one bin.
+        """
+        noise = self.noise
+        places = self.bins[is_inside] - self.bins[is_inside].min()
+        on_grid = np.zeros((len(parts), places.max() + 1))
+        on_grid[:, places] = parts
+        by_lag = np.atleast_2d(noise.autocovariance)[0, : on_grid.shape[1]]
+        common = sum(
+            (2 if lag else 1) * value * np.vecdot(on_grid[:, lag:], on_grid[:, : -lag or None])
+            for lag, value in enumerate(by_lag / noise.variance)
+        )
+        cumulants = noise.variance, noise.third_cumulant, noise.fourth_cumulant
+        shares = np.minimum(shares, 1)  # beyond that, as in an extrapolation, the series diverges
+        raised = sum(
+            k * shares**order / math.factorial(order + 1) for order, k in enumerate(cumulants, 1)
+        )
+        return np.asarray(raised * (1 - common))
+
+
 def _power(
-    weights: Mapping[str, Array], kind: PowerKind, whole: Array, curves: xr.DataArray
+    weights: Mapping[str, Array],
+    kind: PowerKind,
+    whole: Array,
+    bias: _Bias | None,
+    curves: xr.DataArray,
 ) -> xr.DataArray:
     def total(widths: Array) -> Array:
         inside = curves.values[:, widths > 0]
         if kind == "density":
             return np.asarray(inside @ widths[widths > 0])
-        return np.asarray(scipy.special.logsumexp(inside, axis=1, b=widths[widths > 0]))
+        integral = scipy.special.logsumexp(inside, axis=1, b=widths[widths > 0])
+        if bias is None or NOISE_SHARE not in curves.coords:
+            return np.asarray(integral)
+        parts = np.exp(inside - integral[:, None]) * widths[widths > 0]
+        shares = np.nan_to_num(curves[NOISE_SHARE].values)
+        return np.asarray(integral - bias.of_integral(parts, widths > 0, shares))
 
     power = np.column_stack([total(widths) for widths in weights.values()])
     if kind == "relative":

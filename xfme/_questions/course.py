@@ -145,7 +145,7 @@ def course(
     result = with_units(result, view.units(is_difference=True)).assign_attrs(attrs)
     result = result if np.ndim(named_values(at).get(along, values)) else result.isel({along: 0})
     asked = [*values, *([] if reference is None else [reference])]
-    return replace(request, at=given | {along: asked}).remarked(result, remark)
+    return replace(request, at=given | {along: asked}).remarked(result, remark, is_difference=True)
 
 
 def smooth_test(view: FitView, names: Sequence[str]) -> tuple[Any, ...]:

@@ -25,6 +25,8 @@ from xfme._wavelets.kernels.basis import GridBasis
 
 CurveFunction: TypeAlias = Callable[[xr.DataArray], xr.DataArray]
 
+NOISE_SHARE = "_noise_share"  # a coordinate of the curves: their noise variance over a replicate's
+
 _CURVE = "_curve"
 _CONDITION = "_condition"
 
@@ -78,7 +80,7 @@ def measure(
     -----
     In one recording the standard error is by the delta method, with a finite difference as large as
     the error itself, so the function need not be smooth. A nonlinear function of a noisy curve is
-    biased, the more so with few trials.
+    biased, the more so with few trials, so a comparison of unequal numbers of them gets a remark.
 
     References
     ----------
@@ -100,7 +102,9 @@ def measure(
     """
     flips = read_flips(n_resamples, seed)
     request = Request(FitView(fit), term, at, baseline, level, "process", flips, adjust, across)
-    return request.remarked(measured(request, function, during))
+    result = measured(request, function, during)
+    is_linear = _MeasureOnCoefficients.of(request.view, function, None, None).is_linear
+    return request.remarked(result, is_biased=not is_linear)
 
 
 def measured(request: Request, function: CurveFunction, during: Baseline | None) -> xr.Dataset:
@@ -203,9 +207,10 @@ class _MeasureOnCoefficients:
         bins = view.selected_points()[-1]
         return cls(function, view.basis, [*outer.values()], bins, view.curve, view.axis)
 
-    def __call__(self, coefficients: Array) -> Array:
+    def __call__(self, coefficients: Array, noise: Array | None = None) -> Array:
         grid = self.basis.inverse(coefficients).reshape(-1, self.basis.axes[-1].n)
-        values = self._apply(apply_all([self.bins], grid)).values.astype(float)
+        shares = None if noise is None else np.repeat(noise, len(grid) // len(coefficients))
+        values = self._apply(apply_all([self.bins], grid), shares).values.astype(float)
         values = values.reshape(len(coefficients), len(grid) // len(coefficients), -1)
         if self.outer:
             by_time = values.swapaxes(1, 2).reshape(-1, values.shape[1])
@@ -234,8 +239,10 @@ class _MeasureOnCoefficients:
             [name for name, coord in result.coords.items() if not coord.dims]
         ), sizes
 
-    def _apply(self, curves: Array) -> xr.DataArray:
-        result = self.function(xr.DataArray(curves, {self.dim: self.axis}, (_CURVE, self.dim)))
+    def _apply(self, curves: Array, shares: Array | None = None) -> xr.DataArray:
+        coords: dict[str, Any] = {self.dim: self.axis}
+        coords |= {} if shares is None else {NOISE_SHARE: (_CURVE, shares)}
+        result = self.function(xr.DataArray(curves, coords, (_CURVE, self.dim)))
         if (
             not isinstance(result, xr.DataArray)
             or self.dim in result.dims

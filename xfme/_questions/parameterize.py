@@ -121,7 +121,8 @@ def parameterize(
     outputs = {"misfit": Output({}), "remark": Output({}, object)}
     checks = map_units(partial(_checks, model, list(peaks), groups), inputs, outputs)
     checks["misfit"].attrs = {"long_name": "root mean square of the population's residuals"}
-    return request.remarked(result.assign(misfit=checks["misfit"]), checks["remark"])
+    result = result.assign(misfit=checks["misfit"])
+    return request.remarked(result, checks["remark"], is_biased=True)
 
 
 def peak_model(view: FitView, peaks: Bands, knee: bool) -> PeakModel:

@@ -1,6 +1,5 @@
 """Tests of whole curves, from a fit alone."""
 
-import warnings
 from collections.abc import Sequence
 from dataclasses import replace
 
@@ -32,7 +31,7 @@ def test(
     clusters, so it finds a broad shift as well as a narrow line. It resamples the fit's independent
     blocks: the subjects of a study, and in one recording its groups, the runs of a condition, or
     periods of shuffled trials. With fewer than seven blocks, it relies on the variances of the
-    model instead. With a single run of each condition, it warns. A smooth term of the trials, such
+    model instead. A smooth term of the trials, such
     as `cr(minute, df=5)`, is tested with the errors that its `course` has.
 
     Parameters
@@ -108,13 +107,6 @@ def test(
         raise XfmeError(f"test() needs a term of the formula{way}.")
     flips = read_flips(n_resamples, seed)
     request = Request(view, term, at, baseline, flips=flips, adjust=adjust, across=across)
-    if view.single_runs.intersection(request.parameters):
-        warnings.warn(
-            f"Each level of {term!r} has a single run, so condition and time cannot be told apart: "
-            "anything that changed during the recording passes for an effect. Pool several "
-            "recordings, or fit with correlation='independent' if the trials are.",
-            stacklevel=3,
-        )
     attrs: dict[str, object] = {"term": term or "population"}
     if not request.why_no_resampling:
         attrs |= {"n_resamples": flips.count, "seed": flips.seed}

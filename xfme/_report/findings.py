@@ -254,7 +254,7 @@ def find(units: Units, term: str | None, baseline: Baseline | None) -> Finding:
     """Test a term in every unit, and locate its effect in those that pass the adjusted test."""
     view = units.view
     result = test(view.fit, term, adjust="resample", baseline=baseline).compute()
-    names = [*result.data_vars, "method"]
+    names = [*result.data_vars, "method", "remark"]
     tests = pd.DataFrame({name: result[name].values.ravel() for name in names}, units.table.index)
     finding = Finding(CurveSpec(term, baseline, 1 - ALPHA), tests, [])
     if len(finding.found):

@@ -64,8 +64,7 @@ def report(
     if path.is_dir() or (path.exists() and path.suffix.lower() not in (".html", ".htm")):
         raise XfmeError(f"{path} exists and is no HTML file; choose another name for the report.")
     with warnings.catch_warnings():
-        warnings.filterwarnings("ignore", "Each level of .* has a single run")  # among the findings
-        warnings.filterwarnings("ignore", "Remark: ")  # likewise
+        warnings.filterwarnings("ignore", "Remark: ")  # the page words them
         warnings.filterwarnings("ignore", "Glyph .* missing from")  # the tables show such labels
         page = markup.page(_pieces(Units(fit), baseline))
     path.parent.mkdir(parents=True, exist_ok=True)

@@ -7,11 +7,10 @@ import numpy as np
 
 from xfme._arrays import Array
 from xfme._errors import counted
-from xfme._inference.contrasts import coded_as_zero
 from xfme._inference.kernels.wild_bootstrap import N_RESAMPLES
+from xfme._inference.remarks import split_remarks
 from xfme._plots.limits import CurveSpec, curve_limits, range_words
 from xfme._plots.scale import curve_axes
-from xfme._questions.remarks import split_remarks
 from xfme._questions.table import RHYTHMS
 from xfme._report.findings import Excursion, Finding, Units, some
 from xfme._report.sample import sample_of
@@ -129,7 +128,6 @@ def _has_all_permutations(view: FitView, term: str | None) -> bool:
 
 def _cautions(units: Units, finding: Finding) -> Iterator[str]:
     view = units.view
-    term = finding.question.term
     if len(finding.found) and not finding.regions:
         names = [units.names[row] for row in finding.ranked if row in finding.found]
         yield "No band is narrow enough to say where on the curve it lies" + (
@@ -137,12 +135,9 @@ def _cautions(units: Units, finding: Finding) -> Iterator[str]:
             + (f". It is in {some(names)}" if len(units) > 1 else "")
             + "."
         )
-    if term is None:
-        return
-    if view.single_runs & set(view.terms(term)):
-        yield "Each level has a single run, so this cannot be told from a change over time."
-    if places := coded_as_zero(view, view.terms(term)):
-        yield f"This is the effect where {places}."
+    # Where something was found, only the remarks on those units matter.
+    rows = finding.found if len(finding.found) else units.usable
+    yield from _worded(units, {row: finding.tests["remark"].iloc[row] for row in rows})
 
 
 def regions(units: Units, finding: Finding) -> list[str]:
@@ -257,17 +252,21 @@ def strongest_coherence(units: Units) -> tuple[Array, str]:
 
 
 def checks(units: Units) -> list[str]:
-    """One line for each kind of remark, the commonest first, with its first example."""
+    """Word the remarks of the summary."""
+    return _worded(units, dict(enumerate(units.table["checks"])))
+
+
+def _worded(units: Units, remarks: Mapping[int, str]) -> list[str]:
+    """One line for each kind of remark on some rows, the commonest first, with an example."""
     kinds: dict[str, list[tuple[int, str]]] = {}
-    for row, (status, remarks) in enumerate(units.table[["status", "checks"]].to_numpy()):
-        separate = split_remarks(remarks)
-        for remark in ([f"status {status.replace('_', ' ')}"] if status != "ok" else []) + separate:
+    for row, text in remarks.items():
+        for remark in split_remarks(text):
             kind = re.sub(r"-?[\d.]+|s\b", "", remark.partition(": ")[0])
             kinds.setdefault(kind, []).append((row, remark))
     lines = []
     for cases in sorted(kinds.values(), key=len, reverse=True):
         (row, remark) = cases[0]
-        share = f"{len(cases)} of {counted(len(units), units.noun)}"
+        share = f"{len(cases)} of {counted(len(remarks), units.noun)}"
         if len(units) == 1:
             lines.append(f"{remark[0].upper()}{remark[1:]}.")
         elif [words for _, words in cases] == [remark] * len(units):

@@ -331,7 +331,7 @@ class FitView:
             return ErrorSources(noise=_OF_NOISE)
         if self.pooling:
             return self._study_sources(self.pooling)
-        variances: tuple[str, ...] = _VARIANCES
+        variances: tuple[str, ...] = _VARIANCES + ("ols_variance",) * ("ols_variance" in self.fit)
         blocks: tuple[str, ...] = ()
         if "run_contrast" in self.fit.coords:  # format 2 has these in place of blocks
             variances += (*_OF_RUNS, "between_runs")
@@ -354,7 +354,14 @@ class FitView:
         # A study of format 2 keeps the limits that it was published with.
         variances = _VARIANCES if self.release.format == 2 else ()
         sessions = _OF_SESSIONS + _OF_ITEMS * self.has_items
+        sessions += ("pooled_covariance",) * ("pooled_covariance" in self.fit)
         return ErrorSources(variances, sessions=sessions, is_guarded=True)
+
+    @property
+    def knows_its_noise(self) -> bool:
+        """Whether theory gives the noise of every curve. A region's depends on its channels."""
+        has_shares = "cell_covariance" in self.fit or "pooled_covariance" in self.fit
+        return has_shares and self.noise.known and not self.regions
 
     @property
     def has_items(self) -> bool:

@@ -34,7 +34,7 @@ from xfme._results.schema import Frame
 from xfme._results.view import FitView
 from xfme._study.joining import Fits, joined, session_moments, study_design
 from xfme._study.kernels.meta_analysis import Sessions, pool_sessions
-from xfme._study.kernels.regression import at_common_row, items_at_common_row
+from xfme._study.kernels.regression import at_common_row, items_at_common_row, noise_at_common_row
 
 _KEPT = [name for name, field in FIELDS.items() if field.holder is Holder.STUDY]
 _OWN_NAMES = (*_KEPT, MEMBER, PARAMETER, OTHER, COLUMN, MOMENT)
@@ -265,13 +265,29 @@ def _members(view: FitView, dim: str, design: xr.Variable) -> dict[str, xr.Varia
         "pooled_outliers": _outlier_share(view),
         "pooled_imbalance": view.by_parameter("outlier_imbalance"),
         **session_moments(view),
+        **_noise(view, dim),
         **_items(view, dim),
+        **({"pooled_lines": fit["line_index"].variable} if "line_index" in fit else {}),
     }
     sizes = {name: fit.sizes[name] for name in (*(d for d in view.batch if d != dim), dim)}
     return {
         name: variable.set_dims(sizes | {d: n for d, n in variable.sizes.items() if d not in sizes})
         for name, variable in variables.items()
     }
+
+
+def _noise(view: FitView, dim: str) -> dict[str, xr.Variable]:
+    """Gather how much of the trials' noise each session's estimates have, at the common row."""
+    if "cell_covariance" not in view.fit:
+        return {}
+    covariance = xr.DataArray(view.fit["cell_covariance"].variable.sum(BLOCK, skipna=False))
+    dims = [dim, "parameter", "parameter_other"]
+    term_mean = xr.DataArray(view.by_parameter("term_mean")).broadcast_like(view.fit["status"])
+    inputs = [(covariance, dims), (term_mean, dims[:2])]
+    if view.fit["gls_covariance"].chunks:
+        inputs = [(array.chunk(_few_units(view, dim)), core) for array, core in inputs]
+    output = Output({name: covariance.sizes[name] for name in dims})
+    return {"pooled_covariance": map_one(noise_at_common_row, inputs, output)}
 
 
 def _items(view: FitView, dim: str) -> dict[str, xr.Variable]:

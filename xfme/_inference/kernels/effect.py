@@ -5,7 +5,7 @@ is the variances of the model. `of_recording` builds an `Effect` from a recordin
 `of_study` beside the regression over subjects builds one from a study's.
 """
 
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, field
 from functools import lru_cache
 from typing import NamedTuple, Protocol, TypeAlias
@@ -20,11 +20,20 @@ from xfme._model.kernels.uncertainty import correlation_of, least_squares_varian
 from xfme._quantities.kernels.noise import NOISE_TOLERANCE, Noise, coefficient_noise
 from xfme._wavelets.kernels.basis import GridBasis
 
-Function: TypeAlias = Callable[[Array], Array]  # from (curve, coefficient) to (curve, number)
 Stored: TypeAlias = Mapping[str, Array]  # variables of a fit by name, with the units first
 
 _KNOWN_DF = 1e6  # of a variance that theory gives
 _LEAST_OWN_DF = 1.5  # a mean of two runs has 1, and a mean of three has up to 2
+
+
+class Function(Protocol):
+    """Takes numbers (curve, number) from the coefficients (curve, coefficient) of some curves.
+
+    `noise` (curve,) is each curve's noise variance over that of one replicate, or NaN. With it, a
+    function may take out the bias that noise gives its numbers.
+    """
+
+    def __call__(self, coefficients: Array, noise: Array | None = None) -> Array: ...
 
 
 class Measured(NamedTuple):
@@ -73,7 +82,7 @@ class StoredVariances:
     within_runs_df: Array | None = None
     between_runs_df: Array | None = None
     between_runs: Array | None = None  # each parameter's own contrasts, in a fit without blocks
-    ols_variance: Array | None = None  # given where a readout needs it
+    ols_variance: Array | None = None  # for a readout; format 1 and regions lack it
 
     @property
     def is_known(self) -> Array:
@@ -317,6 +326,7 @@ class RecordedBlocks:
         """
         by_block = self.cell_contribution[unit]
         curves = conditions @ self._estimate(unit)
+        noise = np.vecdot(conditions @ self.cell_covariance[unit].sum(axis=0), conditions)
         residual = by_block - self.cell_leverage[unit, ..., 1:] @ by_block.sum(axis=0)[1:]
         for index, weights in enumerate(contrasts):
             if not (is_contrast(weights) and (blocks := self.contributions(unit, weights))):
@@ -329,7 +339,8 @@ class RecordedBlocks:
             shifts = step * conditions @ np.tensordot(1.0 * member, residual, 1)
             shifts *= self._drift_inflation(unit, blocked)
             moved = np.concatenate([curves[None], curves + shifts, curves - shifts])
-            values = function(moved.reshape(-1, moved.shape[-1])).reshape(*moved.shape[:2], -1)
+            values = function(moved.reshape(-1, moved.shape[-1]), np.tile(noise, len(moved)))
+            values = values.reshape(*moved.shape[:2], -1)
             rows = on_conditions(blocks.sandwich.rows, conditions)
             values[:, rows[0] == 0] = 0
             slopes = np.subtract(*np.split(values[1:], 2)) / (2 * step)

@@ -10,6 +10,7 @@ from xfme._arrays import Array
 from xfme._model.kernels import uncertainty
 from xfme._model.kernels.free_correlation import Dense, EachUnit
 from xfme._model.kernels.moderation import pool_variances, usual_ratios
+from xfme._model.kernels.outliers import find_lines
 from xfme._model.kernels.replicates import Replicates
 from xfme._model.kernels.runs import recorded
 from xfme._model.kernels.serial_correlation import Shares
@@ -261,6 +262,11 @@ def assemble_fit(
         fields["outlier_imbalance"][...] = sample.imbalance
     complete = _record_parameters(fields, found, model, estimator)
     _record_blocks(fields, found, sample)
+    shares = sample.blocks.covariance[..., 0, 0]
+    df = np.sum(shares > 0, axis=1) - found.estimate.shape[1]
+    fields["line_index"][...] = find_lines(
+        found.estimate[:, 0], found.by_block[:, :, 0], shares, df, estimator.representation
+    )
     if "term_mean" in fields:
         sums = np.sum(replicates.covariates, axis=2, where=design.valid[:, None])
         fields["term_mean"][...] = sums / design.n[:, None]

@@ -186,10 +186,9 @@ def prepare(
 ) -> PreparedDesign:
     """Find the outliers, and build the design, blocks and runs of the replicates that stay."""
     design = _design(replicates, valid)
-    outlying = outliers.find_outliers(
+    outlying, score = outliers.find_outliers(
         np.sum(sums, axis=0, dtype=float), design, estimator.representation.is_power
     )
-    imbalance = outliers.imbalance(outlying, design)
     if estimator.exclude_outliers and outlying.any():
         # Too few would be left only if most were marked; they are then no outliers.
         can_spare = design.df > outlying.sum(axis=1)
@@ -198,7 +197,7 @@ def prepare(
         design,
         *estimator.runs.lay_out(replicates, design, recorded(replicates.complete, valid)),
         outlying,
-        imbalance,
+        outliers.imbalance(score, design),
     )
 
 

@@ -10,10 +10,12 @@ from xfme._arrays import Array
 N_BLOCKS = 32  # the most independent blocks that a recording is divided into
 N_ITEM_SETS = 31  # a prime, so that items numbered in steps of 2 or 10 still fill them all
 N_LEADING = 64  # the most coefficients whose correlation is measured
+N_LINES = 8  # the most spectral lines that are recorded
 MOST_FACTORS = 4  # when the rank is left to the data
 
 BLOCK = "sample_cell"  # the dimension of the independent blocks, which stored names call cells
 ITEM_SET = "sample_item_set"
+LINE = "spectral_line"
 # A pooled fit keeps its sessions' estimates and design along these dimensions.
 MEMBER = "pooled_member"
 PARAMETER = "pooled_parameter"
@@ -155,6 +157,9 @@ FIELDS |= _held_by(
     term_mean=Field(
         ("term",), "mean of the term's column among the replicates used", InRegion.MEAN, "float64"
     ),
+    line_index=Field(
+        (LINE,), "bins at which replicates vary far less than noise", InRegion.FIRST, "int32", -1
+    ),
     ols_estimate=Field(_COEFFICIENTS, "least-squares estimate", InRegion.DROPPED),
     ols_variance=Field(
         ("parameter",),
@@ -226,6 +231,11 @@ FIELDS |= _held_by(
         "matrix that takes the parameters to what the session estimates",
         InRegion.MEAN,
     ),
+    pooled_covariance=Field(
+        (MEMBER, PARAMETER, OTHER),
+        "covariance of the session's estimates, for noise of unit variance",
+        InRegion.MEAN,
+    ),
     pooled_design=Field(
         (MEMBER, COLUMN), "number of the session's subject, and its covariates", InRegion.FIRST
     ),
@@ -259,6 +269,7 @@ FIELDS |= _held_by(
     pooled_outliers=Field(
         _SESSION, "share of the session's replicates that were outlying", InRegion.MEAN
     ),
+    pooled_lines=Field((MEMBER, LINE), "bins of the session's lines", InRegion.FIRST, "int32", -1),
     pooled_imbalance=Field(
         (MEMBER, PARAMETER), "z score of the session's outliers against each term", InRegion.MEAN
     ),
@@ -289,7 +300,7 @@ class Layout(NamedTuple):
         sizes |= dict.fromkeys(["parameter", "parameter_other"], n_parameters)
         sizes |= dict.fromkeys(["leading", "leading_other"], min(N_LEADING, n))
         sizes |= {"term": n_parameters - 1, "factor": 0, "partner": 0, BLOCK: N_BLOCKS, ITEM_SET: 0}
-        return cls(sizes, dtype)
+        return cls(sizes | {LINE: N_LINES}, dtype)
 
     def shape(self, name: str) -> tuple[int, ...]:
         """Return the shape of a variable, for a single unit."""

@@ -12,7 +12,12 @@ from xfme._model.kernels.moderation import heterogeneous, moderate_unless_differ
 from xfme._model.kernels.selection import strongest
 from xfme._model.kernels.uncertainty import Uncertainty, correlation_of, variance_by_point
 from xfme._results.kernels.variables import Kind, Layout, Status, record_outcome, record_variances
-from xfme._study.kernels.regression import Regression, covariance_at_common_row, regression
+from xfme._study.kernels.regression import (
+    Regression,
+    covariance_at_common_row,
+    regression,
+    uneven_outliers,
+)
 from xfme._wavelets.kernels.basis import GridBasis
 from xfme._wavelets.kernels.thresholds import threshold
 
@@ -300,8 +305,8 @@ def _record_remarks(
         far = far_subjects(shares.sandwich, part.residual)
         fields["outlying"] |= np.isin(sessions.design[:, 0], far) & fields["valid"]
         if index:
-            fields["outlier_imbalance"][index - 1] = (
-                joined_imbalance(part.weights, scores) if first else imbalance_between(shares)
+            fields["outlier_imbalance"][index - 1] = uneven_outliers(
+                model, column, scores, are_shares=not first
             )
 
 
@@ -339,19 +344,3 @@ def _extreme_deviates(values: Array) -> Array:
     far = np.zeros(values.shape, bool)
     far[n_nearer] = (ordered[n_nearer] - mean) ** 2 > limit * variance + 1e-12 * values.var(axis=0)
     return np.take_along_axis(np.logical_or.accumulate(far), np.argsort(order, axis=0), axis=0)
-
-
-def joined_imbalance(weights: Array, scores: Array) -> float:
-    """Combine the sessions' z scores for uneven outliers, by Stouffer's weighted method.
-
-    Sessions without outliers are left out.
-    """
-    has = (np.nan_to_num(scores) != 0) & (weights != 0)
-    return float(weights[has] @ scores[has] / np.linalg.norm(weights[has])) if has.any() else 0.0
-
-
-def imbalance_between(shares: Contributions) -> float:
-    """Return the z score for an effect of a term on the sessions' shares of outlying trials."""
-    scores = shares.null_residuals[0, :, 0]
-    size = np.sqrt(shares.sandwich.rows[0] ** 2 @ np.diag(shares.sandwich.design.covariance.sum(0)))
-    return float(scores.sum() / (np.linalg.norm(scores) + 1e-9 * size))

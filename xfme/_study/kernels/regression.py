@@ -147,6 +147,25 @@ def _two_strata(x: Array, by_subject: Sparse, owner: Array, sizes: Array) -> Arr
     return np.asarray(solve / spread[:, None])
 
 
+def uneven_outliers(model: Regression, column: int, values: Array, are_shares: bool) -> float:
+    """Return the z score for outlying trials that follow a term of a study.
+
+    For a term of the sessions, `values` are their shares of such trials, and this is a score test
+    of the `column`. For a term of the trials they are the sessions' own z scores, which are
+    combined by Stouffer's method, with the sessions' weights in the estimate.
+    """
+    values = np.nan_to_num(values)
+    if not are_shares:
+        weights = model.solve[column] @ model.to_rows * (values != 0)
+        return float(weights @ values / np.linalg.norm(weights)) if weights.any() else 0.0
+    shares = model.contributions(np.eye(len(model.solve))[:, [column]], values[:, None, None])
+    if shares is None:
+        return 0.0
+    scores = shares.null_residuals[0, :, 0]
+    size = np.sqrt(shares.sandwich.rows[0] ** 2 @ np.diag(shares.sandwich.design.covariance.sum(0)))
+    return float(scores.sum() / (np.linalg.norm(scores) + 1e-9 * size))
+
+
 def at_common_row(estimate: Array, projection: Array, term_mean: Array) -> tuple[Array, Array]:
     """Adjust all sessions' mean curves to one mix of conditions, the average over sessions.
 
@@ -169,6 +188,12 @@ def at_common_row(estimate: Array, projection: Array, term_mean: Array) -> tuple
 def items_at_common_row(contribution: Array, term_mean: Array) -> Array:
     """Move the contributions (session, set, parameter, coefficient) as `at_common_row` does."""
     return np.asarray(contribution + _step_to_common_row(term_mean)[:, None] @ contribution)
+
+
+def noise_at_common_row(covariance: Array, term_mean: Array) -> Array:
+    """Move the covariances (session, parameter, parameter) as `at_common_row` moves estimates."""
+    move = np.eye(term_mean.shape[1]) + _step_to_common_row(term_mean)
+    return np.asarray(move @ covariance @ move.swapaxes(1, 2))
 
 
 def covariance_at_common_row(covariance: Array, term_mean: Array) -> Array:
@@ -203,6 +228,7 @@ class Subjects:
     pooled_estimate: Array
     pooled_design: Array
     pooled_projection: Array
+    pooled_covariance: Array | None = None
     pooled_item_contribution: Array | None = None
     pooled_item_covariance: Array | None = None
 
@@ -286,7 +312,11 @@ class Subjects:
         The result is (session, condition, number), and NaN where a session lacks the condition.
         """
         curves = conditions @ np.nan_to_num(self.pooled_estimate[unit])
-        values = function(curves.reshape(-1, curves.shape[-1])).reshape(*curves.shape[:2], -1)
+        noise = None
+        if self.pooled_covariance is not None:
+            noise = np.vecdot(conditions @ self.pooled_covariance[unit], conditions).ravel()
+        values = function(curves.reshape(-1, curves.shape[-1]), noise)
+        values = values.reshape(*curves.shape[:2], -1)
         is_known = np.column_stack([self._have(unit, row[None]) for row in conditions])
         return np.where(is_known[..., None] & np.isfinite(values), values, np.nan)
 

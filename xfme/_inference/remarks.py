@@ -1,0 +1,689 @@
+"""The remarks on what casts doubt on an answer, or deserves a look in a fit.
+
+Answers, the summary and the report all get theirs from `remarks`. A `Focus` says what is asked, so
+that an answer hears only of what touches it. Each check takes a batch of units, and yields the
+number of a unit with a remark on it. What holds for every unit is plain text.
+"""
+
+import re
+from collections import Counter
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from dataclasses import dataclass
+from functools import cached_property, partial
+from typing import NamedTuple, TypeAlias
+
+import numpy as np
+import pandas as pd
+import scipy
+import xarray as xr
+
+from xfme._arrays import Array
+from xfme._design.design import Design
+from xfme._design.margins import Setting
+from xfme._errors import counted, listed
+from xfme._inference.kernels.wild_bootstrap import LEAST_BLOCKS
+from xfme._inputs.dimensions import PADDED
+from xfme._inputs.labels import CHANNEL_RATE, label_series
+from xfme._recordings.segment import ONSET
+from xfme._results.kernels.variables import LINE, MEMBER, Status
+from xfme._results.mapping import Input, Output, map_batches
+from xfme._results.view import FitView
+from xfme._study.kernels.regression import regression, uneven_outliers
+
+Found: TypeAlias = Iterator[tuple[int, str]]  # a unit's place in its batch, and a remark on it
+
+FEW_ITEMS = "there are too few items to tell how much they vary (that takes about eight)"
+
+_BATCH = 256
+_LEAST_MEMBERS = 3  # with fewer, a level's own scatter is unknown, and its flips reject nothing
+_LEAST_EFFECTIVE = 5
+_LEAST_WITHIN = 0.05  # of a column's sum of squares
+_MOST_NAMED = 5
+_NOISE_TOLERANCE = 0.15
+_COST = "only the comparisons with it suffer"
+
+# Clean data may draw a remark one time in twenty. These two checks share that.
+_UNEVEN_ALPHA = 0.03
+_OUTLIERS_ALPHA = 0.005
+_CHANCE_OUTLIERS = 0.001  # the share of clean replicates that are marked
+_FAR = 2.0  # a replicate's distance from the fixed effects, over the median; no clean one has this
+
+_BIAS_OF_A_MAXIMUM = 3.0  # in its own standard errors, for a flat spectrum of some dozen bins
+_LARGEST_BIAS = 0.6  # in standard errors; a test at 5% then errs 9% of the time
+
+_STATUSES = {
+    Status.NO_VALID_REPLICATES: "no valid replicates (each has a missing value, or is constant)",
+    Status.TOO_FEW_REPLICATES: "too few replicates (a fit needs two more than it has terms)",
+    Status.EFFECT_NOT_ESTIMABLE: (
+        "an effect cannot be estimated (a level is missing or has a single group, or terms are "
+        "confounded)"
+    ),
+    Status.NOT_CONVERGED: "the correlation did not converge (try correlation='auto')",
+    Status.NUMERICAL_FAILURE: "numerical failure (look for extreme values in the data)",
+    Status.IDENTICAL_CHANNELS: "identical channels (their coherence is 1)",
+}
+_NO_ANSWER = (
+    "this cannot be estimated (a level is missing, terms are confounded, or there are too few "
+    "independent blocks)"
+)
+_SAME_ITEMS = (
+    "items repeat, so this holds for these items alone (only pool() takes them as a sample)"
+)
+_SET_ASIDE = "marked as a bad or trigger channel (left out of pools and of families of tests)"
+
+
+@dataclass(frozen=True)
+class Focus:
+    """What an answer is about."""
+
+    view: FitView
+    asked: Sequence[str] = ()  # the parameters that the question names
+    settings: Sequence[Setting] | None = None  # those of `at`; None without it
+    is_difference: bool = False
+    bins: Array | None = None  # the places along the curve that it uses, if not all the selected
+    is_biased: bool = False  # whether it is a nonlinear measure, which noise moves
+    is_summary: bool = False
+
+    @classmethod
+    def on_everything(cls, view: FitView) -> "Focus":
+        """Return the focus of a summary, which also hears of what touches no single answer."""
+        return cls(view, view.parameters, is_summary=True)
+
+    @cached_property
+    def variables(self) -> set[str]:
+        """The variables that are compared or set."""
+        design = self.view.design
+        named = self.settings[0] if self.settings else ()
+        return {*design.variables_of(self.asked), *design.variables(named)}
+
+    @cached_property
+    def terms(self) -> list[str]:
+        """The terms that the answer rests on."""
+        design = self.view.design
+        if self.settings is None:
+            return [name for name in self.asked if name in design.factors]
+        compared = set(design.variables_of(self.asked))
+        own = {term: set(design.variables_of([term])) for term in design.factors}
+        return [
+            term
+            for term, names in own.items()
+            if term in self.asked or compared <= names <= self.variables
+        ]
+
+    @cached_property
+    def levels(self) -> dict[str, list[str]]:
+        """The levels of the factors that the answer compares or sets. An indicator has two."""
+        design = self.view.design
+        indicators = [name for name in design.indicators if design.factors[name] == {name: None}]
+        return {
+            name: levels
+            for name, levels in (
+                {name: ["0", "1"] for name in indicators} | {**design.levels}
+            ).items()
+            if self.variables & set(design.variables([name]))
+        }
+
+    @property
+    def is_about_means(self) -> bool:
+        return self.is_summary or not self.is_difference
+
+
+class Check(NamedTuple):
+    """A kernel that finds remarks in a batch of units, and its arguments."""
+
+    kernel: Callable[..., Found]
+    inputs: Sequence[Input]
+
+
+Checks: TypeAlias = Iterator[Check | str]
+
+
+def remarks(
+    focus: Focus, is_answered: xr.Variable | None = None, more: Sequence[xr.Variable] = ()
+) -> xr.Variable:
+    """Gather each unit's remarks as one text, which is empty when all is well.
+
+    `is_answered` marks the units that have a whole answer, and `more` holds a question's own
+    remarks. The result is lazy for a lazy fit, and does not make a lazy study pool its curves.
+    """
+    view = focus.view
+    checks = [*_on_status(focus, is_answered), *_on_the_question(focus)]
+    if not view.pooling:
+        checks += _on_recording(focus)
+    elif view.pooling.keeps_sessions:
+        checks += _on_study(focus)
+    checks += [Check(enumerate, [(xr.DataArray(text), [])]) for text in more]
+    steps = [c if isinstance(c, str) else (c.kernel, len(c.inputs)) for c in checks]
+    inputs = [pair for check in checks if isinstance(check, Check) for pair in check.inputs]
+    found = map_batches(partial(_run, steps), inputs, {"text": Output({}, object)}, _BATCH)
+    return found["text"].transpose(*view.batch)
+
+
+def split_remarks(text: str) -> list[str]:
+    """Part one unit's text into its single remarks."""
+    return re.split(r"; (?![^(]*\))", text) if text else []
+
+
+def _run(
+    steps: Sequence[str | tuple[Callable[..., Found], int]], *arrays: Array
+) -> dict[str, Array]:
+    """Run the checks on a batch. Each step is a text, or a kernel and its number of arguments."""
+    said: list[list[str]] = [[] for _ in arrays[0]]
+    for step in steps:
+        if isinstance(step, str):
+            found: Iterable[tuple[int, str]] = enumerate([step] * len(said))
+        else:
+            kernel, count = step
+            found = kernel(*arrays[:count])
+            arrays = arrays[count:]
+        for unit, text in found:
+            said[unit].append(text)
+    return {"text": np.array(["; ".join(filter(None, texts)) for texts in said], object)}
+
+
+def _where(marked: Array, text: str) -> Found:
+    return ((unit, text) for unit in np.flatnonzero(marked).tolist())
+
+
+def _fields(view: FitView, *names: str) -> list[Input]:
+    view.require(*names)
+    return [view.field(name) for name in names]
+
+
+# Why there is no answer.
+
+
+def _on_status(focus: Focus, is_answered: xr.Variable | None) -> Checks:
+    view = focus.view
+    yield Check(partial(_where, text=_SET_ASIDE), [(view.set_aside, [])])
+    status = view.fit["status"]
+    if view.pooling and not focus.is_summary:  # its status would take the pooling
+        status = xr.DataArray(Status.OK.value)
+    answered = xr.DataArray(True if is_answered is None else is_answered)
+    yield Check(partial(_statuses, focus.is_summary), [(status, []), (answered, [])])
+
+
+def _statuses(is_summary: bool, status: Array, is_answered: Array) -> Found:
+    for unit in np.flatnonzero((status != Status.OK) | ~is_answered).tolist():
+        code = Status(int(status[unit]))
+        # Another effect may be the one that is lacking.
+        if code != Status.OK and (is_summary or code != Status.EFFECT_NOT_ESTIMABLE):
+            yield unit, _STATUSES[code]
+        elif not is_answered[unit]:
+            yield unit, _NO_ANSWER
+
+
+# The question itself.
+
+
+def _on_the_question(focus: Focus) -> Checks:
+    view = focus.view
+    single = [term for term in focus.terms if term in view.single_runs]
+    for family in dict.fromkeys(view.families[term] for term in single):
+        yield (
+            f"{family} has one run of each level, so condition and time cannot be told apart "
+            "(pool several recordings, or fit with correlation='independent' if the trials are)"
+        )
+    if focus.settings:
+        yield from _extrapolations(view, focus.settings)
+    elif not focus.is_summary and (places := _coded_as_zero(view, focus.asked)):
+        yield f"this is the effect where {places} (for its average, ask with at='average')"
+
+
+def _extrapolations(view: FitView, settings: Sequence[Setting]) -> Iterator[str]:
+    """Remark on values that lie outside those that were observed."""
+    for name in settings[0]:
+        if name in view.design.levels or (ends := view.span(name)) is None:
+            continue
+        slack = 1e-9 * np.abs(ends).max()
+        values = dict.fromkeys(setting[name] for setting in settings)
+        if outside := [f"{v:g}" for v in values if not ends[0] - slack <= v <= ends[1] + slack]:
+            yield (
+                f"{name} = {', '.join(outside)} lies outside the observed range of {ends[0]:g} to "
+                f"{ends[1]:g} (the answer there is an extrapolation)"
+            )
+
+
+def _coded_as_zero(view: FitView, terms: Sequence[str]) -> str:
+    """Say where the coefficients of some terms hold, if they interact with other variables."""
+    design = view.design
+    places: dict[str, None] = {}
+    for stage in view.stages:
+        own = set(design.variables_of(terms)) & set(design.variables_of(stage))
+        for term in stage if own else []:
+            if set(design.variables_of([term])) > own:
+                others = (f for f in design.factors[term] if not set(design.variables([f])) <= own)
+                places |= dict.fromkeys(filter(None, (_zero_of(view, f) for f in others)))
+    return " and ".join(places)
+
+
+def _zero_of(view: FitView, factor: str) -> str:
+    """Say where a factor is 0, unless that is in the middle of its values."""
+    design = view.design
+    if factor in design.levels:
+        reference = design.reference(factor)
+        return "" if reference is None else f"{factor} is {reference}"
+    variable, *others = design.definition(factor).variables
+    if not others and (ends := view.span(variable)) is not None:
+        values = design.factor_values(factor, None, {variable: np.linspace(ends[0], ends[1], 9)})
+        if values.min() < -0.05 * np.ptp(values) and values.max() > 0.05 * np.ptp(values):
+            return ""
+    return f"{factor} is 0" if factor == variable else f"the columns of {variable} are 0"
+
+
+# One recording, or regions of its channels.
+
+
+def _on_recording(focus: Focus) -> Checks:
+    view = focus.view
+    fit = view.fit
+    yield from _on_reading(focus)
+    if "term_mean" in fit and focus.levels:
+        means = view.by_parameter("term_mean")
+        inputs = [(xr.DataArray(means), ["parameter"]), view.field("n_replicates")]
+        yield Check(partial(_rare_in_recording, _Levels.of(focus)), inputs)
+        if focus.is_biased and focus.is_difference:
+            yield Check(partial(_unequal_in_recording, _Levels.of(focus)), inputs)
+    if "outlier_imbalance" in fit and focus.terms:
+        scores = view.by_parameter("outlier_imbalance")
+        inputs = [(xr.DataArray(scores), ["parameter"]), _outlying(view)]
+        yield Check(partial(_uneven_in_recording, _Uneven.of(focus)), inputs)
+    if view.has_items:
+        yield Check(partial(_where, text=_SAME_ITEMS), [(xr.DataArray(view.repeats_items), [])])
+    if view.settings.groups and focus.terms and "between_runs_df" in fit:
+        yield Check(_few_groups, [view.field("between_runs_df")])
+    if focus.is_about_means:
+        yield Check(_few_effective, _fields(view, "effective_replicates", "n_replicates"))
+        yield from _on_lines(focus, "line_index")
+    if focus.is_summary:
+        inputs = [_outlying(view), *_fields(view, "residual_rms", "n_replicates")]
+        yield Check(partial(_outliers, view.settings.outliers == "exclude"), inputs)
+    if focus.is_summary and view.quantity.has_exact_noise:
+        n_finest = int(np.sum(view.basis.scale == view.basis.scale[-1]))
+        yield Check(partial(_noise, n_finest), _fields(view, "noise_ratio", "n_replicates"))
+
+
+def _outlying(view: FitView) -> Input:
+    return xr.DataArray(view.outlying), [view.replicate]
+
+
+def _on_reading(focus: Focus) -> Checks:
+    """Check the facts that reading has left in the fit, as variables or as coordinates."""
+    view = focus.view
+    valid, core = view.field("valid")
+
+    def fact(name: str, dims: Sequence[str]) -> Input | None:
+        if name not in view.fit or view.fit[name].dtype.kind not in "biuf":
+            return None
+        known = view.fit[name].variable
+        absent = {dim: valid.sizes[dim] for dim in dims if dim not in known.dims}
+        return xr.DataArray(known.set_dims({**known.sizes, **absent})), dims
+
+    if (rate := fact(CHANNEL_RATE, [])) and view.quantity.spectral:
+        used = view.axis if focus.bins is None else view.axis[focus.bins]
+        yield Check(partial(_beyond_nyquist, used.max()), [rate])
+    if (onsets := fact(ONSET, core)) and (spectral := view.quantity.spectral):
+        least_gap = (spectral.trial_samples - 1.5) / spectral.fs
+        yield Check(partial(_overlaps, least_gap), [(valid, core), onsets])
+    if padded := fact(PADDED, core):
+        yield Check(_padded, [(valid, core), padded])
+
+
+def _beyond_nyquist(highest: float, rate: Array) -> Found:
+    for unit in np.flatnonzero(highest > rate / 2).tolist():
+        text = (
+            f"recorded at {rate[unit]:g} Hz, so bins above its own Nyquist frequency of "
+            f"{rate[unit] / 2:g} Hz hold no signal (lower fmax)"
+        )
+        yield unit, text
+
+
+def _overlaps(least_gap: float, used: Array, onsets: Array) -> Found:
+    counts = np.sum(np.diff(np.sort(np.where(used, onsets, np.nan))) < least_gap, axis=1)
+    for unit in np.flatnonzero(counts).tolist():
+        yield unit, f"{counts[unit] + 1} replicates overlap in time (tests are anticonservative)"
+
+
+def _padded(used: Array, padded: Array) -> Found:
+    counts = np.sum(used & (padded == 1), axis=1)
+    cost = "zeros or another constant at an end, as from padding, lower the spectrum"
+    for unit in np.flatnonzero(counts).tolist():
+        yield unit, f"{counted(counts[unit], 'padded replicate')} ({cost})"
+
+
+def _few_groups(df: Array) -> Found:
+    return _where(
+        (df[:, 0] > 0) & (df[:, 0] < LEAST_BLOCKS - 2),
+        "few groups (they are the sample, so tests have little power; if they are runs that each "
+        "hold all the conditions, fit without groups=)",
+    )
+
+
+def _few_effective(effective: Array, count: Array) -> Found:
+    return _where(
+        effective < np.minimum(_LEAST_EFFECTIVE, count / 2),
+        "few effective replicates (the drift spans the recording)",
+    )
+
+
+def _outliers(are_excluded: bool, marked: Array, distance: Array, n_used: Array) -> Found:
+    """Count the outliers, if they are more than chance gives, or if one is beyond all doubt."""
+    counts = marked.sum(axis=1)
+    for unit in np.flatnonzero(counts).tolist():
+        chance = scipy.special.pdtrc(counts[unit] - 1, _CHANCE_OUTLIERS * n_used[unit])
+        is_far = distance[unit] > _FAR * np.nanmedian(distance[unit])
+        if are_excluded or chance < _OUTLIERS_ALPHA or np.any(is_far & marked[unit]):
+            yield unit, counted(counts[unit], "outlying replicate") + ", left out" * are_excluded
+
+
+def _noise(n_finest: int, ratio: Array, count: Array) -> Found:
+    # Four standard errors of a mean of heavy-tailed squares come on top of the tolerance.
+    allowed = _NOISE_TOLERANCE + 4 * np.sqrt(5 / np.maximum(n_finest * (count - 1), 1e-9))
+    yield from _where(
+        ratio < 1 - allowed, "noise below theory (leakage, bursts, or lines without noise)"
+    )
+    yield from _where(
+        ratio > 1 + allowed, "noise above theory (fine structure that differs between replicates)"
+    )
+
+
+# Lines, in a recording or in a study.
+
+
+def _on_lines(focus: Focus, name: str) -> Checks:
+    view = focus.view
+    if name in view.fit and (spectral := view.quantity.spectral):
+        used = slice(None) if focus.bins is None else focus.bins
+        named = dict(zip(view.bins[used].tolist(), view.axis[used].tolist(), strict=True))
+        excess = spectral.n_tapers / np.exp(scipy.special.digamma(spectral.n_tapers)) - 1
+        lines = view.fit[name]
+        inputs = [(lines, [dim for dim in (MEMBER, LINE) if dim in lines.dims])]
+        yield Check(partial(_lines, named, view.axis_units, excess), inputs)
+
+
+def _lines(frequencies: Mapping[int, float], units: str, excess: float, index: Array) -> Found:
+    index = index.reshape(len(index), -1)
+    is_used = np.isin(index, list(frequencies))
+    for unit in np.flatnonzero(is_used.any(axis=1)).tolist():
+        places = pd.unique(index[unit, is_used[unit]])[:_MOST_NAMED]
+        where = ", ".join(f"{frequencies[place]:.4g}" for place in sorted(places))
+        text = (
+            f"{'a line' if len(places) == 1 else 'lines'} at {where} {units} (the replicates vary "
+            f"far less there than noise would, so the power is up to {excess:.0%} too high)"
+        )
+        yield unit, text
+
+
+# The numbers of replicates in the levels.
+
+
+@dataclass(frozen=True)
+class _Levels:
+    """The factors that an answer is about, and what is needed to count their levels' members."""
+
+    design: Design
+    names: dict[str, list[str]]  # of each factor's levels
+    parameters: list[str]
+
+    @classmethod
+    def of(cls, focus: Focus) -> "_Levels":
+        return cls(focus.view.design, focus.levels, focus.view.parameters)
+
+    def shares(self, means: Array, terms: Sequence[str] | None = None) -> dict[str, Array]:
+        """Return each factor's shares (..., level), given the means (..., term) of some terms.
+
+        They are NaN for a factor that is not among those terms.
+        """
+        named = dict(zip(terms or self.parameters, np.moveaxis(means, -1, 0), strict=False))
+        found = {}
+        for name in self.names:
+            if name in self.design.levels:
+                found[name] = self.design.shares(name, named) + np.zeros((*means.shape[:-1], 1))
+            else:
+                ones = named.get(name, np.full(means.shape[:-1], np.nan))
+                found[name] = np.stack([1 - ones, ones], axis=-1)
+        return found
+
+    def rare(self, shares: Mapping[str, Array], count: Array, noun: str) -> Found:
+        """Name the levels that fewer than three of each unit's `count` members have."""
+        for factor, share in shares.items():
+            levels = self.names[factor]
+            members = np.round(count[:, None] * share)
+            least = np.minimum(_LEAST_MEMBERS, count / len(levels))
+            for unit, place in np.argwhere(members < least[:, None]).tolist():
+                number = int(members[unit, place])
+                amount = f"only {counted(number, noun)}" if number else f"no {noun}"
+                yield unit, f"level {levels[place]!r} of {factor} has {amount} ({_COST})"
+
+
+def _rare_in_recording(levels: _Levels, means: Array, count: Array) -> Found:
+    return levels.rare(levels.shares(means), count, "replicate")
+
+
+def _unequal_in_recording(levels: _Levels, means: Array, count: Array) -> Found:
+    for factor, shares in levels.shares(means).items():
+        for unit, counts in enumerate(count[:, None] * shares):
+            if _differ_in_bias(np.ones(1), counts[None]):
+                yield unit, _unequal(factor)
+
+
+def _differ_in_bias(weights: Array, counts: Array) -> bool:
+    """Whether noise could bias a contrast of nonlinear measures by a good part of its error.
+
+    A curve's noise, and with it the bias of such a measure, goes with the inverse root of its
+    `counts` (session, level). The sessions have these weights. A single level is taken by itself,
+    and else the two whose noise differs most are compared.
+    """
+    noise = np.where(counts >= 0.5, counts, np.nan) ** -0.5
+    noise = noise[:, np.isfinite(noise).any(axis=0)]
+    noise[np.isnan(noise).any(axis=1)] = 0
+    if not noise.size:
+        return False
+    bias = weights @ noise
+    ends = sorted({int(bias.argmin()), int(bias.argmax())})
+    error = np.sqrt(np.sum(weights**2 @ noise[:, ends] ** 2))
+    size = np.ptp(bias) if counts.shape[1] > 1 else abs(bias[0])
+    return bool(_BIAS_OF_A_MAXIMUM * size > _LARGEST_BIAS * error)
+
+
+def _unequal(name: str) -> str:
+    return (
+        f"the numbers of replicates are unequal along {name} (noise biases a nonlinear measure "
+        "more where they are fewer; fit equal numbers to check)"
+    )
+
+
+# Outliers that follow a term.
+
+
+class _Uneven(NamedTuple):
+    """The terms whose outliers are looked at, by their places among the parameters."""
+
+    places: dict[int, str]
+    advice: str
+
+    @classmethod
+    def of(cls, focus: Focus) -> "_Uneven":
+        view = focus.view
+        places = {view.parameters.index(term): term for term in focus.terms}
+        way = "clean the data" if view.settings.outliers == "exclude" else "see outliers='exclude'"
+        return cls(places, f"they can pass for its effect; {way}")
+
+    def judged(self, scores: Array) -> Found:
+        """Name the terms whose z scores (unit, term) stand out, allowing for their number."""
+        limit = -scipy.special.ndtri(_UNEVEN_ALPHA / 2 / len(self.places))
+        terms = np.array(list(self.places.values()))
+        is_uneven = np.asarray(np.abs(scores) > limit)
+        for unit in np.flatnonzero(is_uneven.any(axis=1)).tolist():
+            pairs = zip(terms[is_uneven[unit]], scores[unit, is_uneven[unit]], strict=True)
+            where = ", ".join(f"{term} (z = {score:.1f})" for term, score in pairs)
+            yield unit, f"outlying replicates are uneven along {where} ({self.advice})"
+
+
+def _uneven_in_recording(uneven: _Uneven, scores: Array, marked: Array) -> Found:
+    return uneven.judged(scores[:, list(uneven.places)] * marked.any(axis=1)[:, None])
+
+
+# A study.
+
+
+def _on_study(focus: Focus) -> Checks:
+    view = focus.view
+    between = view.stages[1]
+    sessions = _fields(view, "pooled_design", "pooled_status", "pooled_set_aside")
+    levels = _Levels.of(focus)
+    places = [view.parameters.index(term) for term in focus.terms]
+    if _subjects_repeat(view):
+        yield "subjects repeat, so pool with groups='subject'"
+    asked = {
+        column: term
+        for column, term in enumerate(between, 1)
+        if focus.variables & set(view.design.variables_of([term]))
+        and len(view.design.factors[term]) == 1  # an interaction may be 0 in a whole group
+    }
+    if asked:
+        yield Check(partial(_barely_within, asked), sessions[:1])
+    if focus.levels:
+        inputs = [*sessions, *_fields(view, "pooled_term_mean")]
+        yield Check(partial(_levels_in_study, levels, between), inputs)
+    if focus.is_biased and focus.is_difference and places:
+        inputs = [*sessions, *_fields(view, "pooled_term_mean", "pooled_replicates")]
+        yield Check(partial(_unequal_in_study, levels, places), inputs)
+    if places:
+        inputs = [*sessions, *_fields(view, "pooled_imbalance", "pooled_outliers")]
+        yield Check(partial(_uneven_in_study, _Uneven.of(focus)), inputs)
+    if focus.is_about_means:
+        yield from _on_lines(focus, "pooled_lines")
+    if focus.is_summary:
+        view.require("outlying")
+        yield Check(partial(_far, view.subject_coord, _names(view)), [_outlying(view)])
+        yield Check(_left_out, sessions)
+
+
+def _used(design: Array, status: Array, aside: Array) -> Array:
+    """Mark the sessions that were fitted and pooled."""
+    failed = [Status.NO_VALID_REPLICATES, Status.TOO_FEW_REPLICATES, Status.NUMERICAL_FAILURE]
+    is_fitted = np.isfinite(status) & ~np.isin(status, failed)  # an outer join pads with NaN
+    return np.asarray(is_fitted & (aside != 1) & np.isfinite(design).all(axis=-1))
+
+
+def _levels_in_study(
+    levels: _Levels, between: list[str], design: Array, status: Array, aside: Array, means: Array
+) -> Found:
+    """Name the trials' levels that some sessions lack, and the sessions' levels that are rare."""
+    used = _used(design, status, aside)
+    for factor, shares in levels.shares(means).items():
+        is_known = used & np.isfinite(shares.sum(axis=-1))
+        totals = is_known.sum(axis=1)
+        counts = np.sum((shares > 1e-6) & is_known[..., None], axis=1)
+        for unit, place in np.argwhere(counts < totals[:, None]).tolist():
+            level = levels.names[factor][place]
+            where = f"{counts[unit, place]} of {totals[unit]} sessions"
+            yield unit, f"level {level!r} of {factor} is in {where} ({_COST})"
+    if between:
+        rows = [np.unique(table[own], axis=0) for table, own in zip(design, used, strict=True)]
+        n_rows = np.array(list(map(len, rows)))
+        center = np.array([own.sum(axis=0)[1:] for own in rows]) / n_rows[:, None]
+        yield from levels.rare(levels.shares(center, between), n_rows, "subject")
+
+
+def _unequal_in_study(
+    levels: _Levels,
+    places: list[int],
+    design: Array,
+    status: Array,
+    aside: Array,
+    means: Array,
+    count: Array,
+) -> Found:
+    shares = {
+        name: share for name, share in levels.shares(means).items() if np.isfinite(share).any()
+    }
+    for unit, used in enumerate(_used(design, status, aside)):
+        if not (model := regression(design[unit], used)):
+            continue
+        names = []
+        for place in places:
+            column, first = divmod(place, means.shape[-1])
+            weights = model.solve[column] @ model.to_rows
+            counts = count[unit, :, None] * 1.0
+            each = {levels.parameters[place]: counts}
+            if first:
+                each = {name: counts * share[unit] for name, share in shares.items()}
+            names += [name for name, own in each.items() if _differ_in_bias(weights, own)]
+        if names:
+            yield unit, _unequal(" and ".join(dict.fromkeys(names)))
+
+
+def _uneven_in_study(
+    uneven: _Uneven, design: Array, status: Array, aside: Array, scores: Array, shares: Array
+) -> Found:
+    scores = np.concatenate([shares[..., None], scores[..., 1:]], axis=-1)
+    found = np.zeros((len(design), len(uneven.places)))
+    for unit, used in enumerate(_used(design, status, aside)):
+        for number, place in enumerate(uneven.places):
+            column, first = divmod(place, scores.shape[-1])
+            own = scores[unit, :, first]
+            if model := regression(design[unit], used & np.isfinite(own)):
+                found[unit, number] = uneven_outliers(model, column, own, are_shares=not first)
+    return uneven.judged(found)
+
+
+def _barely_within(columns: Mapping[int, str], design: Array) -> Found:
+    """Remark on a covariate that varies within subjects in only a few, or only a little.
+
+    Its effect is then estimated from that variation alone, even if one mislabelled session causes
+    it.
+    """
+    for unit, table in enumerate(design):
+        rows = table[np.isfinite(table).all(axis=1)]
+        _, first, owner = np.unique(rows[:, 0], return_index=True, return_inverse=True)
+        for column, name in columns.items():
+            values = rows[:, column]
+            if not (count := len(set(owner[values != values[first][owner]]))):
+                continue
+            within = values - (np.bincount(owner, values) / np.bincount(owner))[owner]
+            if 2 * count < len(first):
+                how = f"varies within only {count} of {len(first)} subjects"
+            elif within.var() < _LEAST_WITHIN * values.var():
+                how = "hardly varies within subjects"
+            else:
+                continue
+            yield unit, f"{name} {how}, but its effect is estimated from that alone"
+
+
+def _far(kind: str, names: Array, marked: Array) -> Found:
+    for unit in np.flatnonzero(marked.any(axis=1)).tolist():
+        far = pd.unique(names[marked[unit]]).tolist()
+        yield unit, f"{kind} far from the others: {listed(far, _MOST_NAMED)}"
+
+
+def _left_out(design: Array, status: Array, aside: Array) -> Found:
+    for unit, is_there in enumerate(np.isfinite(status)):
+        is_aside = aside[unit] == 1
+        if count := int(is_aside.sum()):
+            yield unit, f"{counted(count, 'session')} left out as a bad or trigger channel"
+        if count := int(np.sum(is_there & ~np.isfinite(design[unit]).all(axis=1))):
+            yield unit, f"{counted(count, 'session')} left out for a missing value"
+        codes = status[unit, is_there & ~is_aside & (status[unit] != Status.OK)]
+        for code, count in sorted(Counter(codes.astype(int).tolist()).items()):
+            yield unit, f"{counted(count, 'session')} with status {Status(code).name.lower()}"
+
+
+def _names(view: FitView) -> Array:
+    """Return the label of each session's subject, or else of the session itself."""
+    coords = view.fit.coords
+    dim = view.replicate
+    for name in (view.subject_coord, dim):
+        if name in coords and set(coords[name].dims) <= {dim}:
+            return np.atleast_1d(coords[name].values)
+    return np.arange(view.fit.sizes.get(dim, 1))
+
+
+def _subjects_repeat(view: FitView) -> bool:
+    """Whether several sessions of a subject were counted as independent."""
+    subject = view.fit.coords.variables.get("subject")
+    if view.subject_coord != view.replicate or subject is None or subject.dims != (view.replicate,):
+        return False
+    labels = label_series(subject).dropna()
+    return bool(1 < labels.nunique() < len(labels))
