@@ -30,3 +30,37 @@ def test_the_spectrum_with_the_band_of_the_recording(x):
     ):
         with pytest.raises(xfme.XfmeError, match="scope"):
             other.fme.plot.spectrum(scope=scope)
+
+
+@pytest.fixture(scope="module")
+def study():
+    """A rise around 20 Hz in the first two of three channels."""
+    options = {"n_replicates": 16, "n_samples": 64, "fs": 64.0, "block_length": 1}
+    x = xfme.simulate(
+        effect=lambda f: 1.5 * (abs(f - 20) < 3), batch={"subject": 9, "channel": 3}, **options
+    ).signal.assign_coords(channel=["O1", "Oz", "O2"])
+    x[:, 2] = xfme.simulate(batch={"subject": 9}, seed=1, **options).signal.values
+    return x.fme.fit(formula="condition").fme.pool("subject")
+
+
+def test_clusters_are_outlined_on_their_effect(study):
+    found = study.fme.clusters("condition", neighbours=np.ones((3, 3)))
+    ax = study.fme.plot.clusters(found)
+    image, _, sides = ax.collections
+    np.testing.assert_allclose(image.get_array(), DB * study.fme.band("condition").estimate)
+    inside = found.frequency[(found.label == 1).any("channel")]
+    ends = np.array(sides.get_segments())[..., 0]
+    assert (ends.min(), ends.max()) == (inside.min() - 0.5, inside.max() + 0.5)
+    assert [tag.get_text() for tag in ax.texts] == [f"p = {float(found.p_value[0]):.2g}"]
+    (note,) = study.fme.plot.clusters(found, level=0.9999).texts
+    assert note.get_text() == "no significant cluster"
+
+    line = study.sel(channel="Oz").fme.plot.clusters(found)
+    assert line.patches[0].get_x() == found.frequency[found.label[1] == 1].min() - 0.5
+
+
+def test_other_clusters_are_refused(study):
+    narrow = study.sel(frequency=slice(10, 25), channel="O1").fme.clusters("condition")
+    for wrong in (narrow, study.fme.test("condition"), "condition"):
+        with pytest.raises(xfme.XfmeError, match="clusters"):
+            study.sel(channel="O1").fme.plot.clusters(wrong)

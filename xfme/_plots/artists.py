@@ -1,6 +1,6 @@
 """Draw one unit on given axes: as lines, as an image, or on the head."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from functools import partial
 from typing import TYPE_CHECKING
 
@@ -28,6 +28,7 @@ if TYPE_CHECKING:
 _MOST_ROWS = 1000  # of an image; more are averaged or skipped before they are loaded
 _MOST_COLUMNS = 2048
 _MOST_TICKS = 24
+_TAG = {"facecolor": "w", "alpha": 0.7, "linewidth": 0, "pad": 1}
 
 
 _LEAST_CHANNELS = 4
@@ -255,16 +256,66 @@ def surface(
     values = np.ma.masked_invalid(unit["estimate"].values * display.factor)
     image = ax.pcolormesh(x, y, values, rasterized=True)
     if "lower" in unit:
-        side = np.pad(sign(unit).values, 1)
-        row, column = np.nonzero(np.diff(side[:, 1:-1], axis=0))
-        ax.hlines(y[row], x[column], x[column + 1], "k", linewidth=0.9)
-        row, column = np.nonzero(np.diff(side[1:-1], axis=1))
-        ax.vlines(x[column], y[row], y[row + 1], "k", linewidth=0.9)
+        _outline(ax, sign(unit).values, x, y)
     if x.min() < 0 < x.max():
         ax.axvline(0, color="0.3", linewidth=0.7, linestyle=":")
     time.set_up(ax, "x", x)
     frequency.set_up(ax, "y", y)
     return image
+
+
+def _outline(ax: "Axes", regions: Array, x: Array, y: Array) -> None:
+    """Draw the borders between the regions of an image (y, x) with these edges. 0 is outside."""
+    side = np.pad(regions, 1)
+    row, column = np.nonzero(np.diff(side[:, 1:-1], axis=0))
+    ax.hlines(y[row], x[column], x[column + 1], "k", linewidth=0.9)
+    row, column = np.nonzero(np.diff(side[1:-1], axis=1))
+    ax.vlines(x[column], y[row], y[row + 1], "k", linewidth=0.9)
+
+
+def cluster_image(
+    ax: "Axes", unit: xr.Dataset, *, dim: str | None, axes: Sequence[PlotAxis], display: Display
+) -> "ScalarMappable":
+    """An effect with its clusters outlined: as a row for each unit along `dim`, or as a map."""
+    x = _edges(axes[0].values)
+    if dim is None:
+        image = surface(ax, unit, axes=axes, display=display)
+        y = _edges(axes[1].values)
+    else:
+        image = rows(ax, unit, dim=dim, axis=axes[0], display=display, named=True)
+        y = np.arange(unit.sizes[dim] + 1) - 0.5
+    unit = unit.transpose(dim or axes[1].dim, axes[0].dim)
+    _outline(ax, unit["label"].values, x, y)
+    for inside, words in _named_clusters(ax, unit):
+        row, column = (int(np.median(places)) for places in np.nonzero(inside))
+        middle = x[column : column + 2].mean(), y[row : row + 2].mean()
+        ax.annotate(words, middle, ha="center", va="center", fontsize="small", bbox=_TAG)
+    return image
+
+
+def cluster_line(
+    ax: "Axes", unit: xr.Dataset, label: str | None, *, axis: PlotAxis, display: Display
+) -> None:
+    """An effect, shaded where it lies in a cluster."""
+    estimate = unit["estimate"].values * display.factor
+    ax.axhline(0, color="0.3", linewidth=0.7)
+    (line,) = ax.plot(axis.values, estimate, linewidth=1, label=label)
+    edges = _edges(axis.values)
+    for inside, words in _named_clusters(ax, unit):
+        for first, stop in np.flatnonzero(np.diff(inside, prepend=0, append=0)).reshape(-1, 2):
+            ax.axvspan(edges[first], edges[stop], color=line.get_color(), alpha=0.2, linewidth=0)
+        top = float(np.median(axis.values[inside])), 0.95
+        ax.annotate(words, top, xycoords=ax.get_xaxis_transform(), ha="center", va="top", bbox=_TAG)
+    axis.set_up(ax, "x")
+
+
+def _named_clusters(ax: "Axes", unit: xr.Dataset) -> Iterator[tuple[Array, str]]:
+    """Yield the points of each cluster that a unit shows, and its p-value in words; or say none."""
+    label = unit["label"].values
+    if not label.any():
+        ax.text(0.5, 0.9, "no significant cluster", transform=ax.transAxes, ha="center", bbox=_TAG)
+    for number in np.unique(label[label > 0]):
+        yield label == number, f"p = {float(unit['p_value'].values[label == number][0]):.2g}"
 
 
 def replicate_matrix(ax: "Axes", unit: xr.Dataset) -> "ScalarMappable":

@@ -11,7 +11,7 @@ import xarray as xr
 
 from xfme._arrays import Array
 from xfme._design.margins import Setting
-from xfme._errors import XfmeError, listed
+from xfme._errors import XfmeError, check_number, listed
 from xfme._inference.contrasts import At, named_values
 from xfme._inference.request import Request
 from xfme._plots import artists
@@ -30,9 +30,10 @@ from xfme._plots.limits import (
 )
 from xfme._plots.panels import Drawn, Panels, Placement
 from xfme._plots.scale import PlotAxis, curve_axes, text, unit_label, value_label
-from xfme._quantities.quantity import DECIBELS, Display, Role
+from xfme._quantities.quantity import DECIBELS, Display, Role, per_frequency
 from xfme._questions.band import Bands, band
 from xfme._questions.band_power import PowerKind, band_power, power_function
+from xfme._questions.clusters import question_of
 from xfme._questions.course import course
 from xfme._questions.kernels.peak_model import PeakModel
 from xfme._questions.measure import CurveFunction, all_conditions, session_values
@@ -269,6 +270,53 @@ def overview(
     return grid.images(data, partial(draw, named=True), label, question.is_difference)
 
 
+def clusters(
+    view: FitView, layout: Placement, found: xr.Dataset, level: float, log_frequency: bool
+) -> Drawn:
+    """The effect that a cluster test was about, with the clusters that pass it."""
+    term, options = question_of(found)
+    question = CurveSpec(term, options.get("baseline"), simultaneous=False, at=options.get("at"))
+    if view.readout:
+        raise XfmeError("This figure needs one part of a coherency; choose it with .sel(part=).")
+    axes = curve_axes(view, log_frequency)
+    units = unit_labels(view, question)
+    along = [dim for dim in view.batch if f"{dim}_other" in found.dims and len(units[dim]) > 1]
+    dim = along[0] if along and len(axes) == 1 else None
+    is_line = dim is None and len(axes) == 1
+    grid = Panels({name: units[name] for name in units if name != dim}, layout, lines=is_line)
+    estimate = curve_limits(view, question)["estimate"].compute() - options.get("against", 0)
+    data = _in_clusters(found, estimate, 1 - check_number("level", level, 0, 1))
+    label = _label(view, question)
+    if "against" in options:
+        label = unit_label(f"Difference from {options['against']:g}", view.display.change)
+    if is_line:
+        return grid.lines(
+            data, partial(artists.cluster_line, axis=axes[0], display=view.display), label
+        )
+    draw = partial(artists.cluster_image, dim=dim, axes=axes, display=view.display)
+    return grid.images(data, draw, label, centered=True)
+
+
+def _in_clusters(found: xr.Dataset, estimate: xr.DataArray, alpha: float) -> xr.Dataset:
+    """Give each point of an estimate its cluster's number and p-value, if that is below alpha."""
+    try:
+        found = found.sel(
+            {dim: estimate[dim].variable for dim in {*found.indexes} & {*estimate.coords}}
+        )
+        label = found["label"].variable.set_dims(dict(estimate.sizes))
+    except (KeyError, ValueError) as error:
+        raise XfmeError(
+            "These clusters are not those of this fit, or were found in a smaller selection of it."
+        ) from error
+    p_value = xr.ones_like(label, float)
+    for number in found["cluster"].values:
+        own = found["p_value"].sel(cluster=number).variable
+        p_value = p_value.where(label != number, own) if (own < alpha).any() else p_value
+    return xr.Dataset(
+        {"estimate": estimate, "label": label * (p_value < alpha), "p_value": p_value}
+    )
+
+
 def unit_labels(view: FitView, question: CurveSpec | None = None) -> dict[str, Array]:
     """The labels along each dimension that gets panels or lines."""
     units = {dim: view.fit[dim].values for dim in view.batch}
@@ -496,7 +544,9 @@ def _power_label(view: FitView, kind: PowerKind, has_baseline: bool) -> str:
     units = display.change if kind == "relative" or has_baseline else display.units
     if kind == "density":
         return unit_label(display.name, units)
-    return unit_label(f"{kind.capitalize()} power", units.replace("/Hz", ""))
+    return unit_label(
+        f"{kind.capitalize()} power", units.replace(per_frequency(view.axis_units), "")
+    )
 
 
 def _grid_along(view: FitView, name: str) -> Array:

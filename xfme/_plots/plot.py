@@ -530,6 +530,36 @@ class Plots:
         view, layout = self._prepare(ax, row, col, col_wrap)
         return drawing.overview(view, layout, CurveSpec(term, baseline, at=at), y, log_frequency)
 
+    def clusters(
+        self,
+        found: xr.Dataset,
+        *,
+        level: float = 0.95,
+        log_frequency: bool = False,
+        ax: "Axes | None" = None,
+        row: str | None = None,
+        col: str | None = None,
+        col_wrap: int | None = None,
+    ) -> Drawn:
+        """Draw the effect that `clusters` tested, and outline each significant cluster.
+
+        Each channel is a row of an image. A single one is a line, and a surface has a map for each
+        channel. A cluster shows that there is an effect, but not that each of its points has one.
+
+        Parameters
+        ----------
+        found
+            What `clusters` returned for this fit, or for one that this is a selection of.
+        level
+            The clusters whose p-value is below 1 less this are drawn.
+        log_frequency
+            Whether the axis of frequency is logarithmic.
+        ax, row, col, col_wrap
+            The axes to draw on, or the dimensions to spread over panels.
+        """
+        layout = Placement(ax, row, col, col_wrap, self._figure)
+        return drawing.clusters(squeezed(self._fit), layout, found, level, log_frequency)
+
     def _prepare(
         self, ax: "Axes | None", row: str | None, col: str | None, col_wrap: int | None
     ) -> tuple[FitView, Placement]:

@@ -1,8 +1,9 @@
 """Cluster tests over channels and the curve together, and the channels' neighbours."""
 
-from collections.abc import Sequence
+import json
+from collections.abc import Mapping, Sequence
 from functools import cache, partial
-from typing import TypeAlias
+from typing import Any, TypeAlias
 
 import numpy as np
 import pandas as pd
@@ -176,6 +177,7 @@ def clusters(
         `label` over channels and the curve, which is a cluster's number or 0. Along `cluster`,
         numbered from 1 with the strongest first, `p_value` and the signed `mass`. The matrix
         that was used is `neighbours`. `method` is `"none"` for the channels that took no part.
+        `fit.fme.plot.clusters` draws the result.
 
     See Also
     --------
@@ -241,9 +243,29 @@ def clusters(
         "mass": xr.Variable([*others, "cluster"], mass),
     }
     attrs = {"term": term or "population", "n_resamples": n_resamples, "seed": seed}
+    attrs |= _options_as_text({"at": at, "baseline": baseline})
     codes = xr.Variable(strips.dims, units.astype(bool) * np.int8(Method.RESAMPLING))
     arrays["method"] = method_names(codes).transpose(*view.batch, ...)
     return request.remarked(_labelled(view, arrays, names, along, matrix).assign_attrs(attrs))
+
+
+def _options_as_text(options: Mapping[str, object]) -> dict[str, str]:
+    """Keep those options that were given with the result, so that a figure can repeat them."""
+
+    def plain(value: object) -> object:
+        return dict(value) if isinstance(value, Mapping) else np.asarray(value).tolist()
+
+    given = {name: value for name, value in options.items() if value is not None}
+    return {"options": json.dumps(given, default=plain)} if given else {}
+
+
+def question_of(found: object) -> tuple[str | None, dict[str, Any]]:
+    """Return the term and the options with which `clusters` gave a result."""
+    is_result = isinstance(found, xr.Dataset) and {"label", "p_value"} <= {*found}
+    if not (isinstance(found, xr.Dataset) and is_result and "term" in found.attrs):
+        raise XfmeError("Expected the result of fit.fme.clusters(), with its attributes.")
+    term = str(found.attrs["term"])
+    return None if term == "population" else term, json.loads(found.attrs.get("options", "{}"))
 
 
 def _check(request: Request) -> None:
