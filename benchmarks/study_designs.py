@@ -1,5 +1,6 @@
 """Level, coverage and power of pooled fits in small, uneven and paired designs."""
 
+from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
@@ -84,6 +85,67 @@ def row(design: DesignMatrix, n_runs: int) -> list[str]:
     ]
 
 
+def of_subjects(own: Shape, rng: np.random.Generator, **labels: np.ndarray) -> xr.Dataset:
+    """Fit subjects whose spectra differ by `own` (run, subject, 1), with labels (run, subject)."""
+    shape = USUAL.plus(own).plus(TRIAL_SPREAD.draw(rng, (*np.shape(own.level)[:2], N_TRIALS)))
+    fit = trials(shape, rng, "run", "subject").fme.fit(n_tapers=3, predict=False)
+    return fit.assign_coords({k: (("run", "subject")[-v.ndim :], v) for k, v in labels.items()})
+
+
+def false_findings(study: xr.Dataset, term: str) -> list[str]:
+    """How often the test, the band and the mean over all frequencies show an effect."""
+    band = study.fme.band(term)
+    found = [
+        study.fme.test(term).p_value <= 0.05,
+        ((band.lower > 0) | (band.upper < 0)).any("frequency"),
+        study.fme.band_power({"all": (1, 60)}, term).p_value <= 0.05,
+    ]
+    return [f"{rate.mean():.1%}" for rate in found]
+
+
+def related_subjects(n_runs: int) -> Iterator[list[str]]:
+    """Studies without an effect, whose subjects share a family or a site."""
+    rng = np.random.default_rng(0)
+    family = np.arange(24) // 2
+    shared, single = (SUBJECT_SPREAD.draw(rng, (n_runs, n, 1)) for n in (12, 24))
+    own = Shape(*(0.8 * a[:, family] + 0.6 * b for a, b in zip(shared, single, strict=True)))
+    fit = of_subjects(own, rng, family=family, x=family % 2)
+    for groups in (None, "family"):
+        study = fit.fme.pool("subject", formula="x", groups=groups)
+        yield [f"12 pairs of twins, groups={groups}", *false_findings(study, "x")]
+
+    site, place = np.divmod(np.arange(32), 8)
+    shared, single = (SUBJECT_SPREAD.draw(rng, (n_runs, n, 1)) for n in (4, 32))
+    own = Shape(*(0.6 * a[:, site] + 0.8 * b for a, b in zip(shared, single, strict=True)))
+    fit = of_subjects(own, rng, site=site, x=1 * (place < np.array([1, 2, 6, 7])[site]))
+    for formula in ("x", "x + C(site)"):
+        study = fit.fme.pool("subject", formula=formula)
+        yield [f"32 subjects at 4 sites, {formula}", *false_findings(study, "x")]
+
+
+def spread_with_a_covariate(n_runs: int) -> list[str]:
+    """Subjects differ in proportion to a log-normal covariate, which has no effect on the mean."""
+    rng = np.random.default_rng(0)
+    x = rng.lognormal(0, 0.8, (n_runs, 20))
+    own = SUBJECT_SPREAD._replace(height=0, center=0).draw(rng, (*x.shape, 1))
+    fit = of_subjects(Shape(*(part * x[..., None] / 2 for part in own)), rng, x=x)
+    study = fit.fme.pool("subject", formula="x")
+    return ["20 subjects, spread in proportion to x", *false_findings(study, "x")]
+
+
+def skewed_response(n_runs: int) -> list[str]:
+    """A condition changes each subject's level by an exponential amount, whose mean is zero."""
+    rng = np.random.default_rng(0)
+    condition = np.arange(2 * N_TRIALS) % 2
+    response = 0.5 * (rng.exponential(size=(n_runs, 12, 1)) - 1)
+    shape = USUAL.plus(SUBJECT_SPREAD.draw(rng, response.shape))
+    shape = shape.plus(TRIAL_SPREAD.draw(rng, (n_runs, 12, len(condition))))
+    signal = trials(shape.plus(Shape(level=response * condition)), rng, "run", "subject")
+    signal = signal.assign_coords(x=("replicate", condition))
+    study = signal.fme.fit(formula="x", n_tapers=3, predict=False).fme.pool("subject")
+    return ["12 subjects, a skewed response", *false_findings(study, "x")]
+
+
 if __name__ == "__main__":
     runs = runs_from_command_line(__doc__, 400)
     header = [
@@ -97,3 +159,6 @@ if __name__ == "__main__":
     print_table("Awkward designs", header, [])
     for one in DESIGNS:
         print("| " + " | ".join(row(one, runs)) + " |", flush=True)
+    header = ["study", "`test`", "`band`", "`band_power`"]
+    rows = [*related_subjects(runs), spread_with_a_covariate(runs), skewed_response(runs)]
+    print_table("False findings", header, rows)
