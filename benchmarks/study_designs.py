@@ -85,10 +85,19 @@ def row(design: DesignMatrix, n_runs: int) -> list[str]:
     ]
 
 
-def of_subjects(own: Shape, rng: np.random.Generator, **labels: np.ndarray) -> xr.Dataset:
-    """Fit subjects whose spectra differ by `own` (run, subject, 1), with labels (run, subject)."""
-    shape = USUAL.plus(own).plus(TRIAL_SPREAD.draw(rng, (*np.shape(own.level)[:2], N_TRIALS)))
-    fit = trials(shape, rng, "run", "subject").fme.fit(n_tapers=3, predict=False)
+def of_subjects(
+    own: Shape, rng: np.random.Generator, roughness: np.ndarray | None = None, **labels: np.ndarray
+) -> xr.Dataset:
+    """Fit subjects whose spectra differ by `own` (run, subject, 1), and label them.
+
+    `roughness` is the SD by which a subject's log-spectrum also differs at each frequency.
+    """
+    size = np.shape(own.level)[:2]
+    shape = USUAL.plus(own).plus(TRIAL_SPREAD.draw(rng, (*size, N_TRIALS)))
+    spectra = trials(shape, rng, "run", "subject").fme.periodogram(n_tapers=3)
+    if roughness is not None:
+        spectra.values += roughness * rng.normal(size=(*size, 1, len(FREQUENCY)))
+    fit = spectra.fme.fit(predict=False)
     return fit.assign_coords({k: (("run", "subject")[-v.ndim :], v) for k, v in labels.items()})
 
 
@@ -123,14 +132,18 @@ def related_subjects(n_runs: int) -> Iterator[list[str]]:
         yield [f"32 subjects at 4 sites, {formula}", *false_findings(study, "x")]
 
 
-def spread_with_a_covariate(n_runs: int) -> list[str]:
-    """Subjects differ in proportion to a log-normal covariate, which has no effect on the mean."""
+def spread_with_a_covariate(n_runs: int, is_rough: bool) -> list[str]:
+    """Subjects differ in proportion to a log-normal covariate, which has no effect on the mean.
+
+    They differ in level and slope, or else independently at every frequency.
+    """
     rng = np.random.default_rng(0)
     x = rng.lognormal(0, 0.8, (n_runs, 20))
     own = SUBJECT_SPREAD._replace(height=0, center=0).draw(rng, (*x.shape, 1))
-    fit = of_subjects(Shape(*(part * x[..., None] / 2 for part in own)), rng, x=x)
-    study = fit.fme.pool("subject", formula="x")
-    return ["20 subjects, spread in proportion to x", *false_findings(study, "x")]
+    own = Shape(*(part * x[..., None] / 2 * (not is_rough) for part in own))
+    fit = of_subjects(own, rng, x[..., None, None] / 2 * is_rough, x=x)
+    name = f"20 subjects, {'rough' if is_rough else 'smooth'} spread in proportion to x"
+    return [name, *false_findings(fit.fme.pool("subject", formula="x"), "x")]
 
 
 def skewed_response(n_runs: int) -> list[str]:
@@ -160,5 +173,6 @@ if __name__ == "__main__":
     for one in DESIGNS:
         print("| " + " | ".join(row(one, runs)) + " |", flush=True)
     header = ["study", "`test`", "`band`", "`band_power`"]
-    rows = [*related_subjects(runs), spread_with_a_covariate(runs), skewed_response(runs)]
+    rows = [*related_subjects(runs), skewed_response(runs)]
+    rows += [spread_with_a_covariate(runs, is_rough) for is_rough in (False, True)]
     print_table("False findings", header, rows)
