@@ -85,19 +85,10 @@ def row(design: DesignMatrix, n_runs: int) -> list[str]:
     ]
 
 
-def of_subjects(
-    own: Shape, rng: np.random.Generator, roughness: np.ndarray | None = None, **labels: np.ndarray
-) -> xr.Dataset:
-    """Fit subjects whose spectra differ by `own` (run, subject, 1), and label them.
-
-    `roughness` is the SD by which a subject's log-spectrum also differs at each frequency.
-    """
-    size = np.shape(own.level)[:2]
-    shape = USUAL.plus(own).plus(TRIAL_SPREAD.draw(rng, (*size, N_TRIALS)))
-    spectra = trials(shape, rng, "run", "subject").fme.periodogram(n_tapers=3)
-    if roughness is not None:
-        spectra.values += roughness * rng.normal(size=(*size, 1, len(FREQUENCY)))
-    fit = spectra.fme.fit(predict=False)
+def of_subjects(own: Shape, rng: np.random.Generator, **labels: np.ndarray) -> xr.Dataset:
+    """Fit subjects whose spectra differ by `own` (run, subject, 1), and label them."""
+    shape = USUAL.plus(own).plus(TRIAL_SPREAD.draw(rng, (*np.shape(own.level)[:2], N_TRIALS)))
+    fit = trials(shape, rng, "run", "subject").fme.fit(n_tapers=3, predict=False)
     return fit.assign_coords({k: (("run", "subject")[-v.ndim :], v) for k, v in labels.items()})
 
 
@@ -132,18 +123,29 @@ def related_subjects(n_runs: int) -> Iterator[list[str]]:
         yield [f"32 subjects at 4 sites, {formula}", *false_findings(study, "x")]
 
 
-def spread_with_a_covariate(n_runs: int, is_rough: bool) -> list[str]:
-    """Subjects differ in proportion to a log-normal covariate, which has no effect on the mean.
-
-    They differ in level and slope, or else independently at every frequency.
-    """
+def spread_with_a_covariate(n_runs: int) -> list[str]:
+    """Subjects differ in level and slope in proportion to a log-normal covariate."""
     rng = np.random.default_rng(0)
     x = rng.lognormal(0, 0.8, (n_runs, 20))
     own = SUBJECT_SPREAD._replace(height=0, center=0).draw(rng, (*x.shape, 1))
-    own = Shape(*(part * x[..., None] / 2 * (not is_rough) for part in own))
-    fit = of_subjects(own, rng, x[..., None, None] / 2 * is_rough, x=x)
-    name = f"20 subjects, {'rough' if is_rough else 'smooth'} spread in proportion to x"
-    return [name, *false_findings(fit.fme.pool("subject", formula="x"), "x")]
+    fit = of_subjects(Shape(*(part * x[..., None] / 2 for part in own)), rng, x=x)
+    study = fit.fme.pool("subject", formula="x")
+    return ["20 subjects, spread in proportion to x", *false_findings(study, "x")]
+
+
+def rough_spread_with_a_covariate(n_runs: int) -> list[str]:
+    """The same, but the curves differ independently at each point, and have little noise."""
+    rng = np.random.default_rng(0)
+    x = stats.lognorm.ppf((np.arange(20) + 0.5) / 20, 0.8)
+    own = x[:, None, None] * rng.normal(size=(n_runs, 20, 1, 32))
+    curves = xr.DataArray(
+        own + 0.1 * rng.normal(size=(n_runs, 20, 4, 32)),
+        {"frequency": 2.0 * np.arange(1, 33), "x": ("subject", x)},
+        ("run", "subject", "replicate", "frequency"),
+    )
+    fit = curves.fme.fit(curve="frequency", correlation="independent", predict=False)
+    study = fit.fme.pool("subject", formula="x")
+    return ["the same, independently at 32 points", *false_findings(study, "x")]
 
 
 def skewed_response(n_runs: int) -> list[str]:
@@ -174,5 +176,5 @@ if __name__ == "__main__":
         print("| " + " | ".join(row(one, runs)) + " |", flush=True)
     header = ["study", "`test`", "`band`", "`band_power`"]
     rows = [*related_subjects(runs), skewed_response(runs)]
-    rows += [spread_with_a_covariate(runs, is_rough) for is_rough in (False, True)]
+    rows += [spread_with_a_covariate(runs), rough_spread_with_a_covariate(runs)]
     print_table("False findings", header, rows)
