@@ -388,6 +388,7 @@ KINDS = {
     "pairs": Kind(PAIRS, frozenset({"curves", "coherence"})),
     "pooled pairs": Kind(PAIRS, frozenset({"curves", "coherence"}), n_subjects=9),
     "curves": Kind({"curve": "frequency"}, frozenset({"curves"}), bare_curves),
+    "study with items": Kind(SPECTRA | {"items": "word"}, frozenset({"curves"}), n_subjects=9),
 }
 if is_long():
     KINDS["pooled region"] = replace(KINDS["region"], n_subjects=9)

@@ -73,6 +73,8 @@ def draw_case(kind_name, seed):
     def session(least, extra):
         labels = drawn.trial_labels(rng, ["a", "b"], least, extra, kind.run)
         n = len(labels["x"])
+        if "items" in kind.options:
+            labels["word"] = rng.permutation(n + 4)[:n]
         signal = drawn.recording(rng, labels | {"run": np.arange(n) * 8 // n}, channels)
         signal.values[:, rng.integers(n)] = np.nan
         return signal
@@ -196,11 +198,14 @@ def other_levels(case, rng):
 
 
 def other_channels_and_subjects(case, rng):
-    """Rename and reorder them. All sign flips are enumerated, so no p-value may change."""
+    """Rename and reorder them. All sign flips are enumerated, so no p-value may change.
+
+    With items they are too many for that, and the subjects keep their order.
+    """
     new = {"A": "left", "B": "Aux 2", "C": "7"}
     signal = case.signal.assign_coords(channel=[new[name] for name in case.signal.channel.values])
     signal = signal.isel(channel=slice(None, None, -1))
-    if case.subjects:
+    if case.subjects and "items" not in case.kind.options:
         subjects = np.unique(signal.subject)
         renamed = dict(zip(subjects, rng.permutation(subjects).tolist(), strict=True))
         signal = signal.isel(session=rng.permutation(signal.sizes["session"])).assign_coords(
