@@ -418,7 +418,7 @@ def parameters(
     found = parameterize(view.fit, bands, term, knee=knee, at=question.at, **options)
     if view.outer in found.dims:
         raise XfmeError(f"This figure needs a single {view.outer!r}; choose one with .sel().")
-    units = measure_units(found[MEASURE].to_series())
+    units = measure_units(found[MEASURE].to_series(), view.axis_units)
     names = [unit_label(str(name).replace("_", " "), unit) for name, unit in units.items()]
     labels = unit_labels(view, question) | {"band": np.array(names, object)}
     del labels["channel"]

@@ -61,7 +61,7 @@ def band(
     simultaneous
         Whether the level holds for all frequencies at once, or for each by itself.
     resolution
-        A width in Hz. The band is then for the curve's moving average over the bins within
+        A width of frequency. The band is then for the curve's moving average over the bins within
         half that width, which is cut short at the ends of the range.
     scope
         `"process"` is about the source of the trials: what another recording like this one would

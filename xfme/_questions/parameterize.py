@@ -74,9 +74,9 @@ def parameterize(
     Returns
     -------
     xarray.Dataset
-        The variables of `band_power` along `measure`: `offset`, `exponent`, `knee` in Hz if it is
+        The variables of `band_power` along `measure`: `offset`, `exponent`, `knee` if it is
         asked for, and for each peak `NAME_frequency`, `NAME_height` in natural log units, and
-        `NAME_width`, the SD in Hz of a Gaussian that is as wide at half its height. Each unit also
+        `NAME_width`, the SD of a Gaussian that is as wide at half its height. Each unit also
         has the root mean square `misfit` of its population's curve. It has a `remark` if the model
         does not suit that, if a peak lies at the edge of its band, or if the groups that the term
         compares differ in how many have a peak.
@@ -119,7 +119,9 @@ def parameterize(
     inputs += [_marked_curves(request, model, during)] if peaks else []
     groups = {factor: fit[factor].values for factor in _compared_groups(request)}
     outputs = {"misfit": Output({}), "remark": Output({}, object)}
-    checks = map_units(partial(_checks, model, list(peaks), groups), inputs, outputs)
+    checks = map_units(
+        partial(_checks, model, view.axis_units, list(peaks), groups), inputs, outputs
+    )
     checks["misfit"].attrs = {"long_name": "root mean square of the population's residuals"}
     result = result.assign(misfit=checks["misfit"])
     return request.remarked(result, checks["remark"], is_biased=True)
@@ -230,6 +232,7 @@ def _marked_curves(request: Request, model: PeakModel, during: Baseline | None) 
 
 def _checks(
     model: PeakModel,
+    unit: str,
     names: list[str],
     groups: Mapping[str, Array],
     curve: Array,
@@ -237,25 +240,25 @@ def _checks(
     marks: Array | None = None,
 ) -> dict[str, float | str]:
     """Return a unit's misfit, and the remarks on that and on each peak's `marks`."""
-    misfit, remark = _misfit(model, curve, upper)
+    misfit, remark = _misfit(model, unit, curve, upper)
     remarks = [remark]
     for place, (name, band) in enumerate(zip(names, model.bands, strict=True)):
         assert marks is not None
         own = marks[..., place].reshape(len(marks), -1, marks.shape[-2])
-        remarks += _at_edges(name, band, np.nansum(own, axis=(0, 1)))
+        remarks += _at_edges(name, band, unit, np.nansum(own, axis=(0, 1)))
         has_peak = np.floor(own[..., 0].min(axis=1).round(6))
         remarks += [_uneven(name, factor, labels, has_peak) for factor, labels in groups.items()]
     return {"misfit": misfit, "remark": "; ".join(filter(None, remarks))}
 
 
-def _at_edges(name: str, band: Array, counts: Array) -> Iterator[str]:
+def _at_edges(name: str, band: Array, unit: str, counts: Array) -> Iterator[str]:
     """Remark on each edge of a band at which many of the curves have their peak."""
     found, *at_edges = counts
     for side, edge, count in zip(("lower", "upper"), band, at_edges, strict=True):
         if count > 0 and count >= _MANY_AT_EDGE * found:
             share = f" in {count / found:.0%} of the curves" if count < found else ""
             yield (
-                f"the peak {name} lies at the {side} edge of its band ({edge:.3g} Hz){share}, "
+                f"the peak {name} lies at the {side} edge of its band ({edge:.3g} {unit}){share}, "
                 "and may truly lie beyond it"
             )
 
@@ -274,7 +277,7 @@ def _uneven(name: str, factor: str, labels: Array, has_peak: Array) -> str:
     return f"the peak {name} is found unevenly along {factor} ({counts})"
 
 
-def _misfit(model: PeakModel, curve: Array, upper: Array) -> tuple[float, str]:
+def _misfit(model: PeakModel, unit: str, curve: Array, upper: Array) -> tuple[float, str]:
     """Return the misfit, and the likely cause of the largest residual beyond the noise."""
     if not np.isfinite(curve).all():
         return np.nan, ""
@@ -293,5 +296,5 @@ def _misfit(model: PeakModel, curve: Array, upper: Array) -> tuple[float, str]:
         cause = "a noise floor or a mains line" if is_above else "a filter's edge"
     else:
         cause = "a peak that is not named, or a mains line" if is_above else "a notch or a knee"
-    where = f"{'above' if is_above else 'below'} the model at {model.frequency[worst]:.3g} Hz"
+    where = f"{'above' if is_above else 'below'} the model at {model.frequency[worst]:.3g} {unit}"
     return misfit, f"the spectrum lies {where}, as with {cause}"

@@ -93,10 +93,10 @@ def customary_bands(view: FitView) -> Bands:
     }
 
 
-def measure_units(names: "pd.Series[str]") -> "pd.Series[str]":
+def measure_units(names: "pd.Series[str]", frequency_units: str) -> "pd.Series[str]":
     """Return the unit in which each result of `parameterize` is shown."""
     units = pd.Series("dB", names.index).mask(names == "exponent", "")
-    return units.mask(names.str.fullmatch(r"knee|.*_(frequency|width)"), "Hz")
+    return units.mask(names.str.fullmatch(r"knee|.*_(frequency|width)"), frequency_units)
 
 
 def _rows(view: FitView, results: Sequence[xr.Dataset]) -> pd.DataFrame:
@@ -106,7 +106,7 @@ def _rows(view: FitView, results: Sequence[xr.Dataset]) -> pd.DataFrame:
         computed = result.drop_vars(POSITIONS, errors="ignore").compute()
         table = computed.to_dataframe(dims).reset_index()
         units = pd.Series(view.display.change or view.quantity.units, table.index)
-        units = measure_units(table[MEASURE]) if MEASURE in dims else units
+        units = measure_units(table[MEASURE], view.axis_units) if MEASURE in dims else units
         for name in table.columns.intersection(list(IN_UNITS)):
             table[name] *= np.where(units == "dB", DECIBELS, 1)
         if "misfit" in table:

@@ -116,7 +116,9 @@ def _findings(units: Units, findings: list[Finding], n_asked: int) -> Iterator[s
         yield markup.paragraph(wording.verdict(units, finding), lead)
         yield markup.bullets(wording.regions(units, finding))
     if not findings:
-        way = ", and no time before 0 to serve as a baseline" if view.quantity.windows else ""
+        way = (
+            ", and no window that ends by 0 to serve as a baseline" if view.quantity.windows else ""
+        )
         yield markup.paragraph(f"Nothing was tested: the fit has no formula{way}.")
     if words := sample_of(units).drift:
         yield markup.paragraph(words)
