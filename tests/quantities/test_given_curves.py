@@ -97,3 +97,14 @@ def test_mnes_surfaces():
         x.fme.fit()
     with pytest.raises(xfme.XfmeError, match="output='power'"):
         xfme.from_mne(epochs.compute_tfr("morlet", output="complex", **options))
+
+
+def test_subjects_curves_are_independent_and_each_a_block(surfaces, tmp_path):
+    walk = surfaces.isel(time=0, drop=True).stack(participant=["subject", "trial"])[:, :70]
+    walk = walk.cumsum("participant").drop_vars(["participant", "subject", "trial"])
+    options = {"curve": "frequency", "replicate": "participant"}
+    fit = walk.fme.fit(**options)
+    assert (fit.attrs["correlation"], len(fit.cell_leverage)) == ("independent", 70)
+    assert_same_fit(walk.chunk(participant=9).fme.fit(**options, memory=16000), fit)
+    assert_same_fit(xfme.fit_store(walk, tmp_path / "fit.zarr", progress=False, **options), fit)
+    assert walk.fme.fit(**options, correlation="serial").serial_share > 0.5

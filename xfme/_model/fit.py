@@ -56,6 +56,7 @@ def fit(x: Recording, **keywords: Any) -> xr.Dataset:
         Fit `x` as it is, as curves along this dimension, estimating their noise from the data.
         Two dimensions, such as `("time", "frequency")`, make surfaces. Their grid may be uneven.
         A `baseline` lies along the one that is named like time, or else along the first.
+        Curves along `replicate="subject"`, `"participant"` or `"patient"` are taken as independent.
     fs, frequency_units, taper, n_tapers, bandwidth, detrend, fmin, fmax
         As for `periodogram`. The paper's methods neither taper nor detrend unless asked.
     window, step

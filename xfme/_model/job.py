@@ -47,7 +47,7 @@ from xfme._quantities.quantity import (
     Quantity,
 )
 from xfme._recordings.segment import ONSET
-from xfme._results.kernels.variables import FIELDS, Layout
+from xfme._results.kernels.variables import FIELDS, N_BLOCKS, Layout
 from xfme._results.schema import RESERVED, Frame, version_attrs
 from xfme._wavelets.dwt import DEFAULT_WAVELET, coefficient_basis, coefficient_coords, curve_coords
 from xfme._wavelets.kernels.basis import (
@@ -56,6 +56,7 @@ from xfme._wavelets.kernels.basis import (
 )
 
 _Q = {"reml": 0.05, "paper": 0.001, "ols": 0.001}
+_MOST_SUBJECT_BLOCKS = 512  # each is stored as a curve for each parameter
 
 
 @dataclass(frozen=True)
@@ -153,6 +154,10 @@ def prepare(x: xr.DataArray, options: Options, kept: Mapping[str, Definition] | 
     x = prepared.x
     (replicate, along) = map(str, prepared.x.dims[-2:])
     n_replicates = x.sizes[replicate]
+    n_blocks = N_BLOCKS
+    if options.are_subjects(replicate):  # each is a block of its own, as in a pooled fit
+        options = replace(options, correlation="independent")
+        n_blocks = min(max(n_replicates, N_BLOCKS), _MOST_SUBJECT_BLOCKS)
     if n_replicates < LEAST_REPLICATES:
         raise XfmeError(
             f"{replicate!r} has {n_replicates} replicate; at least {LEAST_REPLICATES} are needed."
@@ -177,7 +182,7 @@ def prepare(x: xr.DataArray, options: Options, kept: Mapping[str, Definition] | 
         _Q[options.method] if options.q is None else float(options.q),
         bool(options.predict),
         options.outliers == "exclude",
-        _run_plan(table, options),
+        replace(_run_plan(table, options), n_blocks=n_blocks),
         options.items is not None,
     )
     method: FitMethod = run_stages

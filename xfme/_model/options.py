@@ -31,6 +31,7 @@ from xfme._wavelets.kernels.basis import Boundary
 MethodName: TypeAlias = Literal["reml", "paper", "ols"]
 Correlation: TypeAlias = CorrelationName | ArrayLike | xr.DataArray
 
+_SUBJECT_NAMES = ("subject", "participant", "patient")
 _PAPER_ONLY = ("delta", "rounds", "sparsity", "max_scale", "mend_zero_bin")
 _REML_ONLY = ("formula", "groups", "items", "position", "rank", "window", "pairs")
 
@@ -159,6 +160,13 @@ class Options:
     def fs_of_files(self) -> float | None:
         """The rate in Hz at which to read a file. One in other units applies once that is cut."""
         return self.fs if self.frequency_units is None else None
+
+    def are_subjects(self, replicate: str) -> bool:
+        """Whether the curves are those of people, whose order means nothing unless it is given."""
+        is_named = replicate.lower().removesuffix("s") in _SUBJECT_NAMES
+        is_plain = self.correlation_name in ("auto", "independent") and not self.follows_paper
+        has_no_structure = self.position is None and self.groups is None
+        return self.curve is not None and is_named and is_plain and has_no_structure
 
     @property
     def follows_paper(self) -> bool:

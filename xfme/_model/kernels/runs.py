@@ -51,14 +51,21 @@ class BlockLayout(NamedTuple):
     covariance: Array  # L L' likewise: that of the block's contribution under white noise
 
     @classmethod
-    def of(cls, label: Array, length: Array, weights: Array, design: DesignMatrix) -> "BlockLayout":
+    def of(
+        cls, label: Array, length: Array, weights: Array, design: DesignMatrix, n_blocks: int
+    ) -> "BlockLayout":
         """Sum each block's leverage and covariance, given the replicates' blocks and weights."""
         n_units, n_parameters, _ = weights.shape
         both = np.concatenate([design.rows, weights], axis=1).swapaxes(1, 2)
-        sums = np.zeros((n_units, N_BLOCKS, n_parameters, 2 * n_parameters))
+        sums = np.zeros((n_units, n_blocks, n_parameters, 2 * n_parameters))
         for block in range(label.max() + 1):
             sums[:, block] = (weights * (label == block)[:, None]) @ both
         return cls(label, length, weights, *np.split(sums, 2, axis=-1))
+
+    @property
+    def n_blocks(self) -> int:
+        """The number of places for blocks. A unit need not fill them."""
+        return int(self.leverage.shape[1])
 
     def contributions(self, values: Array, units: slice) -> Array:
         """Return each block's contribution L y to the estimates of some units.
@@ -75,13 +82,13 @@ class BlockLayout(NamedTuple):
 
         A block that spans several runs counts for the last of them.
         """
-        result = np.zeros((len(run), N_BLOCKS), int)
+        result = np.zeros((len(run), self.n_blocks), int)
         np.maximum.at(result, (np.nonzero(valid)[0], self.label[valid]), run[valid])
         return result
 
     def periods(self, valid: Array, count: Array) -> Array:
         """Assign each block to one of `count` periods with about equally many replicates."""
-        size = label_sums(valid, self.label, N_BLOCKS)
+        size = label_sums(valid, self.label, self.n_blocks)
         before = np.cumsum(size, axis=1) - size
         return np.minimum(before * count // size.sum(axis=1, keepdims=True), count - 1).astype(int)
 
@@ -91,7 +98,7 @@ def recorded(complete: Array, valid: Array) -> Array:
     return complete & np.logical_or.accumulate(valid[:, ::-1], axis=1)[:, ::-1]
 
 
-def divide(part: Array, present: Array, design: DesignMatrix) -> tuple[Array, Array]:
+def divide(part: Array, present: Array, design: DesignMatrix, n_blocks: int) -> tuple[Array, Array]:
     """Assign each replicate to a block, and return that with the length of a block.
 
     `part` numbers the runs or groups, which no block should straddle.
@@ -99,7 +106,7 @@ def divide(part: Array, present: Array, design: DesignMatrix) -> tuple[Array, Ar
     A run is cut into pieces of equal length, as far as there is room, and a group stays whole.
     Where there are too many of either, neighbours share a block.
     """
-    most = np.clip(_MOST_VALUES // present.shape[1], _LEAST_BLOCKS, N_BLOCKS)
+    most = np.clip(_MOST_VALUES // present.shape[1], _LEAST_BLOCKS, n_blocks)
     part = renumber(part, present)
     part //= -(-(part.max(axis=1, keepdims=True) + 1) // most)
     place = np.cumsum(np.diff(design.position, prepend=0).clip(max=_LONGEST_GAP), axis=1)
@@ -133,6 +140,7 @@ class RunPlan:
     """Finds the blocks of a recording, and the runs of each term of a formula."""
 
     families: tuple[int, ...]  # each parameter's term; none if the correlation sets the variances
+    n_blocks: int = N_BLOCKS
 
     def unreplicated(self, replicates: Replicates) -> list[int]:
         """List the parameters whose conditions have only a single run each, in some unit.
@@ -184,7 +192,8 @@ class RunPlan:
         part = np.zeros(present.shape, int) + sum(run for *_, run in found.values())
         part = np.where(is_grouped[:, None], replicates.group, part)
         model = _WorkingModel(design)
-        blocks = BlockLayout.of(*divide(part, present, design), model.weights, design)
+        label, length = divide(part, present, design, self.n_blocks)
+        blocks = BlockLayout.of(label, length, model.weights, design, self.n_blocks)
         n_periods = np.clip(design.n // (1 + _N_COSINES), 1, _N_PERIODS)[:, None]
         period = blocks.periods(design.valid, n_periods)
         runs = {}

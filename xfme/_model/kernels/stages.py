@@ -34,9 +34,9 @@ from xfme._model.kernels.serial_correlation import Shares, fit_shares
 from xfme._model.kernels.uncertainty import take_leading
 from xfme._quantities.kernels.noise import Representation
 from xfme._results.kernels.variables import (
+    BLOCK,
     ITEM_SET,
     MOST_FACTORS,
-    N_BLOCKS,
     N_ITEM_SETS,
     N_LEADING,
     Kind,
@@ -99,6 +99,7 @@ class Estimator:
         """The variables and sizes of the fit that this estimator makes."""
         dtype = self.representation.dtype
         layout = Layout.basic(self.basis.n, self.n_replicates, self.n_parameters, dtype)
+        layout.sizes[BLOCK] = self.runs.n_blocks
         if self.correlation == "factor":
             layout.sizes["factor"] = self.rank or MOST_FACTORS
         if self.correlation == "unstructured":
@@ -329,7 +330,9 @@ def _refit(columns: Columns, coefficient: Array, model: Model) -> tuple[GlsBatch
     leads = model.selection.rank[unit, coefficient] < model.selection.leading.shape[1]
     solved = fit.solved_residual[leads] * columns.noise[leads, None]
     scores = label_sums(
-        columns.stacked[:-1] * fit.solved_residual, sample.blocks.label[unit], N_BLOCKS
+        columns.stacked[:-1] * fit.solved_residual,
+        sample.blocks.label[unit],
+        sample.blocks.n_blocks,
     )
     scores = np.moveaxis(scores, 0, -1)
     batch = GlsBatch(unit, coefficient, fit.estimate, fit.covariance, ratio, scores, solved)
