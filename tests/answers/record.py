@@ -113,6 +113,17 @@ def sessions():
     return recording(12, 12, channels=0, batch={"subject": 7, "session": 3})
 
 
+def evolving(seed, count, **options):
+    """Let the power rise over the minutes. With subjects, the later sessions end early."""
+    x = recording(seed, count, channels=2, **options)
+    minute = xr.DataArray(np.linspace(0, 12, count), dims="replicate")
+    x = x.copy(data=(x * np.exp(0.4 * np.tanh(minute - 6))).values).assign_coords(minute=minute)
+    if "subject" not in x.dims:
+        return x
+    x = x.assign_coords(group=("subject", np.resize(["control", "patient"], x.sizes["subject"])))
+    return x.where(minute <= 12 - 0.4 * xr.DataArray(range(x.sizes["subject"]), dims="subject"))
+
+
 def changing(seed, batch):
     def change(time, frequency):
         return -1.0 * (time > 0.7) * (abs(frequency - 10) < 3)
@@ -267,6 +278,14 @@ BETWEEN = {
     "test of the interaction": ask("test", "condition:group", **FEW),
     "band_power of the group": ask("band_power", BANDS, "group"),
 }
+COURSE = {
+    "test": ask("test", "minute", **FEW),
+    "course": ask("course", "minute", at={"minute": [0, 4, 8, 12]}),
+    "course of bands": ask("course", "minute", BANDS, reference=2),
+    "plot.course": draw("course", "minute", select=FIRST),
+    "plot.course of bands": draw("course", "minute", BANDS, select=FIRST),
+    "table along": table("--along", "minute", *BAND_FLAGS, "--at", "minute=3,9"),
+}
 
 
 # Cases
@@ -420,6 +439,17 @@ CASES = {
         items="word",
     ),
     "pooled-twice": fitted(sessions, usual(), lambda f: f.fme.pool("session").fme.pool("subject")),
+    "course": fitted(
+        lambda: evolving(19, 100),
+        COURSE | {"course of the term": ask("course", "minute", BANDS, term="condition")},
+        formula="condition * cr(minute, df=3)",
+    ),
+    "course-study": fitted(
+        lambda: evolving(20, 24, batch={"subject": 10}),
+        COURSE | {"course of the group": ask("course", "minute", BANDS, term="group")},
+        ask("pool", "subject", formula="group"),
+        formula="cr(minute, df=3)",
+    ),
     "windows": fitted(
         lambda: changing(13, {"channel": 2}),
         usual()

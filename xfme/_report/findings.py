@@ -18,6 +18,7 @@ from xfme._plots.plot import Plots
 from xfme._plots.scale import squeezed
 from xfme._questions.band import Bands
 from xfme._questions.clusters import channel_positions
+from xfme._questions.course import course
 from xfme._questions.summary import summary
 from xfme._questions.table import ALPHA, customary_bands
 from xfme._questions.test import test
@@ -26,6 +27,7 @@ from xfme._results.view import Baseline, FitView
 # A broad effect may stand out only in a moving average. These are its points along each axis.
 _WIDTHS: dict[int, list[tuple[int, ...]]] = {1: [(1,), (5,), (17,)], 2: [(1, 1), (7, 1), (7, 5)]}
 _LOWEST_OCTAVE = 4.0  # Hz
+_MOST_COURSES = 64  # units whose courses are searched
 _MOST_VALUES = 2**21  # of the bands that are searched
 
 
@@ -231,12 +233,74 @@ def _loaded(fit: xr.Dataset) -> xr.Dataset:
     return fit.assign(fit[list(small)].compute().data_vars.variables)
 
 
+class Change(NamedTuple):
+    """A frequency band, or else a frequency, whose course leaves zero in some units."""
+
+    rows: Array  # the units, from the one whose band lies furthest from zero
+    limits: xr.Dataset  # that unit's course, along the variable alone
+    gap: float  # how far from zero that is
+
+
+class Course(NamedTuple):
+    """What a smooth term asks of `course`, and where that differs from its average."""
+
+    along: str
+    term: str | None
+    changes: list[Change]  # the clearest first
+
+
+def _course_of(units: Units, term: str | None) -> Course | None:
+    """Read a term as the course along its one smooth variable, or as a difference of courses."""
+    view = units.view
+    design = view.design.part(view.terms(term))
+    if len(design.smooth_variables) != 1 or view.readout:
+        return None
+    (along,) = design.smooth_variables
+    others = [name for name in design.variables_of(design.factors) if name != along]
+    found = Course(along, ":".join(others) or None, [])
+    try:  # nothing is computed for a lazy fit
+        course(units.pick(units.spread[:1]).chunk(), along, term=found.term)
+    except XfmeError:
+        return None
+    return found
+
+
+def _changes(units: Units, asked: Course, rows: Array) -> list[Change]:
+    """Search the customary bands of some units; failing those, their single frequencies.
+
+    Bonferroni's rule allows for all the fit's units, and for the levels of a factor.
+    """
+    view = units.view
+    level = 1 - ALPHA / len(units.usable) / len(view.terms(asked.term))
+    rows = rows[:_MOST_COURSES]
+    for bands in (units.bands, None):
+        limits = course(units.pick(rows), asked.along, bands, term=asked.term, level=level)
+        (dim,) = FitView(units.pick(rows)).batch or ["_row"]
+        limits = (limits if view.batch else limits.expand_dims(dim)).compute()
+        parts = [limits.isel(band=place) for place in range(len(bands))] if bands else [limits]
+        found = filter(None, (_change(part, dim, asked.along, rows) for part in parts))
+        if changes := sorted(found, key=lambda change: -change.gap):
+            return changes
+    return []
+
+
+def _change(limits: xr.Dataset, dim: str, along: str, rows: Array) -> Change | None:
+    gap = xr.concat([limits["lower"], -limits["upper"]], "_side").max("_side").fillna(0)
+    by_row = gap.transpose(dim, ...).values.reshape(len(rows), -1).max(axis=1)
+    if not (count := np.sum(by_row > 0)):
+        return None
+    peak = dict(zip(gap.dims, np.unravel_index(np.argmax(gap.values), gap.shape), strict=True))
+    del peak[along]
+    return Change(rows[np.argsort(-by_row, kind="stable")[:count]], limits.isel(peak), by_row.max())
+
+
 class Finding(NamedTuple):
     """The answer to one question."""
 
     question: CurveSpec
     tests: pd.DataFrame  # a row for each unit
     regions: list[Excursion]  # the weightiest first
+    course: Course | None = None  # for a smooth term, in place of the regions
 
     @property
     def found(self) -> Array:
@@ -257,7 +321,12 @@ def find(units: Units, term: str | None, baseline: Baseline | None) -> Finding:
     names = [*result.data_vars, "method", "remark"]
     tests = pd.DataFrame({name: result[name].values.ravel() for name in names}, units.table.index)
     finding = Finding(CurveSpec(term, baseline, 1 - ALPHA), tests, [])
+    if baseline is None:
+        finding = finding._replace(course=_course_of(units, term))
     if len(finding.found):
         rows = finding.ranked[np.isin(finding.ranked, finding.found)]
-        finding.regions.extend(locate(view, finding.question, rows))
+        if finding.course:
+            finding.course.changes.extend(_changes(units, finding.course, rows))
+        else:
+            finding.regions.extend(locate(view, finding.question, rows))
     return finding

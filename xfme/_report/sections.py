@@ -14,7 +14,7 @@ from xfme._plots.plot import Plots
 from xfme._plots.scale import curve_axes
 from xfme._questions.table import TableSpec, customary_bands
 from xfme._report import markup, wording
-from xfme._report.findings import MOST_DETAILED, Finding, Units
+from xfme._report.findings import MOST_DETAILED, Course, Finding, Units
 from xfme._results.view import FitView
 
 if TYPE_CHECKING:
@@ -58,7 +58,9 @@ def finding(units: Units, found: Finding) -> Iterator[str]:
     rows = (found.ranked if len(found.ranked) else units.spread)[:_MOST_IN_A_ROW]
     yield markup.heading(wording.title(view, question))
     terms = [None] if question.term is None else view.terms(question.term)[:_MOST_LEVELS]
-    for term in terms:
+    if found.course:
+        yield from _courses(units, found.course, rows)
+    for term in [] if found.course else terms:
         of_term = question._replace(term=term, resolution=_resolution(units, found))
         if len(found.found):
             yield from _all_units(units, of_term, int(rows[0]), found)
@@ -69,11 +71,29 @@ def finding(units: Units, found: Finding) -> Iterator[str]:
             partial(units.plots(few).conditions, question.term, baseline=question.baseline),
             "Each level's own curve, with any other terms at their average.",
         )
-    if question.term is not None and len(found.found) and not view.readout:
+    if question.term is not None and len(found.found) and not (view.readout or found.course):
         yield from _band_tables(units, question, rows)
     if len(units) > 1 or (found.tests["p_value"] < 0.001).any():
         tests = units.labelled(found.tests.sort_values(["p_value", "p_unadjusted"]))
         yield markup.table(tests, f"The test in each {units.noun}")
+
+
+def _courses(units: Units, asked: Course, rows: Array) -> Iterator[str]:
+    """A smooth term as a map over frequency, and as a curve for each customary band."""
+    what = "The change" if asked.term is None else f"The change in the effect of {asked.term}"
+    what += f" along {asked.along}, from its average"
+    if len(set(units.view.families.values())) > 1:
+        what += ", with any other terms at theirs"
+    alone = f" Each panel allows for its own {units.noun} alone." if len(units) > 1 else ""
+    if len(curve_axes(units.view)) == 1:
+        yield markup.figure_if_possible(
+            partial(units.plots(rows).course, asked.along, term=asked.term),
+            f"{what}. Its 95% band excludes zero within the outline.{alone}{_of(units, rows)}",
+        )
+    yield markup.figure_if_possible(
+        partial(units.plots(rows[:2]).course, asked.along, units.bands, term=asked.term),
+        f"{what}, in each frequency band. The limits hold for all of them at once.",
+    )
 
 
 def _band_tables(units: Units, question: CurveSpec, rows: Array) -> Iterator[str]:

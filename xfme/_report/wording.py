@@ -1,18 +1,20 @@
 """Put a fit, its findings, its checks and its methods into sentences."""
 
+import itertools
 import re
 from collections.abc import Iterator, Mapping, Sequence
 
 import numpy as np
+import xarray as xr
 
 from xfme._arrays import Array
 from xfme._errors import counted
 from xfme._inference.kernels.wild_bootstrap import N_RESAMPLES
 from xfme._inference.remarks import split_remarks
-from xfme._plots.limits import CurveSpec, curve_limits, range_words
+from xfme._plots.limits import CurveSpec, curve_limits, range_words, sign
 from xfme._plots.scale import curve_axes
 from xfme._questions.table import RHYTHMS
-from xfme._report.findings import Excursion, Finding, Units, some
+from xfme._report.findings import Change, Course, Excursion, Finding, Units, some
 from xfme._report.sample import sample_of
 from xfme._results.kernels.variables import BLOCK
 from xfme._results.view import Baseline, FitView
@@ -24,6 +26,8 @@ SOURCES = {
     "t distribution": "from the t distribution",
 }
 
+_SHAPES = {(-1, 1): "rises", (1, -1): "falls", (-1, 1, -1): "rises and falls"}
+_SHAPES |= {(1, -1, 1): "falls and rises"}
 _MOST_REGIONS = 3
 _MOST_REMARKS = 5
 _LEADING = 4  # the strongest channels, which give a region its place on the head
@@ -128,7 +132,7 @@ def _has_all_permutations(view: FitView, term: str | None) -> bool:
 
 def _cautions(units: Units, finding: Finding) -> Iterator[str]:
     view = units.view
-    if len(finding.found) and not finding.regions:
+    if len(finding.found) and not (finding.regions or (finding.course and finding.course.changes)):
         names = [units.names[row] for row in finding.ranked if row in finding.found]
         yield "No band is narrow enough to say where on the curve it lies" + (
             ("; it may be a change of phase" if view.readout else "")
@@ -142,10 +146,56 @@ def _cautions(units: Units, finding: Finding) -> Iterator[str]:
 
 def regions(units: Units, finding: Finding) -> list[str]:
     """A sentence or two for each of the largest regions."""
+    if asked := finding.course:
+        return [_change(units, asked, change) for change in asked.changes[:_MOST_REGIONS]]
     lines = [_region(units, finding.question, region) for region in finding.regions[:_MOST_REGIONS]]
     if rest := len(finding.regions[_MOST_REGIONS:]):
         lines[-1] += f" Not listed: {counted(rest, 'smaller region')}."
     return lines
+
+
+def _change(units: Units, asked: Course, change: Change) -> str:
+    """Word a course, as in "Power at 8 to 13 Hz rises along minute. It is below its average"."""
+    view = units.view
+    limits = change.limits
+    side = sign(limits).values
+    stretches = [
+        (own, np.array(list(places)))
+        for own, places in itertools.groupby(range(len(side)), side.__getitem__)
+        if own
+    ]
+    verb = _SHAPES.get(tuple(own for own, _ in itertools.groupby(side[side != 0])), "changes")
+    subject = view.display.name
+    if asked.term is not None:
+        subject = f"The effect of {view.describe(limits['term'].item())}"
+    edges = ["fmin", "fmax"] if "band" in limits.coords else [view.curve]
+    where = range_words(np.array([limits[name] for name in edges]), view.axis_units)
+    where += f" ({limits['band'].item()})" if limits.coords.get("band") else ""
+    for axis in curve_axes(view):
+        if axis.dim != view.curve:
+            where += f" and {range_words(limits[axis.dim].values, axis.units)}"
+    names = [units.names[row] for row in change.rows]
+    words = f"{subject} at {where} {verb} along {asked.along}"
+    words += f", in {some(names)}. " if len(units) > 1 else ". "
+    parts = [_stretch(view, asked.along, limits.isel({asked.along: at})) for _, at in stretches]
+    return (
+        words + (f"In {names[0]} it" if len(names) > 1 else "It") + f" is {'; and '.join(parts)}."
+    )
+
+
+def _stretch(view: FitView, along: str, limits: xr.Dataset) -> str:
+    """Word some neighbouring values at which a course lies on one side of its average."""
+    display = view.display
+    furthest = limits.isel({along: int(np.argmax(np.abs(limits["estimate"].values)))})
+    estimate, lower, upper = (
+        _number(furthest[name].item() * display.factor) for name in ("estimate", "lower", "upper")
+    )
+    side = "above" if furthest["estimate"] > 0 else "below"
+    size = f"{estimate} {display.change}".strip()
+    return (
+        f"{side} its average at {along} {range_words(limits[along].values, '')}, by up to {size} "
+        f"(95% band {lower} to {upper})"
+    )
 
 
 def _region(units: Units, question: CurveSpec, region: Excursion) -> str:
@@ -355,6 +405,13 @@ def _inference(units: Units, findings: list[Finding]) -> Iterator[str]:
     if len(units) > 1:
         method = "Westfall and Young's step-down method" if is_resampled else "Holm's method"
         yield f"The p-values were adjusted across {units.noun}s by {method}."
+    if any(finding.course for finding in findings):
+        yield (
+            "The course along a smooth term has one band over all its values and frequency bands. "
+            "Each session of a study counted over the range that it covers. Within one recording, "
+            "a slow term was instead tested by random rotations of the slowest contrasts of the "
+            "residuals, allowing for a drift with a lag-one correlation of up to 0.6."
+        )
     if any(finding.regions for finding in findings):
         allowed = [f"all {units.noun}s"] if len(units) > 1 else []
         allowed += ["the choice among up to three smoothings"] if not view.readout else []
