@@ -2,6 +2,7 @@
 
 import matplotlib.pyplot as plt
 import numpy as np
+import pandas as pd
 import pytest
 import scipy
 import xarray as xr
@@ -217,3 +218,26 @@ def test_the_figure_has_a_map_or_curves_with_the_sessions_own():
     assert np.isnan(own[7, 30:]).all()
     assert np.isfinite(own[7, :29]).all()
     plt.close("all")
+
+
+def test_the_command_gives_the_course_as_rows(tmp_path, command):
+    fit = fitted(curves(17, 120, 0, rising, channel=2))
+    fit.to_netcdf(tmp_path / "fit.nc")
+    asked = ["table", tmp_path / "fit.nc", "--along", "minute", "--band", "high=9,12"]
+    assert command(*asked, "--reference", "1", "--output", tmp_path / "rows.csv")[0] == 0
+    rows = pd.read_csv(tmp_path / "rows.csv")
+    expected = fit.fme.course("minute", {"high": (9, 12)}, reference=1)
+    np.testing.assert_allclose(rows["lower"], expected.lower.values.ravel())
+    np.testing.assert_allclose(rows["minute"], np.tile(expected.minute, 2))
+    for flags in (["--each"], ["--kind", "relative"], ["--adjust", "holm"]):
+        assert command(*asked, *flags)[0] == 1
+
+
+def test_the_report_draws_and_words_a_course(tmp_path):
+    x = curves(18, 40, 0, lambda minute: 2 * rising(minute), subject=8)
+    x.frequency.attrs["units"] = "Hz"
+    study = fitted(x, "cr(minute, df=3)").fme.pool("subject")
+    page = study.fme.report(tmp_path / "report.html").read_text(encoding="utf-8")
+    assert "(alpha) rises along minute. It is below its average at minute 0 to" in page
+    assert "The change along minute, from its average. Its 95% band excludes zero" in page
+    assert "for each unit of" not in page

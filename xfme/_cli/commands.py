@@ -360,6 +360,12 @@ def table(
     ] = None,
     adjust: AdjustFlag = None,
     each: Annotated[bool, Option("--each", help="Give every subject's own values.")] = False,
+    along: Annotated[
+        str | None, Option(metavar="NAME", help="Give the bands' course along this variable.")
+    ] = None,
+    reference: Annotated[
+        float | None, Option(help="With --along: measure from this value, not from the average.")
+    ] = None,
     output: OutputFlag = None,
     workers: Workers = None,
     scheduler: Scheduler = None,
@@ -372,6 +378,10 @@ def table(
 
     if each and adjust:
         raise XfmeError("--each gives values and no tests; leave out --adjust.")
+    if along and (each or adjust):
+        raise XfmeError("--along gives one band for each unit; leave out --each and --adjust.")
+    if reference is not None and not along:
+        raise XfmeError("--reference is a value of the variable that --along names.")
     with _opened(path, storage_options, scheduler, workers) as stored:
         view = FitView(stored)
         Request(view, term).rows  # noqa: B018  # an unknown term is refused with --each too
@@ -392,7 +402,10 @@ def table(
         bands = read_bands(band, "--band")
         peaks = read_bands(peak, "--peak")
         wanted = TableSpec(bands, peaks, kind, knee, "average" if is_average else levels, *spans)
-        rows = wanted.each(view) if each else wanted.estimates(view, term, adjust)
+        if along:
+            rows = wanted.courses(view, along, term, reference)
+        else:
+            rows = wanted.each(view) if each else wanted.estimates(view, term, adjust)
         if rows["estimate"].isna().all():
             raise nothing_could_be("estimated", stored)
         print(show_table(rows, output))

@@ -15,6 +15,7 @@ from xfme._quantities.quantity import DECIBELS
 from xfme._questions.band import Bands
 from xfme._questions.band_power import PowerKind, band_power, power_function
 from xfme._questions.clusters import POSITIONS
+from xfme._questions.course import course
 from xfme._questions.measure import all_conditions, session_values
 from xfme._questions.parameterize import MEASURE, parameterize, peak_function, peak_model
 from xfme._results.view import Baseline, FitView
@@ -53,6 +54,20 @@ class TableSpec(NamedTuple):
         if self.peaks:
             results.append(parameterize(view.fit, self.peaks, term, knee=self.knee, **options))
         return _rows(view, results)
+
+    def courses(
+        self, view: FitView, along: str, term: str | None, reference: float | None
+    ) -> pd.DataFrame:
+        """A row for each unit, value of the variable and band."""
+        if self.peaks or self.kind != "density" or self.baseline or self.during:
+            raise XfmeError(
+                "--along gives the course of the bands' density; leave out --peak, --kind, "
+                "--baseline and --during."
+            )
+        bands = self._bands(view)
+        return _rows(
+            view, [course(view.fit, along, bands, term=term, at=self.at, reference=reference)]
+        )
 
     def each(self, view: FitView) -> pd.DataFrame:
         """Every session's own values, in each condition."""
