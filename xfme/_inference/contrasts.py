@@ -207,6 +207,31 @@ def _center(design: Array, estimate: Array) -> Array:
     return model.center if model else np.full(design.shape[1] - 1, np.nan)
 
 
+def step_between_sessions(view: FitView, row: Array) -> float:
+    """Return a contrast's first weight on the sessions' columns, per difference between groups.
+
+    Where both designs are compared, each subject's value is scaled by that first weight. It is 1
+    for a plain difference in treatment coding, but 2 in sum coding.
+    """
+    by_column = row.reshape(-1, 1 + len(view.stages[0]))
+    if by_column[0].any() or by_column[:, 0].any():
+        return 1.0
+    weights = by_column[1:, np.abs(by_column).max(axis=0).argmax()]
+    design = view.design
+    factors = design.factors[view.stages[1][np.flatnonzero(weights)[0]]]
+    is_alike = np.array([design.factors[term].keys() == factors.keys() for term in view.stages[1]])
+    if weights[~is_alike].any():
+        return 1.0
+    columns = [design.factors[term] for term in itertools.compress(view.stages[1], is_alike)]
+    cells = np.ones((len(columns), 1))
+    for factor in filter(design.levels.__contains__, factors):
+        codes = design.values(factor, columns)
+        centred = 2 * (codes - codes.mean(axis=1, keepdims=True))  # a difference weighs two levels
+        cells = (cells[..., None] * centred[:, None]).reshape(len(columns), -1)
+    on_cells = np.linalg.lstsq(cells, weights[is_alike])[0]
+    return float(abs(weights[weights != 0][0]) / np.abs(on_cells).sum())
+
+
 def standard_deviation(view: FitView, covariate: str) -> xr.Variable:
     """Return each unit's standard deviation of a covariate, within sessions or between them."""
     within, between = view.margins

@@ -224,10 +224,25 @@ def _on_the_question(focus: Focus) -> Checks:
             f"{family} has one run of each level, so condition and time cannot be told apart "
             "(pool several recordings, or fit with correlation='independent' if the trials are)"
         )
+    yield from _pooled_changes(view)
     if focus.settings:
         yield from _extrapolations(view, focus.settings)
     elif not focus.is_summary and (places := _coded_as_zero(view, focus.asked)):
         yield f"this is the effect where {places} (for its average, ask with at='average')"
+
+
+def _pooled_changes(view: FitView) -> Iterator[str]:
+    """Remark on a study that holds only its sessions' changes, if those depend on the coding."""
+    design = view.design
+    for term in [] if view.quantity.has_condition_means else view.stages[0]:
+        factors = design.factors[term]
+        has_levels = any(f in design.levels or f in design.indicators for f in factors)
+        if has_levels and (len(factors) > 1 or term not in design.indicators):
+            yield (
+                f"with {view.families[term]!r} in the trials' formula, a pooled coherence depends "
+                "on the coding (make one factor of the conditions, in the default coding)"
+            )
+            return
 
 
 def _extrapolations(view: FitView, settings: Sequence[Setting]) -> Iterator[str]:

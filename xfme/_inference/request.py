@@ -29,6 +29,7 @@ from xfme._inference.contrasts import (
     named_values,
     read_at,
     standard_deviation,
+    step_between_sessions,
     unit_rows,
     used_parameters,
 )
@@ -209,7 +210,8 @@ class Request:
         needed = list(dict.fromkeys(itertools.chain(*groups.values())))
         view.require(*needed)
         # Blocks and sessions need all the parameters, and variances only those with a weight.
-        whole = {"gls_estimate", "between_runs_df", *groups["blocks"], *groups["sessions"]}
+        whole = {"gls_estimate", "between_runs_df", "ols_weights"}
+        whole |= {*groups["blocks"], *groups["sessions"]}
         inputs: list[Input] = [
             view.field(name) if name in whole else view.of_parameters(name, contrasts.involved)
             for name in needed
@@ -359,6 +361,8 @@ class Request:
             names = [name for name in view.design.covariates_of(terms) if name in of_sessions]
             spreads.append([standard_deviation(view, name) for name in names])
         size = found["estimate"] / found["sd"].where(found["sd"] > 0)
+        if not set(self.names) <= set(view.parameters):  # an expression, in a single row
+            size = size * step_between_sessions(view, self.rows[0])
         if not any(spreads):
             return {"effect_size": size}
         one = xr.ones_like(next(filter(None, spreads))[0])

@@ -67,6 +67,7 @@ _VARIANCES = (
 _OF_RUNS = ("within_runs", "within_runs_df", "between_runs_df")
 _OF_BLOCKS = ("gls_estimate", "cell_contribution", "cell_leverage", "cell_covariance")
 _OF_BLOCKS_IN_RUNS = ("cell_run", "drift_factor", "between_runs_df")
+_OF_WEIGHTS = ("ols_weights", "leading_sandwich")
 _OF_NOISE = ("ols_estimate", "ols_variance", "noise_variance", "gls_covariance", "gls_tail")
 _OF_SESSIONS = ("pooled_estimate", "pooled_design", "pooled_projection")
 _OF_ITEMS = ("pooled_item_contribution", "pooled_item_covariance")
@@ -332,6 +333,7 @@ class FitView:
         if self.pooling:
             return self._study_sources(self.pooling)
         variances: tuple[str, ...] = _VARIANCES + ("ols_variance",) * ("ols_variance" in self.fit)
+        variances += _OF_WEIGHTS * (_OF_WEIGHTS[0] in self.fit)
         blocks: tuple[str, ...] = ()
         if "run_contrast" in self.fit.coords:  # format 2 has these in place of blocks
             variances += (*_OF_RUNS, "between_runs")

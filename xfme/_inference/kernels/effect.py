@@ -7,7 +7,7 @@ is the variances of the model. `of_recording` builds an `Effect` from a recordin
 
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, field
-from functools import lru_cache
+from functools import cached_property, lru_cache
 from typing import NamedTuple, Protocol, TypeAlias
 
 import numpy as np
@@ -16,7 +16,8 @@ from xfme._arrays import Array
 from xfme._inference.kernels.averages import Averages
 from xfme._inference.kernels.model_based import ModelVariance, from_blocks
 from xfme._inference.kernels.sandwich import BlockDesign, Contributions, Sandwich, is_estimable
-from xfme._model.kernels.uncertainty import correlation_of, least_squares_variance
+from xfme._model.kernels.replicates import orthonormalize
+from xfme._model.kernels.uncertainty import correlation_of, least_squares_variance, tails, welch
 from xfme._quantities.kernels.noise import NOISE_TOLERANCE, Noise, coefficient_noise
 from xfme._wavelets.kernels.basis import GridBasis
 
@@ -72,7 +73,7 @@ class Context(NamedTuple):
 class StoredVariances:
     """The model's variances, under their stored names."""
 
-    gls_estimate: Array  # of all the parameters, as is `between_runs_df`
+    gls_estimate: Array  # of all the parameters, as are `between_runs_df` and `ols_weights`
     gls_covariance: Array
     gls_df: Array
     gls_tail: Array
@@ -83,6 +84,9 @@ class StoredVariances:
     between_runs_df: Array | None = None
     between_runs: Array | None = None  # each parameter's own contrasts, in a fit without blocks
     ols_variance: Array | None = None  # for a readout; format 1 and regions lack it
+    ols_weights: Array | None = None
+    leading_sandwich: Array | None = None
+    cell_covariance: Array | None = None  # of all the parameters
 
     @property
     def is_known(self) -> Array:
@@ -92,7 +96,8 @@ class StoredVariances:
     def of(self, unit: Array, weights: Array, context: Context) -> ModelVariance:
         """Form each contrast's estimate and variance from those stored for the parameters.
 
-        The least certain parameter gives the degrees of freedom.
+        The least certain parameter gives the degrees of freedom. What was corrected for each
+        parameter is corrected again for a mixture, which would otherwise depend on the coding.
         """
         used = weights != 0
         covariance = np.nan_to_num(self.gls_covariance)
@@ -108,7 +113,11 @@ class StoredVariances:
             correlation = np.moveaxis(correlation_of(np.moveaxis(covariance, -1, 1)), 1, -1)
             covariance = correlation * error[:, None] * error[:, :, None]
             df = np.where(by_runs, self.within_runs_df, df)
-        largest = np.abs(weights).argmax(axis=1)
+        # The runs' correlation serves wherever they enter, whatever the units of the weights.
+        in_runs = used & (between_df[unit] > 0)
+        size = np.abs(weights) * np.sqrt(np.einsum("uii->ui", covariance[..., -1]))[unit]
+        largest = np.argmax(size * (in_runs | ~in_runs.any(axis=1, keepdims=True)), axis=1)
+        exact = weights
         weights = weights.astype(covariance.dtype)
         estimate = np.nan_to_num(self.gls_estimate[:, context.involved])
         run_df = np.max(np.nan_to_num(between_df[unit]), axis=1, where=used, initial=0)
@@ -126,6 +135,19 @@ class StoredVariances:
             guarded=np.full(len(unit), context.is_guarded),
             of_blocks=np.zeros(len(unit), bool),
         )
+        for row in np.flatnonzero(used.sum(axis=1) > 1):
+            at = unit[row]
+            gain = self._shared_by_runs(at, exact[row] * in_runs[row], context)
+            if self.ols_weights is not None:
+                on_replicates = exact[row] @ np.nan_to_num(self.ols_weights[at, context.involved])
+                found.tail[row] = tails(on_replicates, context.noise)
+                if (is_free := used[row] & ~in_runs[row]).any():
+                    leading, change, own_df = self._welch(at, exact[row] * is_free, context)
+                    gain[np.ix_(is_free, leading)] = change[is_free]
+                    run_df = df[at][in_runs[row]][:, leading].min(axis=0, initial=np.inf)
+                    found.df[row, leading] = np.minimum(own_df, run_df)
+            scaled = exact[row, :, None] * np.sqrt(gain)
+            found.variance[row] = np.einsum("ik,ijk,jk->k", scaled, covariance[at], scaled)
         if self.between_runs is None:
             return found
         # The contrasts of single parameters do not give the variance of a mixture of them.
@@ -133,6 +155,44 @@ class StoredVariances:
         is_mixed = np.isfinite(between[:, 0, 0]) & (used.sum(axis=1) > 1) & (found.between_df > 0)
         found.variance[is_mixed] = np.nan
         return found._replace(between=np.nan_to_num(between))
+
+    def _shared_by_runs(self, unit: int, weights: Array, context: Context) -> Array:
+        """Return factors (parameter, coefficient) that give some effects one scatter within runs.
+
+        Each term has its own estimate of that. Far from a covariate's origin, a main effect and an
+        interaction nearly cancel, which they do only if their variances are on one scale.
+        """
+        gain = np.ones((len(weights), context.basis.n))
+        mixed = np.flatnonzero(weights * np.not_equal(context.involved, 0))
+        if len(mixed) > 1 and self.cell_covariance is not None and self.within_runs is not None:
+            size = np.einsum("gii->i", self.cell_covariance[unit])[context.involved][mixed]
+            scatter = self.within_runs[unit, mixed] / size[:, None]
+            gain[mixed] = np.average(scatter, 0, weights[mixed] ** 2 * size) / scatter
+        return gain
+
+    def _welch(self, unit: int, weights: Array, context: Context) -> tuple[Array, Array, Array]:
+        """Exchange the parameters' corrections for unequal variances for that of a contrast.
+
+        Returns the leading coefficients, the factors (parameter, place) on their variances, and
+        their degrees of freedom.
+        """
+        assert self.ols_weights is not None
+        assert self.leading_sandwich is not None
+        places = self.leading_index[unit] >= 0
+        rows = np.vstack([weights, np.eye(len(weights))])
+        on_replicates = rows @ np.nan_to_num(self.ols_weights[unit, context.involved])
+        sandwich = self.leading_sandwich[unit][..., places]
+        squares = np.vstack([weights @ (weights @ sandwich), np.einsum("iil->il", sandwich)])
+        leverage = self._leverage[unit]
+        (factor,), (inverse_df,) = welch(on_replicates[None], leverage[None], squares[None])
+        residual_df = np.count_nonzero(leverage) - np.round(leverage.sum())
+        df = 1 / np.maximum(1 / residual_df, inverse_df[0])
+        return self.leading_index[unit, places].astype(int), factor[0] / factor[1:], df
+
+    @cached_property
+    def _leverage(self) -> Array:
+        assert self.ols_weights is not None
+        return np.asarray(np.sum(orthonormalize(np.nan_to_num(self.ols_weights))[0] ** 2, axis=1))
 
 
 @dataclass(frozen=True)
@@ -255,7 +315,11 @@ def of_recording(
     **_: Stored,
 ) -> Effect:
     """Build the `Effect` of contrasts from a recording's variables, of which some may be empty."""
-    stored = NoiseOnly(**noise) if noise else StoredVariances(**variances)
+    stored = (
+        NoiseOnly(**noise)
+        if noise
+        else StoredVariances(**variances, cell_covariance=blocks.get("cell_covariance"))
+    )
     sample = RecordedBlocks(**blocks) if blocks else None
     has_variance = covered(stored, weights, context)
     if sample and context.is_region:
@@ -326,6 +390,8 @@ class RecordedBlocks:
         """
         by_block = self.cell_contribution[unit]
         curves = conditions @ self._estimate(unit)
+        projection = self.cell_leverage[unit].sum(axis=0)
+        is_known = np.array([is_estimable(row, projection) for row in conditions])
         noise = np.vecdot(conditions @ self.cell_covariance[unit].sum(axis=0), conditions)
         residual = by_block - self.cell_leverage[unit, ..., 1:] @ by_block.sum(axis=0)[1:]
         for index, weights in enumerate(contrasts):
@@ -342,6 +408,9 @@ class RecordedBlocks:
             values = function(moved.reshape(-1, moved.shape[-1]), np.tile(noise, len(moved)))
             values = values.reshape(*moved.shape[:2], -1)
             rows = on_conditions(blocks.sandwich.rows, conditions)
+            # A difference may be known where the curves that it compares are not.
+            if not is_known[rows[0] != 0].all():
+                continue
             values[:, rows[0] == 0] = 0
             slopes = np.subtract(*np.split(values[1:], 2)) / (2 * step)
             linearized = blocks._replace(

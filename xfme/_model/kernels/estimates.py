@@ -53,6 +53,7 @@ class FixedEffects:
     drift_factor: Array
     run: Array  # (unit, block, parameter): each block's run, or -1 where the runs are not used
     by_block: Array  # (unit, block, parameter, coefficient): the contributions of the residuals
+    relative_squares: Array  # (unit, place, replicate): of the leading coefficients' residuals
 
 
 def estimate_fixed_effects(
@@ -182,7 +183,9 @@ def _by_replicates(
         residual[unit[row], place] = batch.solved_leading
     shrinking = factor * np.where(selection.varying, squares, selection.noise)[:, None]
 
-    inflation, least_inverse_df = uncertainty.welch(residual, design)
+    relative = uncertainty.relative_squares(residual, design)
+    sandwich = design.weights**2 @ relative.mT
+    inflation, least_inverse_df = uncertainty.welch(design.weights, design.leverage, sandwich)
     unit, place = np.nonzero(selection.leading >= 0)
     at = (unit, slice(None), selection.leading[unit, place])
     variance[at] *= inflation[unit, :, place]
@@ -204,6 +207,7 @@ def _by_replicates(
         np.ones(variance.shape, residual.dtype),
         np.full(model.sample.blocks.leverage.shape[:3], -1),
         by_block,
+        relative,
     )
 
 
@@ -341,7 +345,7 @@ def _record_parameters(
         "gls_estimate": found.estimate,
         "gls_covariance": found.correlation * error[:, None] * error[:, :, None],
         "gls_df": found.df,
-        "gls_tail": tails(design, estimator.representation.noise),
+        "gls_tail": tails(design.weights, estimator.representation.noise),
         "ols_estimate": found.ordinary,
         "ols_variance": np.vecdot(design.weights, design.weights),
         "within_runs": np.where(testable[..., None], found.within, np.nan),
@@ -352,6 +356,10 @@ def _record_parameters(
             field[...] = values[name]
         if FIELDS[name].dims[:1] in (("parameter",), ("term",)):
             field[~design.estimable[:, -field.shape[1] :]] = np.nan
+    if "ols_weights" in fields:
+        fields["ols_weights"][...] = design.weights
+        sandwich = uncertainty.sandwich_products(design.weights, found.relative_squares)
+        fields["leading_sandwich"][..., :size] = sandwich
     return np.asarray(testable.all(axis=1))
 
 

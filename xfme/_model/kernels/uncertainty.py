@@ -135,37 +135,53 @@ def least_squares_variance(weights: Array, variances: Array, finest: Array) -> A
     return np.asarray(np.einsum("...i,...ij,...j->...", scaled, correlation, scaled))
 
 
-def welch(residual: Array, design: DesignMatrix) -> tuple[Array, Array]:
-    """Correct the variances for heteroscedasticity, where the design is unbalanced.
+def relative_squares(residual: Array, design: DesignMatrix) -> Array:
+    """Divide squared residuals (unit, place, replicate) by their mean square, for `welch`.
+
+    A balanced design needs no correction, and gets zeros.
+    """
+    least = np.min(design.leverage, axis=1, where=design.valid, initial=1)
+    unbalanced = design.leverage.max(axis=1) >= BALANCE * least
+    squares = residual**2
+    ordinary = squares.sum(axis=2, dtype=float) / design.df[:, None]
+    return np.asarray(squares * (unbalanced[:, None] / (ordinary + 1e-300))[..., None])
+
+
+def sandwich_products(weights: Array, squares: Array) -> Array:
+    """Return the estimates' sandwich covariances, as (unit, parameter, parameter, place)."""
+    each = [(weights * row[:, None]) @ squares.mT for row in weights.swapaxes(0, 1)]
+    return np.stack(each, axis=1)
+
+
+def welch(weights: Array, leverage: Array, sandwich: Array) -> tuple[Array, Array]:
+    """Correct the variances of some estimates for heteroscedasticity.
+
+    Their `weights` are (unit, estimate, replicate), and `sandwich` (unit, estimate, place) is the
+    sum of the squared weights times the `relative_squares`.
 
     The sandwich variance over the ordinary one is phased in between one and two standard errors
-    above 1, so that equal variances cost little. From residuals (unit, place, replicate), returns
-    a factor on the variance and a floor on 1 / df, each as (unit, parameter, place).
+    above 1, so that equal variances cost little. Returns a factor on the variance and a floor on
+    1 / df, each as (unit, estimate, place).
     """
-    leverage = design.leverage
-    weights = design.weights**2
-    squares = residual**2
-    least = np.min(leverage, axis=1, where=design.valid, initial=1)
-    unbalanced = (leverage.max(axis=1) >= BALANCE * least)[:, None, None]
-    total = weights.sum(axis=2, keepdims=True) + 1e-300
-    left = np.maximum(weights @ (1 - leverage)[..., None], 1e-9 * total)
-    ordinary = squares.sum(axis=2, dtype=float) / design.df[:, None]
-    ratio = weights @ squares.swapaxes(1, 2) / left / (ordinary[:, None] + 1e-300)
-    concentration = np.sum((weights / total) ** 2, axis=2, keepdims=True)
-    error = np.sqrt(np.maximum(2 * (concentration - 1 / design.n[:, None, None]), 1e-6))
-    used = np.clip((ratio - 1) / error - 1, 0, 1) * unbalanced
+    squares = weights**2
+    n = np.count_nonzero(leverage, axis=1)[:, None, None]
+    total = squares.sum(axis=2, keepdims=True) + 1e-300
+    ratio = sandwich / np.maximum(squares @ (1 - leverage)[..., None], 1e-9 * total)
+    concentration = np.sum((squares / total) ** 2, axis=2, keepdims=True)
+    error = np.sqrt(np.maximum(2 * (concentration - 1 / n), 1e-6))
+    used = np.clip((ratio - 1) / error - 1, 0, 1)
     inverse_df = np.minimum(concentration / (1 - concentration).clip(0.1), 1)
     return 1 + used * (ratio - 1), used * inverse_df
 
 
-def tails(design: DesignMatrix, noise: Noise) -> Array:
-    """Return what to add to 1 / df, for each parameter, since log-periodograms are skewed.
+def tails(weights: Array, noise: Noise) -> Array:
+    """Return what to add to 1 / df, for each estimate, since log-periodograms are skewed.
 
     A t distribution with those fewer degrees of freedom has the tails of their average, by Cornish
     and Fisher's expansion near the two-sided quantiles of simultaneous bands.
     """
-    size = noise.variance * np.vecdot(design.weights, design.weights) + 1e-300
-    weights = design.weights / np.sqrt(size)[..., None]
+    size = noise.variance * np.vecdot(weights, weights) + 1e-300
+    weights = weights / np.sqrt(size)[..., None]
     squares = weights**2
     skewness = noise.third_cumulant * np.vecdot(squares, weights)
     return noise.fourth_cumulant * np.vecdot(squares, squares) / 8 + 0.3 * skewness**2

@@ -70,6 +70,7 @@ class Holder(Enum):
     ALL = auto()
     RECORDING = auto()
     WITH_RUNS = auto()  # a recording in which runs or groups may set the variances
+    WITH_TERMS = auto()  # a recording with several terms, which another coding would mix
     SERIES = auto()  # a recording; this is read off its samples, and not fitted
     STUDY = auto()
     FORMAT_2 = auto()  # this is read, but no longer written
@@ -210,6 +211,21 @@ FIELDS |= _held_by(
     within_runs_df=Field(_COEFFICIENTS, "degrees of freedom within runs", InRegion.LEAST),
 )
 FIELDS |= _held_by(
+    Holder.WITH_TERMS,
+    ols_weights=Field(
+        ("parameter", "replicate"),
+        "weight of the replicate in the least-squares estimate",
+        InRegion.DROPPED,
+        "float64",
+    ),
+    leading_sandwich=Field(
+        ("parameter", "parameter_other", "leading"),
+        "sandwich covariance of the leading coefficients, over their mean square",
+        InRegion.DROPPED,
+        "float64",
+    ),
+)
+FIELDS |= _held_by(
     Holder.SERIES,
     padded=Field(
         _REPLICATE,
@@ -317,6 +333,7 @@ class Layout(NamedTuple):
         holders = {Holder.ALL}
         holders |= {Holder.RECORDING} if self.of_trials else set()
         holders |= {Holder.WITH_RUNS} if self.has_runs else set()
+        holders |= {Holder.WITH_TERMS} if self.of_trials and self.sizes["term"] > 1 else set()
         return [
             name
             for name, field in FIELDS.items()
