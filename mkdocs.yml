@@ -28,7 +28,6 @@ nav:
   - Measurements:
       - calibration.md
       - calibration-studies.md
-      - calibration-surfaces.md
       - speed.md
   - Reference:
       - api.md
