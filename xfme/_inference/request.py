@@ -242,12 +242,14 @@ class Request:
             raise XfmeError(
                 "A change of coherence needs all the terms; do not select along 'term'."
             )
-        is_indicator = xr.Variable("parameter", np.isin(view.parameters, view.design.indicators))
-        shares = view.by_parameter("term_mean").where(is_indicator).transpose(..., "parameter")
+        more: list[Input] = []
+        if view.families:
+            view.require("term_mean")
+            more = [(view.by_term("term_mean"), ["term"])]
         families = np.array(["", *view.families.values()])
-        contrasts = Contrasts.of(np.eye(len(view.parameters)))
-        more = [(xr.DataArray(shares), ["parameter"])]
-        return self.apply(partial(kernel, families), contrasts, outputs, more)
+        is_indicator = np.isin(view.parameters, view.design.indicators)
+        kernel = partial(_with_shares, partial(kernel, families), is_indicator)
+        return self.apply(kernel, Contrasts.of(np.eye(len(view.parameters))), outputs, more)
 
     def intervals(
         self, averages: Mapping[str, Averages], family: Sequence[str] | None
@@ -478,6 +480,14 @@ def _on_batch(
     parts = {group: {name: stored[name] for name in members} for group, members in groups.items()}
     found = kernel(build(weights, **parts), *more)
     return found if isinstance(found, Mapping) else found._asdict()
+
+
+def _with_shares(
+    kernel: Callable[..., Any], is_indicator: Array, effect: Effect, *term_mean: Array
+) -> Any:
+    """Call a kernel with the indicators' means, as (unit, parameter). Lazily, that costs tasks."""
+    means = np.hstack([np.full((len(effect.weights), 1), np.nan), *term_mean])
+    return kernel(effect, np.where(is_indicator, means, np.nan))
 
 
 def _flattened(kernel: Callable[..., Array], ndim: int, *arrays: Array) -> Array:
