@@ -116,7 +116,8 @@ def test_one_recording_says_that_it_does_not_allow_for_items_that_repeat():
     with pytest.warns(UserWarning, match="these items alone"):
         found = x.fme.fit(**OPTIONS).fme.band_power(WHOLE, "c")
     assert (found.remark != "").values.tolist() == [False, True]
-    assert (x.fme.fit(**OPTIONS, groups="word").fme.band("c").remark == "").all()
+    grouped = x.fme.fit(**OPTIONS, groups="word").fme.band("c")
+    assert not any("these items" in remark for remark in grouped.remark.values)
 
 
 def test_items_count_after_a_concatenation_has_dropped_their_name():

@@ -71,7 +71,7 @@ def map_batches(
     lazy = [array.variable for array, _ in inputs if array.chunks is not None]
     chunks = {dim: size for variable in lazy for dim, size in variable.chunksizes.items()}
     variables = [
-        array.variable.chunk({d: -1 if d in core else chunks.get(d, -1) for d in array.dims})
+        _chunked(array.variable, {d: -1 if d in core else chunks.get(d, -1) for d in array.dims})
         if lazy
         else array.variable
         for array, core in inputs
@@ -88,6 +88,13 @@ def map_batches(
         dask_gufunc_kwargs={"output_sizes": added, "allow_rechunk": True},
     )
     return dict(zip(outputs, results if len(outputs) > 1 else [results], strict=True))
+
+
+def _chunked(variable: xr.Variable, chunks: Mapping[Any, Any]) -> xr.Variable:
+    """Chunk a variable. Lazy text is left to Dask, since xarray would compute a sample of it."""
+    if variable.chunks is None or variable.dtype != object:
+        return variable.chunk(chunks)
+    return xr.Variable(variable.dims, variable.data.rechunk([chunks[d] for d in variable.dims]))
 
 
 def elementwise(function: Callable[..., Any], *arguments: Any, dtype: Any = float) -> xr.Variable:

@@ -384,9 +384,7 @@ class FitView:
     @property
     def repeats_items(self) -> xr.Variable:
         """Mark the units of a recording whose errors take the trials of one item as unrelated."""
-        name = aliases({str(k): v for k, v in self.fit.coords.variables.items()}).get(
-            self.settings.items or ""
-        )
+        name = self._coordinates.get(self.settings.items or "")
         if self.pooling or name is None or self.settings.items == self.settings.groups:
             return xr.Variable((), False)
         core = [self.replicate]
