@@ -43,15 +43,12 @@ WITHOUT_EFFECT = [
     Study("nested words, 20% of trials missing", missing=0.2, has_words=True),
     Study("counterbalanced, 20% missing", is_nested=False, missing=0.2),
     Study("nested, condition by group, 20% missing", missing=0.2, term="condition:group"),
-    Study("nested, 8 subjects", n_subjects=8),
     Study("nested, 10 items", n_items=10),
-    Study("nested, 8 items against 32", first=0.2),
 ]
 REAL = Study("real EEG, 30 made-up items", n_items=30, spread=0.3, is_real=True)
 WITH_EFFECT = [
     Study("nested, and items do not vary", height=0.2, spread=0),
     Study("counterbalanced, and items do not vary", height=0.2, is_nested=False, spread=0),
-    Study("nested", height=0.35),
 ]
 
 

@@ -157,7 +157,7 @@ class Request:
             few = self.apply(few_items, self.each(), {"few": Output({}, bool)})["few"]
             own.append(elementwise(np.where, few, FEW_ITEMS, "", dtype=object))
         text = remarks(replace(focus, **about), is_answered, own)
-        if not result["method"].chunks:  # clusters are computed at once, also from a lazy fit
+        if result["method"].chunks is None:  # clusters are computed at once, also from a lazy fit
             text = text.compute()
             warn_of(text.values)
         text.attrs = {"long_name": "what casts doubt on the result"}
