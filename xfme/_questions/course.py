@@ -1,5 +1,6 @@
 """The course of the curves along a numeric variable, such as the trial, a dose or an age."""
 
+import itertools
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
 from functools import partial
@@ -10,7 +11,7 @@ import scipy
 import xarray as xr
 
 from xfme._arrays import Array
-from xfme._design.design import Design, FactorCodes
+from xfme._design.design import Design
 from xfme._design.margins import Setting
 from xfme._errors import XfmeError, check_number, listed, public
 from xfme._inference.contrasts import CONTRAST, WEIGHT, At, Contrasts, named_values, read_at
@@ -293,18 +294,19 @@ def _errors(view: FitView, along: str) -> tuple[Callable[..., Prepared], list[In
 def _smooth(within: Design, along: str, ends: Array) -> Smooth:
     """Evaluate the columns that a variable of the trials makes, between its two ends."""
     points = np.linspace(ends[0], ends[1], _N_FINE)
-    parts: dict[str, Array] = {}
+    factors = within.factors_of(within.factors)
+    own = {name for name in factors if list(within.definition(name).variables) == [along]}
+    terms = [term.name for term in within.terms if own & term.factors.keys()]
+    others = [name for name in within.factors_of(terms) if name not in own]
+    cells = list(itertools.product(*(within.levels.get(name, [-1, 1]) for name in others)))
+    values = {along: points}
+    for name, labels in zip(others, zip(*cells, strict=True), strict=True):
+        values[name] = np.array(labels, object)[:, None]
+    columns = np.zeros((len(cells), _N_FINE, 1 + len(within.terms)))
     for place, term in enumerate(within.terms, 1):
-        own: FactorCodes = {
-            name: code
-            for name, code in term.factors.items()
-            if list(within.definition(name).variables) == [along]
-        }
-        others = repr([item for item in term.factors.items() if item[0] not in own])
-        if own:
-            part = parts.setdefault(others, np.zeros((_N_FINE, 1 + len(within.terms))))
-            part[:, place] = np.nan_to_num(within.product(own, {along: points}))
-    return Smooth(points, np.array(list(parts.values())))
+        if term.name in terms:
+            columns[..., place] = np.nan_to_num(within.product(term.factors, values))
+    return Smooth(points, columns)
 
 
 def _band_means(view: FitView, bands: Bands) -> Averages:

@@ -54,7 +54,7 @@ class Smooth(NamedTuple):
     """The columns that a formula makes of one variable of the trials, on a fine grid."""
 
     points: Array
-    # (part, point, parameter). A part is the main effect, or its product with some other factors.
+    # (cell, point, parameter). A cell sets the factors that the variable interacts with.
     columns: Array
 
     def products(self, reach: Array) -> Array:
@@ -436,6 +436,20 @@ class _Weighting(NamedTuple):
     blocks: BlockDesign
 
 
+class _CourseSandwich(Sandwich):
+    """The sandwich of a `_Weighting`, none of whose parameters is a constant."""
+
+    def __init__(self, weighting: _Weighting, weights: Array) -> None:
+        super().__init__(weighting.blocks, weights)
+        self._covariates = weighting.member @ weighting.x / weighting.member.sum(axis=1)[:, None]
+
+    @cached_property
+    def _variance_basis(self) -> Array:
+        """An orthonormal basis of the subjects' covariates."""
+        rows = self._covariates[self.informative]
+        return np.asarray(scipy.linalg.orth(rows / np.abs(rows).max(axis=0).clip(1e-150), 1e-8))
+
+
 @dataclass(frozen=True, kw_only=True)
 class ReachingSubjects(Subjects):
     """The subjects of a study whose sessions cover different ranges of a smooth term's variable.
@@ -465,7 +479,7 @@ class ReachingSubjects(Subjects):
         missed = weights @ weighting.blocks.leverage.sum(axis=0) - weights
         if not weights.any() or np.abs(missed).max() > 1e-6 * np.abs(weights).max():
             return None
-        sandwich = Sandwich(weighting.blocks, weights)
+        sandwich = _CourseSandwich(weighting, weights)
         if not sandwich.informative.any():
             return None
         by_row = np.tensordot(sandwich.rows, residual, (1, 1))
