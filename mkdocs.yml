@@ -11,6 +11,7 @@ nav:
       - tables.md
       - peaks.md
       - worked-study.md
+      - course.md
       - time.md
       - coherence.md
       - scale.md

@@ -85,6 +85,18 @@ def worked_study() -> None:
     figure.savefig(DOCS / "study-o1.png", dpi=DPI)
 
 
+def course() -> None:
+    x = recording("eeg_cueing")
+    study = x.fme.fit(formula="cr(minute, df=4)", n_tapers=3, fmin=2, fmax=40).fme.pool("subject")
+    bands = {"alpha": (8, 13), "fast": (20, 40)}
+    print(study.fme.test("minute", adjust="resample").p_value.to_series())
+    change = study.fme.course("minute", bands, reference=1, at={"minute": 3.5})
+    print(10 / np.log(10) * change.reset_coords(drop=True).to_dataframe())
+    study.fme.plot.course("minute").fig.savefig(DOCS / "course-map.png", dpi=DPI)
+    drawn = study.sel(channel=["TP9", "AF7"]).fme.plot.course("minute", bands)
+    drawn.fig.savefig(DOCS / "course-bands.png", dpi=DPI)
+
+
 def changes_in_time() -> None:
     x = recording("eeg_motor").sel(channel="C3")
     fit = x.isel(trial=x.condition.isin(["left", "right"]).values).fme.fit(window=0.5, fmax=40)
@@ -109,5 +121,5 @@ def coherence() -> None:
 if __name__ == "__main__":
     mne.set_log_level("error")
     with tempfile.TemporaryDirectory() as folder, contextlib.chdir(folder):
-        for draw in (workflow, overview, worked_study, changes_in_time, coherence):
+        for draw in (workflow, overview, worked_study, course, changes_in_time, coherence):
             draw()

@@ -68,6 +68,15 @@ def test_units_shift_the_result_and_nothing_else(name, recording):
     )
 
 
+@pytest.mark.filterwarnings("ignore:Remark")
+def test_the_known_rise_over_a_session_is_found(recording):
+    x = recording("eeg_cueing").sel(channel="AF7")
+    study = x.fme.fit(formula="cr(minute, df=4)", fmax=40, predict=False).fme.pool("subject")
+    assert study.fme.test("minute").p_value < 0.01
+    rise = study.fme.course("minute", {"fast": (20, 40)}, reference=1.5, at={"minute": 3.5})
+    assert 0 < rise.lower < 2 * 0.14 < rise.upper
+
+
 def test_the_stimulus_is_found_where_it_is(recording):
     band = (
         recording("eeg_ssvep").sel(channel="POz").fme.fit(formula="C(stim_hz)").fme.band("stim_hz")

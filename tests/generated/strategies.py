@@ -439,6 +439,12 @@ def ask_peaks(fit, term, at, kind):
     return xfme.parameterize(fit, {"alpha": (7, 14)}, term, at=at, during=kind.during)
 
 
+def ask_course(fit, term, at, kind):
+    """The course is along the variable of which `at` lists several values."""
+    (along,) = (name for name, values in at.items() if np.ndim(values))
+    return xfme.course(fit, along, BANDS, term=term, at=at)
+
+
 QUESTIONS = {
     "band": Question(lambda fit, term, at, _: xfme.band(fit, term, at=at)),
     "test": Question(
@@ -450,5 +456,12 @@ QUESTIONS = {
     "relative": Question(ask_power("relative"), "spectra", gain=lambda _: 0),
     "measure": Question(ask_measure, "spectra", gain=lambda _: 0),
     "parameterize": Question(ask_peaks, "spectra", gain=lambda result: result.measure == "offset"),
+    "course": Question(
+        ask_course,
+        "spectra",
+        ("course",),
+        gain=lambda _: 0,
+        may_refuse=lambda ask: "lag(x)" in ask.setting,
+    ),
     "coherence": Question(lambda fit, term, at, _: xfme.coherence(fit, term, at=at), "coherence"),
 }

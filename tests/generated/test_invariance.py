@@ -102,12 +102,15 @@ def possible_asks(case, name):
         "effect": [Ask(a), Ask(a, {x: 1.75}), Ask(b), Ask(b, {"a": "r", x: 2.25})],
         "joint": [Ask(name="a"), Ask(name="a", at={x: 1.75}), Ask(name=x)],
     }
+    along = {x: np.array([1.5, 2.0, 2.25, 2.75])}
+    asks["course"] = [Ask(at=along), Ask(at=along | {"a": "q", "b": "v"})]
     if case.trials.is_linear:
         asks["effect"] += [Ask({x: None}), Ask({x: None}, {"a": "q", "b": "v"})]
     if case.subjects:
         group = {"group": ("well", "ill")}
         asks["mean"] += [Ask(at={"group": "ill", "age": 40.0})]
         asks["effect"] += [Ask(group), Ask(a | group, {"age": 40.0}), Ask(b, {"group": "well"})]
+        asks["course"] += [Ask(group, along), Ask(at={"age": np.array([30.0, 45.0, 60.0])})]
         asks["effect"] += [Ask({"age": None}), Ask(a | {"age": None})]
     found = [ask for taken in QUESTIONS[name].takes for ask in asks[taken]]
     if "pairs" not in case.kind.options:
