@@ -201,3 +201,15 @@ def test_each_session_has_its_own_dates(calendar):
 def test_what_gives_no_position_is_refused(labels, message):
     with pytest.raises(xfme.XfmeError, match=message):
         summers("standard").assign_coords(at=("replicate", labels)).fme.fit(position="at")
+
+
+def test_answers_and_remarks_know_the_unit(x):
+    onsets = ("replicate", 0.1 * np.arange(24))
+    x = x[0].assign_coords(channel_rate=500.0, replicate_onset=onsets)
+    fit = x.fme.fit(frequency_units="kHz")
+    power = fit.fme.band_power({"high": (0.3, 0.4)}, kind="absolute")
+    plain = x.fme.fit().fme.band_power({"high": (300, 400)}, kind="absolute")
+    np.testing.assert_allclose(power.estimate, plain.estimate)
+    assert (power.estimate.units, power.remark.item()) == ("log(1)", plain.remark.item())
+    assert "Nyquist" in plain.remark.item()
+    assert "overlap" in plain.remark.item()

@@ -22,6 +22,7 @@ from xfme._design.design import Design
 from xfme._design.margins import Setting
 from xfme._errors import counted, listed
 from xfme._inference.kernels.wild_bootstrap import LEAST_BLOCKS
+from xfme._inputs.clock import in_hertz
 from xfme._inputs.dimensions import PADDED
 from xfme._inputs.labels import CHANNEL_RATE, label_series
 from xfme._recordings.segment import ONSET
@@ -336,9 +337,9 @@ def _on_reading(focus: Focus) -> Checks:
 
     if (rate := fact(CHANNEL_RATE, [])) and view.quantity.spectral:
         used = view.axis if focus.bins is None else view.axis[focus.bins]
-        yield Check(partial(_beyond_nyquist, used.max()), [rate])
+        yield Check(partial(_beyond_nyquist, in_hertz(view.axis_units) * used.max()), [rate])
     if (onsets := fact(ONSET, core)) and (spectral := view.quantity.spectral):
-        least_gap = (spectral.trial_samples - 1.5) / spectral.fs
+        least_gap = (spectral.trial_samples - 1.5) / (in_hertz(view.axis_units) * spectral.fs)
         yield Check(partial(_overlaps, least_gap), [(valid, core), onsets])
     if padded := fact(PADDED, core):
         yield Check(_padded, [(valid, core), padded])
@@ -536,7 +537,7 @@ class _Uneven(NamedTuple):
 
 
 def _uneven_in_recording(uneven: _Uneven, scores: Array, marked: Array) -> Found:
-    return uneven.judged(scores[:, list(uneven.places)] * marked.any(axis=1)[:, None])
+    return uneven.judged(scores[:, list(uneven.places)] * marked.any(axis=1, keepdims=True))
 
 
 # A study.

@@ -94,6 +94,11 @@ def is_per_time(frequency_unit: str | None) -> bool:
     return is_text and bool(_seconds_in(time_unit(str(frequency_unit)), _DAYS_IN_YEAR))
 
 
+def in_hertz(frequency_unit: str) -> float:
+    """Return the size of a unit of frequency in Hz, or 1 if it is not one of time."""
+    return 1 / (_seconds_in(time_unit(frequency_unit), _DAYS_IN_YEAR) or 1)
+
+
 def in_seconds(name: str, duration: object, days_in_year: float = _DAYS_IN_YEAR) -> float:
     """Read a span of time: a timedelta, text such as "30D" or "1 year", or a number of seconds."""
     seconds = duration
