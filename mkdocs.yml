@@ -14,6 +14,7 @@ nav:
       - course.md
       - time.md
       - coherence.md
+      - curves.md
       - scale.md
       - from-mne.md
   - Choices:

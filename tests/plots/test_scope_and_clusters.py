@@ -64,3 +64,10 @@ def test_other_clusters_are_refused(study):
     for wrong in (narrow, study.fme.test("condition"), "condition"):
         with pytest.raises(xfme.XfmeError, match="clusters"):
             study.sel(channel="O1").fme.plot.clusters(wrong)
+
+
+def test_the_figure_repeats_the_question(study):
+    one = study.sel(channel="O1")
+    at = {"condition": np.str_("b")}
+    ax = one.fme.plot.clusters(one.fme.clusters(against=-3, at=at))
+    np.testing.assert_allclose(ax.lines[1].get_ydata(), DB * (one.fme.band(at=at).estimate + 3))

@@ -108,3 +108,73 @@ def test_subjects_curves_are_independent_and_each_a_block(surfaces, tmp_path):
     assert_same_fit(walk.chunk(participant=9).fme.fit(**options, memory=16000), fit)
     assert_same_fit(xfme.fit_store(walk, tmp_path / "fit.zarr", progress=False, **options), fit)
     assert walk.fme.fit(**options, correlation="serial").serial_share > 0.5
+
+
+def differences(n, seed=0):
+    """Subjects' curves, which vary most at a peak, as they would not in any order of time."""
+    rng = np.random.default_rng(seed)
+    frequency = np.arange(1, 81) / 2
+    peak = np.exp(-((frequency - 10) ** 2) / 4)
+    values = rng.normal(size=(4, n, 80)) + rng.normal(1, 4, (4, n, 1)) * peak
+    return xr.DataArray(values, {"frequency": frequency}, ("channel", "subject", "frequency"))
+
+
+@pytest.mark.parametrize(
+    ("n", "dim", "options"),
+    [(5, "subject", {}), (70, "subject", {}), (20, "trial", {"correlation": "independent"})],
+)
+def test_a_band_of_given_curves_has_scipys_one_sample_test(n, dim, options):
+    x = differences(n).rename(subject=dim)
+    x[1, 2] = np.nan
+    fit = x.fme.fit(curve="frequency", replicate=dim, **options)
+    ours = fit.fme.band_power(BAND, against=0.2).squeeze()
+    means = x.sel(frequency=slice(8, 14)).mean("frequency")
+    expected = scipy.stats.ttest_1samp(means, 0.2, axis=1, nan_policy="omit")
+    np.testing.assert_allclose([ours.lower, ours.upper], expected.confidence_interval())
+    np.testing.assert_allclose(ours.p_value, expected.pvalue)
+
+
+def test_two_groups_of_given_curves_have_welchs_test():
+    x = differences(40)[0].assign_coords(group=("subject", ["a"] * 14 + ["b"] * 26))
+    fit = x.fme.fit(curve="frequency", replicate="subject", formula="group")
+    means = x.sel(frequency=slice(8, 14)).mean("frequency")
+    expected = scipy.stats.ttest_ind(means[14:], means[:14], equal_var=False)
+    np.testing.assert_allclose(fit.fme.band_power(BAND, "group").p_value, expected.pvalue)
+
+
+@pytest.mark.parametrize("is_pooled", [False, True])
+def test_against_a_number_is_against_zero_once_that_is_taken_off(surfaces, is_pooled):
+    def answers(x, number):
+        fit = x.fme.fit(curve="frequency")
+        fit = fit.fme.pool("subject") if is_pooled else fit.isel(subject=0)
+        found = fit.fme.clusters(against=number)
+        table = fit.fme.band_power(BAND, against=number, adjust="resample")
+        limits = ["estimate", "lower", "upper"]
+        table = table.assign(table[limits] - number)
+        return fit.fme.test(against=number).compute(), found[["label", "p_value"]], table.compute()
+
+    x = surfaces.sel(time=0.1, drop=True)
+    ours = answers((x + 30).chunk(), 30)
+    for result, expected in zip(ours, answers(x, 0), strict=True):
+        xr.testing.assert_allclose(result, expected)
+    assert ours[0].p_value < 0.01
+
+
+def test_against_from_the_command_line(command, tmp_path):
+    differences(12).fme.fit(curve="frequency", replicate="subject").to_netcdf(tmp_path / "fit.nc")
+    _, said, _ = command("test", tmp_path / "fit.nc", "--against", "-5")
+    assert "difference from -5: p < 0.05 in 4 of 4" in said
+
+
+def test_what_cannot_be_tested_against_a_number_is_refused(x):
+    fit = x.fme.fit(formula="condition", window=0.032)
+    for ask in (
+        lambda: fit.fme.test("condition", against=0),
+        lambda: fit.fme.clusters(baseline=(0, 0.03), against=0),
+        lambda: fit.fme.test(against=np.nan),
+        lambda: x.fme.fit(pairs="all").fme.test(against=0),
+    ):
+        with pytest.raises(xfme.XfmeError, match="against"):
+            ask()
+    with pytest.raises(xfme.XfmeError, match="during="):
+        fit.fme.band_power({"low": (30, 200)}, against=0)

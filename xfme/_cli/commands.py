@@ -305,6 +305,7 @@ def _test(
     term: Annotated[str | None, Argument(help="A term of its formula.")] = None,
     adjust: AdjustFlag = None,
     baseline: BaselineFlag = None,
+    against: Annotated[float | None, Option(help="Compare the mean with this number.")] = None,
     n_resamples: Resamples = N_RESAMPLES,
     seed: Seed = 0,
     output: OutputFlag = None,
@@ -321,6 +322,7 @@ def _test(
             term,
             adjust=adjust,
             baseline=read_span(baseline),
+            against=against,
             n_resamples=n_resamples,
             seed=seed,
         )

@@ -50,6 +50,8 @@ def show_test(result: xr.Dataset, output: Path | None) -> list[str]:
     found = (table["p_value"] < ALPHA).sum()
     term = result.attrs["term"]
     name = "change from baseline" if term == "population" else term
+    if "against" in result.attrs:
+        name = f"difference from {result.attrs['against']:g}"
     verdict = f"{name}: p < {ALPHA} in {found} of {tested} units"
     if "adjust" in result.attrs:
         verdict += f", adjusted by {ADJUSTMENTS[result.attrs['adjust']]}"

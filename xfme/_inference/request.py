@@ -78,14 +78,35 @@ class Request:
     flips: Flips = DEFAULT_FLIPS
     adjust: Adjust | None = None
     across: str | Sequence[str] | None = None  # the dimensions of a family for `adjust`
+    against: float | None = None  # the number with which the mean itself is compared
 
     def __post_init__(self) -> None:
         check_number("level", self.level, 0, 1)
         check_choice("adjust", self.adjust, (*get_args(Adjust), None))
         if self.across is not None and self.adjust is None:
             raise XfmeError("across= needs adjust='holm', 'bonferroni', 'fdr' or 'resample'.")
-        if self.adjust and not self.is_difference:
-            raise XfmeError("adjust= is for the p-values of a term, or of a change from baseline.")
+        if self.adjust and not self.is_tested:
+            raise XfmeError(
+                "adjust= is for the p-values of a term, of a change from baseline, or of against=."
+            )
+        if self.against is not None:
+            check_number("against", self.against)
+            if self.is_difference:
+                raise XfmeError("against= is for the mean itself, without a term or a baseline.")
+            if self.view.readout:
+                raise XfmeError(
+                    "against= cannot test the coherence of one recording; see whether the band of "
+                    "coherence() holds that number, or pool the sessions first."
+                )
+
+    @property
+    def is_tested(self) -> bool:
+        """Whether there is a hypothesis: that a difference is 0, or that the mean is a number."""
+        return self.is_difference or self.against is not None
+
+    def about_zero(self) -> "Request":
+        """Return this request on a fit from whose curves the number `against` has been taken."""
+        return replace(self, view=self.view.shifted(-self.against)) if self.against else self
 
     @property
     def is_difference(self) -> bool:
@@ -340,7 +361,8 @@ class Request:
         columns["standard_error"] = found["error"].astype(view.dtype)
         columns["df"] = found["df"]
         columns["n"] = found["n"] if has_subjects else n_replicates * (found["method"] > 0)
-        if self.is_difference:
+        if self.is_tested:
+            found["estimate"] = found["estimate"] - (self.against or 0)
             p_value = elementwise(engines.p_values, found["estimate"], found["error"], found["df"])
             resamples = [(found["null_p"], [_RESAMPLE])] if flips else []
             columns |= self._adjusted(

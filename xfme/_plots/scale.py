@@ -8,7 +8,6 @@ import xarray as xr
 from xfme._arrays import Array
 from xfme._errors import XfmeError, check_choice
 from xfme._quantities.quantity import Display
-from xfme._results.kernels.variables import PARAMETER
 from xfme._results.view import FitView
 
 if TYPE_CHECKING:
@@ -74,22 +73,11 @@ def squeezed(fit: xr.Dataset) -> FitView:
 
 def in_microvolts(view: FitView) -> FitView:
     """Shift electrodes' spectra from volts to µV²/Hz, the customary reference for decibels."""
-    fit = view.fit
     types = view.fit.coords.get("channel_type")
     is_electrodes = types is not None and set(np.ravel(types).tolist()) <= _ELECTRODES
     if view.quantity.units != "log(V^2/Hz)" or not is_electrodes or view.regions:
         return view
-    step = float(np.log(1e12))
-    level = xr.Variable("coefficient", view.basis.forward(np.full((1, view.basis.n), step))[0])
-    shifted = {
-        name: fit[name].variable + step for name in ("population", "predicted") if name in fit
-    }
-    for name, dim in (("gls_estimate", "parameter"), ("pooled_estimate", PARAMETER)):
-        if name in fit:
-            shifted[name] = (
-                fit[name].variable + xr.Variable(dim, np.arange(fit.sizes[dim]) == 0) * level
-            )
-    return FitView(fit.assign(shifted).assign_attrs(units="log(µV^2/Hz)"))
+    return FitView(view.shifted(float(np.log(1e12))).fit.assign_attrs(units="log(µV^2/Hz)"))
 
 
 def curve_axes(view: FitView, log_frequency: bool = False) -> list[PlotAxis]:

@@ -19,7 +19,7 @@ from xfme._inference.kernels.wild_bootstrap import DEFAULT_FLIPS, N_RESAMPLES
 from xfme._inference.request import Adjust, Request, read_flips, with_units
 from xfme._quantities.kernels.noise import Noise
 from xfme._quantities.power import in_range
-from xfme._quantities.quantity import Role
+from xfme._quantities.quantity import Role, per_frequency
 from xfme._questions.band import Bands, band_places
 from xfme._questions.measure import NOISE_SHARE, check_regions, measured
 from xfme._results.view import Baseline, FitView, Scope
@@ -39,6 +39,7 @@ def band_power(
     scope: Scope = "process",
     baseline: Baseline | None = None,
     during: Baseline | None = None,
+    against: float | None = None,
     adjust: Adjust | None = None,
     across: str | Sequence[str] | None = None,
     n_resamples: int = N_RESAMPLES,
@@ -70,6 +71,9 @@ def band_power(
         For a fit with `window=`: a start and a stop in seconds, for one mean over the windows
         centred there. Without it each band has a time course. That of the density has only
         `estimate` and limits, which hold at all the selected times at once.
+    against
+        Without a term, a number with which to compare each value, on the scale of `estimate`. It
+        adds `p_value`, and leaves the estimate and its limits as they are.
     adjust, n_resamples, seed
         As for `test`. The limits are not adjusted.
     across
@@ -118,7 +122,7 @@ def band_power(
     view = FitView(fit)
     places = band_places(view, bands)
     flips = read_flips(n_resamples, seed)
-    request = Request(view, term, at, baseline, level, scope, flips, adjust, across)
+    request = Request(view, term, at, baseline, level, scope, flips, adjust, across, against)
     units = view.units(request.is_difference or kind == "relative")
     if kind == "density":
         result = view.with_outer_labels(_density(request, places, during), during)
@@ -126,7 +130,7 @@ def band_power(
         raise XfmeError(f"kind={kind!r} needs the default scope.")
     else:
         result = measured(request, power_function(view, bands, kind), during)
-        units = units.replace("/Hz", "")
+        units = units.replace(per_frequency(view.axis_units), "")
     lowest, highest = np.array([np.sort(view.axis[inside])[[0, -1]] for inside in places]).T
     coords = {
         "band": np.array(list(map(str, bands)), object),
@@ -146,8 +150,10 @@ def _density(request: Request, places: list[Array], during: Baseline | None) -> 
     rows = [np.bincount(view.bins[inside], minlength=n)[None] / len(inside) for inside in places]
     outer = view.outer_averages(request.baseline, during)
     if (time := view.dim_of(Role.TIME)) and len(outer[time]) > 1:
-        if request.adjust:
-            raise XfmeError("A time course has no p-value to adjust; give during=, or use test().")
+        if request.adjust or request.against is not None:
+            raise XfmeError(
+                "A time course has no p-value to adjust or compute; give during=, or use test()."
+            )
         request = replace(request, flips=DEFAULT_FLIPS)
         courses = [request.intervals(outer | {"band": Averages.of(row)}, []) for row in rows]
         return xr.concat(courses, "band", coords="minimal", compat="override")

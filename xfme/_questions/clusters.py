@@ -137,6 +137,7 @@ def clusters(
     at: At | None = None,
     neighbours: "Neighbours | None" = None,
     baseline: Baseline | None = None,
+    against: float | None = None,
     n_resamples: int = N_RESAMPLES,
     seed: int = 0,
 ) -> xr.Dataset:
@@ -168,7 +169,7 @@ def clusters(
     baseline
         For a fit with `window=`: a start and a stop. Each frequency is taken less its mean over
         that span.
-    n_resamples, seed
+    against, n_resamples, seed
         As for `test`.
 
     Returns
@@ -211,9 +212,10 @@ def clusters(
     """
     _check(Request(FitView(fit)))
     view = FitView(fit.drop_vars(_OWN_NAMES, errors="ignore"))
-    if term is None and baseline is None:
-        raise XfmeError("clusters() needs a term of the formula, or a baseline.")
-    request = Request(view, term, at, baseline, flips=read_flips(n_resamples, seed))
+    if term is None and baseline is None and against is None:
+        raise XfmeError("clusters() needs a term of the formula, a baseline, or against= a number.")
+    flips = read_flips(n_resamples, seed)
+    request = Request(view, term, at, baseline, flips=flips, against=against).about_zero()
     along = _channel_dims(view, neighbours)
     if len(request.settings) > 1:
         raise XfmeError("clusters() takes one value for each name in at=; ask for each in turn.")
@@ -243,7 +245,7 @@ def clusters(
         "mass": xr.Variable([*others, "cluster"], mass),
     }
     attrs = {"term": term or "population", "n_resamples": n_resamples, "seed": seed}
-    attrs |= _options_as_text({"at": at, "baseline": baseline})
+    attrs |= _options_as_text({"at": at, "baseline": baseline, "against": against})
     codes = xr.Variable(strips.dims, units.astype(bool) * np.int8(Method.RESAMPLING))
     arrays["method"] = method_names(codes).transpose(*view.batch, ...)
     return request.remarked(_labelled(view, arrays, names, along, matrix).assign_attrs(attrs))

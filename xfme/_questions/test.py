@@ -22,6 +22,7 @@ def test(
     adjust: Adjust | None = None,
     across: str | Sequence[str] | None = None,
     baseline: Baseline | None = None,
+    against: float | None = None,
     n_resamples: int = N_RESAMPLES,
     seed: int = 0,
 ) -> xr.Dataset:
@@ -55,6 +56,9 @@ def test(
         Bad and trigger channels are no part of it, and get NaN.
     baseline
         As for `band`.
+    against
+        Without a term, a number with which to compare the mean itself at every point. That is a
+        one-sample test, as of differences that were computed elsewhere.
     n_resamples, seed
         The number of sign flips, and which ones. The same call always gives the same result.
 
@@ -102,12 +106,15 @@ def test(
     True
     """
     view = FitView(fit)
-    if term is None and baseline is None:
+    if term is None and baseline is None and against is None:
         way = ", or a baseline= to compare with" if view.quantity.windows else ""
-        raise XfmeError(f"test() needs a term of the formula{way}.")
+        raise XfmeError(f"test() needs a term of the formula{way}, or against= a number.")
     flips = read_flips(n_resamples, seed)
-    request = Request(view, term, at, baseline, flips=flips, adjust=adjust, across=across)
+    request = Request(
+        view, term, at, baseline, flips=flips, adjust=adjust, across=across, against=against
+    ).about_zero()
     attrs: dict[str, object] = {"term": term or "population"}
+    attrs |= {} if against is None else {"against": float(against)}
     if not request.why_no_resampling:
         attrs |= {"n_resamples": flips.count, "seed": flips.seed}
     elif adjust == "resample":

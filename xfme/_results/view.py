@@ -267,6 +267,19 @@ class FitView:
         fit.attrs = {**quantity.attrs, "noise": json.dumps(asdict(noise))}
         return FitView(fit)
 
+    def shifted(self, step: float) -> "FitView":
+        """Return this fit as it would be if a number were added to every replicate's curve."""
+        fit = self.fit
+        level = xr.Variable("coefficient", self.basis.forward(np.full((1, self.basis.n), 1.0))[0])
+        new = {
+            name: fit[name].variable + step for name in ("population", "predicted") if name in fit
+        }
+        for name, dim in (("gls_estimate", "parameter"), ("pooled_estimate", PARAMETER)):
+            if name in fit:
+                is_mean = xr.Variable(dim, np.arange(fit.sizes[dim]) == 0)
+                new[name] = (fit[name].variable + is_mean * step * level).astype(fit[name].dtype)
+        return FitView(fit.assign(new))
+
     @property
     def dtype(self) -> np.dtype[Any]:
         """The precision of the estimates."""
@@ -341,6 +354,7 @@ class FitView:
             has_runs = any(name in self.fit for name in (*_OF_BLOCKS_IN_RUNS, *_OF_RUNS))
             variances += _OF_RUNS * has_runs
             blocks = _OF_BLOCKS + _OF_BLOCKS_IN_RUNS * has_runs
+            blocks += ("structure",) * ("structure" in self.fit and not self.noise.known)
         return ErrorSources(variances, blocks, is_guarded=self.release.format == 1)
 
     def _study_sources(self, pooling: Pooling) -> ErrorSources:

@@ -19,6 +19,7 @@ from xfme._inference.kernels.sandwich import BlockDesign, Contributions, Sandwic
 from xfme._model.kernels.replicates import orthonormalize
 from xfme._model.kernels.uncertainty import correlation_of, least_squares_variance, tails, welch
 from xfme._quantities.kernels.noise import NOISE_TOLERANCE, Noise, coefficient_noise
+from xfme._results.kernels.variables import Kind
 from xfme._wavelets.kernels.basis import GridBasis
 
 Stored: TypeAlias = Mapping[str, Array]  # variables of a fit by name, with the units first
@@ -233,6 +234,7 @@ class Effect:
     variances: StoredVariances | NoiseOnly | None
     has_variance: Array  # marks the (unit, contrast) for which `variances` serve
     prefers_model: Array  # marks those whose variances come from single replicates
+    is_plain: Array | np.bool_ = np.False_  # marks those whose blocks give an exact t interval
     _blocks: dict[tuple[int, int], Contributions | None] = field(default_factory=dict)
 
     def blocks(self, unit: int, contrast: int) -> Contributions | None:
@@ -325,7 +327,8 @@ def of_recording(
     if sample and context.is_region:
         # A sum of channels has only an upper bound for its variances, which serves without blocks.
         has_variance &= np.isnan(sample.cell_contribution[:, :1, 0, 0])
-    return Effect(weights, context, sample, stored, has_variance, prefers_model=has_variance)
+    is_plain = sample.is_plain_sample[:, None] if sample else np.False_
+    return Effect(weights, context, sample, stored, has_variance, has_variance, is_plain)
 
 
 @dataclass(frozen=True)
@@ -339,6 +342,17 @@ class RecordedBlocks:
     cell_run: Array | None = None
     drift_factor: Array | None = None
     between_runs_df: Array | None = None
+    structure: Array | None = None  # given for curves whose noise is unknown
+
+    @property
+    def is_plain_sample(self) -> Array:
+        """Mark the units in which each block is one independent curve, of unknown noise."""
+        if self.structure is None:
+            return np.zeros(len(self.gls_estimate), bool)
+        squares = self.cell_leverage[..., 0, 0] ** 2
+        are_single = np.isclose(self.cell_covariance[..., 0, 0], squares, 1e-4, 0).all(axis=1)
+        has_runs = self.between_runs_df is not None and np.any(self.between_runs_df > 0, axis=1)
+        return np.asarray(are_single & (self.structure == Kind.INDEPENDENT) & ~np.array(has_runs))
 
     def contributions(
         self, unit: int, weights: Array, runs_of: Array | None = None

@@ -124,7 +124,8 @@ def choose(effect: Effect, is_test: bool, simultaneous: bool = True) -> Array:
     those have many more degrees of freedom than the blocks, and so give the narrower band.
     """
     method = np.full(effect.weights.shape[:2], Method.MODEL)
-    for at in np.argwhere(~effect.prefers_model | is_test):
+    is_exact = effect.is_plain & (not simultaneous)
+    for at in np.argwhere(~effect.prefers_model | is_test | is_exact):
         if blocks := effect.blocks(*at):
             if not simultaneous:
                 method[*at] = Method.T_DISTRIBUTION
