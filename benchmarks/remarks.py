@@ -13,7 +13,6 @@ import xfme
 
 BANDS = {"alpha": (8, 13), "gamma": (30, 60)}
 _TRIALS_AT_ONCE = 40_000
-_NONE = Shape()
 
 
 class Case(NamedTuple):
@@ -21,7 +20,7 @@ class Case(NamedTuple):
 
     n_subjects: int  # 1 for a single recording
     counts: tuple[int, int]  # of the trials in each condition, or in each group
-    effect: Shape = _NONE
+    rise: float = 0.0  # of the second condition's whole log-spectrum
     is_between: bool = False
     artefact: str | None = None
     size: float = 1.0  # of the artefacts, as a factor on their amplitude
@@ -44,8 +43,9 @@ def fits(case: Case, n_runs: int, rng: np.random.Generator) -> Iterator[xr.Datas
         if case.is_between:
             second = np.broadcast_to(np.arange(case.n_subjects)[:, None] % 2 == 1, size)
         shape = USUAL.plus(SUBJECT_SPREAD.draw(rng, (*size[:2], 1)))
-        shape = shape.plus(TRIAL_SPREAD.draw(rng, size))
-        shape = shape.plus(Shape(*(value * second for value in case.effect)))
+        own = TRIAL_SPREAD.draw(rng, size)  # a slope or a centre for each trial would be slow
+        shape = shape.plus(Shape(own.level + case.rise * second, height=own.height))
+        shape = shape._replace(line=0.0)
         if case.link:
             shape = shape.plus(Shape(0.3 * drift(rng, size, case.link)))
         x = trials(shape, rng, "run", "subject")
@@ -92,12 +92,12 @@ def unequal_counts(n_runs: int) -> None:
     questions = [power("density", "gamma"), power("absolute", "gamma"), power("absolute", "alpha")]
     questions += [power("relative", "alpha"), maximum]
     cases = [Case(24, (54, 6)), Case(24, (34, 26)), Case(24, (54, 6), is_between=True)]
-    cases += [Case(1, (54, 6)), Case(24, (54, 6), Shape(level=0.1))]
+    cases += [Case(1, (54, 6)), Case(24, (54, 6), rise=0.1)]
     print_table(
         "Findings with unequal counts, % (without a remark)",
         ["", "gamma density", "absolute gamma", "absolute alpha", "relative alpha", "maximum"],
         (
-            [case.name + ", a true rise" * any(case.effect), *rates(case, questions, n_runs, seed)]
+            [case.name + ", a true rise" * bool(case.rise), *rates(case, questions, n_runs, seed)]
             for seed, case in enumerate(cases)
         ),
     )
