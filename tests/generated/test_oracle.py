@@ -9,7 +9,7 @@ from dataclasses import dataclass
 
 import numpy as np
 import pytest
-import scipy.stats
+import scipy
 import statsmodels.api as sm
 from generated import strategies as drawn
 from generated.strategies import BANDS, CODINGS, LEVELS, RANGES, TRANSFORMS, Ask, Formula
@@ -17,6 +17,7 @@ from hypothesis import given, note
 from hypothesis import strategies as st
 
 import xfme
+from xfme._quantities.kernels.noise import periodogram_noise
 
 SEEDS = st.integers(0, 2**32 - 1)
 POWERS = ("density", "absolute", "relative")
@@ -79,14 +80,31 @@ def predict(rows, values, weights):
     return weights @ inverse @ values * (1 if is_spanned else np.nan)
 
 
-def power(curve, frequency, kind):
-    """The power of one curve in each band. A bin's cell reaches halfway to its neighbours."""
+def power(curve, frequency, kind, share=0.0):
+    """The power of one curve in each band. A bin's cell reaches halfway to its neighbours.
+
+    `share` is the curve's noise variance over that of one trial.
+    """
     if kind == "density":
         inside = [(low <= frequency) & (frequency <= high) for low, high in BANDS.values()]
         return np.array([curve[own].mean() for own in inside])
     edges = np.r_[frequency[0], (frequency[1:] + frequency[:-1]) / 2, frequency[-1]]
-    integrals = np.array([np.diff(edges.clip(*ends)) @ np.exp(curve) for ends in BANDS.values()])
-    return np.log(integrals / (np.trapezoid(np.exp(curve), frequency) if kind == "relative" else 1))
+    *bands, whole = (
+        log_integral(np.diff(edges.clip(*ends)) * np.exp(curve), frequency, min(share, 1))
+        for ends in (*BANDS.values(), (0, np.inf))
+    )
+    return np.array(bands) - (whole if kind == "relative" else 0)
+
+
+def log_integral(parts, frequency, share):
+    """Take the log of a sum of powers, less its bias. The bins are 1 Hz apart."""
+    n_tapers = drawn.SPECTRA["n_tapers"]
+    by_lag = np.pad(periodogram_noise("dpss", n_tapers, drawn.FS).autocovariance, (0, drawn.FS))
+    lags = np.abs(np.subtract.outer(frequency, frequency)).round().astype(int)
+    common = parts @ by_lag[lags] @ parts / parts.sum() ** 2 / by_lag[0]
+    orders = np.arange(1, 4)
+    raised = scipy.special.polygamma(orders, n_tapers) * share**orders / [2, 6, 24]
+    return np.log(parts.sum()) - raised.sum() * (1 - common)
 
 
 @dataclass
@@ -110,8 +128,11 @@ class Unit:
     def power(self, conditions, kind):
         if kind == "density":
             return power(self.curve(conditions), self.frequency, kind)
-        curves = [(sign, self.curve([(1, row)])) for sign, row in conditions]
-        return sum(sign * power(curve, self.frequency, kind) for sign, curve in curves)
+        inverse = np.linalg.pinv(self.rows, 1e-11)
+        return sum(
+            sign * power(self.curve([(1, row)]), self.frequency, kind, np.sum((row @ inverse) ** 2))
+            for sign, row in conditions
+        )
 
 
 def draw_recording(rng, formula, channels):
