@@ -122,3 +122,15 @@ def test_the_equations_name_every_file_of_the_default_method():
     assert named <= kernels.keys()
     others = ("_paper", "_simulation", "_results")
     assert {name for name, subject in kernels.items() if subject not in others} <= named
+
+
+@pytest.mark.parametrize("page", ["estimator.md", "pooling.md"])
+def test_each_constant_has_its_name_in_the_code(page):
+    table = (ROOT / "docs" / page).read_text("utf-8").partition("\n## Constants")[2]
+    rows = [line.split("|")[1:3] for line in table.splitlines() if ".py` |" in line]
+    assert rows
+    for names, file in rows:
+        (path,) = ROOT.glob(f"xfme/**/{file.strip(' `')}")
+        assert re.fullmatch(r" (`\w+`,? )+", names), names
+        for name in re.findall(r"\w+", names):
+            assert re.search(rf"^{name} = ", path.read_text("utf-8"), re.MULTILINE), name

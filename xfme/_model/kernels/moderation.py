@@ -8,6 +8,7 @@ from xfme._wavelets.kernels.basis import scale_means
 from xfme._wavelets.kernels.thresholds import false_discovery
 
 _LEAST_CLASS = 16  # coefficients that share a variance prior
+_SCALE_WORTH = 1 / 4  # of a scale's degrees of freedom, since neighbours are correlated
 _CLEAR_SHARE = 1 / 3  # of a scale's variance; with so much beyond noise, its prior lends nothing
 # Prior degrees of freedom for each one between runs. Among very few runs, a line that jumps from
 # run to run looks steady by chance too often to lend it more.
@@ -50,8 +51,8 @@ def moderate_by_scale(
     spread = (mean_square - mean_log**2) * size / np.maximum(size - 1, 1)
     excess = spread - scipy.special.zeta(2, np.maximum(mean_df, 1e-3) / 2)  # the trigamma function
     # 2 / excess + 1 inverts the trigamma function, closely enough wherever the prior has a say.
-    # Neighbours are correlated, so a scale is worth only a quarter of its size.
-    prior_df = np.minimum(2 / np.maximum(excess, 1e-12) + 1, np.maximum(size - 1, 0) / 4 * mean_df)
+    most = _SCALE_WORTH * np.maximum(size - 1, 0) * mean_df
+    prior_df = np.minimum(2 / np.maximum(excess, 1e-12) + 1, most)
     prior_df, mean = np.repeat([prior_df, mean], np.diff(starts, append=len(scale)), axis=-1)
     prior_df *= among
     return (prior_df * mean + df * ratio) / (prior_df + df), prior_df + df
