@@ -152,6 +152,22 @@ def curves():
     return xr.DataArray(values, coords, ("channel", "replicate", "position"))
 
 
+def surfaces():
+    """Spectrograms of seven subjects as if from elsewhere, on an uneven grid."""
+    x = changing(19, {"subject": 7, "channel": 2}).to_dataset(name="power")
+    found = x.fme.spectrogram(variable="power", window="625ms", step=0.25)
+    return found.isel(time=[0, 1, 3, 5], frequency=[0, 1, 2, 3, 5, 7]).drop_attrs(deep=False)
+
+
+def dated():
+    """Days of samples every half hour, in two bouts that are a year apart."""
+    x = recording(20, channels=2, correlation="serial")
+    days = np.arange(32) + 365 * (np.arange(32) >= 16)
+    dates = xr.date_range("2001-06-01", periods=400, freq="D", calendar="noleap")[days]
+    time = pd.to_timedelta(30 * np.arange(48), "min")
+    return x.assign_coords(time=time, date=("replicate", dates.values))
+
+
 # Questions
 
 
@@ -271,6 +287,11 @@ COHERENCE = {
     "coherence": ask("coherence", **FEW),
     "coherence of the term": ask("coherence", "condition", **FEW),
     "coherence at": ask("coherence", at=AT, simultaneous=False),
+}
+AGAINST = {
+    "test against a number": ask("test", against=0.1, **FEW),
+    "clusters against a number": ask("clusters", against=0.1, **FEW),
+    "band_power against a number": ask("band_power", BANDS, against=0.1),
 }
 BETWEEN = {
     "band of the group": ask("band", "group", **FEW),
@@ -488,7 +509,30 @@ CASES = {
         pairs="all",
     ),
     "curves": fitted(
-        curves, usual() | {"plot.effect": draw("effect", select=FIRST)}, curve="position"
+        curves, usual() | AGAINST | {"plot.effect": draw("effect", select=FIRST)}, curve="position"
+    ),
+    "surfaces": fitted(
+        surfaces,
+        basics()
+        | IN_TIME
+        | {
+            "plot.clusters": lambda fit: fit.fme.plot.clusters(
+                fit.fme.clusters(baseline=BASELINE, **FEW)
+            )
+        },
+        ask("pool", "subject"),
+        curve=("time", "frequency"),
+    ),
+    "dated": fitted(
+        dated,
+        basics()
+        | {
+            "correlation": ask("correlation"),
+            "band_power absolute": NUMBERS["band_power absolute"],
+            "plot.spectrum": draw("spectrum", select=FIRST, scope="recording"),
+        },
+        frequency_units="1/day",
+        position="date",
     ),
     "selected": fitted(
         lambda: recording(1),

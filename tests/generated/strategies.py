@@ -374,21 +374,40 @@ def bare_curves(signal):
     return signal.fme.periodogram(n_tapers=3, fmax=24).drop_attrs(deep=False)
 
 
+def bare_surfaces(signal):
+    """Spectrograms that are taken from a Dataset, and thinned to an uneven grid."""
+    both = xr.Dataset({"signal": signal, "other": -signal})
+    surfaces = both.fme.spectrogram(variable="signal", window="0.5s", step=0.125, fmax=24)
+    return surfaces.isel(time=[0, 1, 2, 4], frequency=[1, 2, 3, 4, 5, 7, 10]).drop_attrs(deep=False)
+
+
+def dated(signal):
+    """Trials on consecutive days, with a year's break after the first twenty."""
+    days = np.arange(signal.sizes["replicate"])
+    dates = np.datetime64("2020-06-01") + (days + 365 * (days >= 20)).astype("timedelta64[D]")
+    return signal.assign_coords(date=("replicate", dates))
+
+
 SPECTRA = {"n_tapers": 3, "fmax": 24}
 PAIRS = {"pairs": [("A", "B"), ("C", "A")], "fmax": 24}
 REGIONS = {"front": {"A": 0.5, "B": 0.5}, "all": {"A": 0.25, "B": 0.25, "C": 0.5}}
 KINDS = {
     "recording": Kind(SPECTRA),
-    "blocked recording": Kind(SPECTRA, run=4),
+    "blocked recording": Kind(SPECTRA | {"position": "date"}, prepare=dated, run=4),
     "grouped recording": Kind(SPECTRA | {"groups": "run"}),
     "region": Kind(SPECTRA, regions=REGIONS),
-    "study": Kind(SPECTRA, n_subjects=9),
+    "study": Kind(SPECTRA, frozenset({"curves", "spectra", "levels"}), n_subjects=9),
     "study with groups": Kind(SPECTRA, n_subjects=9, n_visits=2),
     "spectrogram": Kind({"window": 0.5, "step": 0.125, "fmax": 24}, during=(0.4, 0.8)),
     "pairs": Kind(PAIRS, frozenset({"curves", "coherence"})),
     "pooled pairs": Kind(PAIRS, frozenset({"curves", "coherence"}), n_subjects=9),
-    "curves": Kind({"curve": "frequency"}, frozenset({"curves"}), bare_curves),
-    "study with items": Kind(SPECTRA | {"items": "word"}, frozenset({"curves"}), n_subjects=9),
+    "curves": Kind({"curve": "frequency"}, frozenset({"curves", "levels"}), bare_curves),
+    "study with items": Kind(
+        SPECTRA | {"items": "word"}, frozenset({"curves", "levels"}), n_subjects=9
+    ),
+    "surfaces": Kind(
+        {"curve": ("time", "frequency")}, frozenset({"curves"}), bare_surfaces, during=(0.3, 0.8)
+    ),
 }
 if is_long():
     KINDS["pooled region"] = replace(KINDS["region"], n_subjects=9)
@@ -435,6 +454,12 @@ def ask_measure(fit, term, at, kind):
     return xfme.measure(fit, centroid, term, at=at, during=kind.during)
 
 
+def ask_against(fit, term, at, kind):
+    """Compare the mean with its own average, which moves with it under a change of unit."""
+    number = float(xfme.band(fit, at=at, simultaneous=False).estimate.mean())
+    return xfme.test(fit, at=at, against=number)
+
+
 def ask_peaks(fit, term, at, kind):
     return xfme.parameterize(fit, {"alpha": (7, 14)}, term, at=at, during=kind.during)
 
@@ -452,6 +477,7 @@ QUESTIONS = {
     ),
     "clusters": Question(ask_clusters, takes=("effect",), may_refuse=may_lack_blocks),
     "density": Question(ask_power("density")),
+    "against": Question(ask_against, "levels", takes=("mean",)),
     "absolute": Question(ask_power("absolute"), "spectra"),
     "relative": Question(ask_power("relative"), "spectra", gain=lambda _: 0),
     "measure": Question(ask_measure, "spectra", gain=lambda _: 0),

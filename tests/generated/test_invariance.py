@@ -12,6 +12,7 @@ from dataclasses import dataclass, field, replace
 from pathlib import Path
 
 import numpy as np
+import pandas as pd
 import pytest
 import xarray as xr
 from generated import strategies as drawn
@@ -237,9 +238,17 @@ def signal_unit(case, rng):
         if not ask.is_mean or "pairs" in case.kind.options:
             return result
         shift = 2 * np.log(scale) * question.gain(result)
-        return result.assign({name: result[name] - shift for name in IN_UNITS[:3]})
+        return result.assign(
+            {name: result[name] - shift for name in IN_UNITS[:3] if name in result}
+        )
 
-    return Changed(replace(case, signal=case.signal * scale).fit, undo=undo)
+    signal = case.signal * scale
+    kind = case.kind
+    if "curve" not in kind.options:  # A second becomes a day, so that Hz become cycles per day.
+        signal = signal.assign_coords(time=pd.to_timedelta(signal.time.values, "D"))
+        window = {"window": "12h"} if "window" in kind.options else {}
+        kind = replace(kind, options=kind.options | window | {"frequency_units": "1/day"})
+    return Changed(replace(case, kind=kind, signal=signal).fit, undo=undo)
 
 
 def chunks(case, rng):
