@@ -246,7 +246,6 @@ RECORDINGS = [
     *(Case(200, link) for link in (0, 0.3, 0.6, 0.9)),
     *(Case(n, link) for n in (60, 1000) for link in (0, 0.6)),
     *(Case(200, 0, shape) for shape in SHAPES),
-    Case(200, 0.6, "sigmoid"),
 ]
 COVERED = [
     *(Case(200, link) for link in (0, 0.6)),

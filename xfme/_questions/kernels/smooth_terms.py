@@ -41,8 +41,9 @@ _SHORT = 100  # with fewer trials, a drift cannot be ruled out, nor measured wel
 _DOUBTFUL_LINK = 0.75
 _PROBES = (1, 4, 16)  # drift is looked for in the means over so many parts of the curve
 _DRIFT_ALPHA = 0.03
-_LINE_WEIGHT = 0.4  # the share of a test's level for the slowest component, beside 1 for all
-_RHYTHM_WIDTHS = (4, 16)  # smoothings with these half-widths, in bins, get twice the share
+_LINE_WEIGHT = 0.2  # the share of a test's level for the slowest component, beside 1 for all
+_WIDTH_WEIGHTS = {1: 0.5, 4: 2, 8: 3, 16: 2}  # of smoothings by their half-width; others have 1
+_SLIGHT_SHARE = 0.15  # with less drift, a test takes the fast contrasts as replicates too
 _LEAST_DF = 4  # that a rotation leaves for the variance
 _SHARED_VARIANCE = 4.0  # of the subjects' own courses over their noise, in the working model
 _TOLERANCE = 1e-9
@@ -243,6 +244,9 @@ class SlowTerm(NamedTuple):
         averages = smoothing(evaluation.shape, widths)
         rescaled = averages.apply(rows @ self.estimate) / np.sqrt(self.rescaling(rows))[:, None]
         slow = averages.apply(self.slow)
+        if self.share < _SLIGHT_SHARE:
+            of_slow, of_fast = 1 + self.share * (np.array([drift.slow_gain, drift.fast_gain]) - 1)
+            slow = np.vstack([slow, averages.apply(self.fast) * np.sqrt(of_slow / of_fast)])
         order = np.arange(1, size + 1)
         sums = np.array([order == 1, np.minimum(2 / order, 1)], np.float32)
         maxima = []
@@ -253,8 +257,8 @@ class SlowTerm(NamedTuple):
                 [part.max(axis=1) for part in np.split(pseudo_f, averages.edges[1:-1], 1)]
             )
         statistics = np.sqrt(np.concatenate(maxima, axis=-1)).reshape(1, -1, evaluation.flips.count)
-        shares = [1 + (_RHYTHM_WIDTHS[0] <= own[-1] <= _RHYTHM_WIDTHS[1]) for own in widths]
-        p, is_extreme = p_value(statistics, np.kron([_LINE_WEIGHT, 1], shares))
+        shares = [_WIDTH_WEIGHTS.get(own[-1], 1) for own in widths]
+        p, is_extreme = p_value(statistics, np.kron(shares, [_LINE_WEIGHT, 1]))
         largest = np.fmax.reduce(np.sum(rescaled**2, axis=0) / np.mean(slow**2, axis=0))
         bound = slow.shape[1] * scipy.special.fdtrc(size, len(slow), largest / size)
         return SlowTest(np.sqrt(largest), p, bound if is_extreme else np.nan)
