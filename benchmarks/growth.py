@@ -1,6 +1,7 @@
 """What a store costs as it grows, and on a cluster: python benchmarks/growth.py [PART...]"""
 
 import contextlib
+import json
 import os
 import resource
 import subprocess
@@ -8,19 +9,22 @@ import sys
 import tempfile
 import time
 import warnings
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
+from functools import partial
 from pathlib import Path
 from typing import Any
 
 import dask
 import dask.array as da
 import distributed
+import icechunk
+import mne
 import numpy as np
 import psutil
 import scipy.signal
 import xarray as xr
 import zarr
-from harness import best_times, print_table
+from harness import best_times, print_table, recording
 from out_of_core import write_store
 
 import xfme
@@ -47,7 +51,7 @@ def start() -> None:
         empty_store(source, (blocks // 10, 100, 590, 2048), (1, 10, 590, 2048))
         began = time.perf_counter()
         with subprocess.Popen([sys.executable, "-m", "xfme", "fit", source, target]) as run:
-            while not any(target.glob("_work/done/fit-*")):
+            while not any(target.glob("_work/done/c/*")):
                 time.sleep(0.05)
             seconds = time.perf_counter() - began
             peak = 0
@@ -59,35 +63,111 @@ def start() -> None:
     print_table("Starting", ("blocks", "seconds to the first", "MiB, with the threads"), rows)
 
 
+def cpu_seconds(call: Callable[[], object]) -> float:
+    began = time.process_time()
+    call()
+    return time.process_time() - began
+
+
+def size(folder: str) -> int:
+    return sum(path.stat().st_size for path in Path(folder).rglob("*") if path.is_file())
+
+
+def add_session(number: int, shape: tuple[int, int, int], first_channel: int = 0) -> None:
+    n_channels, n_replicates, n_samples = shape
+    x = xfme.simulate(
+        n_replicates=n_replicates,
+        n_samples=n_samples,
+        batch={"channel": n_channels},
+        effect=0.3,
+        block_length=5,
+        dtype="float32",
+        seed=number,
+    ).signal
+    os.makedirs("in", exist_ok=True)
+    names = [f"E{first_channel + place:02}" for place in range(n_channels)]
+    x.assign_coords(channel=names).to_netcdf(f"in/{number:03}.nc")
+
+
 def update() -> None:
-    def add(number: int, n_replicates: int = 200) -> None:
-        x = xfme.simulate(
-            n_replicates=n_replicates,
-            n_samples=1024,
-            batch={"channel": 32},
-            dtype="float32",
-            seed=number,
-        )
-        x.signal.to_zarr(f"in/{number:03}.zarr", consolidated=False)
+    def seconds(target: Any = "fit.zarr") -> float:
+        return cpu_seconds(lambda: fit("in/*.nc", target, update=True, formula="condition"))
 
-    def seconds() -> float:
-        began = time.perf_counter()
-        fit("in/*.zarr", update=True)
-        return time.perf_counter() - began
+    def commit() -> int:
+        session = repository.writable_session("main")
+        seconds(session.store)
+        session.commit("More sessions")
+        return size("repository")
 
-    for number in range(1, 51):
-        add(number)
+    for number in range(2, 102, 2):
+        add_session(number, (16, 200, 1024))
+    fit("in/002.nc", "warm.zarr", formula="condition")
     whole = seconds()
     files = sum(len(names) for *_, names in os.walk("fit.zarr"))
-    rows = [(f"50 sessions, in {files} files", f"{whole:.1f}", "1")]
+    rows = [(f"50 sessions, in {files} files", f"{whole:.1f}", "1", "")]
+    repository = icechunk.Repository.create(icechunk.local_filesystem_storage("repository"))
+    before = commit()
+    one = before / 50
     for name, arguments in (
-        ("one more at the end", (51,)),
-        ("one more at the start", (0,)),
-        ("one more, with more trials", (52, 220)),
+        ("one more at the end", (200, (16, 200, 1024))),
+        ("one more at the start", (0, (16, 200, 1024))),
+        ("one more in the middle, with 260 trials and another channel", (51, (16, 260, 1024), 1)),
     ):
-        add(*arguments)
-        rows.append((name, f"{(own := seconds()):.1f}", f"{own / whole:.2f}"))
-    print_table("Updating sessions of 32 x 200 x 1024", ("run", "seconds", "share"), rows)
+        add_session(*arguments)
+        own = seconds()
+        after = commit()
+        rows.append((name, f"{own:.2f}", f"{own / whole:.2f}", f"{(after - before) / one:.2f}"))
+        before = after
+    header = ("run", "CPU seconds", "share", "growth of an Icechunk repository, in sessions")
+    print_table("Updating sessions of 16 x 200 x 1024", header, rows)
+
+
+def questions() -> None:
+    calls = {
+        "band": lambda stored: stored.fme.band("condition").compute(),
+        "summary": lambda stored: stored.fme.summary(),
+        "pool": lambda stored: stored.fme.pool("session").compute(),
+    }
+    for number in range(150):
+        add_session(number, (4, 40, 128))
+    for call in calls.values():
+        call(fit("in/00[0-7].nc", "warm.zarr", formula="condition"))
+    whole = cpu_seconds(lambda: fit("in/*.nc", formula="condition"))
+    loaded = xfme.open_fit("fit.zarr").load()
+    rows = []
+    for name, call in calls.items():
+        own = cpu_seconds(lambda call=call: call(xfme.open_fit("fit.zarr")))
+        in_memory = cpu_seconds(partial(call, loaded))
+        rows.append((name, f"{own:.2f}", f"{in_memory:.2f}", f"{own / whole:.2f}"))
+    header = ("question", "CPU seconds, with opening", "in memory", "share of the fit")
+    print_table(f"150 sessions of 4 x 40 x 128, fitted in {whole:.1f} s", header, rows)
+
+
+def precision() -> None:
+    """Compare a store in single precision with the fit of the same files in memory."""
+    x = recording("eeg_arithmetic")
+    info = mne.create_info(x.channel.values.tolist(), 125.0, "eeg")
+    conditions, codes = np.unique(x.condition, return_inverse=True)
+    events = np.column_stack([250 * np.arange(len(codes)), 0 * codes, 1 + codes])
+    names = {str(name): code for code, name in enumerate(conditions, 1)}
+    os.mkdir("in")
+    for own in x.transpose("subject", "trial", "channel", "time"):
+        epochs = mne.EpochsArray(1e-6 * own.values, info, events, 0, names, verbose="error")
+        epochs.save(f"in/{own.subject.item()}-epo.fif", verbose="error")
+    stored = fit("in/*.fif", formula="condition")
+    double = xfme.open_recording("in/*.fif").load().fme.fit(formula="condition")
+    calls = {
+        "a subject's band": lambda own: own.isel(session=0).fme.band("condition").upper,
+        "a subject's p-values": lambda own: own.isel(session=0).fme.test("condition").p_value,
+        "the study's band": lambda own: own.fme.pool("session").fme.band("condition").upper,
+        "the study's p-values": lambda own: own.fme.pool("session").fme.test("condition").p_value,
+    }
+    rows = [
+        (name, f"{float(abs(call(stored) - call(double)).max()):.1e}")
+        for name, call in calls.items()
+    ]
+    title = f"36 files of epochs: the store takes {size('fit.zarr') / size('in'):.2f} of their size"
+    print_table(title, ("answer", "largest difference from double precision"), rows)
 
 
 def plain() -> None:
@@ -158,7 +238,10 @@ def cluster() -> None:
     write_store(Path("x.zarr"), 640, 590, (1, 590))
     small = xfme.open_fit("small.zarr")
     calls = {
-        "fit_store of 640 x 590 x 2048": lambda: fit("x.zarr").status.data.npartitions,
+        "fit_store of 640 x 590 x 2048": lambda: (
+            fit("x.zarr"),
+            json.loads(xr.open_zarr("fit.zarr").attrs["run"])["tasks"],
+        )[1],
         "test": lambda: small.fme.test("condition").compute().p_value.size,
         "band": lambda: small.fme.band("condition").compute().upper[..., 0].size,
         "pool": lambda: (small.fme.pool("session").compute(), small.status.size)[1],
@@ -184,6 +267,6 @@ def cluster() -> None:
 
 if __name__ == "__main__":
     warnings.simplefilter("ignore")
-    for part in sys.argv[1:] or ("start", "update", "plain", "cluster"):
+    for part in sys.argv[1:] or ("start", "update", "questions", "precision", "plain", "cluster"):
         with tempfile.TemporaryDirectory() as folder, contextlib.chdir(folder):
             globals()[part]()

@@ -87,10 +87,10 @@ def kill_halfway(source: Path, *options: str) -> None:
     target = source.with_name("fit.zarr")
     shutil.rmtree(target, ignore_errors=True)
     with subprocess.Popen([sys.executable, "-m", "xfme", "fit", source, target, *options]) as fit:
-        while not (target / "_work/done/layout").exists():
+        while not (target / "_work/layout/c/0").exists():
             time.sleep(0.1)
         total = json.loads(zarr.open_group(target, mode="r").attrs["run"])["tasks"]
-        while len(os.listdir(target / "_work/done")) < total / 2:
+        while sum(path.is_file() for path in target.glob("_work/[dt]*/c/**/*")) < total / 2:
             time.sleep(0.05)
         fit.kill()
 

@@ -23,7 +23,7 @@ from checks import assert_same_fit, snapshot
 from labs import run
 
 import xfme
-from xfme._stores import running, tasks
+from xfme._stores import tasks, work
 
 UNIT = 24 * 128 * 8 * 4  # the memory that one unit of `x` needs
 PLANS = {"blocks": (1, 24, 128), "staged": (3, 4, 128)}
@@ -107,17 +107,17 @@ def test_a_source_that_is_gone_replaces_no_fit(x, tmp_path):
 def test_a_source_that_changes_during_the_run(x, event, tmp_path, monkeypatch):
     source, target, away = save(x, tmp_path / "x.zarr"), tmp_path / "fit.zarr", tmp_path / "away"
     moved = source / "signal/c/0" if event in ("a chunk gone", "rewritten") else source
-    mark, calls = tasks.Target.mark, []
+    mark, calls = work.Marks.write, []
 
     def meddle(self, name, *content):
         mark(self, name, *content)
         calls.append(name)
-        if len(calls) == 2:
+        if len(calls) == 1:
             moved.rename(away)
             away.rename(moved) if event == "moved and back" else None
             shutil.copytree(source / "signal/c/1", moved) if event == "rewritten" else None
 
-    monkeypatch.setattr(tasks.Target, "mark", meddle)
+    monkeypatch.setattr(work.Marks, "write", meddle)
     with dask.config.set(scheduler="synchronous"), pytest.raises(xfme.XfmeError, match="vanished"):
         run(source, target, memory=UNIT)
     with pytest.raises(xfme.XfmeError, match="unfinished, with 0 of 3"):
@@ -137,8 +137,8 @@ def test_blocks_from_before_a_change_are_kept(x, tmp_path, monkeypatch):
         return fit_batch(*arguments)
 
     monkeypatch.setattr(tasks, "fit_batch", meddle)
-    monkeypatch.setattr(running, "_LEAST_SECONDS", 0)
-    monkeypatch.setattr(running, "_MOST_SHARE", np.inf)
+    monkeypatch.setattr(tasks, "_LEAST_SECONDS", 0)
+    monkeypatch.setattr(tasks, "_MOST_SHARE", np.inf)
     with dask.config.set(scheduler="synchronous"), pytest.raises(xfme.XfmeError, match="changed"):
         run(source, tmp_path / "fit.zarr", memory=UNIT)
     with pytest.raises(xfme.XfmeError, match="2 of 3"):
@@ -179,7 +179,7 @@ def flip(path):
     [
         ("blocks", "predicted/c/1/0/0", flip, 1),
         ("blocks", "status/c/0", os.remove, 3),
-        ("blocks", "population/c/0/0", flip, 1),
+        ("blocks", "population/c/0/0", flip, 3),
         ("blocks", "frequency/c/0", os.remove, 0),
         ("staged", "gls_estimate/c/0/0/0", lambda path: os.truncate(path, 50), 9),
         ("staged", "predicted/c/2/0/0", flip, 7),
@@ -314,7 +314,7 @@ def test_ctrl_c_with_workers_takes_one_line(x, tmp_path):
         text=True,
         start_new_session=True,
     ) as process:
-        while process.poll() is None and len(list(tmp_path.glob("fit.zarr/_work/done/*"))) < 3:
+        while process.poll() is None and len(list(tmp_path.glob("fit.zarr/_work/done/c/*"))) < 2:
             time.sleep(0.02)
         os.killpg(process.pid, signal.SIGINT)
         errors = process.communicate()[1]

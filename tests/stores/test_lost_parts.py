@@ -27,7 +27,7 @@ def after_two_blocks(target, action):
     seen = []
 
     def look(*_):
-        if not seen and len(files := sorted(target.glob("_work/done/fit-*"))) == 2:
+        if not seen and len(files := sorted(target.glob("_work/done/c/*/0"))) == 2:
             seen.append(files[0])
             action(files[0])
 

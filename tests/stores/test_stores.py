@@ -2,6 +2,7 @@
 
 import json
 import os
+import re
 import signal
 import threading
 import time
@@ -18,12 +19,13 @@ import xarray as xr
 import zarr
 from checks import assert_same_fit, assert_saves_everywhere, snapshot
 from kills import kill
-from moto.server import ThreadedMotoServer
+from storage import mock_s3
 
 import xfme
 from xfme._recordings import continuous
 from xfme._sources.location import Location
 from xfme._stores import tasks
+from xfme._stores.target import Target
 
 UNIT = 24 * 128 * 8 * 4  # the memory that one unit of `x` needs
 PLANS = {
@@ -31,6 +33,7 @@ PLANS = {
     "staged": ((3, 4, 128), UNIT),
     "pieces": ((1, 6, 128), UNIT // 2),
 }
+MARK = re.compile(r"_work/(done|transformed)/c[/\d]*")
 LOCAL = {"host": "127.0.0.1", "protocol": "tcp://", "dashboard_address": "127.0.0.1:0"}
 
 
@@ -51,13 +54,19 @@ def save(x, tmp_path):
 @pytest.fixture
 def counted(monkeypatch):
     """The marks that tasks in this process leave."""
-    marks, mark = [], tasks.Target.mark
-    monkeypatch.setattr(
-        tasks.Target,
-        "mark",
-        lambda self, name, *data: (mark(self, name, *data), marks.append(name)),
-    )
+    marks, put = [], zarr.storage.LocalStore.set
+
+    async def counting(store, key, value):
+        await put(store, key, value)
+        marks.extend([key] if MARK.fullmatch(key) else [])
+
+    monkeypatch.setattr(zarr.storage.LocalStore, "set", counting)
     return marks
+
+
+def marks_in(target):
+    keys = (path.relative_to(target).as_posix() for path in target.rglob("*") if path.is_file())
+    return set(filter(MARK.fullmatch, keys))
 
 
 @pytest.mark.parametrize("plan", PLANS)
@@ -118,14 +127,14 @@ def test_a_killed_run_resumes(x, save, plan, tmp_path, counted, monkeypatch):
         patch.setattr(os, "replace", lambda *paths: (renames.append(paths), replace(*paths)))
         run(source, whole, memory=memory)
     everything = set(counted)
-    laid_out = next(n for n, paths in enumerate(renames) if str(paths[1]).endswith("layout"))
+    laid_out = next(n for n, paths in enumerate(renames) if str(paths[1]).endswith("layout/c/0"))
     first, count = (0, 8) if plan == "blocks" else (laid_out, 6)  # all plans lay out alike
     for fatal in np.linspace(first, len(renames) - 1, count).astype(int):
         target = tmp_path / f"killed{fatal}.zarr"
         kill(source, target, memory, fatal)
         with pytest.raises(xfme.XfmeError):
             xfme.open_fit(target)
-        done = {path.name for path in target.glob("_work/done/*")}
+        done = marks_in(target)
         counted.clear()
         run(source, target, memory=memory)
         assert contents(target) == contents(whole)
@@ -146,8 +155,8 @@ def test_a_labs_files_are_read_within_the_budget_and_resume(form, tmp_path, coun
         sizes.append(8 * len(channels) * (stop - start))
         return read(self, channels, start, stop)
 
-    kill(source, target, memory, 2, "done/transform", segment=1)
-    done = {path.name for path in target.glob("_work/done/*")}
+    kill(source, target, memory, 2, "transformed/c", segment=1)
+    done = marks_in(target)
     assert len(done) > 1
     monkeypatch.setattr(continuous._Whole, "read", measured)
     stored = run(source, target, memory=memory, segment=1)
@@ -158,18 +167,18 @@ def test_a_labs_files_are_read_within_the_budget_and_resume(form, tmp_path, coun
 
 def test_a_failed_write_resumes_with_any_budget(x, save, counted, monkeypatch, command):
     source, target, memory = save()
-    write = Location.write
+    put = zarr.storage.LocalStore.set
 
-    def full_disk(file, content):
-        if file.path.endswith("predicted/c/1/0/0"):
+    async def full_disk(store, key, value):
+        if key == "predicted/c/1/0/0":
             raise OSError(28, "No space left on device")
-        write(file, content)
+        await put(store, key, value)
 
     with monkeypatch.context() as patch:
-        patch.setattr(Location, "write", full_disk)
+        patch.setattr(zarr.storage.LocalStore, "set", full_disk)
         code, _, errors = command("fit", source, target, f"--memory={memory}")
     assert (code, errors) == (1, "xfme: error: [Errno 28] No space left on device\n")
-    done = len(counted) - 1
+    done = len(counted)
     assert f"unfinished, with {done} of 3 blocks" in command("info", target)[1]
     with pytest.raises(xfme.XfmeError, match="unfinished"):
         xfme.open_fit(target)
@@ -236,12 +245,12 @@ def test_without_a_lock_a_run_that_is_overtaken_writes_no_more(x, save, plan, mo
     target, overtaken = f"memory://{plan}.zarr", []
 
     def overtake(read, *arguments):
-        if len(tasks.Target(Location.of(target, None)).marks()) >= 2 and not overtaken:
+        if len(tasks._marks(Target.of(target))) >= 2 and not overtaken:
             overtaken.append(True)
             run(source, target, memory=memory)
         return read(*arguments)
 
-    for name in ("_open", "fit_batch"):
+    for name in ("region", "fit_batch"):
         monkeypatch.setattr(tasks, name, partial(overtake, getattr(tasks, name)))
     with dask.config.set(scheduler="synchronous"):
         assert_same_fit(run(source, target, memory=memory), x.fme.fit())
@@ -250,7 +259,7 @@ def test_without_a_lock_a_run_that_is_overtaken_writes_no_more(x, save, plan, mo
 
 
 def test_a_newer_format_and_other_data_are_refused(x, tmp_path, command):
-    x.fme.fit().assign_attrs(format_version=4).to_netcdf(tmp_path / "new.nc")
+    x.fme.fit().assign_attrs(format_version=99).to_netcdf(tmp_path / "new.nc")
     with pytest.raises(xfme.XfmeError, match="upgrade"):
         xfme.open_fit(tmp_path / "new.nc")
     x.to_netcdf(tmp_path / "x.nc")
@@ -263,45 +272,29 @@ def test_a_newer_format_and_other_data_are_refused(x, tmp_path, command):
 
 
 def test_s3(x, save, command, monkeypatch, tmp_path):
-    for name in list(os.environ):
-        if name.lower().endswith("_proxy") or name.startswith("AWS_"):
-            monkeypatch.delenv(name)
-    monkeypatch.setenv("AWS_EC2_METADATA_DISABLED", "true")
-    server = ThreadedMotoServer("127.0.0.1", 0, verbose=False)
-    server.start()
-    try:
-        endpoint = f"http://127.0.0.1:{server.get_host_and_port()[1]}"
-        options = {
-            "key": "test",
-            "secret": "test",
-            "endpoint_url": endpoint,
-            "client_kwargs": {"region_name": "eu-west-1"},
-        }
+    with mock_s3() as (url, options):
         bucket = s3fs.S3FileSystem(**options)
-        bucket.mkdir("lab")
         source, _, memory = save("staged")
-        bucket.put(str(source), "lab/x.zarr", recursive=True)
+        bucket.put(str(source), f"{url}/x.zarr", recursive=True)
         x.to_netcdf(tmp_path / "x.nc")
-        bucket.put(str(tmp_path / "x.nc"), "lab/x.nc")
+        bucket.put(str(tmp_path / "x.nc"), f"{url}/x.nc")
         arguments = [
-            "s3://lab/x.zarr",
-            "s3://lab/fit.zarr",
+            f"{url}/x.zarr",
+            f"{url}/fit.zarr",
             f"--storage-options={json.dumps(options)}",
         ]
         assert command("fit", *arguments, f"--memory={memory}")[0] == 0
-        assert_same_fit(xfme.open_fit("s3://lab/fit.zarr", storage_options=options), x.fme.fit())
+        assert_same_fit(xfme.open_fit(f"{url}/fit.zarr", storage_options=options), x.fme.fit())
         assert "nothing was left" in command("fit", *arguments)[1]
         assert "overwrite" in command("fit", *arguments, "--fmax=200")[2]
-        stored = run("s3://lab/*.nc", "s3://lab/fit.zarr", storage_options=options, overwrite=True)
+        stored = run(f"{url}/*.nc", f"{url}/fit.zarr", storage_options=options, overwrite=True)
         assert_same_fit(stored.sel(session="x"), x.fme.fit())
         x.to_zarr(source, group="late", mode="a", consolidated=False)
-        bucket.put(f"{source}/late", "lab/x.zarr/late", recursive=True)
-        opened = xfme.open_recording("s3://lab/x.zarr", storage_options=options)
+        bucket.put(f"{source}/late", f"{url}/x.zarr/late", recursive=True)
+        opened = xfme.open_recording(f"{url}/x.zarr", storage_options=options)
         assert opened.session.values.tolist() == ["late", "root"]
-    finally:
-        server.stop()
     options["config_kwargs"] = {"retries": {"max_attempts": 0}}
-    errors = command("info", "s3://lab/fit.zarr", f"--storage-options={json.dumps(options)}")[2]
+    errors = command("info", f"{url}/fit.zarr", f"--storage-options={json.dumps(options)}")[2]
     assert (errors.count("\n"), "Cannot reach" in errors) == (1, True)
 
 
@@ -332,13 +325,13 @@ def test_a_cluster_that_loses_a_worker(x, save, tmp_path, command, counted):
         lazy = x.chunk(channel=1)
         lazy.data = lazy.data.map_blocks(stalling, meta=lazy.data._meta)
         with ThreadPoolExecutor(1) as pool:
-            running = pool.submit(run, lazy, tmp_path / "other.zarr", memory=UNIT)
-            while not (flag.exists() and flag.read_text()) and not running.done():
+            fitting = pool.submit(run, lazy, tmp_path / "other.zarr", memory=UNIT)
+            while not (flag.exists() and flag.read_text()) and not fitting.done():
                 time.sleep(0.05)
             assert int(flag.read_text()) != os.getpid()
             os.kill(int(flag.read_text()), signal.SIGKILL)
-        assert_same_fit(running.result(), x.fme.fit())
-    assert counted == ["layout"] * 2  # all else ran on the workers
+        assert_same_fit(fitting.result(), x.fme.fit())
+    assert not counted  # all ran on the workers
 
 
 def test_local_workers_and_processes(x, save, command, tmp_path):

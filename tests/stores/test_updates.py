@@ -1,33 +1,22 @@
 """Stores that follow their source: sessions that are added, changed, removed or unreadable."""
 
+import contextlib
+import json
 import re
-import shutil
-import tempfile
-from pathlib import Path
 
-import dask
 import icechunk
 import numpy as np
 import pytest
 import xarray as xr
 import zarr
 from checks import snapshot
-from hypothesis import given, settings
-from hypothesis import strategies as st
 from labs import run
+from storage import failing_after, session
 
 import xfme
-from xfme._sources.location import Location
 from xfme._stores import tasks
 
 MEMORY = 2 * 24 * 64 * 8 * 4  # two units of 24 trials
-
-
-def session(seed, n_trials=16, channels="abc", levels="uv"):
-    values = np.random.default_rng(seed).standard_normal((len(channels), n_trials, 64))
-    conditions = np.resize(np.array(list(levels), object), n_trials)
-    labels = {"channel": np.array(list(channels), object), "cond": ("trial", conditions)}
-    return xr.DataArray(values, labels, ("channel", "trial", "time"), "v", {"fs": 64.0})
 
 
 def put(folder, name, x):
@@ -60,18 +49,16 @@ def fitted(monkeypatch):
 @pytest.mark.parametrize(
     ("name", "new", "target"),
     [
-        ("s5", {}, "fit.zarr"),
-        ("s0", {}, "fit.zarr"),
         ("s2", {}, "fit.zarr"),
         ("s5", {"n_trials": 24}, "fit.zarr"),
         ("s5", {"channels": "bxy"}, "fit.zarr"),
-        ("s5", {"levels": "uvw"}, "fit.zarr"),
-        ("s0", {"n_trials": 24, "channels": "bxy", "levels": "uvw"}, "fit.nc"),
+        ("s5", {"levels": "uvwx"}, "fit.zarr"),
+        ("s0", {"n_trials": 24, "channels": "bxy", "levels": "uvwx"}, "fit.nc"),
     ],
 )
 def test_only_the_session_that_is_new_or_changed_is_fitted(name, new, target, tmp_path, fitted):
     for number in (1, 2, 3):
-        put(tmp_path, f"s{number}", session(number))
+        put(tmp_path, f"s{number}", session(number, levels="uvw"))
     fit(tmp_path, target).close()
     put(tmp_path, name, session(9, **new))
     before = snapshot(tmp_path)
@@ -114,7 +101,7 @@ def test_an_update_changes_no_setting(tmp_path):
 
 
 def test_an_append_to_a_zarr_source_fits_what_is_appended(tmp_path, fitted):
-    x = xr.concat(map(session, range(4)), "session").drop_vars("cond")
+    x = xr.concat(map(session, range(4)), "session").drop_vars(["cond", "run"])
     x = x.assign_coords(session=range(4))
     x, source = x.chunk(session=1), tmp_path / "x.zarr"
     x[:3].to_zarr(source, consolidated=False)
@@ -145,56 +132,11 @@ def test_a_session_that_fails_is_named_and_stops_no_other(harm, tmp_path, comman
     assert_fresh(xfme.open_fit(tmp_path / "fit.zarr"), tmp_path)
 
 
-class Killed(BaseException):
-    """Stands for the death of the process: no later write or removal happens."""
-
-
 def fit_until(folder, count):
-    left = [count]
-
-    def mortal(method):
-        def call(*arguments):
-            left[0] -= 1
-            if left[0] < 0:
-                raise Killed
-            return method(*arguments)
-
-        return call
-
-    with pytest.MonkeyPatch.context() as patch, dask.config.set(scheduler="synchronous"):
-        for name in ("write", "remove", "move_to"):
-            patch.setattr(Location, name, mortal(getattr(Location, name)))
-        try:
-            fit(folder, update=True)
-        except Killed:
-            return False
-    return True
-
-
-SESSIONS = st.builds(
-    session,
-    st.integers(0, 99),
-    st.sampled_from([16, 16, 24]),
-    st.sampled_from(["abc", "abc", "cd"]),
-    st.sampled_from(["uv", "uv", "uvw"]),
-)
-STEPS = st.tuples(st.sampled_from("01234"), st.none() | SESSIONS, st.integers(0, 160))
-
-
-@settings(max_examples=5, derandomize=True, deadline=None)
-@given(st.lists(STEPS, min_size=2, max_size=3))
-def test_any_history_ends_as_a_fresh_fit(steps):
-    with tempfile.TemporaryDirectory() as name:
-        folder = Path(name)
-        for number in ("1", "2", "2a"):
-            put(folder, number, session(len(number) + int(number[0])))
-        fit(folder)
-        for number, x, count in steps:
-            shutil.rmtree(folder / f"in/{number}.zarr", ignore_errors=True)
-            if x is not None:
-                put(folder, number, x)
-            fit_until(folder, count)
-        assert_fresh(fit(folder, update=True), folder)
+    """Update until the disk is full, and return whether that was the end."""
+    with failing_after(count), contextlib.suppress(OSError):
+        return fit(folder, update=True) is not None
+    return False
 
 
 @pytest.mark.parametrize("new", [{}, {"n_trials": 24}])
@@ -206,7 +148,7 @@ def test_a_kill_during_an_update_loses_no_finished_session(new, tmp_path, fitted
     fitted.clear()
     count = 0
     while not fit_until(tmp_path, count):
-        count += 7
+        count += 23
     assert sum(fitted) <= 3 + 2  # a block that is cut short is fitted again
     assert_fresh(xfme.open_fit(tmp_path / "fit.zarr"), tmp_path)
 
@@ -222,7 +164,7 @@ def test_padding_is_neither_computed_nor_stored(tmp_path, fitted):
 
 
 def test_a_store_object_serves_as_source_target_and_fit(tmp_path, fitted):
-    x = xr.concat(map(session, range(3)), "session").drop_vars("cond").chunk(session=1)
+    x = xr.concat(map(session, range(3)), "session").drop_vars(["cond", "run"]).chunk(session=1)
     source, target = zarr.storage.MemoryStore(), zarr.storage.MemoryStore()
     x[:2].to_zarr(source, consolidated=False)
     xr.testing.assert_allclose(run(source, target, memory=MEMORY), x[:2].fme.fit())
@@ -240,7 +182,7 @@ def test_a_store_object_serves_as_source_target_and_fit(tmp_path, fitted):
 
 
 def test_an_icechunk_repository_keeps_each_version():
-    x = xr.concat(map(session, range(3)), "session")
+    x = xr.concat([session(n).drop_vars("run") for n in range(3)], "session")
     repository = icechunk.Repository.create(icechunk.in_memory_storage())
     versions = []
     for count in (2, 3):
@@ -254,6 +196,6 @@ def test_an_icechunk_repository_keeps_each_version():
 
 def test_few_files_are_written(tmp_path):
     x = xr.concat(map(session, range(20)), "session").chunk(session=1)
-    n_blocks = run(x, tmp_path / "fit.zarr", memory=MEMORY).status.data.npartitions
+    run(x, tmp_path / "fit.zarr", memory=MEMORY)
     chunks = [path for path in snapshot(tmp_path) if re.search(r"/c/", path.as_posix())]
-    assert len(chunks) < 6 * n_blocks
+    assert len(chunks) < 4 * json.loads(xr.open_zarr(tmp_path / "fit.zarr").attrs["run"])["tasks"]

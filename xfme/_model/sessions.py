@@ -2,6 +2,7 @@
 
 import re
 from collections.abc import Hashable, Mapping
+from typing import Any
 
 import numpy as np
 import xarray as xr
@@ -16,6 +17,25 @@ from xfme._quantities.quantity import SPECTRUM_ATTRS
 
 SESSION = "session"
 SESSION_DIMS = (SESSION, "subject")  # a stored fit can be updated along the first that it has
+_UNOPENED = "xfme-unopened"
+
+
+def unopened(shape: tuple[int, ...], dtype: Any) -> Any:
+    """Return a Dask array that stands for samples which nothing is to read."""
+    import dask.array as da
+
+    name = f"{_UNOPENED}-{shape}-{np.dtype(dtype)}"
+    graph = {(name, *(0,) * len(shape)): (_refuse_reading,)}
+    meta = np.empty((0,) * len(shape), dtype)
+    return da.Array(graph, name, tuple((size,) for size in shape), meta=meta)
+
+
+def _refuse_reading() -> None:
+    raise AssertionError("the samples of a file that was not opened are needed")
+
+
+def _is_unopened(x: xr.DataArray) -> bool:
+    return bool(x.chunks) and any(str(name).startswith(_UNOPENED) for name in x.data.dask.layers)
 
 
 def tree_sessions(tree: xr.DataTree, options: Options) -> dict[str, xr.DataArray]:
@@ -178,7 +198,11 @@ def _pad(x: xr.DataArray, replicate: str, along: str, longest: int) -> xr.DataAr
     values = x.variable.astype(np.result_type(x.dtype, np.float32))
     extra = {replicate: (0, longest - x.sizes[replicate])}
     if x.sizes[replicate] < longest:
-        values = values.pad(extra)
+        shape = tuple((dict(x.sizes) | {replicate: longest}).values())
+        is_real = not _is_unopened(x)  # else a new array is much quicker
+        values = (
+            values.pad(extra) if is_real else xr.Variable(x.dims, unopened(shape, values.dtype))
+        )
         coords = {
             n: _padded_labels(c, extra) if replicate in c.dims else c for n, c in coords.items()
         }
@@ -192,11 +216,10 @@ def _padded_labels(coord: xr.Variable, extra: Mapping[str, tuple[int, int]]) -> 
 
 def _concatenate(arrays: list[xr.DataArray]) -> xr.DataArray:
     """Match other dimensions by label. What a session lacks is missing there."""
-    bare = [x.reset_coords(drop=True) for x in arrays]
     labels = [x.coords.to_dataset().reset_coords() for x in arrays]
     try:
-        stacked = xr.concat(bare, SESSION, join="outer")
         joined = xr.concat(labels, SESSION, join="outer", data_vars="all", coords="minimal")
+        stacked = xr.concat([_bare(x, joined) for x in arrays], SESSION, join="outer")
     except (ValueError, TypeError) as error:
         raise XfmeError(
             f"The sessions cannot be aligned ({first_line(error)}); "
@@ -206,6 +229,18 @@ def _concatenate(arrays: list[xr.DataArray]) -> xr.DataArray:
     if all("channel" in x.indexes for x in arrays):
         coords |= _channel_labels(joined, arrays)
     return stacked.assign_coords({name: storable(label) for name, label in coords.items()})
+
+
+def _bare(x: xr.DataArray, joined: xr.Dataset) -> xr.DataArray:
+    """Drop all labels but the indexes. Unopened samples take the joined ones, to spare the work."""
+    if not _is_unopened(x):
+        return x.reset_coords(drop=True)
+    shape = tuple(joined.sizes[dim] if dim in x.xindexes else n for dim, n in x.sizes.items())
+    indexes = xr.Coordinates(
+        {dim: joined.variables[dim] for dim in x.xindexes},
+        {dim: joined.xindexes[dim] for dim in x.xindexes},
+    )
+    return xr.DataArray(unopened(shape, x.dtype), indexes, x.dims, x.name, x.attrs)
 
 
 def _shared(label: xr.Variable) -> xr.Variable:

@@ -1,10 +1,15 @@
-"""The private names of xarray and Zarr: how a lazy variable holds its values and its store."""
+"""The private names of xarray and Zarr: how a lazy variable holds its values and its store,
+and the event loop in which Zarr uses a store.
+."""
 
-from typing import Any
+from collections.abc import Coroutine
+from typing import Any, TypeVar
 
 import xarray as xr
 from xarray.backends import BackendArray
 from xarray.core import indexing
+
+T = TypeVar("T")
 
 
 def is_loaded(variable: xr.Variable) -> bool:
@@ -42,3 +47,10 @@ def unwrapped(store: Any) -> Any:
     while isinstance(store, WrapperStore):
         store = store._store
     return store
+
+
+def wait_in_zarr(coroutine: Coroutine[Any, Any, T]) -> T:
+    """Run a coroutine in Zarr's own event loop, to which a remote store's connections belong."""
+    from zarr.core.sync import sync
+
+    return sync(coroutine)

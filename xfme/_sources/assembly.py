@@ -121,6 +121,8 @@ class SessionArray(NamedTuple):
     x: xr.DataArray
     token: object = None
     array: str | None = None  # its path within a Zarr store
+    remembered: str | None = None  # the fingerprint of one whose file was not opened
+    is_single: bool = False  # whether its file has single precision at most
 
 
 def cut_continuous(recording: Continuous, cut: Cut, fs: float | None) -> xr.DataArray:

@@ -152,6 +152,18 @@ def sidecars(file: Location, ending: str) -> Iterator[Location]:
             )
 
 
+def possible_sidecars(file: Location) -> list[str]:
+    """List the tables and JSON files that a recording could inherit."""
+    ours = entities(file.name)
+    return [
+        (folder / name).path
+        for folder in _folders(file)
+        for name in folder.entries()
+        if name.endswith((".tsv", ".json"))
+        and all(key == "space" or ours.get(key) == value for key, value in entities(name).items())
+    ]
+
+
 def _folders(file: Location) -> list[Location]:
     """List the folders from the file's own up to the root, which holds the subject's."""
     folders = [file.parent]

@@ -5,7 +5,7 @@ import os
 import posixpath
 import re
 import warnings
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
 from typing import Any, NamedTuple
 
@@ -33,8 +33,12 @@ def find_sources(
     subset: Mapping[str, Sequence[str]],
     storage_options: dict[str, Any] | None,
     passed_over: Sequence[Location] = (),
+    recognize: Callable[[Location], FoundRecording | None] = lambda _: None,
 ) -> dict[str, FoundRecording]:
-    """Find the recordings. Several files, a pattern or a BIDS folder give named sessions."""
+    """Find the recordings. Several files, a pattern or a BIDS folder give named sessions.
+
+    Those that `recognize` knows are not looked into.
+    """
     given = list(source) if isinstance(source, list | tuple) else [source]
     if not given:
         raise XfmeError("The list of sources is empty.")
@@ -44,7 +48,8 @@ def find_sources(
     labels = {str(m): item for m, item in expanded}
     folders = [m for m in matches if not m.is_file() and find_format(m) == BIDS]
     places = [p for m in matches for p in (bids.find_recordings(m) if m in folders else [m])]
-    found = [_with_files(place, labels) for place in bids.choose(places, subset)]
+    found = [recognize(place) or _with_files(place) for place in bids.choose(places, subset)]
+    found = [one._replace(labels=labels.get(str(one.files[0]), {})) for one in found]
     companions = {str(file) for one in found for file in one.files[1:]}
     found = [one for one in found if str(one.files[0]) not in companions]
     if places == named and not isinstance(source, list | tuple):
@@ -52,12 +57,12 @@ def find_sources(
     return dict(zip(_names([item.files[0] for item in found], bool(folders)), found, strict=True))
 
 
-def _with_files(place: Location, labels: Mapping[str, Mapping[str, str]]) -> FoundRecording:
+def _with_files(place: Location) -> FoundRecording:
     place.check_fetched()
     form = find_format(place)
     assert form != BIDS  # such folders have been replaced by their recordings
     companions = form.companions(place) if isinstance(form, Reader) else ()
-    return FoundRecording(form, [place, *companions], labels.get(str(place), {}))
+    return FoundRecording(form, [place, *companions], {})
 
 
 def _expand(

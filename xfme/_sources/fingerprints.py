@@ -32,7 +32,7 @@ from xfme._model.sessions import SESSION, SESSION_DIMS
 from xfme._private.xarray import is_loaded, unwrapped, wrapped_array
 from xfme._recordings.continuous import READ_PREFIX
 from xfme._sources.finding import SINGLE
-from xfme._sources.location import Location
+from xfme._sources.location import Location, store_location
 from xfme._sources.readers.zarr_and_netcdf import ZARR_ROOTS
 
 Signature = list[tuple[str, int, str]]
@@ -96,6 +96,8 @@ class Witness:
     is_blind: bool = False  # whether only the samples themselves can tell
     _times: dict[str, tuple[int, int]] = field(default_factory=dict)
     hashes: list[int] = field(default_factory=list)  # of each session's samples, if it is blind
+    known_excerpts: dict[int, str] = field(default_factory=dict)  # by the number in `signed`
+    _changes: dict[str, int] = field(default_factory=dict)
     _axis: int | None = None
     _recipes: dict[int, object] = field(default_factory=dict)
 
@@ -108,6 +110,7 @@ class Witness:
             raise XfmeError(f"The source {location} is no longer there.")
         self.is_blind |= not all(stamp for *_, stamp in signature)
         self.signed.append((location, signature))
+        self._changes |= location.changes()
         self._times |= _folder_times(location, signature)
         return signature
 
@@ -125,8 +128,21 @@ class Witness:
             self._recipes[number] = self.recipes[number]()
         return self._recipes[number]
 
+    def excerpt(self, number: int) -> str:
+        if number not in self.known_excerpts:
+            self.known_excerpts[number] = excerpts([self.signed[number]])
+        return self.known_excerpts[number]
+
     def excerpts(self) -> str:
+        return digest([] if self.is_blind else list(map(self.excerpt, range(len(self.signed)))))
+
+    def joint_excerpts(self) -> str:
+        """Hash the excerpts as formats 2 and 3 did, for which every file has to be opened."""
         return excerpts([] if self.is_blind else self.signed)
+
+    def changes(self, location: Location, files: Signature) -> list[int | None]:
+        """Return when some watched files last changed in any way, as far as that is known."""
+        return [self._changes.get(location.path + name) for name, *_ in files]
 
     def probe(self, numbers: Iterable[int]) -> Probe:
         """Return a quick check that these watched stores are still there."""
@@ -138,7 +154,8 @@ class Witness:
     def check_files(self) -> None:
         """Raise unless every file is as it was, and has not been away in the meantime."""
         for location, signature in self.signed:
-            if location.signature() != signature:
+            is_same = location.changes().items() <= self._changes.items()
+            if not is_same or location.signature() != signature:
                 raise SourceChangedError(location)
             for path, (modified, changed) in _folder_times(location, signature).items():
                 before = self._times.get(path, (0, 0))
@@ -327,17 +344,10 @@ class _FileCollector(cloudpickle.Pickler):
 
 def _zarr_files(array: Any) -> list[Location]:
     store = unwrapped(array.store)
-    if isinstance(store, zarr.storage.LocalStore):
-        return [Location.of(os.path.join(store.root, array.path), None)]
     if isinstance(store, zarr.storage.ZipStore):
         return [Location.of(store.path, None)]
-    if not isinstance(store, zarr.storage.FsspecStore):
-        return []
-    fs = getattr(store.fs, "sync_fs", store.fs)
-    if fs.async_impl:  # Zarr's own instance works only within Zarr's event loop
-        options = fs.storage_options | {"asynchronous": False, "use_listings_cache": False}
-        fs = type(fs)(*fs.storage_args, **options)
-    return [Location(fs, f"{store.path}/{array.path}".rstrip("/"), {})]
+    place = store_location(store)
+    return [] if place is None else [place / array.path if array.path else place]
 
 
 class SessionSource(NamedTuple):
@@ -347,6 +357,8 @@ class SessionSource(NamedTuple):
     signed: range
     recipes: range
     array: str | None = None  # its path within a Zarr store, which may hold other sessions too
+    token: str | None = None  # of one that is remembered, and was not opened
+    is_single: bool = False  # whether its file has single precision at most
 
 
 @dataclass
@@ -363,6 +375,21 @@ class Origins:
     def are_files_apart(self) -> bool:
         """Whether the sessions were opened one by one, and not as one array."""
         return SINGLE not in self.opened
+
+    @property
+    def is_single(self) -> bool:
+        return all(origin.is_single for origin in self.opened.values())
+
+    @property
+    def remembered(self) -> set[str]:
+        """The sessions whose files were not opened."""
+        return {name for name, origin in self.opened.items() if origin.token}
+
+    @property
+    def kept(self) -> set[str]:
+        """The sessions whose files could not be read, and which keep their stored results."""
+        failed = tuple(f"{name}/" for name in self.failed)
+        return {name for name in self.remembered if f"{name}/".startswith(failed)}
 
     def axis(self, job: Job) -> int | None:
         """Return the place of the sessions among the batch dimensions."""
@@ -406,7 +433,7 @@ class Origins:
             if not origin.signed and not origin.x.chunks:  # an array in memory
                 return recipe(origin.x.isel({self._dim: place})), self._rest
             return self._whole, place
-        return self._of(origin)
+        return origin.token or self._of(origin)
 
     def probe(self, names: Iterable[str]) -> Probe:
         """Return a quick check that the stores of these sessions still exist."""
@@ -439,7 +466,8 @@ class Origins:
             signed = [(signed[0][0], files)]
         recipes = [self.witness.recipe(number) for number in origin.recipes]
         labels = [(d, origin.x[d].values.tolist()) for d in origin.x.dims if d in origin.x.indexes]
-        return digest((recipes, [files for _, files in signed], excerpts(signed), labels))
+        dated = [(own, self.witness.changes(location, own)) for location, own in signed]
+        return digest((recipes, dated, excerpts(signed), labels))
 
     def _of_slab(self, origin: SessionSource, place: int) -> str:
         """Identify one session of a Zarr array by its own chunk files.
@@ -454,6 +482,7 @@ class Origins:
         return digest(
             (
                 files,
+                self.witness.changes(location, files),
                 offset,
                 files and excerpts([(location, files[:1])]),
                 [repr(encoding.get(key)) for key in _DECODING],

@@ -5,6 +5,7 @@ import contextlib
 import os
 import re
 import shutil
+import stat
 import sys
 import tempfile
 from collections.abc import Iterator, Sequence
@@ -18,6 +19,7 @@ from fsspec.implementations.asyn_wrapper import AsyncFileSystemWrapper
 from fsspec.implementations.local import LocalFileSystem
 
 from xfme._errors import XfmeError, first_line
+from xfme._private.xarray import unwrapped
 
 PathLike: TypeAlias = str | os.PathLike[str]
 
@@ -141,36 +143,11 @@ class Location:
         return Location.of(str(self).rpartition("::")[2], self.options) if self.chain else self
 
     def write(self, data: bytes) -> None:
-        """Write a file whole or not at all."""
-        if not self.is_local:
-            self.fs.pipe_file(self.path, data)
-            return
+        """Write a local file whole or not at all."""
         os.makedirs(os.path.dirname(self.path), exist_ok=True)
         temporary = f"{self.path}.{os.urandom(8).hex()}.partial"
         self.fs.pipe_file(temporary, data)
         os.replace(temporary, self.path)
-
-    def remove(self) -> None:
-        """Remove a file or a tree, if it is still there."""
-        with contextlib.suppress(FileNotFoundError):
-            if self.is_local and os.path.isdir(self.path):
-                shutil.rmtree(self.path)  # fsspec would read brackets in the name as a pattern
-            else:
-                for path in self.fs.find(self.path):
-                    self.fs.rm_file(path)
-
-    def move_to(self, other: "Location") -> None:
-        """Rename a file within its file system."""
-        if self.is_local:
-            os.makedirs(os.path.dirname(other.path), exist_ok=True)
-            os.replace(self.path, other.path)
-        else:
-            self.fs.cp_file(self.path, other.path)
-            self.fs.rm_file(self.path)
-
-    def files(self, root: "Location") -> list[str]:
-        """List the paths of all the files here, relative to a folder above."""
-        return [path.removeprefix(f"{root.path}/") for path in self._files()]
 
     def signature(self) -> list[tuple[str, int, str]]:
         """List the name, size and time of change of every file here."""
@@ -184,17 +161,25 @@ class Location:
             if not is_stray(path)
         )
 
+    def changes(self) -> dict[str, int]:
+        """Map each local file to its time of any change, which no program can set back."""
+        files = self._files() if self.is_local else {}
+        return {path: info["ctime"] for path, info in sorted(files.items()) if not is_stray(path)}
+
     def _files(self) -> dict[str, dict[str, Any]]:
         """Describe every file here. Links are followed, as readers follow them."""
         if not self.is_local:
             return dict(self.fs.find(self.path, detail=True))
-        walk = os.walk(self.path, followlinks=True)
-        paths = [os.path.join(folder, name) for folder, _, names in walk for name in names]
         files = {}
-        for path in paths or [self.path] * os.path.isfile(self.path):
-            with contextlib.suppress(FileNotFoundError):
-                status = os.stat(path)
-                files[path] = {"size": status.st_size, "mtime": status.st_mtime}
+        waiting = [self.path]
+        while waiting:  # os.walk would join names with a backslash on Windows
+            with contextlib.suppress(FileNotFoundError, NotADirectoryError):
+                status = os.stat(path := waiting.pop())
+                if stat.S_ISDIR(status.st_mode):
+                    waiting += [f"{path}/{name}" for name in os.listdir(path)]
+                else:
+                    times = {"mtime": status.st_mtime, "ctime": status.st_ctime_ns}
+                    files[path] = {"size": status.st_size, **times}
         return files
 
 
@@ -203,6 +188,22 @@ def is_store(given: object) -> bool:
     from zarr.abc.store import Store
 
     return isinstance(given, Store) and not local_folder(given)
+
+
+def store_location(store: Any) -> Location | None:
+    """Say where a Zarr `Store` keeps its keys, if that is a folder or a URL."""
+    import zarr
+
+    store = unwrapped(store)
+    if isinstance(store, zarr.storage.LocalStore):
+        return Location.of(store.root, None)
+    if not isinstance(store, zarr.storage.FsspecStore):
+        return None
+    fs = getattr(store.fs, "sync_fs", store.fs)
+    if fs.async_impl:  # Zarr's own instance works only within Zarr's event loop
+        options = fs.storage_options | {"asynchronous": False, "use_listings_cache": False}
+        fs = type(fs)(*fs.storage_args, **options)
+    return Location(fs, store.path.rstrip("/"), {})
 
 
 def local_folder(given: object) -> str | None:

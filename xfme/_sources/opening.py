@@ -5,9 +5,12 @@ import os
 import sys
 import warnings
 from collections.abc import Iterator, Mapping, Sequence
-from dataclasses import dataclass, field
+from copy import copy
+from dataclasses import dataclass, field, replace
+from functools import partial
 from typing import TYPE_CHECKING, Any, TypeAlias
 
+import numpy as np
 import pandas as pd
 import xarray as xr
 
@@ -31,6 +34,7 @@ from xfme._sources.readers.zarr_and_netcdf import (
     open_container,
     open_store,
 )
+from xfme._sources.remembering import Memory, from_outline
 
 if TYPE_CHECKING:
     from mne import BaseEpochs
@@ -53,13 +57,17 @@ class SourceLoader:
     storage_options: dict[str, Any] | None
     targets: Sequence[Location] = ()  # what will be written, and so can be no source
     origins: Origins = field(default_factory=Origins)
-    is_stored: bool = False  # whether a fit of it is to be stored
+    memory: Memory | None = None  # of the stored fit; None if no fit of the source is to be stored
     files: contextlib.ExitStack = field(default_factory=contextlib.ExitStack)
     _warned: dict[str, list[str]] = field(default_factory=dict)
 
     @property
     def witness(self) -> Witness:
         return self.origins.witness
+
+    @property
+    def is_stored(self) -> bool:
+        return self.memory is not None
 
     def open(self, source: Source) -> xr.DataArray:
         check_dask()
@@ -71,7 +79,7 @@ class SourceLoader:
 
     def _open(self, source: Source) -> xr.DataArray:
         if is_store(source):
-            tree = open_store(source)
+            tree = open_store(source, is_source=True)
             source = tree if tree.children else tree.to_dataset()
         mne = sys.modules.get("mne")
         is_mne = mne is not None and isinstance(source, mne.io.BaseRaw | mne.BaseEpochs)
@@ -117,7 +125,9 @@ class SourceLoader:
     def _note(self, name: str, session: SessionArray, before: tuple[int, int]) -> None:
         """Record that a session comes from the files and recipes added since `before`."""
         signed, recipes = map(range, before, self._seen())
-        self.origins.opened[name] = SessionSource(session.x, signed, recipes, session.array)
+        self.origins.opened[name] = SessionSource(
+            session.x, signed, recipes, session.array, session.remembered, session.is_single
+        )
 
     def _trace(self, name: str, x: xr.DataArray) -> None:
         if self.is_stored:
@@ -145,7 +155,10 @@ class SourceLoader:
         return {SINGLE: session}
 
     def _from_files(self, source: Any) -> xr.DataArray:
-        found = find_sources(source, self.subset, self.storage_options, self.targets)
+        memory = self.memory or Memory()
+        found = find_sources(
+            source, self.subset, self.storage_options, self.targets, memory.recognize
+        )
         check_apart(
             [file for recording in found.values() for file in recording.files], self.targets
         )
@@ -156,25 +169,28 @@ class SourceLoader:
             before = self._seen()
             try:
                 with self._collecting_warnings(recording.files[0].name):
-                    nodes = self._from_file(recording)
+                    nodes = self._opened_or_recalled(name, recording, memory)
             except XfmeError as error:
                 is_empty = isinstance(error, NoTrialsError)
                 (empty if is_empty else self.origins.failed)[name] = str(error)
-                is_last = len(self.origins.failed) + len(empty) == len(found)
+                is_last = not sessions and name == next(reversed(found))
                 if is_last or not (self.is_stored or is_empty):
                     raise
                 continue
-            for node, session in nodes.items():
-                sessions[path := f"{name}/{node}".strip("/")] = session
+            paths = {node: f"{name}/{node}".strip("/") for node in nodes}
+            for node, path in paths.items():
+                sessions[path] = nodes[node]
                 fields[path] = recording.labels
-                self._note(path, session, before)
+                self._note(path, nodes[node], before)
+            if self.memory:
+                memory.note(recording, paths, self.origins)
         if empty:
             reason = next(iter(empty.values()))
             warnings.warn(f"{listed(empty)}: left out, having no trials ({reason})", stacklevel=4)
         found = {
             n: recording
             for n, recording in found.items()
-            if n not in {*self.origins.failed, *empty}
+            if n in sessions or n not in {*self.origins.failed, *empty}
         }
         named = {
             n: recording.files[0] for n, recording in found.items() if _has_entities(recording)
@@ -192,6 +208,38 @@ class SourceLoader:
             )
         return x if labels is None else assembly.label_sessions(x, labels)
 
+    def _opened_or_recalled(
+        self, name: str, found: FoundRecording, memory: Memory
+    ) -> dict[str, SessionArray]:
+        """Open a recording, unless it is unchanged. If it fails, its stored results will do."""
+        entry = memory.entry(place := found.files[0])
+        if not entry or name == SINGLE:
+            return self._from_file(found)
+        if cause := memory.cause(name):
+            self._watch(found.files)
+        elif memory.is_unchanged(place):
+            first = len(self.witness.signed)
+            self._watch([replace(place, path=path) for path in entry["paths"]])
+            self.witness.known_excerpts |= dict(enumerate(entry["excerpts"], first))
+            self.witness.recipes += [partial(copy, known) for known in entry["recipes"]]
+        else:
+            try:
+                return self._from_file(found)
+            except NoTrialsError:
+                raise
+            except XfmeError as error:
+                cause = str(error)
+        if cause:
+            self.origins.failed[name] = f"{cause.rstrip('.')}; its earlier result is kept"
+        return {
+            node: SessionArray(
+                from_outline(outline),
+                remembered=entry["tokens"][node],
+                is_single=entry["is_single"],
+            )
+            for node, outline in entry["arrays"].items()
+        }
+
     def _from_file(self, found: FoundRecording) -> dict[str, SessionArray]:
         place = found.files[0]
         token = self._watch(found.files)
@@ -199,7 +247,7 @@ class SourceLoader:
             return {SINGLE: self._from_reader(found.format, found, token)}
         is_folder = found.format is Container.ZARR and place.is_local
         store = PresentStore(place.zarr_store()) if is_folder else None
-        tree = self.files.enter_context(open_container(place, found.format, store))
+        tree = self.files.enter_context(open_container(place, found.format, store, is_source=True))
         if "nwb_version" in tree.attrs:
             raise XfmeError(f"{place} is NWB, which is read from HDF5 files that end in .nwb.")
         with located(str(place)):
@@ -213,6 +261,7 @@ class SourceLoader:
                     self._cut_array(session),
                     session.token,
                     _array_path(name, session.x) if found.format is Container.ZARR else None,
+                    is_single=np.can_cast(session.x.encoding.get("dtype", session.x.dtype), "f4"),
                 )
                 for name, session in named.items()
             }
@@ -222,7 +271,7 @@ class SourceLoader:
     ) -> SessionArray:
         place = found.files[0]
         variable = self.options.variable
-        recording, name, linked = reader.open(
+        recording, name, linked, is_single = reader.open(
             ReadOptions(found.files, variable, bids.is_bids_file(place))
         )
         others = list(linked)
@@ -241,7 +290,9 @@ class SourceLoader:
             else:
                 x = self._cut_array(SessionArray(recording))
         return SessionArray(
-            x.rename(name), token and (token, more, self.cut, self.montage, self.options.fs)
+            x.rename(name),
+            token and (token, more, self.cut, self.montage, self.options.fs),
+            is_single=is_single,
         )
 
     def _arrays(self, data: Labelled) -> dict[str, xr.DataArray]:

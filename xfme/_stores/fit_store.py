@@ -1,19 +1,24 @@
 """`fit_store` and `open_fit`. They import Dask and Zarr only when called."""
 
+import contextlib
+import itertools
 import json
 import warnings
+from dataclasses import replace
 from typing import TYPE_CHECKING, Any
 
 import xarray as xr
 
-from xfme._errors import XfmeError, public
+from xfme._errors import XfmeError, counted, listed, public
 from xfme._inputs.tables import Table
 from xfme._model.job import prepare
 from xfme._model.options import Options
 from xfme._questions.summary import overview
 from xfme._recordings.montage import Montage
 from xfme._recordings.segment import LEFT_OVER
+from xfme._results.view import stored_definitions
 from xfme._sources.open_recording import Names, names, subset
+from xfme._version import __version__
 
 if TYPE_CHECKING:
     from zarr.abc.store import Store
@@ -49,7 +54,8 @@ def fit_store(
     used.
 
     A session that cannot be read stops no other. It is named in the `XfmeError` that is raised
-    once the others are stored, and they can then be opened with `open_fit`.
+    once the others are stored, and they can then be opened with `open_fit`. If the target has an
+    earlier result of that session, it is kept.
 
     Parameters
     ----------
@@ -62,8 +68,9 @@ def fit_store(
         Whether to replace a fit that is there. Nothing else is ever removed.
     update
         Whether to follow a source that has changed: fit the sessions that are new, changed or
-        failed, drop those that are gone, and keep the rest. The result is that of a fresh fit,
-        but that splines and other transforms keep the knots and centres of the stored one.
+        failed, drop those that are gone, with a warning, and keep the rest. The result is that of
+        a fresh fit, but that splines and other transforms keep the knots and centres of the stored
+        one. That can be read until the new results are all computed.
     segment, epoch, events, task, subject, datatype, channels, reference, table
         As for `open_recording`.
     storage_options
@@ -98,39 +105,70 @@ def fit_store(
     from xfme._errors import reaching_servers
     from xfme._sources.assembly import Cut
     from xfme._sources.fingerprints import Origins
-    from xfme._sources.location import Location, is_store
     from xfme._sources.opening import SourceLoader
-    from xfme._stores.reading import failures, nothing_fitted
-    from xfme._stores.writing import Writing, places_written, stored_basis
+    from xfme._sources.remembering import Memory, ReopenError
+    from xfme._stores.reading import failures, nothing_fitted, read_fit
+    from xfme._stores.writing import Destination, Writing
 
     settings = Options.given_to("fit_store", options)
     if overwrite and update:
         raise XfmeError("overwrite= replaces the fit, and update= keeps what it can; choose one.")
-    if is_store(target) and source is target:
+    destination = Destination.of(target, storage_options)
+    if source is destination.target.store:
         raise XfmeError("The target is the source; choose another.")
-    place = None if is_store(target) else Location.of(target, storage_options)
     cut = Cut(segment, epoch, names(events))
     chosen = subset(task, subject, datatype)
     montage = Montage(names(channels), names(reference))
-    targets = places_written(place) if place else []
-    origins = Origins(settings.replicate)
-    opener = SourceLoader(
-        cut, montage, table, chosen, settings, storage_options, targets, origins, is_stored=True
-    )
-    with reaching_servers(), opener.files:
-        x = opener.open(source)
-        span: dict[str, object] = {} if epoch is None else {"epoch": list(map(float, epoch))}
-        span |= {name: list(labels) for name, labels in vars(montage).items() if labels}
-        basis = stored_basis(place, target) if settings.formula and not overwrite else {}
-        writing = Writing(prepare(x, settings, basis), origins, span, overwrite, update, progress)
-        outcome, failed = writing.complete(place) if place else writing.complete_object(target)
-    if failure := failures(failed):
-        raise XfmeError(failure)
-    fit = open_fit(target, storage_options=storage_options)
+    span: dict[str, object] = {} if epoch is None else {"epoch": list(map(float, epoch))}
+    span |= {name: list(labels) for name, labels in vars(montage).items() if labels}
+    with reaching_servers():
+        basis = (
+            stored_definitions(destination.attrs()) if settings.formula and not overwrite else {}
+        )
+        memory = destination.memory((__version__, cut, montage, replace(settings, memory=0)))
+        memory = Memory(memory.settings) if overwrite else memory
+        for attempt in itertools.count():
+            origins = Origins(settings.replicate)
+            opener = SourceLoader(
+                cut,
+                montage,
+                table,
+                chosen,
+                settings,
+                storage_options,
+                destination.places,
+                origins,
+                memory,
+            )
+            with opener.files:
+                with (
+                    warnings.catch_warnings(action="ignore")
+                    if attempt
+                    else contextlib.nullcontext()
+                ):
+                    x = opener.open(source)
+                    job = prepare(x, settings, basis)
+                try:
+                    writing = Writing(job, origins, memory, span, overwrite, update, progress)
+                    outcome = writing.complete(destination)
+                    break
+                except ReopenError as error:
+                    memory = memory.after(error, origins.failed)
+        stored = destination.result
+        if outcome.dropped:
+            warnings.warn(
+                f"{counted(len(outcome.dropped), 'session')} no longer in the source "
+                f"{'was' if len(outcome.dropped) == 1 else 'were'} dropped from {stored}: "
+                f"{listed(outcome.dropped)}.",
+                stacklevel=2,
+            )
+        if failure := failures(outcome.failed):
+            raise XfmeError(failure)
+        fit = read_fit(stored)
     if progress:
         lines = [
             nothing_fitted(fit),
-            f"{place or 'The Store'} is complete: {outcome}.",
+            f"{stored.place or 'The Store'} is complete: {outcome.words}.",
             *overview(fit),
         ]
         print(*filter(None, lines), sep="\n")
@@ -145,7 +183,8 @@ def open_fit(
 ) -> xr.Dataset:
     """Open a stored fit lazily, refusing one that is unfinished or of a newer format.
 
-    Reading a part of it that is damaged or missing raises an `XfmeError`.
+    Reading a part of it that is damaged or missing raises an `XfmeError`. So does reading any part
+    once the store has changed, unless sessions were only added.
 
     Parameters
     ----------
@@ -171,15 +210,11 @@ def open_fit(
     64
     """
     from xfme._errors import reaching_servers
-    from xfme._sources.location import Location, is_store
-    from xfme._sources.readers.zarr_and_netcdf import open_store
-    from xfme._stores.reading import as_fit, failures, read_fit
+    from xfme._stores.reading import failures, read_fit
+    from xfme._stores.target import Target
 
     with reaching_servers():
-        if is_store(path):
-            fit = as_fit(open_store(path), "The Store")
-        else:
-            fit = read_fit(Location.of(path, storage_options))
+        fit = read_fit(Target.of(path, storage_options))
     if failure := failures(json.loads(fit.attrs.get("failed_sessions", "{}"))):
         warnings.warn(failure, stacklevel=3)
     return fit

@@ -1,8 +1,8 @@
 """Whether a stored fit is the one that a run would write, and which sessions it can keep."""
 
 import json
-from collections.abc import Mapping
-from dataclasses import dataclass
+from collections.abc import Collection, Mapping, Sequence
+from dataclasses import dataclass, field, replace
 from enum import Enum, auto
 from typing import Any
 
@@ -17,7 +17,7 @@ from xfme._questions.clusters import POSITIONS
 from xfme._results.schema import DESIGN_ATTRS
 from xfme._results.view import Release
 from xfme._sources.fingerprints import Origins, digest
-from xfme._stores.shards import Index
+from xfme._stores.layout import Grid, Index, marked
 
 _ZERO = "0"  # stands for a column of the design that is zero throughout a session
 
@@ -36,6 +36,7 @@ class SessionRecords:
     labels: list[list[str]]  # along each batch dimension
     tokens: list[str]  # of each session's samples, order of replicates, groups and items
     columns: list[list[str]]  # of its groups' numbers, and of each column of its design
+    rows: list[int] = field(default_factory=list)  # its number of replicates; not in format 3
 
     @classmethod
     def of(cls, job: Job, origins: Origins, axis: int | None) -> "SessionRecords":
@@ -43,22 +44,53 @@ class SessionRecords:
         names = [""] if axis is None else labels[axis]
         tokens = []
         columns = []
+        rows = [origins.n_replicates(name) or job.x.shape[-2] for name in names]
         table = job.table.values
         known = {}
         for place, name in enumerate(names):
             at = 0 if axis is None or table.shape[axis] == 1 else place
-            key = at, origins.n_replicates(name)
+            key = at, rows[place]
             if key not in known:
                 design = table if axis is None else table.take(at, axis)
                 known[key] = _digests(np.moveaxis(design[..., : key[1], :], -1, 0))
             order, *rest = known[key]
             tokens.append(digest((origins.token(name, place), order))[:20])
             columns.append(rest)
-        return cls(axis, labels, tokens, columns)
+        return cls(axis, labels, tokens, columns, rows)
+
+    @classmethod
+    def in_store(cls, grid: Grid) -> "SessionRecords":
+        """Read the records of a store. A session with a pending block has no results there."""
+        sessions = cls(**grid.record["sessions"])
+        pending = () if grid.is_complete else sessions.in_blocks(grid.pending, grid.plan.block)
+        return sessions.without(pending)
 
     @property
     def names(self) -> list[str]:
         return [""] if self.axis is None else self.labels[self.axis]
+
+    @property
+    def by_name(self) -> dict[str, str]:
+        return dict(zip(self.names, self.tokens, strict=True))
+
+    @property
+    def stored(self) -> list[str]:
+        """The sessions that have results."""
+        return [name for name, token in self.by_name.items() if token]
+
+    def without(self, names: Collection[str]) -> "SessionRecords":
+        """Record that these sessions have no results, by an empty token."""
+        return replace(self, tokens=[t if n not in names else "" for n, t in self.by_name.items()])
+
+    def arranged(self, places: Sequence[list[int] | None]) -> "SessionRecords":
+        """Take the labels at these places along each dimension; None leaves them in order."""
+
+        def taken(items: list[Any], at: list[int] | None) -> list[Any]:
+            return [items[place] for place in at] if at and items else items
+
+        own = None if self.axis is None else places[self.axis]
+        each = (taken(items, own) for items in (self.tokens, self.columns, self.rows))
+        return SessionRecords(self.axis, list(map(taken, self.labels, places)), *each)
 
     def in_block(self, index: Index, block: Index) -> range:
         """The places of the sessions that a block has a part of."""
@@ -66,8 +98,13 @@ class SessionRecords:
             return range(1)
         return range(len(self.tokens))[index[self.axis] * block[self.axis] :][: block[self.axis]]
 
-    def blocks(self, chosen: Array, shape: Index, block: Index) -> Array:
-        """Mark the blocks that have a part of the chosen sessions."""
+    def in_blocks(self, blocks: Array, block: Index) -> set[str]:
+        """Name the sessions that the marked blocks have a part of."""
+        return {self.names[place] for at in marked(blocks) for place in self.in_block(at, block)}
+
+    def blocks(self, names: Collection[str], shape: Index, block: Index) -> Array:
+        """Mark the blocks that have a part of these sessions."""
+        chosen = pd.Index(self.names).isin(list(names))
         if self.axis is None:
             return np.full(shape, chosen.any())
         along = np.logical_or.reduceat(chosen, np.arange(0, len(chosen), block[self.axis]))
@@ -75,29 +112,26 @@ class SessionRecords:
             np.expand_dims(along, tuple({*range(len(shape))} - {self.axis})), shape
         )
 
-    def reusable(self, old: "SessionRecords", failed: Mapping[str, str]) -> dict[int, list[int]]:
+    def reusable(self, old: "SessionRecords") -> dict[int, list[int]]:
         """For each session that an older fit has, the old parameter that each new one is.
 
         That is -1 for a new level, which the session does not have. If its design has changed in
-        any other way, as when a new level becomes the reference, it must be fitted again.
+        any other way, as when a new level becomes the reference, it must be fitted again. So it
+        must if the last level that it lacked has gone, since its status then hid any other.
         """
         if self.axis != old.axis or len(self.labels) != len(old.labels):
             return {}
         places = {name: place for place, name in enumerate(old.names)}
         found = {}
         for place, name in enumerate(self.names):
-            if (
-                name in failed
-                or name not in places
-                or self.tokens[place] != old.tokens[places[name]]
-            ):
+            if name not in places or self.tokens[place] != old.tokens[places[name]]:
                 continue
             ours = self.columns[place][1:]
             theirs = old.columns[places[name]][1:]
-            if [column for column in ours if column != _ZERO] == [
-                column for column in theirs if column != _ZERO
-            ]:
-                rest = (number for number, column in enumerate(theirs, 1) if column != _ZERO)
+            had = {number: column for number, column in enumerate(theirs, 1) if column != _ZERO}
+            is_same = [column for column in ours if column != _ZERO] == list(had.values())
+            if is_same and (_ZERO in ours or _ZERO not in theirs):
+                rest = iter(had)
                 found[place] = [0, *(-1 if column == _ZERO else next(rest) for column in ours)]
         return found
 
@@ -170,10 +204,11 @@ def compare(
 ) -> Verdict:
     """Decide whether a stored fit is kept, updated or replaced, or raise if none is allowed.
 
-    Sessions that failed are tried again.
+    Sessions that failed are tried again. So are those whose files have been written to, but have
+    the size and the date that they had.
     """
     if not Release.of(attrs):
-        raise XfmeError(f"{place} holds something other than an xfme fit; choose another target.")
+        raise XfmeError(f"Something other than an xfme fit is in {place}; choose another target.")
     run = json.loads(attrs.get("run", "{}"))
     if overwrite or (run and "identity" not in run):  # the latter was being discarded
         return Verdict.REPLACE
@@ -187,12 +222,15 @@ def compare(
         changed.append("release")
     failed = run.get("failed", {})
     if not changed and not failed:
-        return Verdict.SAME
-    can_update = release.is_current and _OF_THE_SOURCE.issuperset(changed)
-    if can_update and (update or (failed and _same_but_for(failed, sessions, run))):
+        is_same = not release.is_current or _same_but_for({}, sessions, run)
+        return Verdict.SAME if is_same else Verdict.UPDATE
+    can_update = "sessions" in run and _OF_THE_SOURCE.issuperset(changed)
+    is_retry = release.is_current and failed and _same_but_for(failed, sessions, run)
+    if can_update and (update or is_retry):
         return Verdict.UPDATE
     older = f"has format {release.format}, and " if release.is_older else ""
-    way = "fit only what has changed with update=True (--update), " if can_update else ""
+    what = "only what has changed" if release.is_current else "all its sessions again"
+    way = f"fit {what} with update=True (--update), " if can_update else ""
     problem = (
         f"differs from this run in {listed(changed)}" if changed else "is from another release"
     )
@@ -203,11 +241,7 @@ def _same_but_for(
     failed: Mapping[str, str], sessions: SessionRecords, run: Mapping[str, Any]
 ) -> bool:
     ours, theirs = (
-        {
-            name: token
-            for name, token in zip(record.names, record.tokens, strict=True)
-            if name not in failed
-        }
+        {name: token for name, token in record.by_name.items() if name not in failed}
         for record in (sessions, SessionRecords(**run["sessions"]))
     )
     return ours == theirs

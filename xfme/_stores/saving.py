@@ -1,69 +1,21 @@
-"""Save a whole fit, such as a pooled one: to a new path, to netCDF, or into a Zarr `Store`."""
+"""Save a whole fit, such as a pooled one, as a new Zarr store or netCDF file."""
 
-import asyncio
 import contextlib
-import json
-import re
 import tempfile
-from concurrent.futures import ThreadPoolExecutor
+import warnings
 from pathlib import Path
-from typing import Any
 
 import dask
 import xarray as xr
-import zarr
-from zarr.buffer import default_buffer_prototype
 
 from xfme._errors import XfmeError, first_line, listed
 from xfme._questions.summary import overview
 from xfme._results.view import FitView
 from xfme._sources.location import NETCDF_SUFFIXES, Location
+from xfme._stores.layout import portable
 from xfme._stores.reading import read_fit
-from xfme._stores.target import consolidating
+from xfme._stores.target import Target
 from xfme._study.pool import pool
-
-_ZARR_KEY = re.compile(r"([^/]+/)?zarr\.json|[^/]+/c(/\d+)*")
-
-
-def store_attrs(store: Any) -> dict[str, Any] | None:
-    """The root's attributes; None for an empty store, and empty for what is not only a fit."""
-    try:
-        group = zarr.open_group(store, mode="r", use_consolidated=False)
-    except (FileNotFoundError, ValueError):
-        return None if _wait(store.is_empty("")) else {}
-    attrs = dict(group.attrs)
-    names = set(group.keys())
-    known = json.loads(str(attrs.get("run", "{}"))).get("variables", names)
-    return (attrs if names <= set(known) else {}) if attrs or names else None
-
-
-def copy_into(store: Any, folder: str) -> None:
-    """Replace a store's content by the complete fit in a local folder."""
-    _wait(_copy(store, Path(folder)))
-
-
-async def _copy(store: Any, folder: Path) -> None:
-    buffer = default_buffer_prototype().buffer
-    root = json.loads((folder / "zarr.json").read_bytes())
-    if not store.supports_consolidated_metadata:
-        del root["consolidated_metadata"]
-
-    async def write_root(complete: int) -> None:
-        root["attributes"]["complete"] = complete
-        await store.set("zarr.json", buffer.from_bytes(json.dumps(root).encode()))
-
-    await store.clear()
-    await write_root(0)
-    keys = [path.relative_to(folder).as_posix() for path in folder.glob("*/**/*") if path.is_file()]
-    for key in sorted(filter(_ZARR_KEY.fullmatch, keys), key=lambda key: "zarr.json" not in key):
-        await store.set(key, buffer.from_bytes((folder / key).read_bytes()))
-    await write_root(1)
-
-
-def _wait(coroutine: Any) -> Any:
-    """Run a coroutine to its end, in a new thread, since a notebook's has an event loop already."""
-    with ThreadPoolExecutor(1) as pool:
-        return pool.submit(asyncio.run, coroutine).result()
 
 
 def save_new(dataset: xr.Dataset, path: Path) -> None:
@@ -76,8 +28,9 @@ def save_new(dataset: xr.Dataset, path: Path) -> None:
         if path.suffix.lower() in NETCDF_SUFFIXES:
             write_netcdf(dataset, str(unfinished), str(path))
         else:
-            with consolidating():
-                dataset.to_zarr(unfinished, zarr_format=3, consolidated=True)
+            with warnings.catch_warnings():  # xarray expects to find consolidated metadata
+                warnings.filterwarnings("ignore", "Consolidated metadata is currently not part")
+                portable(dataset).to_zarr(unfinished, zarr_format=3, consolidated=True)
         unfinished.rename(path)
 
 
@@ -115,7 +68,7 @@ def pool_store(
     if len(set(map(str, sources))) < len(sources):
         raise XfmeError("A fit is named twice, and would count twice; name each once.")
     with contextlib.ExitStack() as stack:
-        fits = [stack.enter_context(read_fit(source)) for source in sources]
+        fits = [stack.enter_context(read_fit(Target.of(source))) for source in sources]
         if len(fits) == 1 and dim not in (batch := FitView(fits[0]).batch):
             raise XfmeError(
                 f"{sources[0]} has no dimension {dim!r} to pool; give --dim one of {listed(batch)}."
@@ -124,7 +77,7 @@ def pool_store(
         names = names if len(set(names)) == len(names) else list(map(str, sources))
         given = fits[0] if len(fits) == 1 else dict(zip(names, fits, strict=True))
         _save(pool(given, dim, formula=formula, groups=groups, table=table), target)
-    with read_fit(target) as pooled:
+    with read_fit(Target.of(target)) as pooled:
         view = FitView(pooled)
         terms = listed(dict.fromkeys(view.families.values()))
         sample = f"{pooled.sizes[dim]} {dim}s"

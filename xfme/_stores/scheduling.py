@@ -16,6 +16,7 @@ from multiprocessing import resource_tracker
 from typing import Any, NamedTuple
 
 import dask
+import dask.local
 import dask.threaded
 import scipy.linalg  # noqa: F401  # loaded now, so that the limit below reaches its BLAS too
 from dask.callbacks import Callback
@@ -50,9 +51,16 @@ class Call(NamedTuple):
     key: Any = None
 
 
-def run_tasks(samples: Any, calls: Iterable[Call], advance: Callable[[], None]) -> None:
-    """Run the calls a window at a time, so that neither client nor scheduler holds them all."""
+def run_tasks(
+    samples: Any, calls: Iterable[Call], advance: Callable[[], None], is_shared: bool = True
+) -> None:
+    """Run the calls a window at a time, so that neither client nor scheduler holds them all.
+
+    Unless what they write to `is_shared` between processes, they run in this one.
+    """
     get = dask.base.get_scheduler() or dask.threaded.get
+    if not is_shared and get is not dask.local.get_sync:
+        get = dask.threaded.get
     calls = iter(calls)
     client = _client_of(get)
     size = max(_WINDOW, _WINDOW // 16 * sum(client.nthreads().values())) if client else _WINDOW

@@ -1,218 +1,399 @@
-"""A Zarr store that a fit is written to, and the record of how far it has come.
+"""The Zarr store that holds a fit, be it a folder, a URL or a `Store` object.
 
-The root's metadata says which run the store belongs to and whether it is complete. A finished
-task leaves a file as its mark: a chunk is no proof, since its source may have changed
-under it. Every write is atomic and repeatable, so a run may die, or run twice, anywhere.
+Whatever xfme puts there is a Zarr node, since some stores take nothing else. Every write is atomic
+and can be repeated, so a run may die, or run twice, anywhere.
 """
 
+import asyncio
 import contextlib
+import io
 import json
 import os
+import re
 import sys
-import warnings
-from collections.abc import Iterable, Iterator, Mapping
+import tempfile
+import zipfile
+from collections.abc import (
+    AsyncIterator,
+    Awaitable,
+    Callable,
+    Collection,
+    Iterable,
+    Iterator,
+    Mapping,
+)
 from dataclasses import dataclass
 from typing import Any
 
+import google_crc32c
+import numpy as np
+import zarr
+from zarr.abc.store import Store
+from zarr.buffer import default_buffer_prototype
+
+from xfme._arrays import Array
 from xfme._errors import XfmeError, listed
 from xfme._inputs.dimensions import PADDED
+from xfme._private.xarray import wait_in_zarr
 from xfme._results.kernels.variables import FIELDS
 from xfme._results.schema import version_attrs
 from xfme._sources.fingerprints import digest
-from xfme._sources.location import Location, is_stray
-from xfme._sources.readers.formats import open_tree
-from xfme._stores.checksums import PROMISES, read
-from xfme._stores.shards import PREDICTED, Grid, Index
+from xfme._sources.location import Location, is_stray, store_location
+from xfme._sources.readers.zarr_and_netcdf import open_store
+from xfme._stores.layout import ROOT, Grid, Metadata, array_metadata, group_metadata
 
-ROOT = "zarr.json"
-_WORK = "_work"
+WORK = "_work"  # the group of an unfinished run
+OWN = "_xfme"  # the group that a complete store keeps; a copy by xarray lacks it
+
+_OLDER_PROMISES = ("status/whole", "valid/whole")  # files that formats 2 and 3 have instead
 _METADATA = (ROOT, ".zgroup", ".zattrs", ".zmetadata")
-LAYOUT_MARK = "layout"
-
-
-def mark_of(step: str, index: Index) -> str:
-    return "-".join([step, *map(str, index)])
-
-
-def run_name(identity: Mapping[str, Any]) -> str:
-    """Name a run by its identity. Runs of one name write the same bytes."""
-    return digest(json.dumps(identity, sort_keys=True))
+_CUT_SHORT = re.compile(r"zarr\..*\.partial")  # what an interrupted write of the root leaves
+_AT_ONCE = 16  # requests to a store
 
 
 @dataclass(frozen=True)
 class Target:
     """A store, whether or not it exists yet."""
 
-    location: Location
+    store: Any
+    place: Location | None = None  # where it lies, if that is known
+
+    @classmethod
+    def of(cls, given: object, storage_options: dict[str, Any] | None = None) -> "Target":
+        """The target at a path, a URL or a `Store`."""
+        if isinstance(given, Store):
+            return cls(given, store_location(given))
+        place = given if isinstance(given, Location) else Location.of(given, storage_options)
+        return cls(place.zarr_store(read_only=False), place)
+
+    def __str__(self) -> str:
+        return str(self.place or "the Store")
 
     @property
-    def work(self) -> Location:
-        """The folder of marks and staged arrays, which is removed at the end."""
-        return self.location / _WORK
+    def is_local(self) -> bool:
+        return self.place is not None and self.place.is_local
+
+    @property
+    def is_shared(self) -> bool:
+        """Whether what another process writes to a copy of this object reaches the store."""
+        return self.place is not None and "memory" not in self.place.fs.protocol
+
+    # Keys.
+
+    def read(self, key: str) -> bytes:
+        """Return a key's content, or no bytes if it is not there."""
+        return self.read_all([key])[0]
+
+    def read_all(self, keys: Iterable[str]) -> list[bytes]:
+        keys = list(keys)
+        if self._is_absent():
+            return [b""] * len(keys)
+        found = _for_each(lambda key: self.store.get(key, default_buffer_prototype()), keys)
+        return [b"" if value is None else value.to_bytes() for value in found]
+
+    def read_json(self, key: str) -> Metadata:
+        """Return the metadata under a key; none if it is missing or damaged."""
+        return _parsed(self.read(key))
+
+    def write(self, files: Mapping[str, bytes | Metadata]) -> None:
+        """Write several keys, in no particular order."""
+        buffer = default_buffer_prototype().buffer
+        _for_each(lambda key: self.store.set(key, buffer.from_bytes(encoded(files[key]))), files)
+
+    def remove(self, keys: Iterable[str]) -> None:
+        _for_each(self.store.delete, keys)
+
+    def remove_nodes(self, paths: Iterable[str]) -> None:
+        there = self.entries()
+        _for_each(self.store.delete_dir, (p for p in paths if p.partition("/")[0] in there))
+
+    def move(self, key: str, to: str) -> None:
+        if self.place and type(self.store) is zarr.storage.LocalStore:
+            os.makedirs((self.place / to).parent.path, exist_ok=True)
+            os.replace((self.place / key).path, (self.place / to).path)
+        elif content := self.read(key):  # else a twin run has moved it
+            self.write({to: content})
+            self.remove([key])
+
+    def keys(self, array: str) -> set[str]:
+        return self.keys_of([array])[array]
+
+    def keys_of(self, arrays: Collection[str]) -> dict[str, set[str]]:
+        """List all that lies in each array but its metadata, and the files that desktops leave."""
+
+        async def of(array: str) -> set[str]:
+            metadata = f"{array}/{ROOT}"
+            if self.place is None and not await self.store.exists(metadata):
+                return set()  # a store without folders lists only the arrays that it knows
+            keys = await _listed(self.store.list_prefix(f"{array}/"))
+            return {key for key in keys if not is_stray(key)} - {metadata}
+
+        found = [set() for _ in arrays] if self._is_absent() else _for_each(of, arrays)
+        return dict(zip(arrays, found, strict=True))
+
+    def older_than_root(self, array: str) -> set[str]:
+        """List an array's keys, but for those of a local store that were written after its root."""
+        if not (self.place and self.is_local):
+            return self.keys(array)
+        latest = os.stat((self.place / ROOT).path).st_mtime
+        files = (self.place / array).signature()
+        return {array + name for name, _, written in files if float(written or 0) < latest}
+
+    def entries(self) -> list[str]:
+        """List the names at the top of the store."""
+        if self._is_absent():
+            return []
+        names = wait_in_zarr(_listed(self.store.list_dir("")))
+        return sorted({name.strip("/") for name in names if not is_stray(name)} - {""})
+
+    def unsound(self, keys: Iterable[str]) -> list[str]:
+        """Return the chunks that are missing, or do not end in their own CRC-32C."""
+        keys = list(keys)
+
+        async def is_sound(key: str) -> bool:
+            value = await self.store.get(key, default_buffer_prototype())
+            data = b"" if value is None else value.to_bytes()
+            checksum = int.from_bytes(data[-4:], "little")
+            return len(data) > 4 and google_crc32c.value(data[:-4]) == checksum
+
+        return [
+            key for key, is_so in zip(keys, _for_each(is_sound, keys), strict=True) if not is_so
+        ]
+
+    def array(self, path: str, metadata: Metadata) -> Any:
+        """Return an array that stores every chunk, also one that equals the fill value."""
+        array = zarr.Array.from_dict(zarr.storage.StorePath(self.store, path), metadata)
+        return array.with_config({"write_empty_chunks": True})
+
+    @staticmethod
+    def select(parts: Iterable[tuple[Any, Any]]) -> list[Array]:
+        """Read a place in each of several arrays, without waiting for each in turn."""
+        return _for_each(lambda part: part[0].async_array.getitem(part[1]), parts)
+
+    @staticmethod
+    def assign(parts: Iterable[tuple[Any, Any, Array]]) -> None:
+        """Write values to a place in each of several arrays, likewise."""
+        _for_each(lambda part: part[0].async_array.setitem(*part[1:]), parts)
+
+    def _is_absent(self) -> bool:
+        """Whether this is a folder that is not there. Zarr would make it at the first look."""
+        return self.place is not None and self.is_local and not os.path.isdir(self.place.path)
+
+    # Bundles of files, each kept as one array.
+
+    def save_bundle(self, path: str, files: Mapping[str, bytes | Metadata]) -> None:
+        content = io.BytesIO()
+        with zipfile.ZipFile(content, "w") as archive:
+            for name, file in files.items():
+                archive.writestr(zipfile.ZipInfo(name), encoded(file))
+        values = np.frombuffer(content.getbuffer(), np.uint8)
+        metadata = array_metadata(values.shape, values.shape, np.uint8, level=0)
+        self.write({f"{path}/{ROOT}": metadata})
+        self.array(path, metadata)[:] = values
+
+    def load_bundle(self, path: str) -> dict[str, bytes]:
+        """Return the files of a bundle; none if it is missing or damaged."""
+        if not (metadata := self.read_json(f"{path}/{ROOT}")):
+            return {}
+        try:
+            with zipfile.ZipFile(io.BytesIO(self.array(path, metadata)[:].tobytes())) as archive:
+                return {name: archive.read(name) for name in archive.namelist()}
+        except (ValueError, KeyError, RuntimeError, zipfile.BadZipFile):
+            return {}
+
+    # The root.
 
     def attrs(self) -> dict[str, Any] | None:
-        """The root's attributes; None if nothing is there, and empty for what is no Zarr group."""
-        for name in (ROOT, ".zattrs"):
-            with contextlib.suppress(FileNotFoundError, NotADirectoryError, ValueError):
-                metadata = json.loads((self.location / name).read())
-                return dict(metadata.get("attributes", {}) if name == ROOT else metadata)
-        return {} if self.location.is_file() or self._entries() else None
+        """The root's attributes; None if nothing is there, and empty for what has none."""
+        if self.place and not self.place.is_web and self.place.is_file():
+            return {}
+        root = self.read_json(ROOT)
+        if attrs := root.get("attributes") or self.read_json(".zattrs"):
+            return dict(attrs)
+        bare = {ROOT} if root.get("node_type") == "group" else set()
+        return {} if set(self._contents()) - bare else None
 
-    @contextlib.contextmanager
-    def lock(self) -> Iterator[None]:
-        """Keep other runs off a local store. The system frees the lock when a run dies."""
-        if not self.location.is_local or sys.platform == "win32" or self.location.is_file():
-            yield
-            return
-        import fcntl
-
-        os.makedirs(self.location.path, exist_ok=True)
-        folder = os.open(self.location.path, os.O_RDONLY)
+    def grid(self) -> Grid:
+        """Read the root of a store that `xfme fit` wrote, with the metadata of its arrays."""
+        root = self.read_json(ROOT)
+        if root and not root.get("consolidated_metadata"):
+            root["consolidated_metadata"] = consolidated(self.nodes())
         try:
-            try:
-                fcntl.flock(folder, fcntl.LOCK_EX | fcntl.LOCK_NB)
-            except BlockingIOError:
-                raise XfmeError(
-                    f"Another run is writing to {self.location}; let it finish."
-                ) from None
-            except OSError:  # some network file systems lock nothing; repeatable writes must do
-                pass
-            yield
-        finally:
-            os.close(folder)
+            grid = Grid(root)
+            grid.fields  # noqa: B018  # fail here if the root lacks something
+        except (ValueError, KeyError, TypeError) as error:
+            raise self.lost_record() from error
+        return grid
 
-    def commit(self, root: Mapping[str, Any], is_new: bool) -> None:
-        """Write the root's metadata, which says which run the store belongs to."""
-        content = json.dumps(root, indent=2).encode()
-        if self.location.is_local or not is_new:
-            (self.location / ROOT).write(content)
-            return
-        with contextlib.suppress(FileExistsError):  # another run was first
-            self.location.fs.pipe_file((self.location / ROOT).path, content, mode="create")
+    def nodes(self, but: Iterable[str] = ()) -> dict[str, Metadata]:
+        """Read the metadata of the arrays and groups at the top of the store."""
+        names = sorted(set(self.entries()) - {*but, *_METADATA, WORK, OWN})
+        found = map(_parsed, self.read_all(f"{name}/{ROOT}" for name in names))
+        return {name: node for name, node in zip(names, found, strict=True) if node}
 
-    def lay_out(self, grid: Grid, files: Mapping[str, bytes], run: str) -> None:
-        """Write the metadata and the coordinates that belong to the root, unless they are there."""
-        if run_name(grid.record["identity"]) != run:
-            raise self._taken_over()
-        if LAYOUT_MARK not in self.marks():
-            self.prune(grid)
-        for name, content in {**files, **dict.fromkeys(PROMISES, b"")}.items():
-            file = self.location / name
-            if name != ROOT and (read(file) != content or not file.exists()):
-                file.write(content)
-        if read(self.work / "run") != run.encode():
-            (self.work / "run").write(run.encode())
-        if LAYOUT_MARK not in self.marks():
-            self.mark(LAYOUT_MARK)
+    def commit(self, grid: Grid) -> None:
+        """Write the root, which says which run the store belongs to and whether it is complete."""
+        root = dict(grid.root)
+        if not self.store.supports_consolidated_metadata:
+            del root["consolidated_metadata"]
+        if self.place and not self.is_local and not self.read(ROOT):
+            with contextlib.suppress(FileExistsError):  # no lock keeps another run from being first
+                self.place.fs.pipe_file((self.place / ROOT).path, encoded(root), mode="create")
+            if self.read_json(ROOT).get("attributes") != root["attributes"]:
+                raise self.taken_over()
+        else:
+            self.write({ROOT: root})
 
-    def prune(self, grid: Grid) -> None:
-        """Remove what an older fit has left and this one does not keep. Then put in what moves."""
-        if grid.record.get("changed_groups") is None:  # there was none
-            return
-        if "pruned" not in self.work.entries():
-            for name in set(grid.record["variables"]) - set(grid.fields):
-                (self.location / name).remove()
-            kept = set(grid.keys(grid.filled & ~grid.pending))
-            for name in grid.fields:
-                for key in set((self.location / name / "c").files(self.location)) - kept:
-                    (self.location / key).remove()
-            (self.work / "pruned").write(b"")
-        self.place_moved()
+    def is_promised(self) -> bool:
+        """Whether every chunk but padding was written, so that a missing one is damage."""
+        if self.place and self.place.is_file():  # a web server may answer for a folder, or any path
+            return self.place.is_web and bool(self.editions())
+        keys = [f"{OWN}/{ROOT}", *(_OLDER_PROMISES if self.place else ())]
+        return not self._is_absent() and any(_for_each(self.store.exists, keys))
 
-    def place_moved(self) -> None:
-        """Take the predictions of moved blocks to their place."""
-        for key in (self.work / PREDICTED).files(self.work):
-            if not key.endswith(".partial"):
-                (self.work / key).move_to(self.location / key)
+    def editions(self) -> list[str]:
+        """Name the fits whose every value the store still holds in its place."""
+        return list(self.read_json(f"{OWN}/{ROOT}").get("attributes", {}).get("editions", []))
 
-    def is_open(self, run: str) -> bool:
-        """Whether the run is still unfinished. Tasks ask just before they write."""
-        if read(self.work / "run") == run.encode():
-            return True
-        attrs = self.attrs() or {}
-        if run_name(json.loads(attrs.get("run", "{}")).get("identity", {})) != run:
-            raise self._taken_over()
-        return not attrs["complete"]
-
-    def _taken_over(self) -> XfmeError:
-        return XfmeError(f"Another run has taken over {self.location}.")
-
-    def marks(self) -> set[str]:
-        names = (self.work / "done").entries()
-        return {name for name in names if not name.endswith(".partial") and not is_stray(name)}
-
-    def mark(self, name: str, content: bytes = b"") -> None:
-        (self.work / "done" / name).write(content)
-
-    def content(self, mark: str) -> bytes:
-        return read(self.work / "done" / mark)
-
-    def unmark(self, names: Iterable[str]) -> None:
-        for name in names:
-            (self.work / "done" / name).remove()
-
-    def settle(self, grid: Grid, record: Mapping[str, Any], complete: bool) -> None:
-        """Declare the blocks in place, and only then remove what other runs may be reading."""
-        attrs = grid.root["attributes"] | {"complete": int(complete), "run": json.dumps(record)}
-        self.commit({**grid.root, "attributes": attrs}, is_new=False)
-        self.clear_up()
-
-    def clear_up(self) -> None:
-        self.work.remove()
-        for name in filter(_is_cut_short, self.location.entries()):
-            (self.location / name).remove()
+    def set_editions(self, editions: list[str]) -> None:
+        self.write({f"{OWN}/{ROOT}": group_metadata(editions=editions)})
 
     def restore_root(self) -> dict[str, Any]:
         """Give a fit that has lost its root one that lists its arrays, so it can be discarded."""
-        arrays = [name for name in self._entries() if self._has_checksums(name)]
+        arrays = [name for name, node in self.nodes().items() if "crc32c" in json.dumps(node)]
         attrs = version_attrs() | {"complete": 0, "run": json.dumps({"variables": arrays})}
-        root = {"zarr_format": 3, "node_type": "group", "attributes": attrs}
-        (self.location / ROOT).write(json.dumps(root).encode())
+        self.write({ROOT: group_metadata(**attrs)})
         return attrs
 
     def discard(self) -> None:
         """Remove a fit, unless something else has been put in with it."""
-        run = json.loads((self.attrs() or {}).get("run", "{}"))
+        attrs = self.attrs() or {}
+        run = json.loads(attrs.get("run", "{}"))
         if "variables" not in run:
-            with open_tree(self.location) as tree:
+            with open_store(self.store) as tree:
                 run["variables"] = [*FIELDS, PADDED, *map(str, tree.coords)]
-        if foreign := set(self._entries()) - {*run["variables"], *_METADATA, _WORK}:
+        if foreign := set(self._contents()) - {*run["variables"], *_METADATA, WORK, OWN}:
             raise XfmeError(
-                f"{self.location} also holds {listed(sorted(foreign))}, which is no part of the "
-                "fit; move that away, or choose another target."
+                f"Besides the fit, {self} holds {listed(sorted(foreign))}; move that away, or "
+                "choose another target."
             )
-        if (self.location / ROOT).exists():  # what a kill leaves from here on is never read
-            self._set_attrs(complete=0, run=json.dumps({"variables": run["variables"]}))
-        for name in sorted(self.location.entries(), key=lambda name: name in (ROOT, ".zattrs")):
-            (self.location / name).remove()
+        if self.read(ROOT):  # what a kill leaves from here on is never read
+            attrs |= {"complete": 0, "run": json.dumps({"variables": run["variables"]})}
+            self.write({ROOT: group_metadata(**attrs)})
+        self.remove_nodes([OWN])  # first, so that no reader trusts the rest
+        self.remove_nodes(set(self._contents()) - set(_METADATA))
+        self.remove(name for name in self.entries() if name != ROOT)
+        self.write({ROOT: group_metadata()})
 
-    def _entries(self) -> list[str]:
-        """List what the store holds, without stray files."""
-        return [
-            name
-            for name in self.location.entries()
-            if not _is_cut_short(name) and not is_stray(name)
-        ]
+    def clear_up(self) -> None:
+        """Remove what only an unfinished run needs."""
+        if WORK in (names := self.entries()):
+            self.remove_nodes([f"{WORK}/layout"])  # first, so that nothing of the rest counts
+            self.remove_nodes([WORK])
+        self.remove(filter(_CUT_SHORT.fullmatch, names))
 
-    def _has_checksums(self, name: str) -> bool:
-        metadata = self.location / name / ROOT
-        return metadata.is_file() and b"crc32c" in metadata.read()
+    def _contents(self) -> list[str]:
+        return [name for name in self.entries() if not _CUT_SHORT.fullmatch(name)]
 
-    def _set_attrs(self, **attrs: Any) -> None:
-        root = self.location / ROOT
-        metadata = json.loads(root.read())
-        metadata["attributes"] |= attrs
-        root.write(json.dumps(metadata, indent=2).encode())
+    # Refusals.
+
+    def check_writable(self) -> None:
+        if self.store.read_only:
+            raise XfmeError("The target Store is read-only; open it for writing.")
+        if not (self.store.supports_deletes and self.store.supports_listing):
+            raise XfmeError(
+                f"A {type(self.store).__name__} cannot replace or list its keys, so no fit can be "
+                "written to it; write to a folder, which can then be zipped."
+            )
+
+    @contextlib.contextmanager
+    def lock(self) -> Iterator[None]:
+        """Keep other runs off a local store. The system frees the lock when a run dies."""
+        with contextlib.ExitStack() as stack:
+            if self.place and self.is_local and not self.place.is_file():
+                os.makedirs(self.place.path, exist_ok=True)
+                if not (_lock_on_windows if sys.platform == "win32" else _lock)(self.place, stack):
+                    raise XfmeError(f"Another run is writing to {self}; let it finish.")
+            yield
+
+    def taken_over(self) -> XfmeError:
+        return XfmeError(f"Another run has taken over {self}.")
+
+    def lost_record(self) -> XfmeError:
+        return XfmeError(
+            f"The fit at {self} is damaged in zarr.json, which says what was fitted; fit it anew "
+            "with overwrite=True (--overwrite)."
+        )
 
 
-def _is_cut_short(name: str) -> bool:
-    """Whether this is the temporary file of an interrupted write of the root."""
-    return name.startswith(ROOT) and name.endswith(".partial")
+def damage(place: object, what: object) -> XfmeError:
+    return XfmeError(f"The fit at {place} is damaged ({what}); run the same fit again to mend it.")
 
 
-@contextlib.contextmanager
-def consolidating() -> Iterator[None]:
-    """Silence Zarr's warning about consolidated metadata, which xarray expects to find."""
-    with warnings.catch_warnings():
-        warnings.filterwarnings("ignore", "Consolidated metadata is currently not part")
-        yield
+def edition(grid: Grid) -> str:
+    """Name a fit, or a run, by its record. Runs of one name write the same bytes."""
+    return digest(grid.root["attributes"]["run"])
+
+
+def consolidated(nodes: Mapping[str, Metadata]) -> Metadata:
+    return {"kind": "inline", "must_understand": False, "metadata": dict(sorted(nodes.items()))}
+
+
+def encoded(content: bytes | Metadata) -> bytes:
+    return content if isinstance(content, bytes) else json.dumps(content).encode()
+
+
+def _parsed(content: bytes) -> Metadata:
+    with contextlib.suppress(ValueError):
+        if isinstance(metadata := json.loads(content), dict):
+            return metadata
+    return {}
+
+
+def _lock(folder: Location, stack: contextlib.ExitStack) -> bool:
+    import fcntl
+
+    handle = os.open(folder.path, os.O_RDONLY)
+    stack.callback(os.close, handle)
+    try:
+        fcntl.flock(handle, fcntl.LOCK_EX | fcntl.LOCK_NB)
+    except OSError as error:  # some network file systems lock nothing; repeatable writes must do
+        return not isinstance(error, BlockingIOError)
+    return True
+
+
+def _lock_on_windows(folder: Location, stack: contextlib.ExitStack) -> bool:
+    """Windows locks no folder, so a temporary file stands for it."""
+    msvcrt: Any = __import__("msvcrt")
+    name = digest(os.path.normcase(os.path.realpath(folder.path)))
+    handle = os.open(
+        os.path.join(tempfile.gettempdir(), f"xfme-{name}.lock"), os.O_CREAT | os.O_RDWR
+    )
+    stack.callback(os.close, handle)
+    try:
+        msvcrt.locking(handle, msvcrt.LK_NBLCK, 1)
+    except PermissionError:
+        return False
+    stack.callback(msvcrt.locking, handle, msvcrt.LK_UNLCK, 1)
+    return True
+
+
+def _for_each(call: Callable[[Any], Awaitable[Any]], keys: Iterable[Any]) -> list[Any]:
+    """Make a request for each key, a few at a time. None is under way once one has raised."""
+    keys = list(keys)
+
+    async def run() -> list[Any]:
+        results: list[Any] = []
+        for start in range(0, len(keys), _AT_ONCE):
+            requests = map(call, keys[start : start + _AT_ONCE])
+            found = await asyncio.gather(*requests, return_exceptions=True)
+            if errors := [result for result in found if isinstance(result, BaseException)]:
+                raise errors[0]
+            results += found
+        return results
+
+    return wait_in_zarr(run()) if keys else []
+
+
+async def _listed(names: AsyncIterator[str]) -> list[str]:
+    return [name async for name in names]

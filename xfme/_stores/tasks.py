@@ -1,40 +1,60 @@
-"""The tasks that write a fit into its store, or move results there. Each leaves its mark last.
+"""The tasks that fit a block or take it from an older fit, and running those that are missing.
 
-The mark of a fitted block is a file with its encoded chunks of every field but the predictions,
-which it writes to their place at once. The chunks are gathered into shards at the end.
+Each task leaves its mark last. Only what was computed from an unchanged source keeps its mark.
 """
 
 import contextlib
 import itertools
 import math
 import os
+import time
 from collections.abc import Callable, Iterator, Mapping, Sequence
-from dataclasses import dataclass
-from functools import partial
+from dataclasses import dataclass, field
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
-import zarr
+from rich.console import Console
+from rich.progress import MofNCompleteColumn, Progress
 
 from xfme._arrays import Array
-from xfme._errors import XfmeError
+from xfme._errors import XfmeError, first_line, is_remote_failure
 from xfme._inputs.chunks import Plan
 from xfme._inputs.dimensions import PADDED
+from xfme._model.job import Job
 from xfme._model.kernels.estimates import predict, record_order
 from xfme._model.kernels.replicates import Replicates
 from xfme._model.kernels.sequence import FitMethod, fit_batch, fit_unit, run_stages
 from xfme._model.kernels.stages import Estimator, Piece, RandomEffects
 from xfme._results.kernels.variables import FIELDS, Layout, Status
-from xfme._sources.fingerprints import Probe
-from xfme._sources.location import Location
-from xfme._stores import checksums, shards
-from xfme._stores.shards import PREDICTED, Grid, Index, chunk_key, region
-from xfme._stores.target import Target, mark_of
+from xfme._sources.fingerprints import Origins, Probe, SourceChangedError, Witness
+from xfme._sources.remembering import ReopenError, would_be_lost
+from xfme._stores.identity import SessionRecords
+from xfme._stores.layout import (
+    PREDICTED,
+    ROOT,
+    Grid,
+    Index,
+    Metadata,
+    array_metadata,
+    chunk_key,
+    chunk_shape,
+    count,
+    extent,
+    marked,
+    region,
+)
+from xfme._stores.scheduling import Call, ClusterError, run_tasks
+from xfme._stores.target import WORK, Target
+from xfme._stores.work import MARKS, TRANSFORMED, WAITING, Marks, Work
 
-STAGED = "coefficients"
+STAGED = f"{WORK}/coefficients"
+STAGED_PADDING = f"{WORK}/padding"
 
+_LEAST_SECONDS = 30.0  # between checks of the source
+_MOST_SHARE = 0.05  # of the run's time that they may take
 
-# What a fit has for a level that a session lacks, where that is not NaN.
+# What a fit has for a level that a session lacks, where that is not NaN. Padding stays NaN.
 _ZERO = (
     "cell_contribution",
     "cell_leverage",
@@ -42,6 +62,8 @@ _ZERO = (
     "term_mean",
     "item_contribution",
     "item_covariance",
+    "ols_weights",
+    "leading_sandwich",
 )
 _OF_THE_FAMILY = {"cell_run": -1, "drift_factor": 1, "between_runs_df": 0}
 
@@ -51,10 +73,19 @@ class TargetError(Exception):
 
 
 @dataclass(frozen=True, eq=False)
+class Block:
+    """What a task needs to know of one block."""
+
+    index: Index
+    rows: int  # the number of its replicates, without the padding
+    table: Array  # its part of the design, with size 1 along the axes where that is constant
+
+
+@dataclass(frozen=True, eq=False)
 class Move:
     """Where one block's results lie in the older fit."""
 
-    read: Callable[[], Mapping[str, Array]]  # its fields within the `box_of` the places
+    arrays: Mapping[str, Any]  # the fields to take; lists of places select from each axis apart
     places: Sequence[Array]  # along each batch dimension; -1 for what is new there
     parameters: Sequence[int]  # the old number of each parameter; -1 for a new level
 
@@ -62,16 +93,11 @@ class Move:
         """Return the block's variables as a new fit with this design would give them."""
         batch = tuple(map(len, self.places))
         known = [np.flatnonzero(at >= 0) for at in self.places]
-        old = [at[present] for at, present in zip(self.places, known, strict=True)]
-        arrays = self.read()
+        old = tuple(at[present] for at, present in zip(self.places, known, strict=True))
         fields = layout.blank(batch) | {PADDED: np.zeros((*batch, layout.sizes["replicate"]), bool)}
-        if "predicted" in arrays:
-            fields["predicted"] = np.full(batch + layout.shape("predicted"), np.nan, layout.dtype)
-        read = {
-            name: arrays[name][np.ix_(*(at - at.min() for at in old))]
-            for name in fields
-            if name in arrays
-        }
+        if PREDICTED in self.arrays:
+            fields[PREDICTED] = np.full(batch + layout.shape(PREDICTED), np.nan, layout.dtype)
+        read = {name: np.asarray(self.arrays[name][old]) for name in fields if name in self.arrays}
         is_fitted = np.isfinite(read["gls_estimate"][..., 0, 0])
         for name, values in read.items():
             values = self._with_new_levels(name, values, families, is_fitted)
@@ -90,12 +116,11 @@ class Move:
     def _with_new_levels(
         self, name: str, values: Array, families: Sequence[int], is_fitted: Array
     ) -> Array:
-        dims = FIELDS[name].dims if name in FIELDS else ()
+        dims = FIELDS[name].dims
         index = np.array(self.parameters)
         if name in _OF_THE_FAMILY:
             known = {family: old for family, old in zip(families, index, strict=True) if old >= 0}
             index = np.array([known.get(family, -1) for family in families])
-        missing = _OF_THE_FAMILY.get(name, 0 if name in _ZERO else np.nan)
         for axis, dim in enumerate(dims, is_fitted.ndim):
             if dim in ("parameter", "parameter_other", "term"):
                 old_places = index[1:] - 1 if dim == "term" else index
@@ -104,6 +129,7 @@ class Move:
                 is_new = is_new & np.expand_dims(
                     is_fitted, tuple(range(is_fitted.ndim, values.ndim))
                 )
+                missing = 0 * values if name in _ZERO else _OF_THE_FAMILY.get(name, np.nan)
                 values = np.where(is_new, missing, values)
         return values
 
@@ -112,148 +138,118 @@ class Move:
 class BlockWriter:
     """Transforms, fits and writes blocks of units. It is small, since each task carries it."""
 
-    target: Target
-    run: str
-    fields: Mapping[str, Any]  # the arrays' metadata
+    marks: Marks
+    large: Mapping[str, Metadata]
+    prefix: str  # of the large fields' paths; empty once they are written to their places
     plan: Plan
     estimator: Estimator
     method: FitMethod
     families: tuple[int, ...]  # each parameter's term of the formula
     find_padding: Callable[[Array], Array]
 
-    def staging(self) -> dict[str, tuple[Index, Index]]:
-        """Return the shapes and the chunks of the arrays that are staged."""
-        shape = tuple(self.fields[PADDED]["shape"])
+    def staging(self) -> dict[str, Metadata]:
+        """Describe the arrays in which tiles wait for the blocks that they are part of."""
+        shape = (*self.marks.batch, self.estimator.n_replicates)
+        tile = self.plan.tile or shape
         n = self.estimator.basis.n
-        rows = (*self.plan.block, (self.plan.tile or shape)[-1])
-        return {STAGED: ((*shape, n), (*rows, min(n, self.plan.piece or n))), PADDED: (shape, rows)}
+        rows = (*self.plan.block, tile[-1])
+        chunks = (*rows, min(n, self.plan.piece or n))
+        dtype = self.estimator.representation.dtype
+        return {
+            STAGED: array_metadata((*shape, n), chunks, dtype, np.nan, level=None),
+            STAGED_PADDING: array_metadata(shape, rows, bool),
+            TRANSFORMED: array_metadata(count(shape, tile), (1,) * len(tile), bool),
+        }
 
-    def create_staging(self) -> None:
-        for name, (shape, chunks) in self.staging().items():
-            _create(self.target.work / name, shape, chunks, self.estimator.representation.dtype)
-
-    def transform(self, index: Index, probe: Probe, data: Array) -> None:
+    def transform(self, tile: Index, probe: Probe, data: Array) -> None:
         probe.check()
-        staged = {PADDED: self.find_padding(data), STAGED: self.estimator.representation(data)}
+        place = region(tile, self.plan.tile or ())
+        coefficients = self.estimator.representation(data)
         with _blaming_target():
-            if self.target.is_open(self.run):
-                for name, values in staged.items():
-                    _open(self.target.work / name)[region(index, self.plan.tile or ())] = values
-                self.target.mark(mark_of("transform", index))
+            if self.marks.is_wanted():
+                self._staged(STAGED)[place] = coefficients
+                self._staged(STAGED_PADDING)[place] = self.find_padding(data)
+                self._staged(TRANSFORMED)[tile] = True
 
-    def fit(self, index: Index, table: Array, probe: Probe, data: Array) -> None:
+    def fit(self, block: Block, probe: Probe, data: Array) -> None:
         probe.check()
-        fields = fit_batch(data, table, self.estimator, self.method)
-        self._write(index, fields | {PADDED: self.find_padding(data)})
+        fields = fit_batch(data, block.table, self.estimator, self.method)
+        self._write(block, fields | {PADDED: self.find_padding(data)})
 
-    def fit_staged(self, index: Index, table: Array) -> None:
-        place = region(index, self.plan.block)
-        work = self.target.work
+    def fit_staged(self, block: Block) -> None:
+        place = region(block.index, self.plan.block)
         with _blaming_target():
-            staged = _open(work / STAGED)
-            padded = _open(work / PADDED)[place] == 1
+            staged = self._staged(STAGED)
+            padded = self._staged(STAGED_PADDING)[place]
             if self.plan.piece:
-                fields = self._fit_pieces(index, table, staged)
+                fields = self._fit_pieces(block, staged)
             else:
-                fields = fit_batch(staged[place], table, self.estimator, self.method, True)
-        self._write(index, fields | {PADDED: padded})
+                fields = fit_batch(staged[place], block.table, self.estimator, self.method, True)
+        self._write(block, fields | {PADDED: padded})
 
-    def move(self, index: Index, table: Array, move: Move) -> None:
-        """Copy one block from the older fit to work files, while that fit is still in its place."""
+    def move(self, block: Block, move: Move) -> None:
+        """Copy one block from the older fit, while that is still in its place."""
         try:
-            fields = move.fields(self.estimator.layout, self.families, table)
-        except (ValueError, RuntimeError, FileNotFoundError):  # it is damaged, so fit the block
+            fields = move.fields(self.estimator.layout, self.families, block.table)
+        except (ValueError, RuntimeError):  # it is damaged, so the block will be fitted
             return
-        self._save(index, fields, self.target.work)
+        self._save(block, fields)
 
-    def _write(self, index: Index, fields: dict[str, Array]) -> None:
+    def _staged(self, path: str) -> Any:
+        return self.marks.target.array(path, self.staging()[path])
+
+    def _write(self, block: Block, fields: Mapping[str, Array]) -> None:
         with _blaming_target():
-            if self.target.is_open(self.run):  # else a twin run has finished
-                self._save(index, fields, self.target.location)
+            if self.marks.is_wanted():
+                self._save(block, fields)
 
-    def _save(self, index: Index, fields: dict[str, Array], folder: Location) -> None:
-        if PREDICTED in fields:
-            self._save_predicted(folder, index, fields.pop(PREDICTED))
-        names = [name for name in self.fields if name != PREDICTED]
-        chunks = [shards.encode(fields[name], self.fields[name]) for name in names]
-        self.target.mark(mark_of("fit", index), shards.pack(chunks))
+    def _save(self, block: Block, fields: Mapping[str, Array]) -> None:
+        for name in self.large.keys() & fields.keys():
+            unit = extent(self.large[name], len(block.index), block.rows, self.marks.replicate)
+            within: Any = (..., *map(slice, unit))
+            self._large(name)[*region(block.index, self.plan.block), *within] = fields[name][within]
+        self.marks.write(block.index, fields)
 
-    def _save_predicted(self, folder: Location, start: Index, values: Array) -> None:
-        key = chunk_key(PREDICTED, start + (0,) * (values.ndim - len(start)))
-        (folder / key).write(shards.encode(values, self.fields[PREDICTED]))
+    def _large(self, name: str) -> Any:
+        return self.marks.target.array(self.prefix + name, self.large[name])
 
-    def _fit_pieces(self, unit: Index, table: Array, staged: Any) -> dict[str, Array]:
+    def _fit_pieces(self, block: Block, staged: Any) -> dict[str, Array]:
         estimator = self.estimator
-        n_rows = staged.chunks[-2]
-        first = (None,) * len(unit)
-        method = partial(run_stages, keep=partial(self._set_aside, n_rows))
-        replicates = Replicates(table.reshape(table.shape[-2:]))
+        unit = block.index
+        method = partial(run_stages, keep=partial(self._set_aside, staged.chunks[-2]))
+        replicates = Replicates(block.table.reshape(block.table.shape[-2:]))
         fit, effects = fit_unit(method, _StagedPieces(staged, unit), replicates, estimator)
-        for number, start in enumerate(range(0, staged.shape[-2] * estimator.predict, n_rows)):
-            rows = slice(start, start + n_rows)
-            parts = [RandomEffects(part.coefficients, part.values[rows]) for part in effects]
-            curves = predict(fit.rows[rows], fit.curves, parts, estimator)
-            if self.target.is_open(self.run):
-                self._save_predicted(self.target.location, (*unit, number), curves[first])
-        return {name: values[first] for name, values in fit.fields.items()}
+        if estimator.predict:
+            n_rows = chunk_shape(self.large[PREDICTED])[len(unit)]
+            for start in range(0, block.rows, n_rows):
+                rows = slice(start, start + n_rows)
+                parts = [RandomEffects(part.coefficients, part.values[rows]) for part in effects]
+                curves = predict(fit.rows[rows], fit.curves, parts, estimator)
+                if self.marks.is_wanted():
+                    self._large(PREDICTED)[*unit, rows] = curves
+        return {name: values[(None,) * len(unit)] for name, values in fit.fields.items()}
 
     def _set_aside(self, n_rows: int, effects: RandomEffects) -> RandomEffects:
         """Move random effects to the store: all of a unit's may be as large as its predictions."""
         if not len(effects.coefficients):
             return effects
         values = effects.values
-        place = self.target.work / f"effects-{os.urandom(8).hex()}"
-        stored = _create(place, values.shape, (n_rows, values.shape[1]), values.dtype)
+        path = f"{WORK}/effects-{os.urandom(8).hex()}"
+        metadata = array_metadata(values.shape, (n_rows, values.shape[1]), values.dtype, level=None)
+        self.marks.target.write({f"{path}/{ROOT}": metadata})
+        stored = self.marks.target.array(path, metadata)
         stored[...] = values
         return RandomEffects(effects.coefficients, stored)
-
-
-def gather(target: Target, keys: list[str], kept: list[bool], marks: list[str | None]) -> None:
-    """Write one group's shards, from the chunks that stay in them and those that the marks hold.
-
-    A fit of a single unit has no shards, since Zarr has none for a scalar.
-    """
-    absent: list[bytes | None] = [None] * len(keys)
-    parts = [shards.unpack(target.content(mark), len(keys)) if mark else absent for mark in marks]
-    for key, chunks in zip(keys, zip(*parts, strict=True), strict=True):
-        file = target.location / key
-        if any(kept):
-            old = shards.unpack(checksums.read(file), len(kept))
-            chunks = tuple(
-                a if is_kept else b for a, b, is_kept in zip(old, chunks, kept, strict=True)
-            )
-        if any(not chunk and (a or b) for chunk, a, b in zip(chunks, kept, marks, strict=True)):
-            raise checksums.damage(target.location, f"a part of {key} was lost during the run")
-        file.write(chunks[0] if marks == [mark_of("fit", ())] else shards.pack(chunks))
 
 
 @contextlib.contextmanager
 def _blaming_target() -> Iterator[None]:
     try:
         yield
-    except (OSError, XfmeError) as error:
+    except MemoryError:
+        raise
+    except Exception as error:  # each kind of store has its own ways to fail
         raise TargetError(error) from error
-
-
-def _open(location: Location) -> Any:
-    array = zarr.open_array(location.zarr_store(read_only=False), mode="r+", zarr_format=3)
-    return array.with_config({"write_empty_chunks": True})
-
-
-def _create(location: Location, shape: Index, chunks: Index, dtype: Any) -> Any:
-    """Write an array's metadata alone: Zarr's own way would first delete what is there."""
-    files: dict[str, Any] = {}
-    store = zarr.storage.MemoryStore(files)
-    zarr.create_array(
-        store,
-        shape=shape,
-        chunks=chunks,
-        dtype=dtype,
-        fill_value=np.nan,
-        compressors=shards.codecs(None),
-    )
-    (location / "zarr.json").write(files["zarr.json"].to_bytes())
-    return _open(location)
 
 
 class _StagedPieces(Sequence[Piece]):
@@ -273,48 +269,217 @@ class _StagedPieces(Sequence[Piece]):
         return Piece(self._staged[(*self._unit, slice(None), columns)], start)
 
 
-def box_of(places: Sequence[Array]) -> tuple[slice, ...]:
-    return tuple(slice(int(at[at >= 0].min()), int(at.max()) + 1) for at in places)
+class _Checkpoints:
+    """The marks that were there when the source was last seen unchanged."""
+
+    def __init__(self, target: Target, witness: Witness) -> None:
+        self.target = target
+        self.witness = witness
+        self.safe = _marks(target)
+        self.due = time.monotonic() + _LEAST_SECONDS
+
+    def take_if_due(self) -> None:
+        if (start := time.monotonic()) < self.due or self.witness.is_blind:
+            return
+        marks = _marks(self.target)
+        self.witness.check_files()
+        self.safe = marks
+        now = time.monotonic()
+        self.due = now + max(_LEAST_SECONDS, (now - start) / _MOST_SHARE)
+
+    @contextlib.contextmanager
+    def guarding(self, samples: Any) -> Iterator[None]:
+        """If the source has changed, mark the blocks since the last check as unfinished.
+
+        That is done whether the tasks finish, fail or are interrupted.
+        """
+        try:
+            try:
+                yield
+            except BaseException:
+                self.witness.check_files()
+                raise
+            self.witness.check(samples)
+        except SourceChangedError:
+            self.target.remove(_marks(self.target) - self.safe)
+            raise
 
 
-def from_variables(arrays: Mapping[str, Any], box: tuple[slice, ...]) -> dict[str, Array]:
-    return {name: np.asarray(array[box]) for name, array in arrays.items()}
+@dataclass
+class StoreJob:
+    """Fits the pending blocks of a store. A session that cannot be read stops no other."""
 
+    job: Job
+    origins: Origins
+    sessions: SessionRecords
+    work: Work
+    failed: dict[str, str] = field(default_factory=dict)
 
-def from_store(place: Location, grid: Grid, box: tuple[slice, ...]) -> Callable[[], Any]:
-    """Return a reader of a store's chunk files, which is ten times as fast as Zarr's."""
-    ranges = (
-        range(span.start // n, -(-span.stop // n)) for span, n in zip(box, grid.block, strict=True)
-    )
-    blocks = [block for block in itertools.product(*ranges) if grid.filled[block]]
-    return partial(_read_blocks, place, grid.fields, grid.group, blocks, box)
+    @cached_property
+    def writer(self) -> BlockWriter:
+        return writer_of(self.work, self.job)
 
+    def complete(self, progress: bool) -> int:
+        """Fit every pending block but those of failed sessions, and return how many tasks ran."""
+        grid = self.work.grid
+        plan = grid.plan
+        todo = grid.pending & ~self.work.finished()
+        if unopened := self.sessions.in_blocks(todo, plan.block) & self.origins.remembered:
+            raise (
+                ReopenError if unopened - self.origins.kept else would_be_lost(self.origins.failed)
+            )
+        blocks = marked(todo)
+        samples = self.job.x.data.rechunk(plan.reading)
+        tiles = self._missing_tiles(blocks) if plan.tile else []
+        checkpoints = _Checkpoints(self.work.target, self.origins.witness)
+        total = grid.record["tasks"]
+        with (
+            progress_bar(total - len(blocks) - len(tiles), total, progress) as advance,
+            self._explaining(),
+            checkpoints.guarding(samples),
+        ):
 
-def _read_blocks(
-    place: Location, arrays: Mapping[str, Any], group: Index, blocks: list[Index], box: Any
-) -> dict[str, Array]:
-    fields = {}
-    starts = np.array([extent.start for extent in box], int)
-    for name, array in arrays.items():
-        size = shards.inner(array)[0][: len(box)]
-        rest = array["shape"][len(box) :]
-        shape = [extent.stop - extent.start for extent in box]
-        fields[name] = np.full(shape + rest, float(array["fill_value"]), array["data_type"])
-        span = group if shards.is_sharded(array) else (1,) * len(box)
-        for block in blocks:
-            shard, within = np.divmod(np.array(block, int), np.array(span, int))
-            file = place / chunk_key(name, [*shard, *[0] * len(rest)])
-            if shards.is_sharded(array):
-                number = int(np.ravel_multi_index(within, span))
-                chunk = shards.read_chunk(file, number, math.prod(span))
+            def done() -> None:
+                advance()
+                checkpoints.take_if_due()
+
+            if plan.tile:
+                self._read(tiles, samples, done)
+                blocks = [at for at in blocks if self.failed.keys().isdisjoint(self._names(at))]
+                calls = (Call(self.writer.fit_staged, (self._block(at),)) for at in blocks)
+                run_tasks(None, calls, done, self.work.target.is_shared)
             else:
-                chunk = file.read()
-            shifts = np.multiply(block, size).astype(int) - starts
-            into = tuple(
-                slice(max(n, 0), n + extent) for n, extent in zip(shifts, size, strict=True)
-            )
-            part = tuple(
-                slice(max(-n, 0), extent - n) for n, extent in zip(shifts, shape, strict=True)
-            )
-            fields[name][into] = shards.decode(chunk, array)[part]
-    return fields
+                self._read(blocks, samples, done)
+        return len(blocks) + len(tiles)
+
+    def _block(self, index: Index) -> Block:
+        return block_of(self.job, self.work.grid, index)
+
+    def _names(self, index: Index) -> list[str]:
+        """Name the sessions of a block, or of a tile, which has one more index."""
+        plan = self.writer.plan
+        size = plan.tile if plan.tile and len(index) > len(plan.block) else plan.block
+        return [self.sessions.names[place] for place in self.sessions.in_block(index, size)]
+
+    def _read(self, todo: list[Index], samples: Any, done: Callable[[], None]) -> None:
+        """Run the tasks that read the source: the tiles' if there are any, else the blocks'."""
+
+        def call(at: Index) -> Call:
+            probe = self.origins.probe(self._names(at))
+            key = (samples.name, *at, *(0,) * (samples.ndim - len(at)))
+            if self.writer.plan.tile:
+                return Call(self.writer.transform, (at, probe), key)
+            return Call(self.writer.fit, (self._block(at), probe), key)
+
+        def run(some: list[Index]) -> None:
+            run_tasks(samples, map(call, some), done, self.work.target.is_shared)
+
+        while todo:
+            try:
+                return run(todo)
+            except Exception as error:
+                if _stops_all_sessions(error) or len(self.sessions.names) == 1:
+                    raise
+                todo = self._without_failed_session(todo, run)
+
+    def _without_failed_session(
+        self, todo: list[Index], run: Callable[[list[Index]], None]
+    ) -> list[Index]:
+        """Go on session by session until one fails, and return the other tasks that are left."""
+        marks = _marks(self.work.target)
+        mark = partial(chunk_key, TRANSFORMED) if self.writer.plan.tile else Marks.key
+        axis = self.sessions.axis or 0
+        todo = sorted((at for at in todo if mark(at) not in marks), key=lambda at: at[axis])
+        for slab, tasks in itertools.groupby(todo, key=lambda at: at[axis]):
+            try:
+                run(some := list(tasks))
+            except Exception as error:
+                if _stops_all_sessions(error):
+                    raise
+                self.failed |= dict.fromkeys(self._names(some[0]), first_line(error))
+                return [at for at in todo if at[axis] > slab]
+        return []
+
+    def _missing_tiles(self, blocks: Sequence[Index]) -> list[Index]:
+        """List the tiles that these blocks need, unless they are staged and undamaged."""
+        target = self.work.target
+        staging = self.writer.staging()
+        target.write({f"{path}/{ROOT}": array for path, array in staging.items()})
+        (n_pieces,) = count(staging[STAGED]["shape"][-1:], chunk_shape(staging[STAGED])[-1:])
+        marks = target.keys(TRANSFORMED)
+        missing = set()
+        for block in blocks:
+            for tile in tiles_of(block, self.writer.plan, self.job.x.shape[-2]):
+                keys = [chunk_key(STAGED, (*block, tile[-1], piece)) for piece in range(n_pieces)]
+                keys.append(chunk_key(STAGED_PADDING, (*block, tile[-1])))
+                if chunk_key(TRANSFORMED, tile) not in marks or target.unsound(keys):
+                    missing.add(tile)
+        target.remove(marks.intersection(chunk_key(TRANSFORMED, tile) for tile in missing))
+        return sorted(missing)
+
+    @contextlib.contextmanager
+    def _explaining(self) -> Iterator[None]:
+        """Turn a task's failure into an error that says what to do."""
+        try:
+            yield
+        except Exception as caught:
+            error = caught.args[0] if isinstance(caught, TargetError) else caught
+            if not self.work.marks.is_wanted():
+                return  # a twin run has finished, and cleared up under us
+            if isinstance(error, OSError | XfmeError) or is_remote_failure(error):
+                raise error from caught.__cause__
+            if isinstance(error, MemoryError):
+                raise XfmeError(
+                    "The memory ran out; lower memory= (--memory), and run again."
+                ) from error
+            cause = "source may be damaged" if error is caught else "target could not be written"
+            raise XfmeError(
+                f"The run stopped ({first_line(error)}); the {cause}. Finished blocks are kept."
+            ) from error
+
+
+def _stops_all_sessions(error: Exception) -> bool:
+    """Whether a failure is not that of the session which was being read."""
+    general = TargetError | ClusterError | SourceChangedError | MemoryError
+    return isinstance(error, general) or is_remote_failure(error)
+
+
+def tiles_of(block: Index, plan: Any, n_replicates: int) -> list[Index]:
+    """List the tiles that hold a block's units. A tile holds whole blocks."""
+    across = [i * size // wide for i, size, wide in zip(block, plan.block, plan.tile, strict=False)]
+    return [(*across, rows) for rows in range(math.ceil(n_replicates / plan.tile[-1]))]
+
+
+def block_of(job: Job, grid: Grid, index: Index) -> Block:
+    table = job.table.values
+    spans = zip(region(index, grid.plan.block), table.shape, strict=False)
+    own = table[*(span if size > 1 else slice(None) for span, size in spans)]
+    return Block(index, int(grid.rows[index]), own)
+
+
+def writer_of(work: Work, job: Job) -> BlockWriter:
+    return BlockWriter(
+        work.marks,
+        work.grid.large,
+        "" if work.is_laid_out else WAITING,
+        work.grid.plan,
+        job.estimator,
+        job.method,
+        job.table.families,
+        job.find_padding,
+    )
+
+
+def _marks(target: Target) -> set[str]:
+    return target.keys(MARKS) | target.keys(TRANSFORMED)
+
+
+@contextlib.contextmanager
+def progress_bar(done: int, total: int, wanted: bool) -> Iterator[Callable[[], None]]:
+    """Yield a function that advances the bar, which only a terminal or a notebook shows."""
+    console = Console(stderr=True)
+    columns = (*Progress.get_default_columns(), MofNCompleteColumn())
+    visible = wanted and (console.is_terminal or console.is_jupyter)
+    with Progress(*columns, console=console, transient=True, disable=not visible) as bar:
+        line = bar.add_task("Fitting", total=total, completed=done)
+        yield lambda: bar.advance(line)

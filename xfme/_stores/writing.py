@@ -3,57 +3,87 @@
 import contextlib
 import json
 import os
-import tempfile
-from collections.abc import Mapping
+import shutil
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any, NamedTuple
 
-import numpy as np
-
-from xfme._arrays import Array
-from xfme._design.transforms import Definition
-from xfme._errors import XfmeError
+from xfme._errors import XfmeError, first_line
 from xfme._inputs.dimensions import PADDED
 from xfme._model.job import Job
 from xfme._results.kernels.variables import FIELDS
-from xfme._results.view import Release, stored_definitions
+from xfme._results.view import Release
 from xfme._sources.fingerprints import Origins
 from xfme._sources.location import NETCDF_SUFFIXES, Location
 from xfme._sources.readers.formats import open_tree
-from xfme._sources.readers.zarr_and_netcdf import open_store
-from xfme._stores import checksums, saving, updating
+from xfme._sources.remembering import Memory, ReopenError
 from xfme._stores.identity import REPLACE, SessionRecords, Verdict, compare, identify
-from xfme._stores.reading import find_damage, read_fit
-from xfme._stores.running import StoreJob, finished, gather_all
+from xfme._stores.layout import portable
+from xfme._stores.reading import damaged_keys, find_damage, read_fit
 from xfme._stores.saving import write_netcdf
-from xfme._stores.shards import marked, numbers
-from xfme._stores.target import LAYOUT_MARK, Target, run_name
-from xfme._stores.updating import Older, RunSpec, plan_of
+from xfme._stores.target import WORK, Target, damage
+from xfme._stores.tasks import StoreJob
+from xfme._stores.updating import Older, RunSpec, begin, plan_of
+from xfme._stores.work import SOURCES, Work
 
 _OTHER_FORMATS = (".zip", ".h5", ".hdf5", ".fif", ".mat", ".npy", ".npz", ".csv", ".html", ".nwb")
 _NOTHING_LEFT = "nothing was left to compute"
 
 
 class Outcome(NamedTuple):
-    """How much a run took, and why each session that it lacks failed."""
+    """How much a run took, why each session that it lacks failed, and which it has dropped."""
 
     words: str
     failed: Mapping[str, str]
+    dropped: Sequence[str] = ()
+    is_sound: bool = True  # else what was kept from an earlier run has to be checked
 
 
-def places_written(place: Location) -> list[Location]:
-    """List what a run writes: the target, and for netCDF a Zarr store beside it.
+class Destination(NamedTuple):
+    """The store that a run writes, and the netCDF file that it then becomes, if any.
 
-    netCDF cannot be written in parts safely, so it is converted from that store at the end.
+    netCDF cannot be written in parts safely, so it is converted from a store beside it at the end.
     """
-    if place.name.lower().endswith(_OTHER_FORMATS):
-        raise XfmeError(f"Cannot write a fit as {place.name!r}; name a .zarr or .nc target.")
-    if not place.name.lower().endswith(NETCDF_SUFFIXES):
-        return [place]
-    if not place.is_local:
-        raise XfmeError("netCDF can only be written to a local disk; name a .zarr target.")
-    return [place, replace(place, path=f"{place.path}.partial")]
+
+    target: Target
+    file: Location | None = None
+
+    @classmethod
+    def of(cls, given: object, storage_options: dict[str, Any] | None) -> "Destination":
+        target = Target.of(given, storage_options)
+        target.check_writable()
+        place = target.place
+        if place is None or target.store is given:
+            return cls(target)
+        if place.name.lower().endswith(_OTHER_FORMATS):
+            raise XfmeError(f"Cannot write a fit as {place.name!r}; name a .zarr or .nc target.")
+        if not place.name.lower().endswith(NETCDF_SUFFIXES):
+            return cls(target)
+        if not place.is_local:
+            raise XfmeError("netCDF can only be written to a local disk; name a .zarr target.")
+        return cls(Target.of(replace(place, path=f"{place.path}.partial")), place)
+
+    @property
+    def places(self) -> list[Location]:
+        return [place for place in (self.file, self.target.place) if place]
+
+    @property
+    def result(self) -> Target:
+        return Target.of(self.file) if self.file else self.target
+
+    def memory(self, settings: object) -> Memory:
+        """Read what the store remembers of its source."""
+        content = self.target.load_bundle(SOURCES).get(SOURCES, b"")
+        stored = []
+        with contextlib.suppress(XfmeError, KeyError):  # a damaged root is refused later
+            stored = SessionRecords.in_store(self.target.grid()).stored if content else []
+        return Memory.load(content, settings, stored)
+
+    def attrs(self) -> dict[str, Any]:
+        """The attributes of the latest fit that is there."""
+        has_file = self.file is not None and self.file.exists()
+        return self.target.attrs() or (_netcdf_attrs(self.file) if self.file and has_file else {})
 
 
 @dataclass(frozen=True)
@@ -62,15 +92,18 @@ class Writing:
 
     job: Job
     origins: Origins
+    memory: Memory
     settings: Mapping[str, object]  # of the reading, where the fit does not show them
     overwrite: bool
     update: bool
     progress: bool
 
     @cached_property
-    def design(self) -> RunSpec:
+    def spec(self) -> RunSpec:
         job = self.job
         witness = self.origins.witness
+        if witness.is_blind and self.origins.remembered:
+            raise ReopenError
         axis = self.origins.axis(self.job)
         samples = job.x.data.rechunk(plan_of(job, axis).reading) if witness.is_blind else None
         source = {
@@ -79,156 +112,135 @@ class Writing:
         }
         sessions = SessionRecords.of(job, self.origins, axis)
         witness.check_files()
-        return RunSpec(job, self.origins, sessions, identify(job, {**source, **self.settings}))
+        identity = identify(job, {**source, **self.settings})
+        return RunSpec(job, self.origins, self.memory, sessions, identity)
 
-    def complete(self, place: Location) -> Outcome:
-        """Bring the fit at `place` to completion."""
-        self.design  # noqa: B018  # a source that is refused leaves no folder behind
-        *file, store = map(Target, places_written(place))
-        with contextlib.ExitStack() as stack:
-            older = None
-            if file and place.exists():
-                verdict = self._compare(attrs := _netcdf_attrs(place), place)
-                if verdict is Verdict.SAME and not self._damage(attrs, place):
-                    return Outcome(_NOTHING_LEFT, self.origins.failed)
-                if verdict is Verdict.UPDATE:
-                    older = _older(attrs, stack.enter_context(open_tree(place)))
-            stack.enter_context(store.lock())
-            outcome = self._complete_store(store, older)
+    def complete(self, destination: Destination) -> Outcome:
+        """Bring a fit to completion."""
+        self.spec  # noqa: B018  # a source that is refused leaves no folder behind
+        target, file = destination
+        with contextlib.ExitStack() as locked:
+            with contextlib.ExitStack() as opened:  # Windows replaces no file that is open
+                older = None
+                if file and file.exists():
+                    verdict = self._compare(attrs := _netcdf_attrs(file), file)
+                    if verdict is Verdict.SAME and not self._needs_mending(attrs, Target.of(file)):
+                        return Outcome(_NOTHING_LEFT, self.origins.failed)
+                    if verdict is Verdict.UPDATE:
+                        older = Older.in_file(opened.enter_context(open_tree(file)).to_dataset())
+                locked.enter_context(target.lock())
+                outcome = self._complete_store(target, older)
+            if not outcome.is_sound:
+                outcome = self._mend(target, outcome)
             if file:
-                _convert(store, place)
-        return outcome
-
-    def complete_object(self, store: Any) -> Outcome:
-        """Bring the fit in a Zarr `Store` to completion, through a temporary folder.
-
-        A `Store` may refuse work files, or writes from other processes.
-        """
-        older = None
-        if store.read_only:
-            raise XfmeError("The target Store is read-only; open it for writing.")
-        if (attrs := saving.store_attrs(store)) is not None and attrs.get("complete", 1):
-            if (verdict := self._compare(attrs, "the target Store")) is Verdict.SAME:
-                return Outcome(_NOTHING_LEFT, self.origins.failed)
-            older = _older(attrs, open_store(store)) if verdict is Verdict.UPDATE else None
-        with tempfile.TemporaryDirectory(prefix="xfme-") as folder:
-            outcome = self._complete_store(Target(Location.of(folder, None)), older)
-            saving.copy_into(store, folder)
+                _convert(target, file)
         return outcome
 
     def _compare(self, attrs: Mapping[str, Any], place: object) -> Verdict:
-        return compare(
-            attrs, self.design.identity, self.design.sessions, place, self.overwrite, self.update
-        )
+        identity = self.spec.identity
+        if (release := Release.of(attrs)) and release.is_older:
+            stored = json.loads(attrs.get("run", "{}")).get("identity", {})
+            if stored.get("source content") not in (None, identity["source content"]):
+                identity = {**identity, "source content": self.origins.witness.joint_excerpts()}
+        return compare(attrs, identity, self.spec.sessions, place, self.overwrite, self.update)
 
-    def _damage(self, attrs: Mapping[str, Any], place: Location) -> bool:
-        """Whether a complete fit needs mending. The blocks of two releases are never mixed."""
-        if not (damage := find_damage(place)):
+    def _needs_mending(self, attrs: Mapping[str, Any], target: Target) -> bool:
+        """Whether a complete fit is damaged. The blocks of two releases are never mixed."""
+        if not (found := find_damage(target)):
             return False
-        is_current = Release.readable(attrs, str(place)).is_current
-        if not is_current or not (place.is_file() or checksums.is_promised(place)):
+        is_file = target.place is not None and target.place.is_file()
+        is_current = Release.readable(attrs, str(target)).is_current
+        if not self.update and not (is_current and (is_file or target.is_promised())):
             raise XfmeError(
-                f"The fit at {place} is damaged ({damage}), and this release did not write it so; "
-                f"{REPLACE}."
+                f"The fit at {target} is damaged ({found}), and this release did not write it so; "
+                f"fit it again with update=True (--update), {REPLACE}."
             )
         return True
 
     def _complete_store(self, target: Target, elsewhere: Older | None) -> Outcome:
         """Begin, resume, mend or update a store. `elsewhere` is an older fit to draw on."""
         attrs = target.attrs()
-        place = target.location
-        if attrs == {} and checksums.is_promised(place):
+        if attrs == {} and target.is_promised():
             if not self.overwrite:
-                raise checksums.lost_record(place)
+                raise target.lost_record()
             attrs = target.restore_root()
-        verdict = None if attrs is None else self._compare(attrs, place)
+        work = Work.found_in(target) if attrs and not self.overwrite else None
+        if work and self.spec.is_run_of(work.grid.record):
+            older = elsewhere or (None if work.has_switched else Older.in_store(target))
+            outcome = self._run(work, older)
+            keeps_nothing = work.grid.record["pending"] is None
+            return outcome._replace(is_sound=outcome.is_sound and keeps_nothing)
+        verdict = None if attrs is None else self._compare(attrs, target)
         if attrs is None or verdict is Verdict.REPLACE:
             if attrs is not None:
                 target.discard()
-            files = updating.begin(target, self.design, None, [])
-        elif verdict is Verdict.SAME and attrs["complete"]:
-            if not self._damage(attrs, place):
-                target.clear_up()
-                release = Release.readable(attrs, str(place))
-                kept = f" (it keeps format {release.format})" if release.is_older else ""
-                return Outcome(_NOTHING_LEFT + kept, self.origins.failed)
-            damaged = [at for blocks in checksums.damaged_files(place).values() for at in blocks]
-            files = updating.begin(target, self.design, _stored(target), damaged)
-        elif verdict is Verdict.SAME and not (grid := checksums.read_grid(place)).is_settled:
-            files = self.design.files(updating.stored_plan(grid.record), grid.group)
-        else:
-            _settle(target, {}, complete=False)
-            files = updating.begin(target, self.design, _stored(target), [])
-        return self._run(target, files, elsewhere)
+            return self._run(begin(target, self.spec, elsewhere, []), elsewhere)
+        if work and (
+            work.has_switched or (work.grid.record["appends"] and verdict is Verdict.UPDATE)
+        ):
+            work.abandon()
+        elif (
+            verdict is Verdict.SAME and attrs["complete"] and not self._needs_mending(attrs, target)
+        ):
+            target.clear_up()
+            release = Release.readable(attrs, str(target))
+            kept = f" (it keeps format {release.format})" if release.is_older else ""
+            return Outcome(_NOTHING_LEFT + kept, self.origins.failed)
+        elif (
+            verdict is Verdict.SAME
+            and not attrs["complete"]
+            and not Older.in_store(target).sessions.stored
+        ):
+            return self._run(begin(target, self.spec, elsewhere, []), elsewhere)
+        if elsewhere:  # the file has all that the store beside it had, but for its newest sessions
+            target.discard()
+            return self._run(begin(target, self.spec, elsewhere, []), elsewhere)
+        is_thorough = verdict is Verdict.SAME or work is not None or not attrs["complete"]
+        return self._renew(target, is_thorough)
 
-    def _run(self, target: Target, files: dict[str, bytes], elsewhere: Older | None) -> Outcome:
-        design = self.design
-        grid = checksums.read_grid(target.location)
-        target.lay_out(grid, files, run_name(design.identity))
-        if elsewhere:
-            updating.move(target, design, grid, elsewhere)
-            target.place_moved()
-        run = StoreJob(self.job, self.origins, design.sessions, design.writer(target, grid), grid)
+    def _renew(self, target: Target, is_thorough: bool) -> Outcome:
+        """Fit what a store lacks, or has lost."""
+        older = Older.in_store(target)
+        assert older.grid
+        keys = damaged_keys(target, is_thorough) if older.is_current else []
+        damaged = [block for key in keys for block in older.grid.owners(key)]
+        return self._run(begin(target, self.spec, older, damaged), older)
+
+    def _mend(self, target: Target, outcome: Outcome) -> Outcome:
+        if damaged_keys(target) and not self._renew(target, is_thorough=True).is_sound:
+            raise damage(target, "a chunk was lost during the run")
+        return outcome
+
+    def _run(self, work: Work, older: Older | None) -> Outcome:
+        """Fit the pending blocks, and finish. The results that `older` has are never lost."""
+        record = work.grid.record
+        target = work.target
+        # Icechunk and its like show readers only what is committed, and keep all that is written.
+        is_versioned = not target.store.supports_consolidated_metadata
+        has_nothing = not (older and older.grid and older.sessions.stored)
+        if work.has_switched or has_nothing or (is_versioned and record["appends"]):
+            work.switch()
+        spec = self.spec.arranged(record["sessions"]["labels"])
+        run = StoreJob(spec.job, self.origins, spec.sessions, work)
         count = run.complete(self.progress)
-        if target.is_open(run.writer.run):
-            _settle(target, run.failed, complete=True, unopened=self.origins.failed)
-        words = f"computed {count} of {grid.record['tasks']} blocks"
-        return Outcome(words, {**self.origins.failed, **run.failed})
-
-
-def stored_basis(place: Location | None, store: Any) -> dict[str, Definition]:
-    """Read the transforms of the formula from the fit that a target holds, if it holds one."""
-    if place is None:
-        return stored_definitions(saving.store_attrs(store) or {}) if not store.read_only else {}
-    *file, folder = places_written(place)
-    attrs = Target(folder).attrs() or (_netcdf_attrs(place) if file and place.exists() else {})
-    return stored_definitions(attrs)
-
-
-def _settle(
-    target: Target,
-    failed: Mapping[str, str],
-    complete: bool,
-    unopened: Mapping[str, str] | None = None,
-) -> None:
-    """Put the sessions that are finished in their shards, and record the others as failed.
-
-    This needs only the store, so it also serves a run that was killed before its source changed.
-    """
-    if (grid := checksums.read_grid(target.location)).is_settled:
-        return
-    if LAYOUT_MARK not in target.marks():
-        target.prune(grid)
-    sessions = SessionRecords(**grid.record["sessions"])
-    lacks = np.isin(sessions.names, list(failed))
-    if not complete:
-        for block in marked(grid.pending & ~finished(target, grid)):
-            lacks[sessions.in_block(block, grid.block)] = True
-    filled: Array = grid.filled & ~sessions.blocks(lacks, grid.shape, grid.block)
-    gather_all(target, grid, filled)
-    record = {k: v for k, v in grid.record.items() if k not in ("pending", "changed_groups")}
-    reasons = {name: failed.get(name, "unfinished") for name in np.array(sessions.names)[lacks]}
-    record |= {"filled": numbers(filled), "failed": {**(unopened or {}), **reasons}}
-    if complete:
-        record["variables"] = sorted(grid.arrays)
-    target.settle(grid, record if complete else record | {"settled": True}, complete)
-
-
-def _stored(target: Target) -> Older:
-    grid = checksums.read_grid(target.location)
-    return Older(grid.record, {}, grid)
-
-
-def _older(attrs: Mapping[str, Any], tree: Any) -> Older:
-    return Older(json.loads(attrs["run"]), dict(tree.to_dataset().data_vars.variables))
+        stored = set(older.sessions.stored if older else ())
+        if at_risk := {name: cause for name, cause in run.failed.items() if name in stored}:
+            raise ReopenError(at_risk)
+        failed = {**self.origins.failed, **run.failed}
+        is_sound = not work.marks.is_wanted() or work.finish(run.failed, failed)
+        words = f"computed {count} of {record['tasks']} blocks"
+        if older and not older.is_current:
+            words += ", since another release had written it"
+        return Outcome(words, failed, record["dropped"], is_sound)
 
 
 def _netcdf_attrs(place: Location) -> dict[str, Any]:
     """The attributes of a file that holds a fit and nothing else."""
     try:
         with open_tree(place) as tree:
-            known = {*FIELDS, PADDED}
-            is_pure = place.is_file() and not tree.children and set(tree.data_vars) <= known
+            known = {*FIELDS, PADDED, *json.loads(tree.attrs.get("run", "{}")).get("variables", [])}
+            theirs = tree.variables if "run" in tree.attrs else tree.data_vars
+            is_pure = place.is_file() and not tree.children and set(theirs) <= known
             return {str(name): value for name, value in tree.attrs.items()} if is_pure else {}
     except XfmeError as error:
         raise XfmeError(
@@ -239,10 +251,20 @@ def _netcdf_attrs(place: Location) -> dict[str, Any]:
 
 def _convert(store: Target, place: Location) -> None:
     """Replace a complete store by a netCDF file."""
-    os.makedirs(store.work.path, exist_ok=True)
-    unfinished = store.work / "fit.nc"
-    with read_fit(store.location) as fit:
-        write_netcdf(fit.assign_attrs(store.attrs()), unfinished.path, str(place))
-    os.replace(unfinished.path, place.path)
+    assert store.place
+    os.makedirs((store.place / WORK).path, exist_ok=True)
+    unfinished = store.place / WORK / "fit.nc"
+    attrs = store.attrs() or {}
+    with read_fit(store) as fit:
+        kept = {name: attrs[name] for name in ("complete", "run")}
+        fit.attrs.pop("failed_sessions", None)
+        write_netcdf(portable(fit).assign_attrs(kept), unfinished.path, str(place))
+    try:
+        os.replace(unfinished.path, place.path)
+    except PermissionError as error:
+        raise XfmeError(
+            f"Cannot replace {place} ({first_line(error)}); close whatever has it open, and "
+            "run again."
+        ) from error
     store.discard()
-    os.rmdir(store.location.path)
+    shutil.rmtree(store.place.path)

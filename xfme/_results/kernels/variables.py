@@ -217,6 +217,7 @@ FIELDS |= _held_by(
         "weight of the replicate in the least-squares estimate",
         InRegion.DROPPED,
         "float64",
+        0,  # so that padding has the same value whether or not it was computed
     ),
     leading_sandwich=Field(
         ("parameter", "parameter_other", "leading"),

@@ -2,6 +2,7 @@
 
 import contextlib
 import logging
+import math
 import os
 import re
 import warnings
@@ -42,6 +43,7 @@ _IGNORED_WARNINGS = (
     "No coordinate information found",
     "Not setting positions? of",
 )
+_MOST_SINGLE_BYTES = 6  # for each sample, headers included
 _NO_READER = re.compile("install|is required|No module named", re.IGNORECASE)
 
 
@@ -114,10 +116,18 @@ def _open(request: ReadOptions) -> Opened:
     location = request.files[0]
     warn_of_later_part(location)
     recording = _convert(location, local_copy(request.files), request.is_bids)
+    # MNE gives every sample in double precision, and for epochs does not tell what it has read.
+    shape = recording.samples.shape if isinstance(recording, Continuous) else recording.shape
+    n_bytes = sum(
+        size for file in request.files if not file.is_web for _, size, _ in file.signature()
+    )
+    is_single = 0 < n_bytes < _MOST_SINGLE_BYTES * math.prod(shape)
     if isinstance(recording, Continuous) and location.is_local:
         paths = recording.samples.files.stamps
-        return Opened(recording, linked=[Location.of(path, None) for path in paths])
-    return Opened(recording)
+        return Opened(
+            recording, linked=[Location.of(path, None) for path in paths], is_single=is_single
+        )
+    return Opened(recording, is_single=is_single)
 
 
 MNE = Reader(_recognizes, _open, companions)

@@ -38,6 +38,7 @@ class Opened(NamedTuple):
     recording: Continuous | xr.DataArray  # an array if the file holds trials
     name: str = "signal"
     linked: Sequence[Location] = ()  # files that the headers name as holding its samples
+    is_single: bool = False  # whether the files hold the samples in single precision, or less
 
 
 class Reader(NamedTuple):

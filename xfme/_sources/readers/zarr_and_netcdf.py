@@ -40,21 +40,23 @@ class Container(Enum):
     OPENDAP = auto()
 
 
-def open_container(location: Location, container: Container, store: Any = None) -> xr.DataTree:
+def open_container(
+    location: Location, container: Container, store: Any = None, is_source: bool = False
+) -> xr.DataTree:
     """Open all groups, and leave the values on disk. `store` replaces a location's own store."""
     with _refusing_damage(location):
         if container is Container.ZARR:
-            return _open_zarr(store or location.zarr_store())
+            return _open_zarr(store or location.zarr_store(), is_source and not location.is_web)
         if container is Container.OPENDAP:
             return _open(location.path, engine="netcdf4")
         opener = _open_zip if container is Container.ZIP else _open_netcdf
         return opener(local_copy([location]))
 
 
-def open_store(store: Any) -> xr.DataTree:
+def open_store(store: Any, is_source: bool = False) -> xr.DataTree:
     """Open all groups of a Zarr `Store`, and leave the values in it."""
     with _refusing_damage("the Store"):
-        return _open_zarr(store)
+        return _open_zarr(store, is_source and store.supports_listing)
 
 
 def unlabelled(location: object) -> XfmeError:
@@ -80,13 +82,14 @@ def _refusing_damage(location: object) -> Iterator[None]:
         ) from error
 
 
-def _open_zarr(store: Any, **arguments: Any) -> xr.DataTree:
-    try:
-        return _open(store, engine="zarr", consolidated=True, **arguments)
-    except (ValueError, KeyError):
-        with warnings.catch_warnings():
-            warnings.filterwarnings("ignore", "Object at .* is not recognized")  # a stray file
-            return _open(store, engine="zarr", consolidated=False, **arguments)
+def _open_zarr(store: Any, may_be_stale: bool = False, **arguments: Any) -> xr.DataTree:
+    """Use consolidated metadata unless they may be stale, as Zarr's own `append` leaves them."""
+    if not may_be_stale:
+        with contextlib.suppress(ValueError, KeyError):
+            return _open(store, engine="zarr", consolidated=True, **arguments)
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "Object at .* is not recognized")  # a stray file
+        return _open(store, engine="zarr", consolidated=False, **arguments)
 
 
 def _open_zip(path: str) -> xr.DataTree:
