@@ -28,7 +28,13 @@ from xfme._inference.kernels.sandwich import (
     Sandwich,
     is_estimable,
 )
-from xfme._inference.kernels.wild_bootstrap import Flips, p_value, pointwise_alpha
+from xfme._inference.kernels.wild_bootstrap import (
+    Flips,
+    has_enough_flips,
+    p_value,
+    pointwise_alpha,
+    smallest_p,
+)
 from xfme._quantities.kernels.noise import Noise
 from xfme._study.kernels.regression import Regression, Subjects, regression
 
@@ -48,6 +54,7 @@ _LEAST_DF = 4  # that a rotation leaves for the variance
 _SHARED_VARIANCE = 4.0  # of the subjects' own courses over their noise, in the working model
 _TOLERANCE = 1e-9
 _BATCH_VALUES = 2**17  # of resampled values at a time
+_HELD_VALUES = 2**22  # of the subjects' contributions to a whole course
 _HELD_POINTS = 2**13  # of the curves whose blocks' contributions are held at a time
 
 
@@ -652,13 +659,14 @@ def limits(
         weights = grid.mixing @ effect.weights[:, nodes]
         size = np.abs(effect.weights[:, nodes]).max(axis=1, keepdims=True)
         weights[np.abs(weights) <= _TOLERANCE * size] = 0
-        usual = [] if all(slow) else _usual_bands(evaluation, alpha, grid, effect, nodes, weights)
-        courses.append(
-            [
-                term.band(weights[unit], alpha, evaluation, noise) if term else usual[unit]
-                for unit, term in enumerate(slow)
-            ]
-        )
+        found = [
+            term.band(weights[unit], alpha, evaluation, noise)
+            if term
+            else _band_of_alike(evaluation, alpha, grid, effect, unit, nodes, weights[unit])
+            for unit, term in enumerate(slow)
+        ]
+        usual = [] if all(found) else _usual_bands(evaluation, alpha, grid, effect, nodes, weights)
+        courses.append([band or usual[unit] for unit, band in enumerate(found)])
     bands = (course[unit] for unit in range(n_units) for course in courses)
     estimate, half, method = map(np.array, zip(*bands, strict=True))
     return {
@@ -694,6 +702,57 @@ def _blank_tests(evaluation: Evaluation, count: int) -> Tests:
     statistic, p, model_p = np.full((3, count), np.nan)
     maxima = np.full((count, *evaluation.maxima_shape), np.nan, np.float32)
     return Tests(statistic, p, np.zeros(count, int), model_p, maxima)
+
+
+def _band_of_alike(
+    evaluation: Evaluation,
+    alpha: float,
+    grid: Grid,
+    effect: Effect,
+    unit: int,
+    nodes: Array,
+    weights: Array,
+) -> Band | None:
+    """Compute a study's band in one go, if all the values weigh its subjects alike; else None.
+
+    The values are then just further points of one curve.
+    """
+    shape = len(weights), math.prod(evaluation.shape)
+    has_weight = effect.weights[unit, nodes].any(axis=1)
+    varies = weights.any(axis=1)
+    if not (evaluation.of_subjects and varies.any()):
+        return None
+    each: list[Contributions] = []
+    for node in nodes[has_weight].tolist():
+        blocks = effect.blocks(unit, node)
+        if not blocks or blocks.items or not has_enough_flips(blocks):
+            return None
+        if each and not _are_alike(blocks.sandwich, each[0].sandwich):
+            return None
+        if blocks.residual[..., 0].size * math.prod(shape) > _HELD_VALUES:
+            return None
+        each.append(blocks)
+    mixing = grid.mixing[varies][:, has_weight]
+    at_nodes = evaluation.values(
+        np.vstack([row for b in each for row in (b.estimate, *b.residual)])
+    )
+    rows = mixing @ at_nodes.reshape(len(each), -1, shape[1]).swapaxes(0, 1)
+    residual = rows[1:].reshape(*each[0].residual.shape[:2], -1)
+    blocks = each[0]._replace(estimate=rows[0].ravel(), residual=residual)
+    df = blocks.common_df()
+    pointwise = pointwise_alpha(smallest_p(blocks, df, evaluation.flips)[None], rows[0].size, alpha)
+    estimate, half = np.zeros((2, *shape))
+    estimate[varies] = rows[0]
+    half[varies] = engines.half_width(blocks.error, np.array(df), pointwise).reshape(rows[0].shape)
+    return Band(estimate, half, Method.RESAMPLING)
+
+
+def _are_alike(ours: Sandwich, theirs: Sandwich) -> bool:
+    return (
+        np.array_equal(ours.design.number, theirs.design.number)
+        and ours.rows.shape == theirs.rows.shape
+        and np.allclose(ours.rows, theirs.rows, rtol=_TOLERANCE, atol=0)
+    )
 
 
 def _usual_bands(
