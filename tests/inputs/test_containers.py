@@ -95,3 +95,16 @@ def test_a_tree_says_where_it_fails(tree):
         tree.fme.periodogram(variable="other")
     with pytest.raises(xfme.XfmeError, match="Node '/day1/a': Variable 'signal': window"):
         tree.fme.spectrogram(window=9)
+
+
+def test_a_stacked_dataset_unstacks_and_keeps_its_other_labels(pair):
+    grid = pair[["u"]].expand_dims(day=[1, 2]).assign(w=lambda d: -d.u, price=("shop", [3, 4]))
+    grid = grid.assign_coords(shop=["a", "b"])
+    result = grid.stack(cell=["day", "channel"]).fme.periodogram().unstack()
+    xr.testing.assert_allclose(result, grid.fme.periodogram(), check_dim_order=False)
+    xr.testing.assert_identical(result.price, grid.price)
+
+
+def test_a_dataset_without_time_is_told_to_name_it(pair):
+    with pytest.raises(xfme.XfmeError, match="time="):
+        pair.rename(time="tick").fme.periodogram()

@@ -42,6 +42,11 @@ class Transform(NamedTuple):
         if not isinstance(x, xr.Dataset) or isinstance(variable, str):
             return self._of_array(pick_variable(x, variable))
         names = self._names(x, variable)
+        if variable is None and not names and len(x) > 1:
+            raise XfmeError(
+                f"None of the variables {listed(x)} has the dimension to transform; there are "
+                f"{listed(x.dims)}. Name it with time=, or with dim= for wavelets."
+            )
         if variable is None and len(names) < 2:
             return self._of_array(pick_variable(x, next(iter(names), None), continuous=True))
         if unknown := [name for name in _as_list(variable) if name not in names]:
@@ -82,8 +87,10 @@ class Transform(NamedTuple):
         made = xr.Dataset(results)
         added = {dim for name in names for dim in results[name].dims if dim not in x[name].dims}
         rest = x.drop_vars(names).drop_dims([*self.replaces(x), *added], errors="ignore")
-        rest = rest.drop_vars([*made.variables], errors="ignore")
-        return made.assign(rest.data_vars.variables).assign_attrs(x.attrs)
+        taken = {*made.variables, *made.dims}
+        coords = {name: own for name, own in rest.coords.variables.items() if name not in taken}
+        kept = {name: own for name, own in rest.data_vars.variables.items() if name not in taken}
+        return made.assign(kept).assign_coords(coords).assign_attrs(x.attrs)
 
     def _of_tree(self, tree: xr.DataTree, variable: Variables) -> xr.DataTree:
         """Transform each node that holds a recording. The others lose the replaced dimension."""
