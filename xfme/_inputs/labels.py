@@ -205,6 +205,8 @@ def _plain_labels(values: Array) -> Array:
     flat = values.astype(object).ravel()
     missing = pd.isna(flat)
     kind = pd.api.types.infer_dtype(flat[~missing])
+    if kind == "string" and not missing.any():
+        return np.array(list(map(str, flat)), object).reshape(values.shape)
     if kind in ("integer", "boolean") and not missing.any():
         return np.array(flat.tolist()).reshape(values.shape)
     if kind in ("integer", "boolean", "floating", "mixed-integer-float"):

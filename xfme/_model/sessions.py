@@ -1,5 +1,6 @@
 """Stack sessions of different lengths into one array, padded with NaN."""
 
+import functools
 import re
 from collections.abc import Hashable, Mapping
 from typing import Any
@@ -20,6 +21,7 @@ SESSION_DIMS = (SESSION, "subject")  # a stored fit can be updated along the fir
 _UNOPENED = "xfme-unopened"
 
 
+@functools.lru_cache(64)
 def unopened(shape: tuple[int, ...], dtype: Any) -> Any:
     """Return a Dask array that stands for samples which nothing is to read."""
     import dask.array as da
@@ -191,7 +193,9 @@ def _mismatch(x: xr.DataArray, first: xr.DataArray, along: str, clocks: list[Clo
 def _pad(x: xr.DataArray, replicate: str, along: str, longest: int) -> xr.DataArray:
     """Number the replicates from 0, keeping their own labels as a coordinate."""
     coords = carried_coords(x, along, reserved=())
-    coords = {name: coord.copy(data=read_labels(coord)) for name, coord in coords.items()}
+    coords = {
+        name: coord.copy(deep=False, data=read_labels(coord)) for name, coord in coords.items()
+    }
     for old, new in ((replicate, f"{replicate}_label"), (SESSION, f"{SESSION}_label")):
         if old in coords:
             coords[new] = coords.pop(old)

@@ -192,7 +192,7 @@ class Work:
         kept[PREDICTED] = grid.mask("in_place")
         staying = [name for name in older if name in grid.fields and kept[name].any()]
         self.target.remove_nodes(set(older) - set(staying))
-        for name, keys in self.target.keys_of(staying).items():
+        for name, keys in self.target.keys_of([] if grid.record["appends"] else staying).items():
             self.target.remove(keys - set(grid.keys(name, kept[name])))
 
     def finished(self) -> Array:
