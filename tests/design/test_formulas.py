@@ -199,3 +199,25 @@ def test_one_condition_to_a_session_points_to_pool(x):
     tree = {level: x[:, x.condition == level].to_dataset() for level in "ab"}
     with pytest.raises(xfme.XfmeError, match=r"pool\('session', formula="):
         xr.DataTree.from_dict(tree).fme.fit(formula="condition")
+
+
+SUM = "(" + " + ".join(f"x{number}" for number in range(30)) + ")"
+
+
+@pytest.mark.parametrize(
+    "formula",
+    [
+        f"{SUM}**12",
+        f"x0 + {SUM}^40",
+        ":".join([SUM] * 8),
+        "*".join([SUM] * 5),
+        "bs(x0, df=100000000)",
+        "x1 * cr(x0, 10**8)",
+        "poly(x0, degree=99999999)",
+    ],
+)
+def test_an_absurd_formula_is_refused_before_it_is_expanded(formula):
+    rng = np.random.default_rng(0)
+    labels = {f"x{number}": ("trial", rng.random(20)) for number in range(30)}
+    with pytest.raises(xfme.XfmeError, match="256 terms"):
+        xr.DataArray(rng.random((20, 64)), labels, ("trial", "time")).fme.fit(formula=formula)

@@ -14,7 +14,7 @@ import zlib
 from collections import ChainMap
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, cast
 
 import numpy as np
 import pandas as pd
@@ -40,6 +40,8 @@ _OWN_LEVELS = re.compile(r"\s*,([^()]|\([^()]*\))*?\blevels\s*=")
 
 
 MOST_TERMS = 256
+_MOST_PRODUCTS = 10**5  # that may be formed to expand a formula
+_BASES = ("bs", "cr", "cs", "cc", "poly")
 
 
 class Mention(NamedTuple):
@@ -125,6 +127,8 @@ def _parse(code: str, text: str) -> Any:
     ):  # even to expand it takes long
         raise XfmeError(f"formula={text!r} has a term of over {MOST_FACTORS} factors.")
     try:
+        if _products(formulaic.parser.DefaultFormulaParser().get_ast(code)) > _MOST_PRODUCTS:
+            raise XfmeError(f"formula={text!r} crosses too much; at most {MOST_TERMS} terms fit.")
         parsed = formulaic.Formula(code)
     except (formulaic.errors.FormulaicError, SyntaxError) as error:
         cause = _SYMBOL.sub("...", first_line(error))
@@ -137,6 +141,25 @@ def _parse(code: str, text: str) -> Any:
             "such as 'condition + age'."
         )
     return parsed
+
+
+def _products(node: Any) -> float:
+    """Bound the number of terms that formulaic forms as it expands a part of a formula."""
+    symbol = getattr(getattr(node, "operator", None), "symbol", None)
+    if symbol is None:
+        return 1
+    if symbol in ("**", "^") and str(node.args[1]).isdecimal():
+        return float(
+            min(_products(node.args[0]), _MOST_PRODUCTS) ** min(int(str(node.args[1])), 20)
+        )
+    count = 0.0
+    while getattr(getattr(node, "operator", None), "symbol", None) == "+" and len(node.args) == 2:
+        count += _products(node.args[1])  # a long sum would be too deep for recursion
+        node = node.args[0]
+    if count:
+        return count + _products(node)
+    sizes = [min(_products(part), 2.0 * _MOST_PRODUCTS) for part in node.args]
+    return {":": math.prod(sizes), "*": math.prod(sizes) + sum(sizes)}.get(symbol, sum(sizes))
 
 
 def model_matrix(
@@ -261,6 +284,11 @@ def _column(column: "pd.Series[Any]", order: list[Any]) -> "pd.Series[Any]":
 
 def _check_count(formula: Formula, data: pd.DataFrame, n_replicates: int) -> None:
     """Refuse too many terms before their columns are built."""
+    for factor in (str(part.expr) for term in formula.parsed for part in term.factors):
+        if any(size > MOST_TERMS + 1 for size in _basis_sizes(factor)):
+            raise XfmeError(
+                f"{formula.spell(factor)} has over {MOST_TERMS} terms, the most that fit."
+            )
     widths = {
         factor.expr: _width(str(factor.expr), data, n_replicates)
         for term in list(formula.parsed)[1:]
@@ -279,6 +307,24 @@ def _check_count(formula: Formula, data: pd.DataFrame, n_replicates: int) -> Non
             f"fitted. {widest!r} has the most levels: convert it if it holds numbers, or give it "
             "as groups= if it names subjects or runs."
         )
+
+
+def _basis_sizes(expr: str) -> list[float]:
+    """List the degrees and degrees of freedom that a factor gives its splines and polynomials."""
+    sizes = []
+    with contextlib.suppress(
+        SyntaxError, ValueError, TypeError
+    ):  # formulaic will say what is wrong
+        for call in ast.walk(ast.parse(expr)):
+            if isinstance(call, ast.Call) and ast.unparse(call.func) in _BASES:
+                named = [word.value for word in call.keywords if word.arg in ("df", "degree")]
+                given = [ast.unparse(value) for value in (*call.args[1:2], *named)]
+                sizes += [
+                    float(cast(Any, pd.eval(text)))
+                    for text in given
+                    if re.fullmatch(r"[\d.e+*() ]+", text)
+                ]
+    return sizes
 
 
 def _width(expr: str, data: pd.DataFrame, n_replicates: int) -> int:
