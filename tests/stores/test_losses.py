@@ -1,5 +1,7 @@
 """Nothing of a user's is lost: not in a `Store`, not by an update, and not on another system."""
 
+import contextlib
+import io
 import ntpath
 import os
 import sys
@@ -22,6 +24,7 @@ from labs import run
 from storage import failing_after, mock_s3, session
 
 import xfme
+from xfme._cli import main
 from xfme._sources import location, opening
 from xfme._stores import target as targets
 
@@ -351,3 +354,12 @@ def test_every_folder_of_a_store_can_be_made_on_windows_and_macos(study, tmp_pat
         assert not {"Medicated?", "aux", "dose."} & set(folders)
         assert set(names) <= set(xfme.open_fit(tmp_path / store).coords)
     assert stored.status.dtype == np.int8
+
+
+def test_a_label_that_the_consoles_code_page_lacks_is_escaped(tmp_path):
+    session(0, channels="\u03b1\xb5").fme.fit(**QUICK).to_netcdf(tmp_path / "fit.nc")
+    console = io.TextIOWrapper(written := io.BytesIO(), "cp1252", write_through=True)
+    with contextlib.redirect_stdout(console):
+        assert main(["test", str(tmp_path / "fit.nc"), "cond"]) == 0
+    assert b"\\u03b1" in written.getvalue()
+    assert b"\xb5" in written.getvalue()

@@ -2,6 +2,7 @@
 
 import contextlib
 import functools
+import io
 import json
 import re
 import sys
@@ -518,6 +519,8 @@ def _options(
 def main(arguments: list[str] | None = None) -> int:
     """Run the command. A refusal or a warning takes one line, and no traceback."""
     arguments = join_span(sys.argv[1:] if arguments is None else arguments) or ["--help"]
+    if isinstance(sys.stdout, io.TextIOWrapper) and sys.stdout.errors == "strict":
+        sys.stdout.reconfigure(errors="backslashreplace")  # a code page of Windows lacks most signs
     with warnings.catch_warnings():
         say_once = functools.cache(functools.partial(_say, "warning"))
         warnings.showwarning = lambda message, *_: say_once(str(message))
