@@ -89,11 +89,10 @@ def power(curve, frequency, kind, share=0.0):
         inside = [(low <= frequency) & (frequency <= high) for low, high in BANDS.values()]
         return np.array([curve[own].mean() for own in inside])
     edges = np.r_[frequency[0], (frequency[1:] + frequency[:-1]) / 2, frequency[-1]]
-    *bands, whole = (
-        log_integral(np.diff(edges.clip(*ends)) * np.exp(curve), frequency, min(share, 1))
-        for ends in (*BANDS.values(), (0, np.inf))
-    )
-    return np.array(bands) - (whole if kind == "relative" else 0)
+    parts = np.array([np.diff(edges.clip(*ends)) * np.exp(curve) for ends in BANDS.values()])
+    if kind == "relative":
+        return np.log(parts.sum(axis=1) / np.trapezoid(np.exp(curve), frequency))
+    return np.array([log_integral(own, frequency, min(share, 1)) for own in parts])
 
 
 def log_integral(parts, frequency, share):

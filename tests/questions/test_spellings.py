@@ -5,6 +5,7 @@ import itertools
 import numpy as np
 import pandas as pd
 import pytest
+import scipy
 import scipy.stats
 import statsmodels.formula.api as smf
 import xarray as xr
@@ -183,8 +184,13 @@ def test_an_integral_uses_the_real_spacing(x, sessions, level, when):
     if when == "before":
         sessions = spectra.fme.fit(correlation="independent")
     fit = at_level(sessions, level).sel(frequency=grid)
-    inside = spectra.mean("replicate").sel(frequency=slice(3, 20))
-    own = np.log(np.exp(inside).integrate("frequency"))
+    power = np.exp(spectra.mean("replicate"))
+    own = np.log(power.sel(frequency=slice(3, 20)).integrate("frequency"))
+    share = own - np.log(power.integrate("frequency"))
+    share = share.isel(subject=0) if level == "recording" else share.mean("subject")
+    found = fit.fme.band_power({"wide": (3, 20)}, kind="relative").estimate
+    np.testing.assert_allclose(found.squeeze("band"), share, 1e-5)
     expected = own.isel(subject=0) if level == "recording" else own.mean("subject")
     found = fit.fme.band_power({"wide": (3, 20)}, kind="absolute").estimate
-    np.testing.assert_allclose(found.squeeze("band"), expected, 1e-5)
+    most_bias = scipy.special.polygamma(1, 3) / 2 / x.sizes["replicate"]
+    assert np.all((expected - most_bias < found) & (found < expected))

@@ -36,7 +36,7 @@ def test_the_report_is_whole_and_keeps_labels_as_text(x, tmp_path, command):
     assert "<i>" not in page
     assert all(html.escape(label) in page for label in HOSTILE)
     assert set(re.findall(r'(?:src|href)="(.{10})', page)) == {"data:image"}
-    assert "status no valid replicates" in page
+    assert "no valid replicates" in page
     assert "Chau, J. and von Sachs, R. (2016)" in page
     assert "no HTML file" in command("report", tmp_path / "fit.nc", tmp_path / "fit.nc")[2]
     assert not plt.get_fignums()
@@ -65,7 +65,7 @@ def test_doubts_stand_beside_the_finding(x, read):
     x = x[0].assign_coords(half=("replicate", [0] * 12 + [1] * 12))
     text = read(x.fme.fit(formula="half * condition")).partition("Checks that")[0]
     assert "the effect where half is 0" in text
-    assert "cannot be told from a change over time" in read(x.fme.fit(formula="half"))
+    assert "condition and time cannot be told apart" in read(x.fme.fit(formula="half"))
     assert "Nothing was tested" in read(x.fme.fit())
 
 
@@ -129,7 +129,10 @@ def test_the_words_follow_the_coding_and_the_selection():
     with pytest.raises(xfme.XfmeError, match="is empty"):
         Units(fit.isel(s=[]))
     fit = fit.assign_coords(group=("s", list("abababab")), age=("s", [1, 2, 4, 3, 7, 5, 9, np.nan]))
-    for coding, where in [("treatment('b')", "group is b."), ("sum", ").")]:
+    for coding, where in [
+        ("treatment('b')", "group is b (for its average, ask with at='average')."),
+        ("sum", "model)."),
+    ]:
         units = Units(fit.fme.pool("s", formula=f"age * C(group, contr.{coding})"))
         assert wording.verdict(units, find(units, "age", None)).endswith(where)
     assert "(1 s left out)" in wording.about(units)

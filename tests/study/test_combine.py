@@ -62,7 +62,9 @@ def test_a_region_of_a_study_is_the_study_of_the_regions(spectra, fit, first):
         lambda f: f.fme.band("condition"),
         lambda f: f.fme.test("condition", adjust="resample"),
     ):
-        xr.testing.assert_allclose(ask(ours), ask(expected), atol=2e-3)
+        # A region's outliers are those of its channels, so the z scores in a remark differ.
+        found = (ask(study).drop_vars("remark") for study in (ours, expected))
+        xr.testing.assert_allclose(*found, atol=2e-3)
     xr.testing.assert_allclose(ours.fme.band().estimate, expected.fme.band().estimate, atol=0.05)
 
 

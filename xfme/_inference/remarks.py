@@ -37,14 +37,15 @@ FEW_ITEMS = "there are too few items to tell how much they vary (that takes abou
 
 _BATCH = 256
 _LEAST_MEMBERS = 3  # with fewer, a level's own scatter is unknown, and its flips reject nothing
-_LEAST_EFFECTIVE = 5
+_LEAST_EFFECTIVE = 1.5  # ordinary drift leaves more, and the band allows for it
 _LEAST_WITHIN = 0.05  # of a column's sum of squares
 _MOST_NAMED = 5
 _NOISE_TOLERANCE = 0.15
 _COST = "only the comparisons with it suffer"
 
-# Clean data may draw a remark one time in twenty. These two checks share that.
-_UNEVEN_ALPHA = 0.03
+# Clean data may draw a remark one time in twenty, from all the checks together.
+_UNEVEN_ALPHA = 0.02  # for a study's answer; its summary, which checks more, has half of this
+_UNEVEN_MARKS_ALPHA = 0.1  # for a recording, where it takes outliers beyond chance too
 _OUTLIERS_ALPHA = 0.005
 _CHANCE_OUTLIERS = 0.001  # the share of clean replicates that are marked
 _FAR = 2.0  # a replicate's distance from the fixed effects, over the median; no clean one has this
@@ -225,25 +226,10 @@ def _on_the_question(focus: Focus) -> Checks:
             f"{family} has one run of each level, so condition and time cannot be told apart "
             "(pool several recordings, or fit with correlation='independent' if the trials are)"
         )
-    yield from _pooled_changes(view)
     if focus.settings:
         yield from _extrapolations(view, focus.settings)
     elif not focus.is_summary and (places := _coded_as_zero(view, focus.asked)):
         yield f"this is the effect where {places} (for its average, ask with at='average')"
-
-
-def _pooled_changes(view: FitView) -> Iterator[str]:
-    """Remark on a study that holds only its sessions' changes, if those depend on the coding."""
-    design = view.design
-    for term in [] if view.quantity.has_condition_means else view.stages[0]:
-        factors = design.factors[term]
-        has_levels = any(f in design.levels or f in design.indicators for f in factors)
-        if has_levels and (len(factors) > 1 or term not in design.indicators):
-            yield (
-                f"with {view.families[term]!r} in the trials' formula, a pooled coherence depends "
-                "on the coding (make one factor of the conditions, in the default coding)"
-            )
-            return
 
 
 def _extrapolations(view: FitView, settings: Sequence[Setting]) -> Iterator[str]:
@@ -302,7 +288,11 @@ def _on_recording(focus: Focus) -> Checks:
             yield Check(partial(_unequal_in_recording, _Levels.of(focus)), inputs)
     if "outlier_imbalance" in fit and focus.terms:
         scores = view.by_parameter("outlier_imbalance")
-        inputs = [(xr.DataArray(scores), ["parameter"]), _outlying(view)]
+        inputs = [
+            (xr.DataArray(scores), ["parameter"]),
+            _outlying(view),
+            view.field("n_replicates"),
+        ]
         yield Check(partial(_uneven_in_recording, _Uneven.of(focus)), inputs)
     if view.has_items:
         yield Check(partial(_where, text=_SAME_ITEMS), [(xr.DataArray(view.repeats_items), [])])
@@ -382,13 +372,19 @@ def _few_effective(effective: Array, count: Array) -> Found:
     )
 
 
+def _beyond_chance(marked: Array, n_used: Array) -> Array:
+    """Mark the units that have more outlying replicates than clean data would."""
+    chance = scipy.special.gammainc(marked.sum(axis=1), _CHANCE_OUTLIERS * n_used)  # Poisson's tail
+    return np.asarray(chance < _OUTLIERS_ALPHA)
+
+
 def _outliers(are_excluded: bool, marked: Array, distance: Array, n_used: Array) -> Found:
     """Count the outliers, if they are more than chance gives, or if one is beyond all doubt."""
     counts = marked.sum(axis=1)
+    are_many = _beyond_chance(marked, n_used)
     for unit in np.flatnonzero(counts).tolist():
-        chance = scipy.special.pdtrc(counts[unit] - 1, _CHANCE_OUTLIERS * n_used[unit])
         is_far = distance[unit] > _FAR * np.nanmedian(distance[unit])
-        if are_excluded or chance < _OUTLIERS_ALPHA or np.any(is_far & marked[unit]):
+        if are_excluded or are_many[unit] or np.any(is_far & marked[unit]):
             yield unit, counted(counts[unit], "outlying replicate") + ", left out" * are_excluded
 
 
@@ -517,17 +513,21 @@ class _Uneven(NamedTuple):
 
     places: dict[int, str]
     advice: str
+    alpha: float
 
     @classmethod
     def of(cls, focus: Focus) -> "_Uneven":
         view = focus.view
         places = {view.parameters.index(term): term for term in focus.terms}
-        way = "clean the data" if view.settings.outliers == "exclude" else "see outliers='exclude'"
-        return cls(places, f"they can pass for its effect; {way}")
+        are_excluded = view.settings.outliers == "exclude"
+        way = "clean the data" if are_excluded else "see outliers='exclude'"
+        alpha = _UNEVEN_ALPHA if view.pooling or are_excluded else _UNEVEN_MARKS_ALPHA
+        alpha /= 2 if view.pooling and focus.is_summary else 1
+        return cls(places, f"they can pass for its effect; {way}", alpha)
 
     def judged(self, scores: Array) -> Found:
         """Name the terms whose z scores (unit, term) stand out, allowing for their number."""
-        limit = -scipy.special.ndtri(_UNEVEN_ALPHA / 2 / len(self.places))
+        limit = -scipy.special.ndtri(self.alpha / 2 / len(self.places))
         terms = np.array(list(self.places.values()))
         is_uneven = np.asarray(np.abs(scores) > limit)
         for unit in np.flatnonzero(is_uneven.any(axis=1)).tolist():
@@ -536,8 +536,8 @@ class _Uneven(NamedTuple):
             yield unit, f"outlying replicates are uneven along {where} ({self.advice})"
 
 
-def _uneven_in_recording(uneven: _Uneven, scores: Array, marked: Array) -> Found:
-    return uneven.judged(scores[:, list(uneven.places)] * marked.any(axis=1, keepdims=True))
+def _uneven_in_recording(uneven: _Uneven, scores: Array, marked: Array, n_used: Array) -> Found:
+    return uneven.judged(scores[:, list(uneven.places)] * _beyond_chance(marked, n_used)[:, None])
 
 
 # A study.
@@ -549,6 +549,7 @@ def _on_study(focus: Focus) -> Checks:
     sessions = _fields(view, "pooled_design", "pooled_status", "pooled_set_aside")
     levels = _Levels.of(focus)
     places = [view.parameters.index(term) for term in focus.terms]
+    yield from _pooled_changes(view)
     if _subjects_repeat(view):
         yield "subjects repeat, so pool with groups='subject'"
     asked = {
@@ -574,6 +575,20 @@ def _on_study(focus: Focus) -> Checks:
         view.require("outlying")
         yield Check(partial(_far, view.subject_coord, _names(view)), [_outlying(view)])
         yield Check(_left_out, sessions)
+
+
+def _pooled_changes(view: FitView) -> Iterator[str]:
+    """Remark on a study that holds only its sessions' changes, if those depend on the coding."""
+    design = view.design
+    for term in [] if view.quantity.has_condition_means else view.stages[0]:
+        factors = design.factors[term]
+        has_levels = any(f in design.levels or f in design.indicators for f in factors)
+        if has_levels and (len(factors) > 1 or term not in design.indicators):
+            yield (
+                f"with {view.families[term]!r} in the trials' formula, a pooled coherence depends "
+                "on the coding (make one factor of the conditions, in the default coding)"
+            )
+            return
 
 
 def _used(design: Array, status: Array, aside: Array) -> Array:

@@ -62,7 +62,8 @@ def band_power(
     kind
         `"density"` is the mean of the log density over the band. `"absolute"` is the log of the
         band's integral, and `"relative"` the log of its share of the selected frequencies. These
-        two are taken as `measure` would, less the bias that the noise of few trials gives them.
+        two are taken as `measure` would. Absolute power is then cleared of the bias that the noise
+        of few trials gives it, most of which cancels in a share.
     level
         The confidence level of each interval by itself.
     scope, baseline
@@ -140,7 +141,7 @@ def band_power(
     return request.remarked(
         with_units(result, units).assign_coords(coords),
         bins=None if kind == "relative" else np.concatenate(places),
-        is_biased=kind != "density" and not view.knows_its_noise,
+        is_biased=kind == "absolute" and not view.knows_its_noise,
     )
 
 
@@ -177,7 +178,7 @@ def power_function(
         check_regions(view, f"kind={kind!r}")
         weights = [_widths(view.axis, *edges) for edges in bands.values()]
     named = dict(zip(map(str, bands), weights, strict=True))
-    bias = _Bias.of(view) if kind != "density" and view.knows_its_noise else None
+    bias = _Bias.of(view) if kind == "absolute" and view.knows_its_noise else None
     return partial(_power, named, kind, _widths(view.axis, None, None), bias)
 
 

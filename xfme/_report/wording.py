@@ -116,7 +116,7 @@ def _p(value: float, method: str, has_all_permutations: bool) -> str:
 
 def _has_all_permutations(view: FitView, term: str | None) -> bool:
     """Whether the subjects, blocks or runs are so many that no two of the resamples are alike."""
-    if view.pooling:
+    if view.n_subjects > 1:
         count = view.n_subjects
     elif "cell_covariance" in view.fit:
         counts = (view.fit["cell_covariance"].isel(parameter=0, parameter_other=0) > 0).sum(BLOCK)

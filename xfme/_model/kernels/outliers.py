@@ -19,6 +19,7 @@ _SUSPECT = 2.5  # replicates beyond this are left out of the next round's fixed 
 _N_ROUNDS = 2
 _UNUSUAL = 2.0  # a replicate's score rises from 0 at this robust z...
 _MOST_SCORE = 2.0  # ...to at most this
+_NEIGHBOURS = 5  # on either side of a replicate, whose median shows the drift
 
 _LEAST_PROMINENCE = 1.5  # of a line over the spectrum on both sides, in natural logs
 _STEADY = 0.3  # the largest variance between replicates at a line, over that of noise
@@ -55,7 +56,7 @@ def find_outliers(means: Array, design: DesignMatrix, is_power: bool) -> Outlier
         residual -= residual @ clean @ np.linalg.solve(x @ clean + 1e-6 * np.eye(x.shape[1]), x)
         z = _robust_z(residual / spread, valid, floor)
     is_judged = valid & (design.n >= _LEAST_REPLICATES)[:, None]
-    largest = np.max(z if is_power else np.abs(z), axis=1)
+    largest = _less_drift(np.max(z if is_power else np.abs(z), axis=1), valid)
     return Outliers(
         np.any((z > high) | (z < -low), axis=1) & is_judged,
         np.clip(largest - _UNUSUAL, 0, _MOST_SCORE) * is_judged,
@@ -116,6 +117,17 @@ def _prominence(curves: Array, reach: int) -> Array:
     )
     is_peak = curves == scipy.ndimage.maximum_filter1d(curves, 2 * (reach // 2) + 1)
     return np.asarray((curves - np.maximum(left, right)) * is_peak)
+
+
+def _less_drift(values: Array, valid: Array) -> Array:
+    """Take from values (unit, replicate) the rise of their running median over their median.
+
+    Else a whole block that lies a little higher would pass for many faint artefacts.
+    """
+    usual = _median(values[:, None], valid)[:, 0]
+    padded = np.pad(np.where(valid, values, usual), [(0, 0), (_NEIGHBOURS,) * 2], "symmetric")
+    around = np.lib.stride_tricks.sliding_window_view(padded, 2 * _NEIGHBOURS + 1, axis=1)
+    return np.asarray(values - np.sort(around, axis=2)[..., _NEIGHBOURS] + usual)
 
 
 def _robust_z(values: Array, valid: Array, floor: Array) -> Array:
