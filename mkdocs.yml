@@ -9,6 +9,7 @@ nav:
       - tutorial.md
       - studies.md
       - tables.md
+      - remarks.md
       - peaks.md
       - worked-study.md
       - course.md

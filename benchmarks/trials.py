@@ -26,7 +26,7 @@ def marked(runs: int, kind: str, n_tapers: int) -> list[str]:
 
 
 def uneven(seed: int, runs: int, n_subjects: int, kind: str) -> list[np.ndarray]:
-    """Artefacts in 2% of one condition and 10% of the other: what is found, and what is said."""
+    """Artefacts in 2% of one condition and 10% of the other: what is found."""
     rng = np.random.default_rng(seed)
     count = runs * n_subjects
     condition = labels(rng, count, None)
@@ -40,7 +40,7 @@ def uneven(seed: int, runs: int, n_subjects: int, kind: str) -> list[np.ndarray]
         fit = x.fme.fit(formula="condition", outliers=outliers, predict=False)
         fit = fit.fme.pool("subject") if n_subjects > 1 else fit.squeeze("subject")
         found.append(fit.fme.test("condition").p_value.values < LEVEL)
-    return [*found, fit.fme.summary().checks.str.contains("uneven").to_numpy()]
+    return found
 
 
 def single_trials(runs: int, n_tapers: int) -> list[str]:
@@ -94,7 +94,7 @@ if __name__ == "__main__":
         (kind, n, *map(percent, np.hstack([uneven(s, count // 10, n, kind) for s in range(10)])))
         for kind, n in cases
     )
-    print_table("Uneven artefacts, %", ("artefact", "subjects", "flag", "exclude", "remark"), rows)
+    print_table("Uneven artefacts, %", ("artefact", "subjects", "flag", "exclude"), rows)
     header = ("tapers", "predicted", "plain spectra", "random_sd at 10 Hz", "error")
     print_table("Single trials", header, ((n, *single_trials(count, n)) for n in (1, 3)))
     nuisances = ("none", "drifting peak", "drifting peak and level", "jumps")
