@@ -130,6 +130,14 @@ def test_a_line_touches_the_power_that_holds_it(options, pooled):
     assert "line" not in said(fit.fme.band("k"))
 
 
+def test_a_line_in_one_of_many_sessions_does_not_touch_their_mean():
+    x = 0.1 * noise(8, 40, dims=["subject"])
+    x[0] += np.sin(2 * np.pi * 20 * np.arange(64) / 64)
+    fit = x.fme.fit()
+    assert "a line at 20" in said(fit.fme.band())
+    assert not said(fit.fme.pool("subject").fme.band())
+
+
 def test_a_sharp_rhythm_is_no_line():
     def peak(frequency):
         return 5 * np.exp(-(((frequency - 20) / 0.7) ** 2))

@@ -39,6 +39,7 @@ _BATCH = 256
 _LEAST_MEMBERS = 3  # with fewer, a level's own scatter is unknown, and its flips reject nothing
 _LEAST_EFFECTIVE = 1.5  # ordinary drift leaves more, and the band allows for it
 _LEAST_WITHIN = 0.05  # of a column's sum of squares
+_LEAST_WITH_LINES = 0.2  # of a study's sessions; fewer hardly move its mean, and may be chance
 _MOST_NAMED = 5
 _NOISE_TOLERANCE = 0.15
 _COST = "only the comparisons with it suffer"
@@ -414,9 +415,9 @@ def _on_lines(focus: Focus, name: str) -> Checks:
 
 
 def _lines(frequencies: Mapping[int, float], units: str, excess: float, index: Array) -> Found:
-    index = index.reshape(len(index), -1)
+    index = index.reshape(len(index), -1, index.shape[-1])  # (unit, session, line)
     is_used = np.isin(index, list(frequencies))
-    for unit in np.flatnonzero(is_used.any(axis=1)).tolist():
+    for unit in np.flatnonzero(is_used.any(axis=2).mean(axis=1) >= _LEAST_WITH_LINES).tolist():
         places = pd.unique(index[unit, is_used[unit]])[:_MOST_NAMED]
         where = ", ".join(f"{frequencies[place]:.4g}" for place in sorted(places))
         text = (
