@@ -232,8 +232,8 @@ def fits_to_time() -> Iterator[tuple[str, xr.Dataset]]:
     x = x.assign_coords(minute=("replicate", np.linspace(0, MINUTES, 200)))
     yield "64 channels of 1,000 bins", x.fme.fit(formula=FORMULA, predict=False)
     for name, shortest in (("16 subjects", 1.0), ("16 sessions of unequal length", 0.5)):
-        x = signal(Case(60, n_subjects=16, shortest=shortest), 16, np.random.default_rng(0))
-        yield f"{name}, 16 channels", x.fme.fit(formula=FORMULA, predict=False).fme.pool("subject")
+        x = signal(Case(60, n_subjects=16, shortest=shortest), 4, np.random.default_rng(0))
+        yield f"{name}, 4 channels", x.fme.fit(formula=FORMULA, predict=False).fme.pool("subject")
 
 
 def show(title: str, header: list[str], rows: Iterator[list[str]]) -> None:
