@@ -166,7 +166,11 @@ def precision() -> None:
         (name, f"{float(abs(call(stored) - call(double)).max()):.1e}")
         for name, call in calls.items()
     ]
-    title = f"36 files of epochs: the store takes {size('fit.zarr') / size('in'):.2f} of their size"
+    fit("in/*.fif", "low.zarr", formula="condition", fmax=45)
+    shares = [size(name) / size("in") for name in ("fit.zarr", "low.zarr")]
+    title = "36 files of epochs: the store takes {:.2f} of them, or {:.2f} up to 45 Hz".format(
+        *shares
+    )
     print_table(title, ("answer", "largest difference from double precision"), rows)
 
 

@@ -31,7 +31,6 @@ Metadata: TypeAlias = dict[str, Any]  # the content of a zarr.json
 
 ROOT = "zarr.json"
 PREDICTED = "predicted"
-FAST = -7  # a level of Zstandard that removes runs of NaN, and costs little on noise
 TRUE_NAME = "name_in_fit"  # the attribute of a coordinate that is stored under another name
 
 _CHUNK_BYTES = 2**18
@@ -220,13 +219,19 @@ def group_metadata(**attrs: Any) -> Metadata:
 
 
 def array_metadata(
-    shape: Iterable[int], chunks: Iterable[int], dtype: Any, fill: Any = 0, level: int | None = FAST
+    shape: Iterable[int],
+    chunks: Iterable[int],
+    dtype: Any,
+    fill: Any = 0,
+    method: str | None = "lz4",
 ) -> Metadata:
-    """Describe an array whose chunks end in a checksum, after Zstandard at this level, if any."""
+    """Describe an array whose chunks end in a checksum, after this method of Blosc, if any."""
     value = np.array(fill).astype(dtype).item()
     codecs: list[Metadata] = [{"name": "bytes", "configuration": {"endian": "little"}}]
-    if level is not None:
-        codecs.append({"name": "zstd", "configuration": {"level": level, "checksum": False}})
+    if method:  # shuffling puts the numbers' exponents together, and those compress well
+        blosc = {"cname": method, "clevel": 1, "shuffle": "shuffle", "blocksize": 0}
+        blosc["typesize"] = np.dtype(dtype).itemsize
+        codecs.append({"name": "blosc", "configuration": blosc})
     return {
         "zarr_format": 3,
         "node_type": "array",
@@ -262,10 +267,10 @@ def field_metadata(
     """Choose the chunks of a field. `axis` is that of the sessions, where they leave room."""
     n = len(plan.block)
     unit = field.shape[n:]
-    level: int | None = 0
+    method: str | None = "zstd"
     room = min(_CHUNK_BYTES // (math.prod(plan.block + unit) * dtype.itemsize), _MOST_BLOCKS)
-    if name == PREDICTED:  # compressing it would cost as much as the fit, and save a tenth
-        level = FAST if is_ragged else None
+    if name == PREDICTED:  # it is so large that only padding is worth the time of compressing it
+        method = "lz4" if is_ragged else None
         unit = (plan.tile[-1] if plan.piece and plan.tile else unit[0], *unit[1:])
         room = 1
     # Powers of two, taken in one order, make each field's chunks nest in those of smaller ones.
@@ -276,7 +281,7 @@ def field_metadata(
         taken = doublings if along == axis else min(doublings, needed)
         chunks[along] <<= taken
         doublings -= taken
-    array = array_metadata(field.shape, (*chunks, *unit), dtype, FIELDS[name].missing, level)
+    array = array_metadata(field.shape, (*chunks, *unit), dtype, FIELDS[name].missing, method)
     return array | {"dimension_names": list(field.dims), "attributes": dict(field.attrs)}
 
 

@@ -187,7 +187,7 @@ class Target:
             for name, file in files.items():
                 archive.writestr(zipfile.ZipInfo(name), encoded(file))
         values = np.frombuffer(content.getbuffer(), np.uint8)
-        metadata = array_metadata(values.shape, values.shape, np.uint8, level=0)
+        metadata = array_metadata(values.shape, values.shape, np.uint8, method="zstd")
         self.write({f"{path}/{ROOT}": metadata})
         self.array(path, metadata)[:] = values
 

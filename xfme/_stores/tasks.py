@@ -156,7 +156,7 @@ class BlockWriter:
         chunks = (*rows, min(n, self.plan.piece or n))
         dtype = self.estimator.representation.dtype
         return {
-            STAGED: array_metadata((*shape, n), chunks, dtype, np.nan, level=None),
+            STAGED: array_metadata((*shape, n), chunks, dtype, np.nan, method=None),
             STAGED_PADDING: array_metadata(shape, rows, bool),
             TRANSFORMED: array_metadata(count(shape, tile), (1,) * len(tile), bool),
         }
@@ -235,7 +235,9 @@ class BlockWriter:
             return effects
         values = effects.values
         path = f"{WORK}/effects-{os.urandom(8).hex()}"
-        metadata = array_metadata(values.shape, (n_rows, values.shape[1]), values.dtype, level=None)
+        metadata = array_metadata(
+            values.shape, (n_rows, values.shape[1]), values.dtype, method=None
+        )
         self.marks.target.write({f"{path}/{ROOT}": metadata})
         stored = self.marks.target.array(path, metadata)
         stored[...] = values
