@@ -1,10 +1,13 @@
 """Nothing of a user's is lost: not in a `Store`, not by an update, and not on another system."""
 
 import contextlib
+import functools
+import http.server
 import io
 import ntpath
 import os
 import sys
+import threading
 import types
 import zipfile
 from pathlib import Path
@@ -179,7 +182,7 @@ def test_labels_that_are_written_back_in_another_order_are_noticed(study, tmp_pa
     assert_fresh(run(source, target, **QUICK), source)
 
 
-@pytest.mark.filterwarnings("always:.* dropped from")
+@pytest.mark.filterwarnings("always:This update drops")
 def test_a_daily_command_goes_from_one_file_to_several_and_back(study, tmp_path, command):
     target = tmp_path / "fit.zarr"
     study(1, 2, 3)
@@ -226,7 +229,7 @@ def test_what_a_user_has_added_follows_the_sessions(study, tmp_path):
     (target / "notes.txt").write_text("mine")
     theirs = snapshot(target / "more") | snapshot(target / "notes.txt") | snapshot(target / "gain")
     (tmp_path / "s1.nc").unlink()
-    with pytest.warns(UserWarning, match="dropped.*'s1'"):
+    with pytest.warns(UserWarning, match="drops.*'s1'"):
         stored = run(study(0, 4), target, update=True, **QUICK)
     assert (stored.note, stored.population.checked) == ("mine", "yes")
     np.testing.assert_equal(stored.rating.values, [np.nan, 2, 3, np.nan])
@@ -363,3 +366,19 @@ def test_a_label_that_the_consoles_code_page_lacks_is_escaped(tmp_path):
         assert main(["test", str(tmp_path / "fit.nc"), "cond"]) == 0
     assert b"\\u03b1" in written.getvalue()
     assert b"\xb5" in written.getvalue()
+
+
+def test_an_updated_fit_is_sorted_and_checked_over_http(study, tmp_path):
+    run(study(2), target := tmp_path / "fit.zarr", **QUICK)
+    run(source := study(1), target, update=True, **QUICK)
+    handler = functools.partial(http.server.SimpleHTTPRequestHandler, directory=tmp_path)
+    with http.server.ThreadingHTTPServer(("127.0.0.1", 0), handler) as server:
+        threading.Thread(target=server.serve_forever, args=[0.01], daemon=True).start()
+        url = f"http://127.0.0.1:{server.server_port}/fit.zarr"
+        try:
+            assert_fresh(xfme.open_fit(url), source)
+            (target / "population/c/0/0/0").unlink()
+            with pytest.raises(xfme.XfmeError, match="missing"):
+                xfme.open_fit(url).population.load()
+        finally:
+            server.shutdown()

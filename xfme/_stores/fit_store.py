@@ -1,6 +1,7 @@
 """`fit_store` and `open_fit`. They import Dask and Zarr only when called."""
 
 import contextlib
+import functools
 import itertools
 import json
 import warnings
@@ -9,7 +10,7 @@ from typing import TYPE_CHECKING, Any
 
 import xarray as xr
 
-from xfme._errors import XfmeError, counted, listed, public
+from xfme._errors import XfmeError, public
 from xfme._inputs.tables import Table
 from xfme._model.job import prepare
 from xfme._model.options import Options
@@ -121,12 +122,14 @@ def fit_store(
     montage = Montage(names(channels), names(reference))
     span: dict[str, object] = {} if epoch is None else {"epoch": list(map(float, epoch))}
     span |= {name: list(labels) for name, labels in vars(montage).items() if labels}
+    warn_once = functools.cache(functools.partial(warnings.warn, stacklevel=2))
     with reaching_servers():
         basis = (
             stored_definitions(destination.attrs()) if settings.formula and not overwrite else {}
         )
         memory = destination.memory((__version__, cut, montage, replace(settings, memory=0)))
         memory = Memory(memory.settings) if overwrite else memory
+        # An attempt that needs files which it has left closed, or cannot read one, starts over.
         for attempt in itertools.count():
             origins = Origins(settings.replicate)
             opener = SourceLoader(
@@ -149,19 +152,14 @@ def fit_store(
                     x = opener.open(source)
                     job = prepare(x, settings, basis)
                 try:
-                    writing = Writing(job, origins, memory, span, overwrite, update, progress)
+                    writing = Writing(
+                        job, origins, memory, span, overwrite, update, progress, warn_once
+                    )
                     outcome = writing.complete(destination)
                     break
                 except ReopenError as error:
                     memory = memory.after(error, origins.failed)
         stored = destination.result
-        if outcome.dropped:
-            warnings.warn(
-                f"{counted(len(outcome.dropped), 'session')} no longer in the source "
-                f"{'was' if len(outcome.dropped) == 1 else 'were'} dropped from {stored}: "
-                f"{listed(outcome.dropped)}.",
-                stacklevel=2,
-            )
         if failure := failures(outcome.failed):
             raise XfmeError(failure)
         fit = read_fit(stored)

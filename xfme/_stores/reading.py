@@ -204,7 +204,7 @@ def _in_order(stored: xr.Dataset, record: Mapping[str, Any]) -> xr.Dataset:
 def _lazy(stored: xr.Dataset, watch: _Watch) -> xr.Dataset:
     """Shed what ties a fit to its file, so that it saves to any format again, and chunk it."""
     coords = {name: storable(c.compute()) for name, c in stored.coords.variables.items()}
-    pieces = _pieces(stored)
+    pieces = _pieces(stored) if "status" in stored else {}
     lazy = {}
     for name, variable in stored.data_vars.variables.items():
         n_units = math.prod(variable.sizes.get(dim, 1) for dim in pieces)

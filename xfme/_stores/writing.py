@@ -4,12 +4,12 @@ import contextlib
 import json
 import os
 import shutil
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any, NamedTuple
 
-from xfme._errors import XfmeError, first_line
+from xfme._errors import XfmeError, counted, first_line, listed
 from xfme._inputs.dimensions import PADDED
 from xfme._model.job import Job
 from xfme._results.kernels.variables import FIELDS
@@ -32,11 +32,10 @@ _NOTHING_LEFT = "nothing was left to compute"
 
 
 class Outcome(NamedTuple):
-    """How much a run took, why each session that it lacks failed, and which it has dropped."""
+    """How much a run took, and why each session that it lacks failed."""
 
     words: str
     failed: Mapping[str, str]
-    dropped: Sequence[str] = ()
     is_sound: bool = True  # else what was kept from an earlier run has to be checked
 
 
@@ -97,6 +96,7 @@ class Writing:
     overwrite: bool
     update: bool
     progress: bool
+    warn: Callable[[str], None]
 
     @cached_property
     def spec(self) -> RunSpec:
@@ -170,33 +170,29 @@ class Writing:
             outcome = self._run(work, older)
             keeps_nothing = work.grid.record["pending"] is None
             return outcome._replace(is_sound=outcome.is_sound and keeps_nothing)
-        verdict = None if attrs is None else self._compare(attrs, target)
-        if attrs is None or verdict is Verdict.REPLACE:
-            if attrs is not None:
-                target.discard()
-            return self._run(begin(target, self.spec, elsewhere, []), elsewhere)
-        if work and (
-            work.has_switched or (work.grid.record["appends"] and verdict is Verdict.UPDATE)
-        ):
+        if attrs is None:
+            return self._start(target, elsewhere)
+        if (verdict := self._compare(attrs, target)) is Verdict.REPLACE:
+            target.discard()
+            return self._start(target, elsewhere)
+        is_same = verdict is Verdict.SAME
+        # Of an update that has not switched, only one that adds sessions can be kept without loss.
+        if work and (work.has_switched or (work.grid.record["appends"] and not is_same)):
             work.abandon()
-        elif (
-            verdict is Verdict.SAME and attrs["complete"] and not self._needs_mending(attrs, target)
-        ):
+        elif is_same and attrs["complete"] and not self._needs_mending(attrs, target):
             target.clear_up()
             release = Release.readable(attrs, str(target))
             kept = f" (it keeps format {release.format})" if release.is_older else ""
             return Outcome(_NOTHING_LEFT + kept, self.origins.failed)
-        elif (
-            verdict is Verdict.SAME
-            and not attrs["complete"]
-            and not Older.in_store(target).sessions.stored
-        ):
-            return self._run(begin(target, self.spec, elsewhere, []), elsewhere)
-        if elsewhere:  # the file has all that the store beside it had, but for its newest sessions
+        elif is_same and not SessionRecords.in_store(target.grid()).stored:  # it died as it began
+            return self._start(target, elsewhere)
+        if elsewhere:  # the file has all that the store beside it has, but for its newest sessions
             target.discard()
-            return self._run(begin(target, self.spec, elsewhere, []), elsewhere)
-        is_thorough = verdict is Verdict.SAME or work is not None or not attrs["complete"]
-        return self._renew(target, is_thorough)
+            return self._start(target, elsewhere)
+        return self._renew(target, is_thorough=is_same or bool(work) or not attrs["complete"])
+
+    def _start(self, target: Target, elsewhere: Older | None) -> Outcome:
+        return self._run(begin(target, self.spec, elsewhere, []), elsewhere)
 
     def _renew(self, target: Target, is_thorough: bool) -> Outcome:
         """Fit what a store lacks, or has lost."""
@@ -215,6 +211,11 @@ class Writing:
         """Fit the pending blocks, and finish. The results that `older` has are never lost."""
         record = work.grid.record
         target = work.target
+        if dropped := record["dropped"]:
+            self.warn(
+                f"This update drops {counted(len(dropped), 'session')} that the source no longer "
+                f"has: {listed(dropped)}."
+            )
         # Icechunk and its like show readers only what is committed, and keep all that is written.
         is_versioned = not target.store.supports_consolidated_metadata
         has_nothing = not (older and older.grid and older.sessions.stored)
@@ -231,7 +232,7 @@ class Writing:
         words = f"computed {count} of {record['tasks']} blocks"
         if older and not older.is_current:
             words += ", since another release had written it"
-        return Outcome(words, failed, record["dropped"], is_sound)
+        return Outcome(words, failed, is_sound)
 
 
 def _netcdf_attrs(place: Location) -> dict[str, Any]:
