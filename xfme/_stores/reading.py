@@ -204,11 +204,13 @@ def _in_order(stored: xr.Dataset, record: Mapping[str, Any]) -> xr.Dataset:
 def _lazy(stored: xr.Dataset, watch: _Watch) -> xr.Dataset:
     """Shed what ties a fit to its file, so that it saves to any format again, and chunk it."""
     coords = {name: storable(c.compute()) for name, c in stored.coords.variables.items()}
-    pieces = _pieces(stored) if "status" in stored else {}
+    budget = json.loads(stored.attrs.get("run", "{}")).get("block_bytes", _PIECE_BYTES[1])
+    most = min(budget, _PIECE_BYTES[1])
+    pieces = _pieces(stored, most) if "status" in stored else {}
     lazy = {}
     for name, variable in stored.data_vars.variables.items():
         n_units = math.prod(variable.sizes.get(dim, 1) for dim in pieces)
-        is_whole = variable.nbytes <= n_units * _PIECE_BYTES[1]
+        is_whole = variable.nbytes <= n_units * most
         own = {} if is_whole else variable.encoding.get("preferred_chunks", {})
         sizes = {dim: pieces.get(dim, own.get(dim, -1)) for dim in variable.dims}
         reading = {"getitem": partial(_read_part, watch=watch), "name": os.urandom(16).hex()}
@@ -217,7 +219,7 @@ def _lazy(stored: xr.Dataset, watch: _Watch) -> xr.Dataset:
     return xr.Dataset(lazy, coords, stored.attrs)
 
 
-def _pieces(stored: xr.Dataset) -> dict[Hashable, int]:
+def _pieces(stored: xr.Dataset, most_bytes: int) -> dict[Hashable, int]:
     """Choose chunks along the batch dimensions: few and large, but one for each core."""
     sizes = stored["status"].sizes
     chunked = [v.encoding.get("preferred_chunks", {}) for v in stored.data_vars.variables.values()]
@@ -226,8 +228,9 @@ def _pieces(stored: xr.Dataset) -> dict[Hashable, int]:
         for dim, size in sizes.items()
     ]
     total = sum(variable.nbytes for variable in stored.data_vars.variables.values())
-    piece = np.clip(total / (os.cpu_count() or 1), *_PIECE_BYTES)
-    units = max(math.ceil(piece * stored["status"].size / total), math.prod(least))
+    piece = max(total / (os.cpu_count() or 1), _PIECE_BYTES[0])
+    unit = total / stored["status"].size
+    units = max(min(math.ceil(piece / unit), int(most_bytes / unit)), math.prod(least))
     return dict(zip(sizes, fit_chunks(list(sizes.values()), least, units, units), strict=True))
 
 

@@ -133,6 +133,7 @@ def begin(target: Target, spec: RunSpec, older: Older | None, damaged: Sequence[
     record = {
         "identity": spec.identity,
         "plan": asdict(plan),
+        "block_bytes": spec.job.room * spec.job.layout.dtype.itemsize,
         "tasks": _count_tasks(filled, plan, spec.job.x.shape[-2]),
         "sessions": vars(spec.sessions),
         "order": _places_among(spec.sessions.labels, order),
