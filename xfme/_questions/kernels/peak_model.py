@@ -375,9 +375,11 @@ class PeakModel:
             new_model, new_slopes = self.curves(tried)
             change = np.sum(weights * (curves - new_model) ** 2, axis=1) - squares[:, 0]
             change += np.sum(penalty * ((tried - usual) ** 2 - (parameters - usual) ** 2), axis=1)
+            # Near the optimum, rounding would decide, and the result depend on the signal's unit.
+            is_taken = change < 1e-10 * squares[:, 0]
             for current, new in ((parameters, tried), (model, new_model), (slopes, new_slopes)):
-                current[change < 0] = new[change < 0]
-            damping *= np.where(change < 0, 0.2, 8)[:, None]
+                current[is_taken] = new[is_taken]
+            damping *= np.where(is_taken, 0.2, 8)[:, None]
         return parameters, weights
 
     def _are_present(self, curves: Array, parameters: Array, weights: Array) -> Array:
