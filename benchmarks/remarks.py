@@ -111,13 +111,14 @@ def artefacts(n_runs: int) -> None:
         for kind, size in (("muscle", 1.0), ("spike", 1.0), ("muscle", 0.2))
     ]
     cases.append(Case(16, (80, 80), is_between=True, artefact="muscle"))
+    cases.append(Case(16, (40, 40), artefact="muscle", size=0.1))
     print_table(
         "False findings with artefacts in 2% against 10% of trials, % (without a remark)",
         ["", "artefact", "test", "gamma density"],
         (
             [
                 case.name,
-                f"{'faint' if case.size < 1 else 'large'} {case.artefact}",
+                case.artefact + f" times {case.size}" * (case.size < 1),
                 *rates(case, questions, n_runs, seed),
             ]
             for seed, case in enumerate(cases, 10)
