@@ -25,7 +25,9 @@ def arithmetic(fit: xr.Dataset) -> None:
     rows = []
     for name in ("O1", "O2", "Pz"):
         below = band.frequency[band.upper.sel(channel=name) < 0].values
-        change = "{:.1f} ({:.1f} to {:.1f})".format(*power.sel(channel=name).to_array().values.flat)
+        change = "{:.1f} ({:.1f} to {:.1f})".format(
+            *power.sel(channel=name).to_dataarray().values.flat
+        )
         rows.append([name, f"{tested.sel(channel=name):.1g}", change, " ".join(map(str, below))])
     print_table("Task less rest", ["channel", "p", "8-13 Hz, dB", "band below 0, Hz"], rows)
     found = study.fme.clusters("condition")

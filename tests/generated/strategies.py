@@ -477,7 +477,8 @@ QUESTIONS = {
     ),
     "clusters": Question(ask_clusters, takes=("effect",), may_refuse=may_lack_blocks),
     "density": Question(ask_power("density")),
-    "against": Question(ask_against, "levels", takes=("mean",)),
+    # Resamples are in single precision, whose rounding a large t magnifies by about t² / n.
+    "against": Question(ask_against, "levels", takes=("mean",), rtol=1e-4),
     "absolute": Question(ask_power("absolute"), "spectra"),
     "relative": Question(ask_power("relative"), "spectra", gain=lambda _: 0),
     "measure": Question(ask_measure, "spectra", gain=lambda _: 0),
@@ -487,6 +488,7 @@ QUESTIONS = {
         "spectra",
         ("course",),
         gain=lambda _: 0,
+        rtol=1e-5,  # its critical value comes from resamples in single precision
         may_refuse=lambda ask: "lag(x)" in ask.setting,
     ),
     "coherence": Question(lambda fit, term, at, _: xfme.coherence(fit, term, at=at), "coherence"),

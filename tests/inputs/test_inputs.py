@@ -263,7 +263,7 @@ def test_bad_trials_and_dead_channels(fit, x):
     assert list(np.flatnonzero(~result.valid[0])) == [2, 5, 6]
     assert list(result.fme.summary().n_left_out) == [3, 24, 0]
     assert statuses(result) == ["ok", "no_valid_replicates", "ok"]
-    assert result[CURVES].isel(channel=1).isnull().all().to_array().all()
+    assert result[CURVES].isel(channel=1).isnull().all().to_dataarray().all()
     assert result.predicted[0, [2, 5, 6]].isnull().all()
     rest = x[0].drop_isel(replicate=[2, 5, 6]).fme.fit(correlation="independent")
     assert_same_fit(result.isel(channel=0), rest, names=["population"])

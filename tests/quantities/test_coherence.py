@@ -114,11 +114,11 @@ def test_dead_and_identical_channels_get_a_status():
     assert list(fit.fme.summary().status) == ["identical_channels", "no_valid_replicates", "ok"]
     result = fit.fme.coherence()
     np.testing.assert_allclose(
-        result[["estimate", "lower", "upper"]].isel(subject=0).to_array(), 1, atol=1e-4
+        result[["estimate", "lower", "upper"]].isel(subject=0).to_dataarray(), 1, atol=1e-4
     )
     assert (result.estimate[1] == result.lower[1]).all()
     assert (result.upper[1] - result.lower[1] == 1).all()
-    assert np.isfinite(result.to_array()).all()
+    assert np.isfinite(result.to_dataarray()).all()
     assert fit.fme.pool("subject").n_replicates == 2
 
 

@@ -183,7 +183,7 @@ def test_a_course_is_lazy_and_leaves_a_failed_unit_empty():
 def test_values_beyond_those_observed_get_a_remark():
     found = fitted(curves(13, 120)).fme.course("minute", at={"minute": [0, 12]}, reference=0)
     assert "outside the observed range" in found.remark.item()
-    assert not found.sel(minute=0).to_array().any()
+    assert not found.sel(minute=0).to_dataarray().any()
 
 
 @pytest.mark.parametrize(

@@ -50,7 +50,9 @@ def limits(fit):
     }
     if fit.quantity == "coherency":
         results["coherence"] = fit.fme.coherence("condition")
-    values = {k: r[["estimate", "lower", "upper"]].to_array().values for k, r in results.items()}
+    values = {
+        k: r[["estimate", "lower", "upper"]].to_dataarray().values for k, r in results.items()
+    }
     return {k: v.reshape(3, -1)[:, :: 1 + v[0].size // 6].tolist() for k, v in values.items()}
 
 

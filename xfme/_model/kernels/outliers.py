@@ -125,9 +125,9 @@ def _less_drift(values: Array, valid: Array) -> Array:
     Else a whole block that lies a little higher would pass for many faint artefacts.
     """
     usual = _median(values[:, None], valid)[:, 0]
-    padded = np.pad(np.where(valid, values, usual), [(0, 0), (_NEIGHBOURS,) * 2], "symmetric")
+    padded = np.pad(np.where(valid, values - usual, 0), [(0, 0), (_NEIGHBOURS,) * 2])
     around = np.lib.stride_tricks.sliding_window_view(padded, 2 * _NEIGHBOURS + 1, axis=1)
-    return np.asarray(values - np.sort(around, axis=2)[..., _NEIGHBOURS] + usual)
+    return np.asarray(values - np.sort(around, axis=2)[..., _NEIGHBOURS])
 
 
 def _robust_z(values: Array, valid: Array, floor: Array) -> Array:
