@@ -6,6 +6,8 @@ import numpy as np
 import pywt
 from scipy import special, stats
 
+from xfme._quantities.kernels.noise import periodogram_noise
+
 
 def dense_gls(y, design, covariance):
     """The estimate, its covariance, V^-1 times the residual, and the restricted deviance."""
@@ -87,3 +89,16 @@ def paper_fit(series, q=0.001, delta=0.01, rounds=5, sparsity=None, max_scale=No
     effects = [variance[k] * matrix @ inverses[k] @ (y[:, k] - h[k]) for k in range(n)]
     back = np.sqrt(n) * paper_matrix(n)
     return h @ back, variance, matrix, (h + np.transpose(effects)) @ back
+
+
+def log_integral(parts, frequency, n_tapers, share):
+    """The log of a sum of powers, less its bias, for trials of 64 samples at 64 Hz.
+
+    `share` is the noise variance of their logs over that of one trial.
+    """
+    by_lag = np.pad(periodogram_noise("dpss", n_tapers, 64).autocovariance, (0, 64))
+    lags = np.abs(np.subtract.outer(frequency, frequency)).round().astype(int)
+    common = parts @ by_lag[lags] @ parts / parts.sum() ** 2 / by_lag[0]
+    orders = np.arange(1, 4)
+    raised = special.polygamma(orders, n_tapers) * min(share, 1) ** orders / [2, 6, 24]
+    return np.log(parts.sum()) - raised.sum() * (1 - common)

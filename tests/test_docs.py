@@ -124,7 +124,7 @@ def test_the_equations_name_every_file_of_the_default_method():
     assert {name for name, subject in kernels.items() if subject not in others} <= named
 
 
-@pytest.mark.parametrize("page", ["estimator.md", "pooling.md"])
+@pytest.mark.parametrize("page", ["estimator.md", "pooling.md", "remarks.md"])
 def test_each_constant_has_its_name_in_the_code(page):
     table = (ROOT / "docs" / page).read_text("utf-8").partition("\n## Constants")[2]
     rows = [line.split("|")[1:3] for line in table.splitlines() if ".py` |" in line]

@@ -6,6 +6,7 @@ import pytest
 import scipy.stats
 import statsmodels.formula.api as smf
 import xarray as xr
+from literal import log_integral
 
 import xfme
 
@@ -38,8 +39,11 @@ def own(spectra, kind="density"):
     alpha = means.sel(frequency=slice(8, 13))
     if kind == "density":
         return alpha.mean("frequency")
-    whole = np.exp(means).integrate("frequency") if kind == "relative" else 1
-    return np.log(np.exp(alpha).integrate("frequency") / whole)
+    if kind == "relative":
+        return np.log(np.exp(alpha).integrate("frequency") / np.exp(means).integrate("frequency"))
+    parts = np.exp(alpha.values) * [0.5, 1, 1, 1, 1, 0.5]
+    values = np.apply_along_axis(log_integral, -1, parts, alpha.frequency.values, 3, 1 / 12)
+    return alpha.isel(frequency=0, drop=True).copy(data=values)
 
 
 def assert_is(result, peer):

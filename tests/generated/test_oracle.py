@@ -9,15 +9,15 @@ from dataclasses import dataclass
 
 import numpy as np
 import pytest
-import scipy
+import scipy.stats
 import statsmodels.api as sm
 from generated import strategies as drawn
 from generated.strategies import BANDS, CODINGS, LEVELS, RANGES, TRANSFORMS, Ask, Formula
 from hypothesis import given, note
 from hypothesis import strategies as st
+from literal import log_integral
 
 import xfme
-from xfme._quantities.kernels.noise import periodogram_noise
 
 SEEDS = st.integers(0, 2**32 - 1)
 POWERS = ("density", "absolute", "relative")
@@ -92,18 +92,9 @@ def power(curve, frequency, kind, share=0.0):
     parts = np.array([np.diff(edges.clip(*ends)) * np.exp(curve) for ends in BANDS.values()])
     if kind == "relative":
         return np.log(parts.sum(axis=1) / np.trapezoid(np.exp(curve), frequency))
-    return np.array([log_integral(own, frequency, min(share, 1)) for own in parts])
-
-
-def log_integral(parts, frequency, share):
-    """Take the log of a sum of powers, less its bias. The bins are 1 Hz apart."""
-    n_tapers = drawn.SPECTRA["n_tapers"]
-    by_lag = np.pad(periodogram_noise("dpss", n_tapers, drawn.FS).autocovariance, (0, drawn.FS))
-    lags = np.abs(np.subtract.outer(frequency, frequency)).round().astype(int)
-    common = parts @ by_lag[lags] @ parts / parts.sum() ** 2 / by_lag[0]
-    orders = np.arange(1, 4)
-    raised = scipy.special.polygamma(orders, n_tapers) * share**orders / [2, 6, 24]
-    return np.log(parts.sum()) - raised.sum() * (1 - common)
+    return np.array(
+        [log_integral(own, frequency, drawn.SPECTRA["n_tapers"], share) for own in parts]
+    )
 
 
 @dataclass

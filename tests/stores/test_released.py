@@ -77,7 +77,13 @@ def test_an_older_fit_says_what_it_cannot_do():
 @pytest.mark.parametrize("name", ["format3", "format3-study"])
 def test_a_fit_of_format_3_opens_whole(name):
     fit, expected = opened(name)
-    power = fit.fme.band_power({"low": (4, 12)}, "condition", kind="relative")
+
+    def share(curves):
+        """Relative power as that release had it, with the bins on a band's edges counted whole."""
+        power = np.exp(curves)
+        return np.log(power.sel(frequency=slice(4, 12)).sum("frequency") / power.sum("frequency"))
+
+    power = fit.fme.measure(share, "condition")
     np.testing.assert_allclose(power.upper.values.ravel(), expected["upper"], atol=1e-5)
     assert fit.fme.test("condition").method.values.flat[0] == "resampling"
 
