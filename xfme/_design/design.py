@@ -24,7 +24,9 @@ from xfme._errors import XfmeError, listed
 # For each factor of a column, the levels at which it is not 0, with its values; None for a number.
 FactorCodes: TypeAlias = dict[str, dict[str, float] | None]
 
-_MOST_PAIRS = 45  # those of ten levels
+# Those of ten levels. Pairs serve while they are cheap: the skewness of the noise cancels in them,
+# and in a study each has the sessions that hold both its levels.
+_MOST_PAIRS = 45
 
 
 class Term(NamedTuple):
@@ -34,6 +36,13 @@ class Term(NamedTuple):
     family: str  # the formula's term that it belongs to
     contrast: str  # such as "b - a", where it compares two levels; else empty
     factors: FactorCodes
+
+
+class Comparisons(NamedTuple):
+    """The contrasts of a joint test."""
+
+    rows: Array  # (contrast, term)
+    in_pairs: bool  # or else of each level with the mean of all
 
 
 @dataclass(frozen=True)
@@ -198,32 +207,36 @@ class Design:
         each = (self.factor_values(name, code, values) for name, code in factors.items())
         return np.asarray(math.prod(each), float)
 
-    def comparisons(self, terms: Sequence[str], span: Callable[[str], Array | None]) -> Array:
-        """Return contrasts (contrast, term) that span these terms, and that no coding changes.
+    def comparisons(self, terms: Sequence[str], span: Callable[[str], Array | None]) -> Comparisons:
+        """Return contrasts that span these terms, and that no coding changes.
 
         They compare every pair of a factor's levels, or of some points along a curved covariate; in
         an interaction, they are the products of such comparisons. With very many levels, each is
         compared with the mean of all instead. `span` gives the ends of a variable's range.
         """
         if len(terms) == 1:
-            return np.ones((1, 1))
+            return Comparisons(np.ones((1, 1)), in_pairs=True)
         columns = [self.factors[term] for term in terms]
         by_variable: dict[tuple[str, ...], list[str]] = {}
         for factor in self.factors_of(terms):
             by_variable.setdefault(tuple(self.definition(factor).variables), []).append(factor)
         parts = [self._at_points(columns, names, span) for names in by_variable.values()]
-        in_pairs = math.prod(math.comb(len(part), 2) for part in parts) <= _MOST_PAIRS
+        # A factor that another is nested in has a column for each level, and none is compared.
+        is_compared = [np.linalg.matrix_rank(_unit_columns(part)) < len(part) for part in parts]
+        sizes = zip(map(len, parts), is_compared, strict=True)
+        counts = (math.comb(size, 2) if compared else size for size, compared in sizes)
+        in_pairs = math.prod(counts) <= _MOST_PAIRS
         rows = np.ones((1, len(terms)))
-        for part in parts:
-            count = len(part)
-            # A factor that another is nested in has a column for each level, and none is compared.
-            if np.linalg.matrix_rank(_unit_columns(part)) < count:
-                pairs = [part[b] - part[a] for a, b in itertools.combinations(range(count), 2)]
-                part = np.array(pairs) if in_pairs or count == 2 else part - part.mean(axis=0)
+        for part, compared in zip(parts, is_compared, strict=True):
+            if compared and (in_pairs or len(part) == 2):
+                first, second = np.triu_indices(len(part), 1)
+                part = part[second] - part[first]
+            elif compared:
+                part = part - part.mean(axis=0)
             rows = (rows[:, None] * part).reshape(-1, len(terms))
         rows = without_rounding(rows, axis=0)
         is_whole = np.linalg.matrix_rank(_unit_columns(rows)) == len(terms)
-        return rows if is_whole else np.vstack([rows, np.eye(len(terms))])
+        return Comparisons(rows if is_whole else np.vstack([rows, np.eye(len(terms))]), in_pairs)
 
     def _at_points(
         self,

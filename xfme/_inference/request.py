@@ -152,11 +152,6 @@ class Request:
         """One contrast for each name and setting."""
         return self._contrasts(self.rows, self.settings)
 
-    def joint(self, setting: Setting) -> Contrasts:
-        """Return the contrasts that a joint test of the term looks at, at one setting."""
-        rows = self.view.design.comparisons(self.names, self.view.span) @ self.rows
-        return self._contrasts(rows, [setting])
-
     def _contrasts(self, rows: Array, settings: Sequence[Setting]) -> Contrasts:
         """Without `at`, a term is its coefficient in the regression."""
         return Contrasts.at(self.view, rows, settings) if self.at else Contrasts.of(rows)
@@ -325,8 +320,10 @@ class Request:
             sizes = dict(zip(_MAXIMA, evaluation.maxima_shape, strict=True))
             outputs["maxima"] = Output(sizes, np.float32)
         doubts = {"is_doubtful": Output({}, bool)} if kernel else {}
-        tested = partial(kernel or engines.test, evaluation)
-        found = self.apply(tested, self.joint(setting), outputs | doubts, more)
+        rows, in_pairs = self.view.design.comparisons(self.names, self.view.span)
+        tested = partial(kernel or (engines.test if in_pairs else engines.test_levels), evaluation)
+        contrasts = self._contrasts(rows @ self.rows, [setting])
+        found = self.apply(tested, contrasts, outputs | doubts, more)
         step_down = partial(multiplicity.family_p_values, evaluation.curve_test.weights)
         resamples = (
             [(found["model_p"], []), (found["maxima"], _MAXIMA)] if "maxima" in found else []

@@ -15,8 +15,13 @@ from xfme._errors import XfmeError, import_extra, listed, public
 from xfme._inference.contrasts import At
 from xfme._inference.kernels.cluster_test import adjacency, find_clusters, find_strips
 from xfme._inference.kernels.effect import Effect
-from xfme._inference.kernels.engines import Evaluation, Method, choose
-from xfme._inference.kernels.wild_bootstrap import LEAST_BLOCKS, N_RESAMPLES, Links
+from xfme._inference.kernels.engines import Evaluation, Method
+from xfme._inference.kernels.wild_bootstrap import (
+    LEAST_BLOCKS,
+    N_RESAMPLES,
+    Links,
+    has_enough_flips,
+)
 from xfme._inference.request import Request, method_names, read_flips
 from xfme._inputs.labels import read_labels
 from xfme._results.mapping import Output
@@ -292,8 +297,8 @@ def _channel_dims(view: FitView, neighbours: "Neighbours | None") -> list[str]:
 
 def _threshold(evaluation: Evaluation, effect: Effect) -> dict[str, Array]:
     strips = np.full(effect.weights.shape[:2], None)
-    for at in np.argwhere(choose(effect, is_test=True) == Method.RESAMPLING):
-        if blocks := effect.blocks(*at):
+    for at in np.ndindex(strips.shape):
+        if (blocks := effect.blocks(*at)) and has_enough_flips(blocks):
             strips[*at] = find_strips(
                 blocks.map(evaluation.values), evaluation.shape, evaluation.flips
             )

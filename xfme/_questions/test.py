@@ -40,10 +40,10 @@ def test(
     fit
         A fit. After a selection of frequencies or times, only those are tested.
     term
-        A term of the formula. A factor is tested by comparing all pairs of its levels, so its
-        reference level does not matter, and a pair that cannot be compared is left out. With a
-        baseline the term may be omitted, to ask whether the population changes at all. It may
-        also be a contrast, as for `band`.
+        A term of the formula. A factor is tested by comparing all pairs of a few levels, or each
+        of many levels with the others. Its reference level does not matter, and a comparison that
+        cannot be made is left out. With a baseline the term may be omitted, to ask whether the
+        population changes at all. It may also be a contrast, as for `band`.
     at
         As for `band`. Each value has a test of its own.
     adjust

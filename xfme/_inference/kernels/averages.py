@@ -163,15 +163,15 @@ class Smoothing(NamedTuple):
         """Compute all the moving averages of curves, from (curve, point) to (curve, average)."""
         return np.asarray(self.weights @ curves.T).T
 
-    def pseudo_t(self, estimate: Array, variance: Array) -> Array:
-        """Compute t statistics whose variances are smoothed (Nichols and Holmes 2002).
-
-        Both arrays are (average, resample), and are overwritten.
-        """
+    def borrowed(self, variance: Array) -> Array:
+        """Smooth variances (average, resample), as a pseudo-t does (Nichols and Holmes 2002)."""
         around = self.spread @ (self.gather @ variance)
-        variance *= _OWN_VARIANCE
-        variance += around
-        return np.divide(estimate, np.sqrt(variance, out=variance), out=estimate)
+        around += _OWN_VARIANCE * variance
+        return np.asarray(around)
+
+    def pseudo_t(self, estimate: Array, variance: Array) -> Array:
+        """Compute t statistics with smoothed variances. The estimates are overwritten."""
+        return np.divide(estimate, np.sqrt(self.borrowed(variance)), out=estimate)
 
 
 def half_widths(shape: tuple[int, ...]) -> list[tuple[int, ...]]:

@@ -6,8 +6,8 @@ is the variances of the model. `of_recording` builds an `Effect` from a recordin
 """
 
 from collections.abc import Iterator, Mapping
-from dataclasses import dataclass, field
-from functools import cached_property, lru_cache
+from dataclasses import dataclass, field, replace
+from functools import cached_property, lru_cache, partial
 from typing import NamedTuple, Protocol, TypeAlias
 
 import numpy as np
@@ -15,7 +15,14 @@ import numpy as np
 from xfme._arrays import Array
 from xfme._inference.kernels.averages import Averages
 from xfme._inference.kernels.model_based import ModelVariance, from_blocks
-from xfme._inference.kernels.sandwich import BlockDesign, Contributions, Sandwich, is_estimable
+from xfme._inference.kernels.sandwich import (
+    PROJECTION_TOLERANCE,
+    BlockDesign,
+    Contributions,
+    Sandwich,
+    against_the_rest,
+    is_estimable,
+)
 from xfme._model.kernels.replicates import orthonormalize
 from xfme._model.kernels.uncertainty import correlation_of, least_squares_variance, tails, welch
 from xfme._quantities.kernels.noise import NOISE_TOLERANCE, Noise, coefficient_noise
@@ -25,6 +32,7 @@ from xfme._wavelets.kernels.basis import GridBasis
 Stored: TypeAlias = Mapping[str, Array]  # variables of a fit by name, with the units first
 
 _KNOWN_DF = 1e6  # of a variance that theory gives
+_MOST_KEPT = 2**22  # values of the contributions that an `Effect` holds for a second use
 _LEAST_OWN_DF = 1.5  # a mean of two runs has 1, and a mean of three has up to 2
 
 
@@ -248,9 +256,22 @@ class Effect:
             return None
         if (unit, contrast) not in self._blocks:
             found = self.sample.contributions(unit, weights)
+            if found and found.residual.size * len(self._blocks) > _MOST_KEPT:
+                self._blocks.clear()
             differ = found and np.isfinite(found.error).any()
             self._blocks[unit, contrast] = found if differ else None
         return self._blocks[unit, contrast]
+
+    def against_the_rest(self) -> "Effect":
+        """Compare each level with the others that a unit has, in place of the mean of all."""
+        if not isinstance(self.sample, RecordedBlocks):
+            return self
+        each = map(self.sample.against_the_rest, range(len(self.weights)), self.weights)
+        weights = np.array(list(each))
+        has_variance = _has_variance(self.variances, self.sample, weights, self.context)
+        return replace(
+            self, weights=weights, has_variance=has_variance, prefers_model=has_variance, _blocks={}
+        )
 
     def model(self, wanted: Array) -> ModelVariance:
         """Return estimates and model-based variances, a row for each `wanted` (unit, contrast).
@@ -323,12 +344,23 @@ def of_recording(
         else StoredVariances(**variances, cell_covariance=blocks.get("cell_covariance"))
     )
     sample = RecordedBlocks(**blocks) if blocks else None
+    has_variance = _has_variance(stored, sample, weights, context)
+    is_plain = sample.is_plain_sample[:, None] if sample else np.False_
+    return Effect(weights, context, sample, stored, has_variance, has_variance, is_plain)
+
+
+def _has_variance(
+    stored: StoredVariances | NoiseOnly | None,
+    sample: "RecordedBlocks | None",
+    weights: Array,
+    context: Context,
+) -> Array:
+    """Mark the (unit, contrast) of a recording for which the stored variances serve."""
     has_variance = covered(stored, weights, context)
     if sample and context.is_region:
         # A sum of channels has only an upper bound for its variances, which serves without blocks.
         has_variance &= np.isnan(sample.cell_contribution[:, :1, 0, 0])
-    is_plain = sample.is_plain_sample[:, None] if sample else np.False_
-    return Effect(weights, context, sample, stored, has_variance, has_variance, is_plain)
+    return has_variance
 
 
 @dataclass(frozen=True)
@@ -366,15 +398,26 @@ class RecordedBlocks:
         if not np.isfinite(by_block[0, 0, 0] + run_df[weights != 0].sum()):
             return None
         blocked, run = self._runs(unit, weights if runs_of is None else runs_of)
-        arrays = self.cell_leverage[unit], self.cell_covariance[unit], weights, run
-        sandwich, to_residuals = _recording_sandwich(*(array.tobytes() for array in arrays))
-        if sandwich is None:
+        sample = self._sample(unit, run)
+        if (sandwich := sample.sandwich(weights.tobytes())) is None:
             return None
-        n = by_block.shape[-1]
-        residual = (to_residuals @ by_block.reshape(-1, n)).reshape(len(sandwich.rows), -1, n)
+        residual = sample.residuals(sandwich.rows, by_block)
         residual *= self._drift_inflation(unit, blocked)
         df = min(sandwich.df, float(run_df[blocked].min(initial=np.inf)))
         return Contributions(sandwich, weights @ self._estimate(unit), residual, df)
+
+    def against_the_rest(self, unit: int, contrasts: Array) -> Array:
+        """Weigh comparisons with the mean of all levels by what this unit knows of each level."""
+        projection = self.cell_leverage[unit].sum(axis=0)
+        covariance = self.cell_covariance[unit].sum(axis=0)
+        if not np.isfinite(projection.sum() + covariance.sum() + contrasts.sum()):
+            return contrasts
+        is_dropped = np.abs(np.diag(projection)) < PROJECTION_TOLERANCE
+        unknown = (contrasts - contrasts @ projection) * is_dropped
+        if self.between_runs_df is not None:  # a level that has a single group has no error
+            unknown += contrasts * (np.isnan(self.between_runs_df[unit]) & ~is_dropped)
+        matters = np.abs(unknown).max(axis=0) > PROJECTION_TOLERANCE * np.abs(contrasts).max(axis=0)
+        return against_the_rest(contrasts, covariance, unknown[:, matters & contrasts.any(axis=0)])
 
     def of_all_runs(
         self, unit: int, weights: Array, own: Contributions | None
@@ -445,6 +488,18 @@ class RecordedBlocks:
         difference = blocks.sandwich.half_difference @ blocks.residual[0]
         return np.array([blocks.estimate + difference, blocks.estimate - difference])
 
+    @cached_property
+    def _samples(self) -> dict[tuple[int, bytes], "_Sample"]:
+        return {}
+
+    def _sample(self, unit: int, run: Array) -> "_Sample":
+        """Return a unit's blocks, joined into these runs if there are any."""
+        key = unit, run.tobytes()
+        if key not in self._samples:
+            parts = self.cell_leverage[unit].tobytes(), self.cell_covariance[unit].tobytes()
+            self._samples[key] = _get_sample(self.cell_leverage.shape[1:], *parts, key[1])
+        return self._samples[key]
+
     def _runs(self, unit: int, weights: Array) -> tuple[Array, Array]:
         """Return the contrast's blocked parameters, and each block's run; both may be empty."""
         runs = -np.ones((1, 1)) if self.cell_run is None else self.cell_run[unit]
@@ -469,34 +524,49 @@ class RecordedBlocks:
         return np.where(np.isnan(estimate), self.cell_contribution[unit].sum(axis=0), estimate)
 
 
-@lru_cache(maxsize=64)
-def _recording_sandwich(*contents: bytes) -> tuple[Sandwich | None, Array]:
-    """Build a recording's `Sandwich`, and the matrix from contributions to residual ones.
+class _Sample:
+    """The independent blocks or runs of a recording, which all its contrasts share.
 
-    The arguments are the bytes of the blocks' leverages, covariances, weights and runs, so that
-    channels with one design share the result.
+    The arguments are the bytes of the blocks' leverages, covariances and runs, so that channels
+    with one design can share it too.
     """
-    weights = np.frombuffer(contents[2])
-    run = np.frombuffer(contents[3], int)
-    leverage, covariance = (
-        np.frombuffer(part).reshape(-1, *weights.shape * 2) for part in contents[:2]
-    )
-    if not is_estimable(weights, leverage.sum(axis=0)):
-        return None, weights
-    label = run if len(run) else np.arange(len(leverage))
-    number = np.unique(label[covariance[:, 0, 0] > 0])
-    member = 1.0 * (number[:, None] == label)
-    design = BlockDesign(
-        number, *(np.tensordot(member, part, 1) for part in (leverage, covariance))
-    )
-    # Without runs, drift has been taken out of the effects but not of the population.
-    has_runs = bool(len(run))
-    sandwich = Sandwich(design.with_shared_effects() if has_runs else design, weights, has_runs)
-    if not sandwich.informative.any():
-        return None, weights
-    fitted = sandwich.rows @ design.leverage * (np.arange(len(weights)) > 0)
-    matrix = np.einsum("rp,gc->rgcp", sandwich.rows, member) - fitted.swapaxes(0, 1)[:, :, None]
-    return sandwich, matrix.reshape(-1, leverage[..., 0].size)
+
+    def __init__(
+        self, shape: tuple[int, ...], of_leverage: bytes, of_covariance: bytes, of_run: bytes
+    ) -> None:
+        leverage = np.frombuffer(of_leverage).reshape(shape)
+        covariance = np.frombuffer(of_covariance).reshape(shape)
+        run = np.frombuffer(of_run, int)
+        label = run if len(run) else np.arange(len(leverage))
+        number = np.unique(label[covariance[:, 0, 0] > 0])
+        self._member = 1.0 * (number[:, None] == label)
+        sums = (np.tensordot(self._member, part, 1) for part in (leverage, covariance))
+        design = BlockDesign(number, *sums)
+        self._design = design.with_shared_effects() if len(run) else design
+        # Without runs, drift has been taken out of the effects but not of the population.
+        build = partial(_sandwich, self._design, leverage.sum(axis=0), refit=bool(len(run)))
+        self.sandwich = lru_cache(maxsize=64)(build)
+
+    def residuals(self, rows: Array, by_block: Array) -> Array:
+        """Return what each one's residuals contribute to some rows, as (row, block, point)."""
+        effects = by_block[:, 1:].sum(axis=0, dtype=float)
+        fitted = (rows @ self._design.leverage)[..., 1:] @ effects
+        whole = self._member @ (rows @ by_block).reshape(len(by_block), -1)
+        return np.ascontiguousarray((whole.reshape(fitted.shape) - fitted).swapaxes(0, 1))
+
+
+_get_sample = lru_cache(maxsize=4)(_Sample)
+
+
+def _sandwich(
+    design: BlockDesign, projection: Array, content: bytes, refit: bool
+) -> Sandwich | None:
+    """Build the `Sandwich` whose weights have these bytes; None if it cannot be estimated."""
+    weights = np.frombuffer(content)
+    if not is_estimable(weights, projection):
+        return None
+    sandwich = Sandwich(design, weights, refit)
+    return sandwich if sandwich.informative.any() else None
 
 
 class Confidence(NamedTuple):

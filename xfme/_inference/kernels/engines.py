@@ -1,7 +1,7 @@
 """Tests and intervals for an `Effect`, by the wild bootstrap or from the model.
 
-`choose` decides between these two engines. Single numbers, such as a band's mean, get the t
-distribution of the independent blocks where those set the standard error.
+A test resamples where it can, and `choose` decides for intervals. Single numbers, such as a band's
+mean, get the t distribution of the independent blocks where those set the standard error.
 """
 
 import math
@@ -117,15 +117,15 @@ class Statistics(NamedTuple):
             self.null_p[at] = smallest_p(blocks, blocks.common_df(), flips)
 
 
-def choose(effect: Effect, is_test: bool, simultaneous: bool = True) -> Array:
-    """Choose resampling, the model or a t distribution for each (unit, contrast).
+def choose(effect: Effect, simultaneous: bool) -> Array:
+    """Choose resampling, the model or a t distribution for the intervals of each (unit, contrast).
 
-    A test resamples wherever there are enough blocks. Where the trials give variances of their own,
-    those have many more degrees of freedom than the blocks, and so give the narrower band.
+    Where the trials give variances of their own, those have many more degrees of freedom than the
+    blocks, and so give the narrower band.
     """
     method = np.full(effect.weights.shape[:2], Method.MODEL)
     is_exact = effect.is_plain & (not simultaneous)
-    for at in np.argwhere(~effect.prefers_model | is_test | is_exact):
+    for at in np.argwhere(~effect.prefers_model | is_exact):
         if blocks := effect.blocks(*at):
             if not simultaneous:
                 method[*at] = Method.T_DISTRIBUTION
@@ -137,20 +137,26 @@ def choose(effect: Effect, is_test: bool, simultaneous: bool = True) -> Array:
 def test(evaluation: Evaluation, effect: Effect) -> Tests:
     """Test in each unit that all the contrasts' curves are zero.
 
-    If some contrasts can be resampled, those that cannot are left out.
+    Each statistic is its largest over the contrasts. They are resampled wherever there are enough
+    blocks, and if some can be, those that cannot are left out.
 
     Resampling cannot give a p-value below one over the number of flips. Where no flip exceeds the
     data, the model's p-value is taken if it is smaller.
     """
-    chosen = choose(effect, is_test=True) == Method.RESAMPLING
+    chosen = np.zeros(effect.weights.shape[:2], bool)
     statistic, p, model_p = np.full((3, len(chosen)), np.nan)
     maxima = np.full((len(chosen), *evaluation.maxima_shape), np.nan, np.float32)
     wanted = np.ones(chosen.shape, bool)
-    for unit in np.flatnonzero(chosen.any(axis=1)).tolist():
-        each = (effect.blocks(unit, contrast) for contrast in np.flatnonzero(chosen[unit]).tolist())
-        curves = (blocks.map(evaluation.values) for blocks in filter(None, each))
-        found = evaluation.curve_test.joint(curves, evaluation.flips)
-        maxima[unit] = found.maxima
+    curve_test = evaluation.curve_test
+    for unit in range(len(chosen)):
+        for contrast in range(effect.weights.shape[1]):
+            if (blocks := effect.blocks(unit, contrast)) and has_enough_flips(blocks):
+                chosen[unit, contrast] = True
+                curves = blocks.map(evaluation.values)
+                maxima[unit] = np.fmax(maxima[unit], curve_test.maxima(curves, evaluation.flips))
+        if not chosen[unit].any():
+            continue
+        found = curve_test.judge(maxima[unit])
         statistic[unit] = found.largest_t
         p[unit] = found.p_value
         wanted[unit] = chosen[unit] & found.is_extreme
@@ -164,6 +170,11 @@ def test(evaluation: Evaluation, effect: Effect) -> Tests:
     return Tests(statistic, p, method * np.isfinite(p), model_p, maxima)
 
 
+def test_levels(evaluation: Evaluation, effect: Effect) -> Tests:
+    """Test that no level differs from the others, given their differences from the mean of all."""
+    return test(evaluation, effect.against_the_rest())
+
+
 def intervals(
     evaluation: Evaluation, alpha: float, n_units: int | None, effect: Effect
 ) -> Intervals:
@@ -174,7 +185,7 @@ def intervals(
     that cannot be estimated is NaN, and a contrast without any has `Method.NONE`.
     """
     simultaneous = n_units is not None
-    method = choose(effect, is_test=False, simultaneous=simultaneous)
+    method = choose(effect, simultaneous)
     estimate, error, df = np.full((3, *method.shape, math.prod(evaluation.shape)), np.nan)
     alpha /= n_units or 1
     alphas = np.full(method.shape, alpha)

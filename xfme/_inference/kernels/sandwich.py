@@ -12,6 +12,7 @@ from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
+import scipy
 
 from xfme._arrays import Array
 from xfme._model.kernels.uncertainty import BALANCE
@@ -58,13 +59,13 @@ class Sandwich:
         fitted = weights @ design.leverage
         covaried = design.covariance @ weights
         of_block = covaried @ weights
-        # The contributions of the residuals have covariance diag(own) + factor @ core @ factor.T.
+        # The contributions of the residuals have covariance diag(own) + factor @ core @ factor.T,
+        # where the core is [[total, -I], [-I, 0]].
         factor = np.hstack([fitted, covaried])
-        one = np.eye(len(total))
-        self._core = np.block([[total, -one], [-one, 0 * one]])
-        expected = of_block + np.sum(factor @ self._core * factor, axis=1)
+        self._total = total
+        expected = of_block + np.sum(self._times_core(factor) * factor, axis=1)
         # A block without weight, such as a subject of another group, keeps what rounding leaves.
-        size = np.abs(design.covariance) @ np.abs(weights) @ np.abs(weights)
+        size = (np.sqrt(np.abs(np.einsum("gii->gi", design.covariance))) @ np.abs(weights)) ** 2
         has_weight = of_block > np.maximum(_ROUNDING * of_block.sum(), _CANCELLATION * size)
         self.informative = has_weight & (expected > _TOLERANCE * of_block)
         # A block that is fitted exactly shows no variance, and the others stand in.
@@ -139,7 +140,7 @@ class Sandwich:
             [1, -1], len(signs)
         )
         shared = signs @ self._factor
-        variance = 1 + shared @ self._core @ shared
+        variance = 1 + self._times_core(shared) @ shared
         return signs / np.sqrt(variance if variance > _TOLERANCE else np.nan)
 
     @cached_property
@@ -149,9 +150,15 @@ class Sandwich:
         They are read from each block's leverage on the constant, which is linear in them.
         """
         rows = self.design.leverage[self.informative, :, 0]
-        error = np.sqrt(np.diag(self._core)[: rows.shape[1]].clip(1e-300))
+        error = np.sqrt(np.diag(self._total).clip(1e-300))
         left, values, _ = np.linalg.svd(rows / error, full_matrices=False)
         return left[:, values > _TOLERANCE * values[0]]
+
+    def _times_core(self, factor: Array) -> Array:
+        """Multiply rows by the core, which is too large to keep where parameters are many."""
+        first = factor[..., : len(self._total)]
+        second = factor[..., len(self._total) :]
+        return np.concatenate([first @ self._total - second, -first], axis=-1)
 
     def _satterthwaite(self, variance: Array) -> Array:
         """Return Satterthwaite's degrees of freedom, given the variances (point, block).
@@ -159,8 +166,8 @@ class Sandwich:
         They are tr(Ω)² / tr(Ω²), where Ω is the covariance of the sandwich variance's terms.
         """
         factor = self.inflation[:, None] * self._factor
-        left = factor @ self._core
-        size = len(self._core)
+        left = self._times_core(factor)
+        size = factor.shape[1]
         if len(factor) < size:  # many parameters: Ω itself is the smaller matrix
             between = (left @ factor.T) ** 2
             np.fill_diagonal(between, self._share**2)
@@ -385,6 +392,27 @@ class Contributions(NamedTuple):
 
 def _squares(terms: Array) -> Array:
     return np.asarray(np.sum(terms**2, axis=0))
+
+
+def against_the_rest(contrasts: Array, covariance: Array, unknown: Array) -> Array:
+    """Turn comparisons with the plain mean of all levels into comparisons with the other levels.
+
+    Those count by their precision, so a rare level disturbs no comparison but its own. With V the
+    covariance of the `contrasts` C (contrast, parameter), the result is V⁺C up to each row's scale:
+    for independent trials, a level's mean less that of all other trials.
+
+    No result has any weight on the columns of `unknown` (contrast, column), which hold what cannot
+    be estimated. A level that is missing thus leaves the others, and its own row is zero.
+    """
+    size = np.abs(unknown).max(axis=0)
+    lost = scipy.linalg.orth(unknown / size, PROJECTION_TOLERANCE) if size.size else unknown
+    known = contrasts - lost @ (lost.T @ contrasts)
+    scale = np.maximum(np.abs(contrasts).max(axis=0), 1e-300)  # covariates have any unit
+    known[np.abs(known) < PROJECTION_TOLERANCE * scale] = 0
+    mixing = np.linalg.pinv(known @ covariance @ known.T, _TOLERANCE, hermitian=True)
+    own = np.where(known.any(axis=1), np.diag(mixing), 0)
+    rows = mixing @ known / np.where(own > 0, own, np.inf)[:, None]
+    return np.where(np.abs(rows) < _TOLERANCE * scale, 0, rows)
 
 
 def is_estimable(weights: Array, projection: Array) -> Array:

@@ -5,7 +5,9 @@ A position is a flat index into (resample, sign, *grid), where each axis of the 
 place added. Strips are few beside the points, so all resamples of all channels fit in memory.
 """
 
-from collections.abc import Iterable, Iterator, Sequence
+import itertools
+import math
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 from functools import lru_cache
 from typing import NamedTuple, TypeAlias
@@ -23,7 +25,7 @@ LEAST_ITEM_DF = 5.5  # eight items in two conditions have 6
 TIE = 1e-4  # statistics this close are equal but for rounding
 
 _LEAST_DF = 2.5  # fewer come from a group of two, whose flips can reject nothing
-_BLOCK_VALUES = 2**16  # of estimates at a time, which then stay in the processor's cache
+_BLOCK_VALUES = 2**19  # of estimates at a time, which then stay in the processor's cache
 _BLOCK_LIMITS = (32, 2**13)  # resamples at a time
 
 
@@ -171,13 +173,17 @@ def _kinds_of_residuals(blocks: Contributions) -> list[Array]:
     return [blocks.null_residuals, blocks.free_residuals]
 
 
-def resampled(flippable: Flippable, signs: Array) -> Iterator[tuple[Array, Array]]:
+def resampled(
+    flippable: Flippable, signs: Array, maps: Sequence[Callable[[Array], Array]] = (np.asarray,)
+) -> Iterator[tuple[Array, ...]]:
     """Yield estimates and sandwich variances (point, resample), for a few resamples at a time.
 
     `residuals` is (row, block, point). With b_i the sum of row i over the flipped blocks, the
     estimate is b_0, and its variance is the unflipped terms' sum of squares plus
     b_i (b_i - 2 d_i) for each other row, where d_i is their flipped sum along that row's loading.
     Both results are on a scale of their own, which cancels in a t statistic.
+
+    The variances come once for each of the `maps`, which take weighted means of the points.
     """
     residuals = flippable.residuals / max(np.abs(flippable.residuals[0]).max(), 1e-300)
     terms = flippable.inflation[:, None] * residuals[0]
@@ -187,16 +193,60 @@ def resampled(flippable: Flippable, signs: Array) -> Iterator[tuple[Array, Array
         part.swapaxes(-1, -2).astype(np.float32, "C") for part in (residuals[0], shifts, others)
     )
     total = np.sum(terms**2, axis=0).astype(np.float32)[:, None]
-    least = 1e-6 * total + 1e-20  # less is rounding
+    n_pairs = math.comb(len(signs), 2)
+    is_shorter = n_pairs <= min(2 * len(shifts) * len(signs), signs.shape[1] // 4)
+    variances = (_by_pairs if is_shorter else _by_rows)(total, shifts, others, maps)
     step = int(np.clip(_BLOCK_VALUES // len(total), *_BLOCK_LIMITS))
     for start in range(0, signs.shape[1], step):
         some_signs = signs[:, start : start + step]
+        yield estimate @ some_signs, *variances(some_signs)
+
+
+def _by_rows(
+    total: Array, shifts: Array, others: Array, maps: Sequence[Callable[[Array], Array]]
+) -> Callable[[Array], list[Array]]:
+    """Return what computes the variances for some signs, by two products for each row."""
+    least = _least_variance(total)
+
+    def variances(signs: Array) -> list[Array]:
         variance = total
         for first, second in zip(shifts, others, strict=True):
-            product = first @ some_signs
-            product *= second @ some_signs
+            product = first @ signs
+            product *= second @ signs
             variance = np.add(product, variance, out=product)
-        yield estimate @ some_signs, np.maximum(variance, least, out=variance)
+        np.maximum(variance, least, out=variance)
+        return [mean(variance) for mean in maps]
+
+    return variances
+
+
+def _by_pairs(
+    total: Array, shifts: Array, others: Array, maps: Sequence[Callable[[Array], Array]]
+) -> Callable[[Array], list[Array]]:
+    """Do the same by one product, since a variance is linear in the signs' products in pairs.
+
+    That is shorter where rows are many and blocks few, and the means are then taken only once.
+    """
+    first, second = np.triu_indices(shifts.shape[-1], 1)
+    square = shifts.transpose(1, 2, 0) @ others.transpose(1, 0, 2)
+    constant = total + _least_variance(total) + np.einsum("pgg->p", square)[:, None]
+    mixed = square[:, first, second] + square[:, second, first]
+    matters = np.any(np.abs(mixed) > 1e-8 * total, axis=0)  # blocks may share no parameter
+    first = first[matters]
+    second = second[matters]
+    forms = [mean(np.hstack([constant, mixed[:, matters]])) for mean in maps]
+
+    def variances(signs: Array) -> list[Array]:
+        pairs = np.vstack([np.ones_like(signs[:1]), signs[first] * signs[second]])
+        products = [part @ pairs for part in forms]
+        return [np.abs(product, out=product) for product in products]  # rounding may pass zero
+
+    return variances
+
+
+def _least_variance(total: Array) -> Array:
+    """Return the variance below which a resample's is only rounding error."""
+    return 1e-6 * total + 1e-20
 
 
 @dataclass(frozen=True)
@@ -244,8 +294,11 @@ class Lattice:
         order = np.argsort(layer, kind="stable")
         position = layer[order].astype(int) * self._size + self._places[point[order]]
         size = np.abs(values[order]) - threshold * (not whole)
-        first = np.flatnonzero(np.diff(position, prepend=-2) > 1)
-        stop = position[first] + np.diff(first, append=len(position))
+        is_edge = np.ones(len(position) + 1, bool)
+        is_edge[1:-1] = position[1:] - position[:-1] > 1
+        edges = np.flatnonzero(is_edge)
+        first = edges[:-1]
+        stop = position[edges[1:] - 1] + 1
         sums = np.add.reduceat(size, first), np.maximum.reduceat(size, first)
         return Strips(position[first], stop, *sums, t.shape[1])
 
@@ -316,7 +369,6 @@ class _WeightedSmoothing(NamedTuple):
 class JointTest(NamedTuple):
     """One unit's test of several contrasts."""
 
-    maxima: Array  # (null model, statistic, resample)
     largest_t: float
     p_value: float
     is_extreme: bool  # whether no resample exceeds the data
@@ -361,10 +413,9 @@ class CurveTest:
         self._lattice = Lattice(shape)
         self._is_relative = np.repeat(is_relative, np.diff(self._smoothing.edges))
 
-    def joint(self, curves: Iterable[Contributions], flips: Flips) -> JointTest:
-        """Test several curves jointly, by the largest of each statistic over them."""
-        maxima = np.max([self.maxima(blocks, flips) for blocks in curves], axis=0)
-        return JointTest(maxima, maxima[0, : self.n_peaks, 0].max(), *p_value(maxima, self.weights))
+    def judge(self, maxima: Array) -> JointTest:
+        """Compare the observed `maxima`, of one curve or over several, with the resampled ones."""
+        return JointTest(maxima[0, : self.n_peaks, 0].max(), *p_value(maxima, self.weights))
 
     def maxima(self, blocks: Contributions, flips: Flips) -> Array:
         """Compute the test's statistics for the observed curve and for every resample.
@@ -391,10 +442,12 @@ class CurveTest:
         peaks = []
         strips = []
         lattice = self._lattice
-        edges = self._smoothing.edges
-        for estimate, variance in resampled(residuals, signs):
-            plain_t = estimate[: edges[1]] / np.sqrt(variance[: edges[1]])
-            parts = np.split(self._smoothing.pseudo_t(estimate, variance), edges[1:-1])
+        edges = self._smoothing.edges.tolist()
+        maps = (lambda variance: variance[: edges[1]]), self._smoothing.borrowed
+        for estimate, own, borrowed in resampled(residuals, signs, maps):
+            plain_t = estimate[: edges[1]] / np.sqrt(own)
+            t = np.divide(estimate, np.sqrt(borrowed, out=borrowed), out=estimate)
+            parts = [t[start:stop] for start, stop in itertools.pairwise(edges)]
             strips.append([lattice.strips(part, blocks.df) for part in parts[self.n_peaks :]])
             strips[-1].append(lattice.strips(plain_t, blocks.df, whole=True))
             peaks.append([np.abs(part, out=part).max(axis=0) for part in parts[: self.n_peaks]])
