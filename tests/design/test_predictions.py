@@ -10,6 +10,7 @@ import statsmodels.formula.api as smf
 import xarray as xr
 
 import xfme
+from xfme._inference.remarks import split_remarks
 
 ALPHA = {"alpha": (8, 13)}
 N_ROWS = 36
@@ -199,8 +200,10 @@ def test_a_doubtful_answer_has_a_remark_and_warns_once(rows, formula, term, at, 
         ("a * age", {"age": ROWS.age.max()}),
     ],
 )
-def test_a_sound_answer_has_no_remark(rows, formula, at):
-    assert rows.fit(formula).fme.band_power(ALPHA, "a", at=at).remark.item() == ""
+def test_a_sound_question_gets_no_remark(rows, formula, at):
+    remark = rows.fit(formula).fme.band_power(ALPHA, "a", at=at).remark.item()
+    # That one is on the data, and a study draws it by chance one time in fifty.
+    assert [text for text in split_remarks(remark) if not text.startswith("outlying")] == []
 
 
 @pytest.mark.parametrize("question", ["test", "band", "clusters"])

@@ -137,8 +137,9 @@ def test_one_file_for_each_condition_gives_the_paired_analysis(spectra, fit):
     both = (answers(pooled, "condition:group") for pooled in (paired, together))
     for ours, expected in zip(*both, strict=True):
         xr.testing.assert_allclose(
-            ours.drop_vars("p_value", errors="ignore"),
-            expected.drop_vars("p_value", errors="ignore"),
+            # Outliers are found within a file, so the two have different checks of them.
+            ours.drop_vars(["p_value", "remark"], errors="ignore"),
+            expected.drop_vars(["p_value", "remark"], errors="ignore"),
             rtol=0.02,
             atol=2e-3,
         )
