@@ -125,7 +125,8 @@ def points(index: Array, n: int) -> Averages:
     return Averages.of(windows(index, index + 1, n))
 
 
-def without_empty(averages: Sequence[Averages]) -> tuple[tuple[Averages, ...], Array]:
+@lru_cache(maxsize=4)
+def without_empty(averages: tuple[Averages, ...]) -> tuple[tuple[Averages, ...], Array]:
     """Drop each axis' averages that have no weight, as a baseline less itself has none.
 
     Returns the others, and marks their products among the points of the flattened grid.

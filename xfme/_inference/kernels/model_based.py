@@ -359,12 +359,14 @@ def maximum_modulus_alpha(count: Array, df: Array, alpha: float) -> Array:
     top = -scipy.special.ndtri(1e-6 * alpha / count)
     exceeds = -np.expm1(count * np.log1p(-2 * scipy.special.ndtr(-top * _HEIGHTS)))
     constant = np.log(2) + df / 2 * np.log(df / 2) - scipy.special.gammaln(df / 2)
+    heights = top * _HEIGHTS
+    log_density = constant + (df - 1) * np.log(heights)  # and what depends on the critical value
+    squares = df * heights**2 / 2
     low, high = (-scipy.special.stdtrit(df, alpha / 2 / n) for n in (1, count))
     for _ in range(_N_HALVINGS):
         critical = np.sqrt(low * high)
-        s = top * _HEIGHTS / critical
-        density = np.exp(constant + (df - 1) * np.log(s) - df * s**2 / 2)
-        is_low = np.mean(exceeds * density, axis=-1, keepdims=True) * top / critical > alpha
+        density = np.exp(log_density - df * np.log(critical) - squares / critical**2)
+        is_low = np.vecdot(exceeds, density)[..., None] * top / len(_HEIGHTS) > alpha
         low = np.where(is_low, critical, low)
         high = np.where(is_low, high, critical)
     return np.asarray(2 * scipy.special.stdtr(df, -high))
@@ -442,7 +444,7 @@ def _windows_of_each_width(selected: Averages, basis: Basis) -> tuple[Averages, 
     widths = {1} if basis.wavelet == NO_WAVELET else {1, *_dyadic_widths(n), n}
     parts = [_windows(width, n) for width in sorted(widths)]
     features = selected.combined(scipy.sparse.vstack(parts, format="csr"))
-    (features,), exists = without_empty([features])
+    (features,), exists = without_empty((features,))
     return features, _shares(parts)[exists] / _shares(parts)[exists].sum()
 
 

@@ -207,7 +207,9 @@ def covariance_at_common_row(covariance: Array, term_mean: Array) -> Array:
 def _step_to_common_row(term_mean: Array) -> Array:
     """Return the matrices that give each session's change of parameters; only the first changes."""
     step = np.zeros((*term_mean.shape, term_mean.shape[1]))
-    step[:, 0] = np.nan_to_num(np.ma.masked_invalid(term_mean).mean(axis=0).filled(0) - term_mean)
+    is_known = np.isfinite(term_mean)
+    common = term_mean.sum(axis=0, where=is_known) / np.maximum(is_known.sum(axis=0), 1)
+    step[:, 0] = np.where(is_known, common - term_mean, 0)
     return step
 
 
