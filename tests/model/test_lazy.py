@@ -147,3 +147,10 @@ def test_a_table_that_is_computed_first_reads_its_source_once(x):
     table = x.copy(data=counted).fme.fit(formula="condition").fme.band_power({"low": (10, 90)})
     reads.clear()
     assert len(table.compute().to_dataframe()) == len(reads) == 3
+
+
+@pytest.mark.parametrize(("chunk", "block"), [(1, 3), (9, 9)])
+def test_kept_chunks_are_merged_only_until_a_task_is_worth_its_cost(chunk, block):
+    shape = 36, 19, 60, 250
+    chunks = chunk, *shape[1:]
+    assert Plan((9, 19)).merging_little(shape, chunks) == Plan((block, 19))

@@ -115,6 +115,13 @@ class Plan:
         )
         return cls(block, _tile(across, n_replicates, chunks[-2], rows))
 
+    def merging_little(self, shape: Sequence[int], chunks: Sequence[int]) -> "Plan":
+        """Merge a source's chunks only until a task is worth its cost. That needs less memory."""
+        least = max(math.ceil(_LEAST_TASK / math.prod(shape[-2:])), math.prod(chunks[:-2]))
+        if self.tile or math.prod(self.block) <= least:
+            return self
+        return Plan(fit_chunks(shape[:-2], chunks[:-2], least, least))
+
     @property
     def reading(self) -> tuple[int, ...]:
         """The chunks in which to read the source."""

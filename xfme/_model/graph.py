@@ -78,10 +78,11 @@ def on_one_thread(function: Callable[..., R], /, *args: Any, **kwargs: Any) -> R
 
 def lazy_fields(job: Job) -> dict[str, _Dask]:
     """Every field of the fit as a Dask array, in the input's chunks where those are of use."""
-    fields = _planned_fields(job)
+    plan = job.plan(job.x.data.chunksize)
     chunks = job.x.data.chunksize[:-1]
     if not are_worth_keeping(job.x.shape[:-1], chunks, job.estimator.basis.n, job.room):
-        return fields
+        return _planned_fields(job, plan)
+    fields = _planned_fields(job, plan.merging_little(job.x.shape, job.x.data.chunksize))
     kept = dict(zip(job.x.dims, chunks, strict=False))
     return {
         name: values.rechunk(tuple(kept.get(dim, -1) for dim in job.frame.dims(name)))
@@ -89,8 +90,7 @@ def lazy_fields(job: Job) -> dict[str, _Dask]:
     }
 
 
-def _planned_fields(job: Job) -> dict[str, _Dask]:
-    plan = job.plan(job.x.data.chunksize)
+def _planned_fields(job: Job, plan: Plan) -> dict[str, _Dask]:
     if plan.piece and job.estimator.representation.is_coefficients:
         plan = replace(plan, piece=min(plan.piece, job.x.data.chunksize[-1]))
     data = job.x.data.rechunk(plan.reading)
