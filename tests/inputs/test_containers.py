@@ -108,3 +108,13 @@ def test_a_stacked_dataset_unstacks_and_keeps_its_other_labels(pair):
 def test_a_dataset_without_time_is_told_to_name_it(pair):
     with pytest.raises(xfme.XfmeError, match="time="):
         pair.rename(time="tick").fme.periodogram()
+
+
+@pytest.mark.parametrize("step", [xfme.periodogram, xfme.dwt])
+@pytest.mark.parametrize("name", ["ACC", "acceleration"])
+def test_a_node_that_spells_the_variable_otherwise_is_heard_of(x, step, name):
+    nodes = {"a": x[0].to_dataset(name="acc"), "notes": xr.Dataset({"rt": ("replicate", [1, 2])})}
+    step(xr.DataTree.from_dict(nodes), variable="acc")
+    tree = xr.DataTree.from_dict(nodes | {"b": x[0].to_dataset(name=name)})
+    with pytest.warns(UserWarning, match=f"left out. If '/b/{name}' is"):
+        step(tree, variable="acc")

@@ -213,3 +213,31 @@ def test_answers_and_remarks_know_the_unit(x):
     assert (power.estimate.units, power.remark.item()) == ("log(1)", plain.remark.item())
     assert "Nyquist" in plain.remark.item()
     assert "overlap" in plain.remark.item()
+
+
+def test_segments_take_a_rate_in_another_unit():
+    dated = tide(90)
+    x = dated.drop_vars("time")
+    ours = x.fme.segment(duration=30, fs=24, frequency_units="1/day")
+    spectra = ours.fme.periodogram(frequency_units="1/day")
+    expected = dated.fme.segment(duration="30D").fme.periodogram(frequency_units="1/day")
+    xr.testing.assert_allclose(spectra, expected.drop_vars("start"))
+    in_hertz = x.fme.segment(duration=30, fs=24)
+    with pytest.warns(UserWarning, match=r"30 s at 24 Hz.*2880 1/day"):
+        in_hertz.fme.periodogram(frequency_units="1/day")
+    assert in_hertz.fme.periodogram(frequency_units="rpm").frequency[0] == 2
+    with pytest.raises(xfme.XfmeError, match=r"read as 30 s.*3600 s apart"):
+        dated.fme.segment(duration=30)
+
+
+@pytest.mark.parametrize("calendar", ["standard", "noleap"])
+def test_a_rate_beside_dates_with_a_gap(calendar):
+    hourly = tide(90, calendar).drop_isel(time=range(240, 264))
+    daily = hourly[::24]
+    for duration in (30, "30D"):
+        frequency = daily.fme.segment(duration=duration, fs=1).fme.periodogram().frequency
+        assert (frequency[0].item(), frequency.units) == (pytest.approx(1 / 30), "1/day")
+    assert daily.fme.periodogram(fs=1 / 86400).frequency.units == "Hz"
+    assert hourly.fme.periodogram(fs=24, frequency_units="1/day").fs == 24
+    with pytest.warns(UserWarning, match="fs=24 is read in Hz"):
+        hourly.fme.periodogram(fs=24)

@@ -20,6 +20,7 @@ Duration: TypeAlias = float | str | datetime.timedelta | np.timedelta64
 PER_SAMPLE = "cycles per sample"
 YEAR = "days_in_year"  # the attribute by which a time in numbers remembers its calendar
 
+_HOUR = 3600.0
 _DAY = 86400.0
 _SECONDS = {
     name: seconds
@@ -29,7 +30,7 @@ _SECONDS = {
         1e-3: "ms msec millisecond",
         1.0: "s sec second",
         60.0: "min minute",
-        3600.0: "h hr hour",
+        _HOUR: "h hr hour",
         _DAY: "d day",
     }.items()
     for name in names.split()
@@ -139,6 +140,8 @@ def read_clock(x: xr.DataArray, dim: str, fs: float | None, unit: str | None = N
     days = _days_in_year(x, dim)
     if fs is None:
         own = _own_clock(x, dim)._replace(days_in_year=days)
+        if unit is not None:
+            _warn_of_seconds(x, dim, own, unit)
         return own if unit is None else own.to(unit, dim)
     given = Clock(fs, unit or "Hz", False, days)
     try:
@@ -147,7 +150,7 @@ def read_clock(x: xr.DataArray, dim: str, fs: float | None, unit: str | None = N
         own = given._replace(fs=_rate(-stamps if given.descending else stamps, dim), unit=own_unit)
         own = own if unit is None else own.to(unit, dim)
     except XfmeError:
-        return given
+        return _beside_uneven_dates(x, dim, given, may_change_unit=unit is None)
     if own_unit == PER_SAMPLE:
         return given
     if abs(fs / own.fs - 1) < _AGREEMENT:
@@ -157,6 +160,47 @@ def read_clock(x: xr.DataArray, dim: str, fs: float | None, unit: str | None = N
         "using fs.",
         stacklevel=2,
     )
+    return given
+
+
+def _warn_of_seconds(x: xr.DataArray, dim: str, own: Clock, unit: str) -> None:
+    """Warn where seconds are so few for a slow unit that they probably stand for that unit."""
+    period = _seconds_in(time_unit(unit), own.days_in_year) or 0
+    span = x.sizes[dim] / own.fs
+    is_slow = own.unit == "Hz" and period >= _HOUR and not _has_dates(x, dim)
+    if is_slow and span < min(_HOUR, period / 20):
+        warnings.warn(
+            f"{dim!r} is read as {span:g} s at {own.fs:g} Hz, so the frequencies start at "
+            f"{period / span:g} {unit}. If the rate is {own.fs:g} {unit}, pass frequency_units= "
+            "wherever you pass fs=, as to segment().",
+            stacklevel=2,
+        )
+
+
+def _has_dates(x: xr.DataArray, dim: str) -> bool:
+    return isinstance(x.indexes.get(dim), pd.DatetimeIndex | pd.PeriodIndex | xr.CFTimeIndex)
+
+
+def _beside_uneven_dates(x: xr.DataArray, dim: str, given: Clock, may_change_unit: bool) -> Clock:
+    """Hold a given rate against the usual step of dates, of which some are missing or repeated."""
+    if not _has_dates(x, dim) or x.indexes[dim].isna().any():
+        return given
+    stamps, unit = _stamps(x, dim)
+    steps = np.abs(np.diff(stamps))
+    if not steps.any() or not is_per_time(unit) or not is_per_time(given.unit):
+        return given
+    usual = given._replace(fs=1 / np.median(steps[steps > 0]), unit=unit)
+    if may_change_unit and abs(given.fs / usual.fs - 1) < 0.1:
+        return given._replace(unit=unit)
+    # Stamps in packets have a misleading usual step, and those with long gaps a misleading mean.
+    mean = usual._replace(fs=1 / steps.mean())
+    ratios = np.array([given.fs / own.to(given.unit, dim).fs for own in (usual, mean)])
+    if np.all(ratios > 10) or np.all(ratios < 0.1):
+        warnings.warn(
+            f"fs={given.fs:g} is read in {given.unit}, but the dates along {dim!r} mostly say "
+            f"{usual.fs:g} {unit}; using fs. For another unit, pass frequency_units=.",
+            stacklevel=2,
+        )
     return given
 
 

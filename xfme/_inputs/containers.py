@@ -4,6 +4,7 @@ import dis
 import inspect
 import itertools
 import traceback
+import warnings
 from collections.abc import Callable, Hashable, Sequence
 from types import FrameType
 from typing import Any, NamedTuple, TypeAlias
@@ -107,7 +108,29 @@ class Transform(NamedTuple):
             nodes[path] = made.drop_attrs(deep=False).assign_attrs(node.attrs)
         if not found or set(_as_list(variable)) - set(found):
             raise XfmeError("No node holds the recording; check variable=, or name its dimension.")
+        warn_of_passed_nodes(tree, variable)
         return xr.DataTree.from_dict(nodes, name=tree.name)
+
+
+def warn_of_passed_nodes(tree: xr.DataTree, variable: Variables) -> None:
+    """Warn of nodes that lack the named variables, but hold what looks like one of them."""
+    names = _as_list(variable)
+    held = {node.path: dict(node.data_vars) for node in tree.subtree}
+    shapes = [set(own[name].dims) for own in held.values() for name in names if name in own]
+    spellings = {str(name).strip().casefold() for name in names}
+    passed = [
+        f"{path.rstrip('/')}/{name}"
+        for path, own in held.items()
+        if own.keys().isdisjoint(names)
+        for name, array in own.items()
+        if set(array.dims) in shapes or str(name).strip().casefold() in spellings
+    ]
+    if passed:
+        warnings.warn(
+            f"A node without the variable {listed(names)} is left out. If {listed(passed)} is the "
+            "same recording, rename it.",
+            stacklevel=2,
+        )
 
 
 def with_inherited(node: xr.DataTree) -> xr.Dataset:

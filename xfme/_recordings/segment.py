@@ -5,6 +5,7 @@ import re
 import warnings
 from collections.abc import Collection, Iterable, Sequence
 from functools import partial
+from numbers import Real
 from typing import Any
 
 import numpy as np
@@ -249,6 +250,7 @@ def segment(
     samples: int | None = None,
     time: str | None = None,
     fs: float | None = None,
+    frequency_units: str | None = None,
 ) -> Transformed:
     """Cut a recording into consecutive pieces of equal length, without loading it.
 
@@ -262,11 +264,14 @@ def segment(
     duration
         The length of a piece, rounded to whole samples: a timedelta, or text such as `"30D"`,
         `"12h"` or `"1 year"`. A year or a month has its mean length in the data's calendar. A
-        number is in seconds, or for daily or monthly stamps in days or years.
+        number is in seconds, or for daily or monthly stamps in days or years. With
+        `frequency_units` it is in their inverse.
     samples
         The length of a piece in samples. Give this or `duration`.
     time, fs
         The time dimension and the sampling rate, where they cannot be read from `x`.
+    frequency_units
+        The unit of `fs`, as for `periodogram`. The pieces' time is in its inverse.
 
     Returns
     -------
@@ -293,7 +298,8 @@ def segment(
     """
     if (duration is None) == (samples is None):
         raise XfmeError("Give the length of a segment as either duration= or samples=.")
-    return Transform.along_time(partial(cut_series, duration, samples, time, fs), time)(x, variable)
+    cut = partial(cut_series, duration, samples, time, fs, frequency_units=frequency_units)
+    return Transform.along_time(cut, time)(x, variable)
 
 
 def cut_series(
@@ -316,6 +322,13 @@ def cut_series(
         if clock.unit == PER_SAMPLE:
             raise XfmeError("duration= needs a sampling rate; pass fs=, or use samples=.")
         samples = clock.samples("duration", duration)
+        if samples < 2:
+            unit = time_unit(clock.unit)
+            read = f", read as {duration} {unit}," if isinstance(duration, Real) else ""
+            raise XfmeError(
+                f"duration={duration!r}{read} is too short: a segment needs at least 2 samples, "
+                f"and they are {1 / clock.fs:g} {unit} apart. Name its unit, as in '30D'."
+            )
     length = check_count("The number of samples in a segment", samples, least=2)
     x = x.isel({dim: slice(None, None, -1)}) if clock.descending else x
     x = x.transpose(..., dim)

@@ -116,9 +116,11 @@ def _findings(units: Units, findings: list[Finding], n_asked: int) -> Iterator[s
         yield markup.paragraph(wording.verdict(units, finding), lead)
         yield markup.bullets(wording.regions(units, finding))
     if not findings:
-        way = (
-            ", and no window that ends by 0 to serve as a baseline" if view.quantity.windows else ""
-        )
+        way = ""
+        if view.quantity.windows and view.quantity.spectral:
+            way = ", and no window that ends by 0 to serve as a baseline"
+        elif view.quantity.windows:
+            way = ", and the report was given no baseline"
         yield markup.paragraph(f"Nothing was tested: the fit has no formula{way}.")
     if words := sample_of(units).drift:
         yield markup.paragraph(words)
