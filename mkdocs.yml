@@ -15,6 +15,7 @@ nav:
       - course.md
       - time.md
       - coherence.md
+      - quantities.md
       - curves.md
       - scale.md
       - from-mne.md

@@ -8,6 +8,7 @@ from xfme._errors import XfmeError
 from xfme._model.fit import fit
 from xfme._paper.confidence_region import confidence_region
 from xfme._plots.plot import plot
+from xfme._quantities import across_trials as _across_trials  # noqa: F401  # registers them
 from xfme._quantities.coherency import coherency
 from xfme._quantities.power import periodogram
 from xfme._quantities.spectrogram import spectrogram

@@ -508,6 +508,17 @@ CASES = {
         ask("pool", "subject"),
         pairs="all",
     ),
+    "mean-power": fitted(three_coherent, usual(), quantity="mean_power"),
+    "pooled-wpli": fitted(
+        lambda: coherent(17, {"subject": 8}),
+        basics() | {"band at": ask("band", at=AT, **FEW)},
+        ask("pool", "subject"),
+        pairs="all",
+        quantity="wpli",
+    ),
+    "itc-of-wavelets": fitted(
+        three_coherent, basics(), quantity="itc", frequencies=[8, 10, 13], cycles=3
+    ),
     "curves": fitted(
         curves, usual() | AGAINST | {"plot.effect": draw("effect", select=FIRST)}, curve="position"
     ),

@@ -350,6 +350,10 @@ TRIAL_MODELS = {
     ),
     "previous trial": Model(("a + b + lag(x)", "lag(x) + C(a, contr.sum) + b"), "lag(x)"),
 }
+# For the quantities that are taken over the trials of a condition, and so take no covariate.
+FACTORS_ALONE = Model(
+    ("a * b", "b * a", "a / b", "C(a, contr.sum) * C(b, levels=['v', 'u'])"), is_linear=False
+)
 SUBJECT_MODELS = {
     "additive": Model(("group + age", "center(age) + C(group, contr.sum)"), "age"),
     "crossed": Model(("group * age", "group / age", "C(group, contr.sum) * center(age)"), "age"),
@@ -368,6 +372,11 @@ class Kind:
     n_visits: int = 1
     regions: dict | None = None
     during: tuple | None = None
+
+    @property
+    def is_power(self):
+        """Whether its means follow the unit of the signal."""
+        return "pairs" not in self.options and self.options.get("quantity") != "itc"
 
 
 def bare_curves(signal):
@@ -391,6 +400,8 @@ def dated(signal):
 SPECTRA = {"n_tapers": 3, "fmax": 24}
 PAIRS = {"pairs": [("A", "B"), ("C", "A")], "fmax": 24}
 REGIONS = {"front": {"A": 0.5, "B": 0.5}, "all": {"A": 0.25, "B": 0.25, "C": 0.5}}
+MORLET = {"frequencies": [6, 8, 11, 13], "cycles": 3}
+ONLY_CURVES = frozenset({"curves"})
 KINDS = {
     "recording": Kind(SPECTRA),
     "blocked recording": Kind(SPECTRA | {"position": "date"}, prepare=dated, run=4),
@@ -408,8 +419,17 @@ KINDS = {
     "surfaces": Kind(
         {"curve": ("time", "frequency")}, frozenset({"curves"}), bare_surfaces, during=(0.3, 0.8)
     ),
+    "wpli over time": Kind(
+        {"quantity": "wpli", "pairs": PAIRS["pairs"]} | MORLET, ONLY_CURVES, during=(0.4, 0.7)
+    ),
 }
 if is_long():
+    KINDS["wavelets"] = Kind(MORLET, ONLY_CURVES, during=(0.4, 0.7))
+    KINDS["mean power"] = Kind(SPECTRA | {"quantity": "mean_power"}, ONLY_CURVES)
+    KINDS["pooled itc"] = Kind({"quantity": "itc", "fmax": 24}, ONLY_CURVES, n_subjects=9)
+    KINDS["pooled ppc"] = Kind(PAIRS | {"quantity": "ppc"}, ONLY_CURVES, n_subjects=9)
+    for name in ("ordinary_coherence", "imaginary_coherence", "partial_coherence"):
+        KINDS[name] = Kind(PAIRS | {"quantity": name}, ONLY_CURVES)
     KINDS["pooled region"] = replace(KINDS["region"], n_subjects=9)
     KINDS["pooled spectrogram"] = replace(KINDS["spectrogram"], n_subjects=9)
 

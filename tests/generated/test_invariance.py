@@ -69,6 +69,7 @@ def draw_case(kind_name, seed):
     # The kinds take the models in turn, so that one seed already covers them all.
     turn = seed + list(KINDS).index(kind_name)
     trials = list(drawn.TRIAL_MODELS.values())[turn % len(drawn.TRIAL_MODELS)]
+    trials = drawn.FACTORS_ALONE if "quantity" in kind.options else trials
     channels = "ABC" if kind.regions or "pairs" in kind.options else "AB"
 
     def session(least, extra):
@@ -114,6 +115,8 @@ def possible_asks(case, name):
         asks["course"] += [Ask(group, along), Ask(at={"age": np.array([30.0, 45.0, 60.0])})]
         asks["effect"] += [Ask({"age": None}), Ask(a | {"age": None})]
     found = [ask for taken in QUESTIONS[name].takes for ask in asks[taken]]
+    if case.trials is drawn.FACTORS_ALONE:
+        return [ask for ask in found if x not in {*ask.setting, ask.name}]
     if "pairs" not in case.kind.options:
         return found
     if case.subjects:
@@ -235,7 +238,7 @@ def signal_unit(case, rng):
     note(f"the signal is multiplied by {scale}")
 
     def undo(result, ask, question):
-        if not ask.is_mean or "pairs" in case.kind.options:
+        if not ask.is_mean or not case.kind.is_power:
             return result
         shift = 2 * np.log(scale) * question.gain(result)
         return result.assign(
@@ -325,7 +328,9 @@ def units_selected_first(case, rng):
         kind = replace(kind, regions=dict([*kind.regions.items()][:1]))
     if case.subjects and not case.trials.learns_basis:
         kept = {"session": (signal.subject != signal.subject[signal.group == "well"][0]).values}
-    signal = signal.isel(channel=slice(signal.sizes["channel"] - 1), **kept)
+    # A partial coherence is given all the channels that are there.
+    is_partial = kind.options.get("quantity") == "partial_coherence"
+    signal = signal.isel(channel=slice(None if is_partial else -1), **kept)
 
     def original():
         whole = case.finish(case.first_level().isel(kept)) if kept else case.fitted

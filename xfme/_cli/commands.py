@@ -11,6 +11,7 @@ from collections.abc import Callable, Iterable, Iterator, Mapping
 from pathlib import Path
 from typing import Annotated, Any, Literal
 
+import numpy as np
 import typer
 import xarray as xr
 from typer import Argument, Option
@@ -65,6 +66,19 @@ def _duration(text: str) -> float | str:
         return float(text)
     except ValueError:
         return text
+
+
+def _numbers(flag: str, text: str) -> list[float]:
+    """Read numbers such as 4,8,16, or FIRST:LAST:COUNT for some in equal ratios."""
+    try:
+        if ":" not in text:
+            return list(map(float, text.split(",")))
+        first, last, count = text.split(":")
+        if min(float(first), float(last)) > 0:
+            return np.geomspace(float(first), float(last), int(count)).tolist()
+    except ValueError:
+        pass
+    raise XfmeError(f"{flag} takes numbers above 0 such as 4,8,16 or 4:40:20, not {text!r}.")
 
 
 def _pairs(flags: list[str]) -> str | list[tuple[str, ...]]:
@@ -145,6 +159,7 @@ _SPELLINGS: dict[str, Callable[[Any], object]] = {
     "curve": lambda text: tuple(text.split(",")) if "," in text else text,
     **dict.fromkeys(["segment", "window", "step"], _duration),
     "pairs": _pairs,
+    **{name: functools.partial(_numbers, f"--{name}") for name in ("frequencies", "cycles")},
     "detrend": lambda name: False if name == "none" else name,
     "storage_options": read_storage_options,
 }
@@ -196,6 +211,13 @@ def fit(
         list[str] | None, Option(metavar="NAMES", help="average, or labels such as M1,M2.")
     ] = None,
     table: Participants = None,
+    quantity: Annotated[
+        str | None,
+        Option(
+            help="log_power, mean_power or itc; with --pairs coherency, ordinary_coherence, "
+            "imaginary_coherence, partial_coherence, ppc or wpli."
+        ),
+    ] = None,
     fs: Annotated[float | None, Option(help="The sampling rate, if not the file's.")] = None,
     frequency_units: Annotated[str | None, Option(help="In place of Hz, such as 1/day.")] = None,
     taper: Annotated[
@@ -213,6 +235,16 @@ def fit(
         str | None, Option(help="Fit spectrograms, in windows of so many seconds, or such as 7D.")
     ] = None,
     step: Annotated[str | None, Option(help="The distance between windows, likewise.")] = None,
+    frequencies: Annotated[
+        str | None,
+        Option(
+            metavar="NUMBERS",
+            help="For Morlet wavelets: 4,8,16, or 4:40:20 for 20 frequencies in equal ratios.",
+        ),
+    ] = None,
+    cycles: Annotated[
+        str | None, Option(metavar="NUMBERS", help="Their length: one number, or one for each.")
+    ] = None,
     pairs: Annotated[
         list[str] | None,
         Option(metavar="A:B,...", help="Fit the coherency of these channels, or of all."),

@@ -32,6 +32,12 @@ class DesignTable(NamedTuple):
     design: Design
 
     @property
+    def columns(self) -> Array:
+        """The formula's columns. They are NaN where any of a replicate's labels is missing."""
+        is_complete = np.isfinite(self.values).all(axis=-1, keepdims=True)
+        return np.where(is_complete, self.values[..., 3:], np.nan)
+
+    @property
     def families(self) -> tuple[int, ...]:
         """For each parameter, a number that it shares with the others of its term."""
         names = [term.family for term in self.design.terms]

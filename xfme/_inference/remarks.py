@@ -422,7 +422,8 @@ def _lines(frequencies: Mapping[int, float], units: str, excess: float, index: A
         where = ", ".join(f"{frequencies[place]:.4g}" for place in sorted(places))
         text = (
             f"{'a line' if len(places) == 1 else 'lines'} at {where} {units} (the replicates vary "
-            f"far less there than noise would, so the power is up to {excess:.0%} too high)"
+            f"far less there than noise would, so the power is up to {excess:.0%} too high; "
+            "quantity='mean_power' has no such bias)"
         )
         yield unit, text
 

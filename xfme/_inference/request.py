@@ -239,9 +239,7 @@ class Request:
             (xr.DataArray(contrasts.weights).rename({CONTRAST: _ROW}), [_ROW, WEIGHT]),
             *more,
         ]
-        context = Context(
-            contrasts.involved, view.basis, view.noise, is_guarded, bool(view.regions)
-        )
+        context = Context(contrasts.involved, view.basis, view.noise, is_guarded, view.needs_blocks)
         build = partial(of_study if view.pooling else of_recording, context=context)
         size = math.ceil(_BATCH_POINTS / view.basis.n / len(contrasts))
         found = map_batches(

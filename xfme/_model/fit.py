@@ -57,14 +57,29 @@ def fit(x: Recording, **keywords: Any) -> xr.Dataset:
         Two dimensions, such as `("time", "frequency")`, make surfaces. Their grid may be uneven.
         A `baseline` lies along the one that is named like time, or else along the first.
         Curves along `replicate="subject"`, `"participant"` or `"patient"` are taken as independent.
+    quantity
+        What is measured. `"log_power"` is the default, and with `pairs` `"coherency"`. The others
+        are taken over all the replicates of a condition, of which each needs four:
+
+        - `"mean_power"`: the log of the arithmetic mean, as in Welch's method.
+        - `"itc"`: the squared inter-trial coherence, without its bias.
+        - `"ordinary_coherence"`: squared and weighted by power, as SciPy's, without its bias.
+        - `"imaginary_coherence"`: the imaginary part of that coherency, with its sign.
+        - `"partial_coherence"`: squared, given all the other channels, up to 64.
+        - `"ppc"`: the pairwise phase consistency.
+        - `"wpli"`: the debiased squared weighted phase lag index.
+
+        The last five need `pairs`. None takes a continuous covariate of the replicates, `items`
+        or `outliers="exclude"`.
     fs, frequency_units, taper, n_tapers, bandwidth, detrend, fmin, fmax
         As for `periodogram`. The paper's methods neither taper nor detrend unless asked.
-    window, step
+    window, step, frequencies, cycles
         As for `spectrogram`. The spectrum may then change within a replicate, and every curve of
         the fit becomes a surface over `time` and `frequency`.
     pairs, channel
         As for `coherency`. The curves are then the real and the imaginary `part` of each pair's
-        coherency; see `coherence`.
+        coherency; see `coherence`. With another `quantity`, one taper will do, and so will `window`
+        or `frequencies`.
     wavelet, boundary
         As for `dwt`. The paper's methods take `"db6"` and `"periodic"` unless asked.
     method

@@ -30,7 +30,7 @@ from xfme._inputs.dimensions import (
 from xfme._inputs.labels import carried_coords, plain_attrs, storable, with_storable_dims
 from xfme._model.kernels.replicates import LEAST_REPLICATES, Replicates
 from xfme._model.kernels.runs import RunPlan
-from xfme._model.kernels.sequence import FitMethod, run_stages
+from xfme._model.kernels.sequence import FitMethod, run_matched, run_stages
 from xfme._model.kernels.stages import Estimator
 from xfme._model.options import Content, Options, check_dense_size, correlation_matrix, find_axes
 from xfme._model.sessions import stack_sessions, tree_sessions
@@ -98,6 +98,8 @@ class Job:
         room = min(room, max(self.room * unit // results, unit))
         if self.method is not run_stages:  # only the default method can take a unit in pieces
             room = max(room, unit)
+        if self.estimator.is_matched:  # its curves come in whole units, and are never staged
+            return Plan.of(self.x.shape, (*chunks[:-2], *self.x.shape[-2:]), room)
         width = max(2 * self.estimator.basis.n, results // self.x.shape[-2])
         return Plan.of(self.x.shape, chunks, room, os.cpu_count() or 1, width)
 
@@ -172,6 +174,10 @@ def prepare(x: xr.DataArray, options: Options, kept: Mapping[str, Definition] | 
     table = replicate_table(
         x, options.formula, options.groups, kept, items=options.items, placed_by=options.position
     )
+    if prepared.given_design:
+        curves = prepared.given_design(table.columns)
+        x = xr.DataArray(curves, x.coords, x.dims, x.name)
+    is_matched = prepared.quantity.is_coupling and bool(table.design.terms)
     estimator = Estimator(
         representation,
         n_replicates,
@@ -184,8 +190,9 @@ def prepare(x: xr.DataArray, options: Options, kept: Mapping[str, Definition] | 
         options.outliers == "exclude",
         replace(_run_plan(table, options), n_blocks=n_blocks),
         options.items is not None,
+        is_matched,
     )
-    method: FitMethod = run_stages
+    method: FitMethod = run_matched if is_matched else run_stages
     paper_settings: dict[str, Any] = {}
     if options.follows_paper:
         spectral = prepared.quantity.spectral
@@ -221,6 +228,7 @@ def _from_curves(x: xr.DataArray, options: Options, is_coefficients: bool) -> Pr
     """Prepare curves or coefficients that were computed already."""
     dim = str(x.dims[-1])
     spent = ["fs", "frequency_units", "taper", "n_tapers", "bandwidth", "window", "pairs"]
+    spent += ["frequencies", "quantity"]
     spent += ["fmin", "fmax"] if is_coefficients else []
     given = [name for name in spent if getattr(options, name) is not None]
     given += ["detrend"] if options.detrend != "auto" else []
@@ -275,7 +283,9 @@ def _flattened(prepared: Prepared, room: int) -> Prepared:
 def _representation(prepared: Prepared, options: Options) -> Representation:
     coords = prepared.coords
     n = coords[prepared.dim].size if prepared.dim in coords else prepared.x.shape[-1]
-    if options.outer is None or not 2 <= n <= MOST_POINTS:  # a surface may be narrow
+    spectral = prepared.quantity.spectral
+    may_be_narrow = options.outer is not None or (spectral and spectral.is_morlet)
+    if not (may_be_narrow and 2 <= n <= MOST_POINTS):
         _check_length(n, options, prepared.to_curve)
     basis = prepared.basis or _basis(n, options)
     return prepared.quantity.representation(prepared, basis, options.follows_paper)
@@ -348,7 +358,7 @@ def _coords(
     basis = estimator.basis
     noise = np.round(estimator.representation.noise.autocovariance, 6).tolist()
     shared = repr((basis.n, basis.wavelet, basis.boundary, noise, prepared.quantity.units))
-    shared += "items" * estimator.has_items
+    shared += "items" * estimator.has_items + prepared.quantity.mark
     contrasts = ["", *map(table.design.mark, table.design.terms)]
     marks = [zlib.crc32((shared + contrast).encode()) for contrast in contrasts]
     coords["basis_id"] = xr.Variable("parameter", np.array(marks, np.int64))
@@ -369,7 +379,7 @@ def _attrs(prepared: Prepared, options: Options, estimator: Estimator) -> dict[s
         "groups": options.groups,
         "items": options.items,
         "position": options.position,
-        "outliers": options.outliers,
+        "outliers": None if prepared.quantity.is_across_trials else options.outliers,
         "q": estimator.q,
         "wavelet": estimator.basis.wavelet,
         "boundary": estimator.basis.boundary,

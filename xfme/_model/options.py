@@ -23,6 +23,7 @@ from xfme._quantities.quantity import (
     LEAST_POINTS,
     MOST_POINTS,
     PairRequest,
+    Quantity,
     SpectrumOptions,
     is_spectrum,
 )
@@ -33,7 +34,7 @@ Correlation: TypeAlias = CorrelationName | ArrayLike | xr.DataArray
 
 _SUBJECT_NAMES = ("subject", "participant", "patient")
 _PAPER_ONLY = ("delta", "rounds", "sparsity", "max_scale", "mend_zero_bin")
-_REML_ONLY = ("formula", "groups", "items", "position", "rank", "window", "pairs")
+_REML_ONLY = ("formula", "groups", "items", "position", "rank", "window", "frequencies", "pairs")
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -44,6 +45,7 @@ class Options:
     replicate: str | None = None
     time: str | None = None
     curve: str | tuple[str, str] | None = None
+    quantity: str | None = None
     fs: float | None = None
     frequency_units: str | None = None
     taper: Taper | None = None
@@ -54,6 +56,8 @@ class Options:
     fmax: float | None = None
     window: Duration | None = None
     step: Duration | None = None
+    frequencies: ArrayLike | None = None
+    cycles: ArrayLike | None = None
     pairs: PairRequest | None = None
     channel: str | None = None
     wavelet: str | None = None
@@ -88,11 +92,13 @@ class Options:
         if given := [name for name in foreign if getattr(self, name) is not None]:
             other = "reml" if self.follows_paper else "paper"
             raise XfmeError(f"{listed(given)} can only be used with method={other!r}.")
-        for option, needed in (("step", "window"), ("channel", "pairs")):
+        for option, needed in (("cycles", "frequencies"), ("channel", "pairs")):
             if getattr(self, option) is not None and getattr(self, needed) is None:
                 raise XfmeError(f"{option}= can only be used with {needed}=.")
-        if self.window is not None and self.pairs is not None:
-            raise XfmeError("window= cannot go with pairs=; select a span of time and fit that.")
+        if self.step is not None and not self.is_over_time:
+            raise XfmeError("step= can only be used with window= or frequencies=.")
+        if Quantity.asked_for(self.spectrum).is_across_trials:
+            self._check_across_trials()
         name = self.correlation_name
         allowed = {"paper": ("unstructured", "known"), "ols": ("independent",)}.get(self.method)
         if allowed and name not in allowed:
@@ -106,6 +112,24 @@ class Options:
             raise XfmeError("position= goes with correlation='auto' or 'serial'.")
         if self.groups is not None and name not in ("auto", "independent", "serial"):
             raise XfmeError("groups= goes with correlation='auto', 'independent' or 'serial'.")
+
+    def _check_across_trials(self) -> None:
+        """Refuse what needs each replicate to have a curve without the others."""
+        refused = {
+            f"method={self.method!r}": self.follows_paper and "the default method fits it",
+            "items=": self.items is not None and "the answers then hold for these very items",
+            "outliers='exclude'": self.outliers == "exclude"
+            and "first drop the replicates that a fit of the log power marks as `outlying`",
+            f"correlation={self.correlation_name!r}": self.correlation_name
+            not in ("auto", "independent", "serial")
+            and "its errors come from independent blocks of replicates",
+        }
+        for option, way in refused.items():
+            if way:
+                raise XfmeError(
+                    f"{option} cannot go with quantity={self.quantity!r}, which the replicates "
+                    f"have only together. Leave it out; {way}."
+                )
 
     @classmethod
     def given_to(cls, caller: str, keywords: Mapping[str, Any]) -> "Options":
@@ -134,7 +158,15 @@ class Options:
             most_bins=MOST_POINTS + paper,
             memory=self.memory,
             frequency_units=self.frequency_units,
+            quantity=self.quantity,
+            frequencies=self.frequencies,
+            cycles=self.cycles,
         )
+
+    @property
+    def is_over_time(self) -> bool:
+        """Whether series become spectra at several times."""
+        return self.window is not None or self.frequencies is not None
 
     @property
     def along(self) -> str | None:

@@ -110,7 +110,7 @@ def _start_apart(
     starts = np.array([x[along].values[0] for x in arrays], float)
     step = np.ptp(arrays[0][along].values[:2])
     apart = np.flatnonzero(np.abs(starts - starts[0]) > step / 2)
-    if len(apart) and options.window is not None:
+    if len(apart) and options.is_over_time:
         raise XfmeError(
             f"The trials of session {names[apart[0]]!r} start at {starts[apart[0]]:g}, and those "
             f"of {names[0]!r} at {starts[0]:g}, so their windows would not match; cut them alike."

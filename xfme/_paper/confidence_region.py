@@ -22,7 +22,7 @@ from xfme._paper.kernels.paper_method import (
 from xfme._questions.correlation import correlation as fitted_correlation
 from xfme._results.mapping import Output, map_units
 from xfme._results.view import FitView, Settings
-from xfme._wavelets.kernels.thresholds import threshold
+from xfme._wavelets.kernels.basis import threshold
 
 _BOOTSTRAP_DRAWS = 1000
 

@@ -15,7 +15,15 @@ from xfme._errors import XfmeError, check_number, listed
 from xfme._inference.contrasts import At, named_values
 from xfme._inference.request import Request
 from xfme._plots import artists
-from xfme._plots.artists import placed_channels, scalp_map
+from xfme._plots.artists import (
+    PlotAxis,
+    curve_axes,
+    placed_channels,
+    scalp_map,
+    text,
+    unit_label,
+    value_label,
+)
 from xfme._plots.limits import (
     LEVEL,
     CurveSpec,
@@ -29,7 +37,6 @@ from xfme._plots.limits import (
     other_factors,
 )
 from xfme._plots.panels import Drawn, Panels, Placement
-from xfme._plots.scale import PlotAxis, curve_axes, text, unit_label, value_label
 from xfme._quantities.quantity import DECIBELS, Display, Role, per_frequency
 from xfme._questions.band import Bands, band
 from xfme._questions.band_power import PowerKind, band_power, power_function
@@ -331,7 +338,7 @@ def _label(view: FitView, question: CurveSpec) -> str:
     if not question.is_difference:
         return value_label(display)
     if view.quantity.is_of_pairs:
-        return text(f"{question.name(view)} ({display.name.lower()})")
+        return text(f"{question.name(view)} ({display.name[0].lower()}{display.name[1:]})")
     return unit_label(question.name(view), display.change)
 
 

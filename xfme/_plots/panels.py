@@ -10,8 +10,7 @@ import xarray as xr
 
 from xfme._arrays import Array
 from xfme._errors import XfmeError, check_count, import_extra, listed
-from xfme._plots.artists import note_status, share_colors
-from xfme._plots.scale import text
+from xfme._plots.artists import note_status, share_colors, text
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

@@ -8,9 +8,9 @@ import xarray as xr
 from xfme._errors import XfmeError, listed
 from xfme._inference.contrasts import At
 from xfme._plots import drawing
+from xfme._plots.artists import in_microvolts, squeezed
 from xfme._plots.limits import CurveSpec
 from xfme._plots.panels import Drawn, Placement
-from xfme._plots.scale import in_microvolts, squeezed
 from xfme._questions.band import Bands
 from xfme._questions.band_power import PowerKind
 from xfme._results.view import Baseline, FitView, Scope

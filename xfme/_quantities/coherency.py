@@ -51,7 +51,7 @@ _NAMES = ("channel", "chan", "ch", "sensor", "electrode")
 
 PARTS = ("real", "imag")
 
-_N_TAPERS = 5
+N_TAPERS = 5
 _PART_NAMES = {"real": "Real part of coherency", "imag": "Imaginary part of coherency"}
 
 
@@ -67,7 +67,7 @@ class _OfPairs(Spectral):
     """The words that a coherency and its pooled form share."""
 
     is_of_pairs = True
-    noun = "complex coherencies"
+    noun = "Bias-corrected complex coherencies"
 
     def display(self, component: str | None = None) -> Display:
         return Display(_PART_NAMES[component] if component else "Squared coherence")
@@ -82,6 +82,7 @@ class Coherency(_OfPairs, stored_as="coherency"):
 
     axes = (Axis("part", Role.COMPONENT), Axis("frequency", Role.FREQUENCY))
     chosen_by = ("pairs",)
+    called = "coherency"
     odd_components = ("imag",)
     has_exact_noise = False
 
@@ -90,22 +91,22 @@ class Coherency(_OfPairs, stored_as="coherency"):
         """Take the coherency of the pairs: at once for NumPy, and else lazily."""
         replicate, dim = x.dims[-2:]
         pairs = find_pairs(x, options.pairs, options.channel, taken=(replicate, dim))
-        tapering = options.tapering._replace(single="dpss", family_size=_N_TAPERS)
+        tapering = options.tapering._replace(single="dpss", family_size=N_TAPERS)
         series = read_series(x, str(dim), options._replace(tapering=tapering))
         if series.periodogram.n_tapers < 2:
             raise XfmeError(
                 "With one taper, every replicate has a coherence of 1; use n_tapers=2 or more, a "
-                f"wider bandwidth=, or leave the tapers out to get {_N_TAPERS}."
+                f"wider bandwidth=, or leave the tapers out to get {N_TAPERS}."
             )
         x = series.x.transpose(..., pairs.dim, replicate, dim)
         if x.chunks is None:
-            needed, places = _needed(x.values, pairs.places)
+            needed, places = needed_channels(x.values, pairs.places)
             needed = warn_of_gaps(str(dim), needed, is_whole=True)
             values = cross_spectra.coherency(needed, places, series.periodogram)
         else:
             values = _in_blocks(x, pairs.places, series.periodogram, options.memory)
         dims = (*x.dims[:-3], "pair", replicate, dim)
-        curves = xr.DataArray(values, _coords(x, pairs), dims, x.name, x.attrs)
+        curves = xr.DataArray(values, coords_of_pairs(x, pairs), dims, x.name, x.attrs)
         quantity = cls.described(series.attrs() | {"units": "1"})
         return Prepared(curves, quantity, {"part": _parts(), "frequency": series.frequency})
 
@@ -311,16 +312,26 @@ def _parts() -> xr.Variable:
     return xr.Variable("part", np.array(PARTS, object))
 
 
-def _coords(x: xr.DataArray, pairs: Pairs) -> dict[Hashable, xr.Variable]:
+def coords_of_pairs(x: xr.DataArray, pairs: Pairs) -> dict[Hashable, xr.Variable]:
+    """The coordinates of some series, with those of the pairs in place of the channels'."""
     others = x.isel({pairs.dim: 0}).drop_vars([n for n in x.coords if pairs.dim in x[n].dims])
     reserved = [*map(str, pairs.coords), "part", "frequency"]
     return carried_coords(others, str(x.dims[-1]), reserved) | pairs.coords
 
 
-def _needed(data: Any, index: Array) -> tuple[Any, Array]:
+def needed_channels(data: Any, index: Array) -> tuple[Any, Array]:
     """The channels that some pairs use, and the pairs' places among them."""
     used, places = np.unique(index, return_inverse=True)
     return data if len(used) == data.shape[-3] else data[..., used, :, :], places.reshape(-1, 2)
+
+
+def split_batch(data: Any, room: int) -> tuple[int, ...]:
+    """Choose chunks of at most so many units, for a Dask array (..., channel, replicate, time).
+
+    None are merged, so that a store can fit one session without reading the others.
+    """
+    chunks = data.chunksize[:-3]
+    return tuple(map(min, fit_chunks(data.shape[:-3], chunks, room), chunks))
 
 
 def _in_blocks(x: xr.DataArray, index: Array, periodogram: Periodogram, memory: int | str) -> Any:
@@ -336,10 +347,10 @@ def _in_blocks(x: xr.DataArray, index: Array, periodogram: Periodogram, memory: 
     n_blocks = -(-len(index) // max(rows // n_replicates, 1))
     size = -(-len(index) // n_blocks)
     blocks = []
-    chunks = fit_chunks(batch, data.chunksize[:-3], max(rows // (n_replicates * size), 1))
+    chunks = split_batch(data, max(rows // (n_replicates * size), 1))
     data = data.rechunk((*chunks, data.chunks[-3], min(rows, n_replicates), -1))
     for start in range(0, len(index), size):
-        some, places = _needed(data, index[start : start + size])
+        some, places = needed_channels(data, index[start : start + size])
         some = watched_for_gaps(x, some, str(x.dims[-2]))
         blocks.append(
             some.rechunk({len(batch): -1}).map_blocks(

@@ -73,8 +73,9 @@ class Power(Spectral, stored_as="log-periodogram"):
 
     axes: ClassVar[tuple[Axis, ...]] = (Axis("frequency", Role.FREQUENCY),)
     chosen_by: ClassVar[tuple[str, ...]] = ()
+    called = "log_power"
     is_power = True
-    noun = "log-periodograms"
+    noun = "Bias-corrected log-periodograms"
 
     @classmethod
     def from_series(cls, x: xr.DataArray, options: SpectrumOptions) -> Prepared:

@@ -8,13 +8,14 @@ import json
 from collections.abc import Callable, Hashable, Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from enum import Enum, auto
-from typing import Any, ClassVar, Literal, NamedTuple, TypeAlias
+from typing import Any, ClassVar, Literal, NamedTuple, Self, TypeAlias
 
 import numpy as np
 import xarray as xr
+from numpy.typing import ArrayLike
 
 from xfme._arrays import Array
-from xfme._errors import XfmeError, listed
+from xfme._errors import XfmeError, check_choice, listed
 from xfme._inference.kernels.effect import Readout
 from xfme._inputs.chunks import DEFAULT_MEMORY
 from xfme._inputs.clock import PER_SAMPLE, Duration, time_unit
@@ -30,6 +31,7 @@ LEAST_POINTS = 8  # of a curve that is fitted
 MOST_POINTS = 2**16
 SPECTRUM_ATTRS = ("taper", "n_tapers", "detrend", "fs", "n_samples")
 FROM_ELSEWHERE = "time-frequency"  # marks spectra over time whose noise is unknown
+MORLET = "morlet"  # stored in place of a taper
 RESTORE_ATTRS = (
     "Arithmetic can drop attributes; if it only shifted the logs, restore them with "
     ".assign_attrs(spectra.attrs)."
@@ -95,6 +97,9 @@ class SpectrumOptions(NamedTuple):
     most_bins: float = np.inf
     memory: int | str = DEFAULT_MEMORY
     frequency_units: str | None = None
+    quantity: str | None = None
+    frequencies: ArrayLike | None = None
+    cycles: ArrayLike | None = None
 
     @property
     def first_bin(self) -> int:
@@ -114,6 +119,8 @@ class Prepared(NamedTuple):
     dim: str = "frequency"  # the last of those axes
     to_curve: Callable[[Array], Array] | None = None  # None if `x` holds the curves already
     basis: Basis | None = None  # if `x` holds their coefficients
+    # If `x` only lays out the curves: computes them from the design (..., replicate, column).
+    given_design: Callable[[Array], Any] | None = None
 
     @property
     def dims(self) -> tuple[str, ...]:
@@ -135,9 +142,16 @@ class Quantity:
     stored_as: ClassVar[str]
     axes: ClassVar[tuple[Axis, ...]]
     chosen_by: ClassVar[tuple[str, ...] | None] = None  # the options that make it of series
+    called: ClassVar[str | None] = None  # by quantity=, if it is made of each replicate alone
+    is_across_trials: ClassVar[bool] = False  # whether only several replicates together have it
+    is_coupling: ClassVar[bool] = (
+        False  # whether few replicates skew it, so that studies match them
+    )
     is_power: ClassVar[bool] = False  # whether it is the log of a spectral density
     is_of_pairs: ClassVar[bool] = False
-    odd_components: ClassVar[tuple[str, ...]] = ()  # these change sign with the order of a pair
+    needs_a_lag: ClassVar[bool] = False  # whether mixing without a delay leaves it at zero
+    # These change sign with the order of a pair. None stands for a quantity without components.
+    odd_components: ClassVar[tuple[str | None, ...]] = ()
     has_exact_noise: ClassVar[bool] = True  # whether the fit's noise may be held against theory
     has_condition_means: ClassVar[bool] = True  # or else only the changes between conditions
 
@@ -162,13 +176,36 @@ class Quantity:
     @staticmethod
     def asked_for(options: SpectrumOptions) -> type["Quantity"]:
         """Return the kind of quantity that these options make of series."""
-        given = tuple(name for name in ("window", "pairs") if getattr(options, name) is not None)
-        return next(kind for kind in _REGISTERED.values() if kind.chosen_by == given)
+        named = {
+            kind.called or name: kind
+            for name, kind in _REGISTERED.items()
+            if kind.called or kind.is_across_trials
+        }
+        check_choice("quantity", options.quantity, (*named, None))
+        has_pairs = options.pairs is not None
+        suited = {name: kind for name, kind in named.items() if kind.is_of_pairs == has_pairs}
+        if options.quantity is not None and options.quantity not in suited:
+            problem = f"cannot go with pairs=, which takes {listed(suited)}"
+            problem = problem if has_pairs else "needs pairs=, such as pairs='all'"
+            raise XfmeError(f"quantity={options.quantity!r} {problem}.")
+        if options.quantity is not None and suited[options.quantity].is_across_trials:
+            return suited[options.quantity]
+        slides = "window" if options.frequencies is None else "frequencies"
+        given = tuple(name for name in (slides, "pairs") if getattr(options, name) is not None)
+        for kind in _REGISTERED.values():
+            if kind.chosen_by == given:
+                return kind
+        others = [name for name, kind in suited.items() if kind.is_across_trials]
+        raise XfmeError(
+            f"{given[0]}= cannot go with pairs= for the coherency. For connectivity over time, set "
+            f"quantity= to one of {listed(others)}."
+        )
 
     @classmethod
-    def described(cls, attrs: Mapping[str, Any]) -> "Quantity":
+    def described(cls, attrs: Mapping[str, Any]) -> Self:
         """Make a quantity of this kind from the attributes that describe it, adding its name."""
-        outer = {"outer_dim": cls.axes[0].dim} if len(cls.axes) > 1 else {}
+        axes = cls(attrs).grid_axes
+        outer = {"outer_dim": axes[0].dim} if len(axes) > 1 else {}
         return cls({**attrs, "quantity": cls.stored_as, **outer})
 
     @classmethod
@@ -191,6 +228,16 @@ class Quantity:
     ) -> Representation:
         """Choose the basis of the whole grid and the noise, given the basis of the last axis."""
         raise NotImplementedError
+
+    @property
+    def grid_axes(self) -> tuple[Axis, ...]:
+        """The `axes`, after that of time if the quantity may be taken with or without it."""
+        return self.axes
+
+    @property
+    def mark(self) -> str:
+        """What tells unlike fits apart where their units, their basis and their noise do not."""
+        return ""
 
     @property
     def readout(self) -> Readout | None:
@@ -306,7 +353,7 @@ class Surfaces(Curves, stored_as="surface"):
 class Spectral(Quantity):
     """The base of the quantities that are computed from tapered Fourier amplitudes."""
 
-    noun: ClassVar[str]  # for the curves, in a paper's methods
+    noun: ClassVar[str]  # for the curves, at the start of a paper's methods
 
     @classmethod
     def from_curves(cls, x: xr.DataArray, coords: Coords) -> Prepared | None:
@@ -331,6 +378,15 @@ class Spectral(Quantity):
     def taper(self) -> Taper:
         text = str(self.attrs["taper"])
         return tuple(json.loads(text)) if text.startswith("[") else text
+
+    @property
+    def is_morlet(self) -> bool:
+        return bool(self.attrs["taper"] == MORLET)
+
+    @property
+    def mark(self) -> str:
+        own = (self.stored_as, self.taper, self.n_tapers, self.attrs.get("cycles"))
+        return repr(own) if self.is_across_trials or self.is_morlet else ""
 
     @property
     def n_tapers(self) -> int:
@@ -379,11 +435,15 @@ class Spectral(Quantity):
         if self.bandwidth:
             tapers += f" (full bandwidth {self.bandwidth:.3g} {frequency_units})"
         pieces = f"replicates of {self.n_samples} samples"
-        if windows := self.windows:
+        if self.is_morlet:
+            cycles = json.loads(self.attrs["cycles"])
+            ends = dict.fromkeys(f"{count:.3g}" for count in (min(cycles), max(cycles)))
+            tapers = f"Morlet wavelets of {' to '.join(ends)} cycles"
+        elif windows := self.windows:
             unit = "" if frequency_units == PER_SAMPLE else f" {time_unit(frequency_units)}"
             pieces = f"windows of {windows.length:.3g}{unit}, {windows.step:.3g}{unit} apart,"
         return (
-            f"Bias-corrected {self.noun} of {pieces} were computed with {tapers}"
+            f"{self.noun} of {pieces} were computed with {tapers}"
             f"{_REMOVED.get(self.attrs['detrend'], '')}, and are reported from {span}."
         )
 

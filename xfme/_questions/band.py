@@ -12,6 +12,7 @@ from xfme._inference.contrasts import At
 from xfme._inference.kernels.averages import Averages, moving_average, windows
 from xfme._inference.kernels.wild_bootstrap import N_RESAMPLES
 from xfme._inference.request import Request, family_dims, read_flips
+from xfme._quantities.kernels.jackknife import at_least_local
 from xfme._quantities.power import in_range
 from xfme._results.view import Baseline, FitView, Scope
 
@@ -132,7 +133,28 @@ def band(
     by_axis = dict(zip(view.dims, averages, strict=True))
     request = Request(view, term, at, baseline, level, scope, read_flips(n_resamples, seed))
     result = request.intervals(by_axis, family)
+    if view.quantity.is_coupling and view.error_sources().sessions and not request.is_difference:
+        result = _widened(result, view) if simultaneous else result
     return request.remarked(view.with_grid_labels(result, *view.dims).assign_attrs(attrs))
+
+
+def _widened(band: xr.Dataset, view: FitView) -> xr.Dataset:
+    """Make a study's band of a coupling at least as wide as it is at the neighbouring frequencies.
+
+    The subjects' values are skewed, so a sample that lacks their tail looks both low and precise.
+    """
+    estimate = band["estimate"].variable
+    order = np.argsort(view.bins)
+    half = xr.apply_ufunc(
+        lambda own: np.sqrt(at_least_local(own[..., order] ** 2, -1))[..., np.argsort(order)],
+        band["upper"].variable - estimate,
+        input_core_dims=[[view.curve]],
+        output_core_dims=[[view.curve]],
+        dask="parallelized",
+        output_dtypes=[estimate.dtype],
+    )
+    limits = {"lower": estimate - half, "upper": estimate + half}
+    return band.assign({name: band[name].copy(data=own.data) for name, own in limits.items()})
 
 
 def band_places(view: FitView, bands: Bands) -> list[Array]:

@@ -169,6 +169,8 @@ def power_function(
     """Band power as a function of curves (curve, frequency), for `measure`."""
     if kind != "density" and view.quantity.is_of_pairs:
         raise XfmeError(f"kind={kind!r} needs spectra, and this is a fit of pairs.")
+    if kind != "density" and view.quantity.is_coupling:
+        raise XfmeError(f"kind={kind!r} needs spectra, and this is a fit of phases.")
     if kind != "density" and not np.ptp(view.bins):
         raise XfmeError(f"kind={kind!r} needs at least two selected frequencies.")
     places = band_places(view, bands)

@@ -134,6 +134,8 @@ def peak_model(view: FitView, peaks: Bands, knee: bool) -> PeakModel:
     axis = view.axis
     if not spectral or not spectral.is_power:
         raise XfmeError("parameterize() needs a fit of spectra.")
+    if spectral.is_morlet:
+        raise XfmeError("parameterize() needs evenly smoothed spectra; fit with window= instead.")
     check_regions(view, "The model of peaks")
     if not isinstance(peaks, Mapping) or peaks:
         places = band_places(view, peaks)

@@ -13,9 +13,9 @@ import xarray as xr
 from xfme._arrays import Array
 from xfme._errors import XfmeError, import_extra, listed
 from xfme._inference.kernels.averages import moving_average
+from xfme._plots.artists import squeezed
 from xfme._plots.limits import CurveSpec, averaged_limits, curve_limits
 from xfme._plots.plot import Plots
-from xfme._plots.scale import squeezed
 from xfme._questions.band import Bands
 from xfme._questions.clusters import channel_positions
 from xfme._questions.course import course

@@ -9,8 +9,8 @@ import pandas as pd
 
 from xfme._arrays import Array
 from xfme._errors import counted
+from xfme._plots.artists import text
 from xfme._plots.limits import range_words
-from xfme._plots.scale import text
 from xfme._questions.summary import SHARES
 from xfme._report import markup
 from xfme._report.findings import MOST_DETAILED, Units
@@ -69,8 +69,10 @@ class TrialSample:
             if len(correlated) and len(order) < len(table)
             else ""
         )
-        yield markup.heading("Replicates")
-        if "predicted" in fit:
+        has_own_curves = not units.view.quantity.is_across_trials
+        if has_own_curves or len(correlated):
+            yield markup.heading("Replicates")
+        if "predicted" in fit and has_own_curves:
             yield markup.figure(
                 units.plots(units.usable[order]).predicted(),
                 "Each replicate's predicted curve, less the population's. Patches that span many "

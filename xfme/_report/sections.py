@@ -9,9 +9,9 @@ import numpy as np
 import pandas as pd
 
 from xfme._arrays import Array
+from xfme._plots.artists import curve_axes
 from xfme._plots.limits import CurveSpec, is_additive, range_words
 from xfme._plots.plot import Plots
-from xfme._plots.scale import curve_axes
 from xfme._questions.table import TableSpec, customary_bands
 from xfme._report import markup, wording
 from xfme._report.findings import MOST_DETAILED, Course, Finding, Units

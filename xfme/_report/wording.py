@@ -11,8 +11,8 @@ from xfme._arrays import Array
 from xfme._errors import counted
 from xfme._inference.kernels.wild_bootstrap import N_RESAMPLES
 from xfme._inference.remarks import split_remarks
+from xfme._plots.artists import curve_axes
 from xfme._plots.limits import CurveSpec, curve_limits, range_words, sign
-from xfme._plots.scale import curve_axes
 from xfme._questions.table import RHYTHMS
 from xfme._report.findings import Change, Course, Excursion, Finding, Units, some
 from xfme._report.sample import sample_of
@@ -283,22 +283,26 @@ def strongest_coherence(units: Units) -> tuple[Array, str]:
     """The rows by their mean coherence, or the size of its one part, and words on the first."""
     view = FitView(units.pick(units.usable))
     estimate = curve_limits(view, CurveSpec(simultaneous=False))["estimate"]
-    values = np.nan_to_num(estimate.transpose(..., view.curve).values.reshape(-1, len(view.bins)))
+    axes = curve_axes(view)
+    axis = axes[-1]
+    estimate = estimate.mean([other.dim for other in axes[:-1]]).transpose(..., axis.dim)
+    values = np.nan_to_num(estimate.values.reshape(-1, len(axis.values)))
+    over = " and ".join(each.dim for each in axes)
     part = view.component
-    sizes = np.abs(values) if part else values
-    (axis,) = curve_axes(view)
+    is_odd = part in view.quantity.odd_components
+    sizes = np.abs(values) if part or is_odd else values
     means = sizes.mean(axis=1)
     order = np.argsort(-means, kind="stable")
     rows = units.usable[order]
     peak = sizes[order[0]].argmax()
-    words = f"Its mean {'size ' if part else ''}over frequency is {means.max():z.2f}"
+    words = f"Its mean {'size ' if part or is_odd else ''}over {over} is {means.max():z.2f}"
     if len(means) > 1:
         words += f" in {units.names[rows[0]]}, the highest, and {means.min():z.2f}"
         words += f" in {units.names[rows[-1]]}, the lowest"
     words += f". {'The first' if len(means) > 1 else 'It'} peaks at {values[order[0], peak]:.2f}"
     words += f", at {range_words(axis.values[peak], axis.units)}."
     caution = " A common reference or volume conduction also gives coherence."
-    return rows, words if part in view.quantity.odd_components else words + caution
+    return rows, words if is_odd or view.quantity.needs_a_lag else words + caution
 
 
 def checks(units: Units) -> list[str]:
@@ -365,7 +369,9 @@ def _model(view: FitView) -> Iterator[str]:
     yield f"Replicates were modelled {_CORRELATION[settings.correlation]}."
     if settings.groups:
         yield f"Replicates with the same {settings.groups} shared a random effect."
-    yield _ESTIMATION[settings.method].format(q=settings.q)
+    estimation = _ESTIMATION[settings.method].format(q=settings.q)
+    is_weighted = not view.quantity.is_across_trials
+    yield estimation if is_weighted else estimation.replace("generalized", "ordinary")
     if "between_runs_df" in view.fit and (view.fit["between_runs_df"][..., 1:] > 0).any():
         runs = f"the levels of {settings.groups}" if settings.groups else "runs of a condition"
         yield f"The standard errors of effects also came from the scatter between {runs}."

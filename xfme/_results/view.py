@@ -340,6 +340,11 @@ class FitView:
             self.refuse_study(
                 "scope='recording' is about the trials of a recording; ask the fit before pooling."
             )
+            if self.quantity.is_across_trials:
+                raise XfmeError(
+                    f"scope='recording' needs each replicate's noise, which {self.display.name!r} "
+                    "does not have; leave it out."
+                )
             if self.release.format == 1:
                 raise XfmeError("scope='recording' needs a fit of format 2 or later; fit it again.")
             return ErrorSources(noise=_OF_NOISE)
@@ -372,6 +377,11 @@ class FitView:
         sessions = _OF_SESSIONS + _OF_ITEMS * self.has_items
         sessions += ("pooled_covariance",) * ("pooled_covariance" in self.fit)
         return ErrorSources(variances, sessions=sessions, is_guarded=True)
+
+    @property
+    def needs_blocks(self) -> bool:
+        """Whether the model's variances are rough, as those of regions and of pseudo-values are."""
+        return bool(self.regions) or "pseudovalues" in self.fit.attrs
 
     @property
     def knows_its_noise(self) -> bool:
@@ -612,7 +622,7 @@ class FitView:
 
     def dim_of(self, role: Role) -> str | None:
         """Return the dimension that has this role, if the grid has one."""
-        pairs = zip(self.dims, self.quantity.axes, strict=True)
+        pairs = zip(self.dims, self.quantity.grid_axes, strict=True)
         return next((dim for dim, axis in pairs if axis.role is role), None)
 
     @property
@@ -640,7 +650,7 @@ class FitView:
     def windows_in(self, span: Baseline, name: str = "baseline") -> Array:
         """Mark the fitted windows whose centres lie in a span."""
         if not (windows := self.quantity.windows):
-            raise XfmeError(f"{name}= needs spectra that change within a trial; fit with window=.")
+            raise XfmeError(f"{name}= needs spectra over time; fit with window= or frequencies=.")
         if np.asarray(span, object).shape != (2,):
             raise XfmeError(f"{name} must be a start and a stop, such as (-1, 0), not {span!r}.")
         times = windows.centres(self.basis.axes[0].n)

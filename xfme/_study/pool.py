@@ -252,6 +252,8 @@ def _members(view: FitView, dim: str, design: xr.Variable) -> dict[str, xr.Varia
         projection = fit["cell_leverage"].variable.sum(BLOCK, skipna=False).fillna(projection)
     if "cell_contribution" in fit and len(view.parameters) > 2:  # else there are no others
         estimate = estimate.fillna(fit["cell_contribution"].variable.sum(BLOCK, skipna=False))
+    if "matched_shift" in fit:
+        estimate = estimate + fit["matched_shift"].variable.fillna(0)
     variables = {
         "pooled_estimate": estimate.where(usable),
         "pooled_projection": projection,

@@ -75,7 +75,7 @@ class Context(NamedTuple):
     basis: GridBasis
     noise: Noise
     is_guarded: bool  # as for `ModelVariance.guarded`
-    is_region: bool
+    needs_blocks: bool  # whether the model's variances serve only where there are no blocks
 
 
 @dataclass(frozen=True)
@@ -357,8 +357,9 @@ def _has_variance(
 ) -> Array:
     """Mark the (unit, contrast) of a recording for which the stored variances serve."""
     has_variance = covered(stored, weights, context)
-    if sample and context.is_region:
-        # A sum of channels has only an upper bound for its variances, which serves without blocks.
+    if sample and context.needs_blocks:
+        # A sum of channels has only an upper bound for its variances, and those of pseudo-values
+        # differ between conditions by more than the model allows for.
         has_variance &= np.isnan(sample.cell_contribution[:, :1, 0, 0])
     return has_variance
 

@@ -30,8 +30,7 @@ from xfme._results.kernels.variables import (
     record_outcome,
     record_variances,
 )
-from xfme._wavelets.kernels.basis import combine
-from xfme._wavelets.kernels.thresholds import threshold
+from xfme._wavelets.kernels.basis import combine, threshold
 
 _DRIFT_LEVEL = 0.1  # a false alarm only widens the population's band by a fifth
 

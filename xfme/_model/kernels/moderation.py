@@ -4,8 +4,7 @@ import numpy as np
 import scipy
 
 from xfme._arrays import Array
-from xfme._wavelets.kernels.basis import scale_means
-from xfme._wavelets.kernels.thresholds import false_discovery
+from xfme._wavelets.kernels.basis import false_discovery, scale_means
 
 _LEAST_CLASS = 16  # coefficients that share a variance prior
 _SCALE_WORTH = 1 / 4  # of a scale's degrees of freedom, since neighbours are correlated

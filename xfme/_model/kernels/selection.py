@@ -11,7 +11,7 @@ from xfme._model.kernels.replicates import DesignMatrix
 from xfme._model.kernels.runs import BlockLayout, Runs
 from xfme._quantities.kernels.noise import NOISE_TOLERANCE
 from xfme._results.kernels.variables import N_LEADING
-from xfme._wavelets.kernels.thresholds import false_discovery
+from xfme._wavelets.kernels.basis import false_discovery
 
 N_COARSE = 32  # for each axis; these vary in most recordings, even where no test shows it
 

@@ -10,7 +10,7 @@ import numpy as np
 from xfme._arrays import Array
 from xfme._model.kernels import stages
 from xfme._model.kernels.estimates import BatchFit, assemble_fit, failed_fit, predict
-from xfme._model.kernels.replicates import Replicates
+from xfme._model.kernels.replicates import DesignMatrix, Replicates
 from xfme._model.kernels.selection import Selection
 from xfme._model.kernels.stages import (
     Estimator,
@@ -88,6 +88,19 @@ def run_stages(
     if estimator.has_items:
         parts = [run(stages.item_parts, piece, sample, selection, replicates) for piece in pieces]
         fit = run(_with_items, fit, parts)
+    return fit, effects
+
+
+def run_matched(
+    pieces: Sequence[Piece], replicates: Replicates, estimator: Estimator
+) -> tuple[BatchFit, list[RandomEffects]]:
+    """Fit whole units whose curves are each followed by a shift, and regress that on the design."""
+    (piece,) = pieces
+    curves, shifts = np.split(piece.by_unit, 2, axis=-1)
+    fit, effects = run_stages([Piece(curves, 0)], replicates, estimator)
+    design = DesignMatrix.of(replicates, fit.fields["valid"])
+    shift = design.weights @ np.where(design.valid[..., None], shifts, 0)
+    fit.fields["matched_shift"][...] = np.where(design.kept[..., None], shift, np.nan)
     return fit, effects
 
 

@@ -88,6 +88,7 @@ class Estimator:
     exclude_outliers: bool
     runs: RunPlan
     has_items: bool = False
+    is_matched: bool = False  # whether each replicate's curve is followed by a shift
 
     @property
     def basis(self) -> GridBasis:
@@ -107,6 +108,7 @@ class Estimator:
         if self.has_items:
             layout.sizes[ITEM_SET] = N_ITEM_SETS
         has_runs = bool(self.runs.families)
+        layout = layout._replace(is_matched=self.is_matched)
         return layout._replace(of_trials=True, has_runs=has_runs, grid=self.representation.grid)
 
 
@@ -378,6 +380,7 @@ def learn(
     weak = selection.unmoderated & ~selection.varying
     random[weak] = weak_variance(mean_square[weak], noise[weak], design.df[np.nonzero(weak)[0]])
     correlated = selection.varying & (random > 0) & (kind != Kind.INDEPENDENT)[:, None]
+    correlated &= estimator.representation.may_be_weighted
     return Model(sample, selection, kind, structure, random, correlated, converged, leading)
 
 

@@ -25,8 +25,7 @@ from xfme._model.kernels.sequence import run_least_squares
 from xfme._model.kernels.stages import Estimator, Model, Piece, RandomEffects, known_matrix
 from xfme._quantities.kernels.noise import Noise, coefficient_noise
 from xfme._results.kernels.variables import Kind
-from xfme._wavelets.kernels.basis import Basis
-from xfme._wavelets.kernels.thresholds import false_discovery, two_sided
+from xfme._wavelets.kernels.basis import Basis, false_discovery, two_sided
 
 
 @dataclass(frozen=True)

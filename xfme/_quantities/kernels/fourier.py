@@ -1,4 +1,4 @@
-"""Tapers, and bias-corrected log-periodograms of whole series and of sliding windows."""
+"""Tapers, and the spectra of whole series, of sliding windows and of Morlet wavelets."""
 
 from dataclasses import dataclass
 from functools import lru_cache
@@ -14,6 +14,8 @@ Taper: TypeAlias = str | tuple[Any, ...]
 Detrend: TypeAlias = Literal["constant", "linear", False] | None
 
 MOST_TAPERS = 64
+MORLET_REACH = 3.0  # in SDs; a wavelet has 0.002% of its energy beyond that
+_MORLET_SUPPORT = 5.0  # in SDs, as in MNE
 _MULTITAPERS = ("dpss", "sine")
 _MOST_TAPER_VALUES = 2**24  # in all the tapers together
 _LEAST_CONCENTRATION = 0.9  # of a DPSS taper's energy, within the bandwidth
@@ -135,6 +137,11 @@ class Periodogram:
         return np.arange(self.start, self.stop) * self.fs / self.n_samples
 
     @property
+    def shape(self) -> tuple[int]:
+        """The number of frequencies."""
+        return (self.stop - self.start,)
+
+    @property
     def tapers(self) -> Array:
         """The tapers, as rows of unit energy."""
         return get_tapers(self.taper, self.n_tapers, self.n_samples)
@@ -174,6 +181,14 @@ class Periodogram:
         piece[~varies[:, 0]] = np.nan
         tapered = piece.reshape(series.shape)[:, None] * self.tapers.astype(dtype)[:, None]
         return np.ascontiguousarray(scipy.fft.rfft(tapered)[..., self.start : self.stop])
+
+    def complex_spectra(self, series: Array) -> Array:
+        """Turn (replicate, time) into (replicate, bin, taper), whose mean square is the density."""
+        dtype = working_dtype(series.dtype)
+        piece, scale, _ = self._standardize(series, dtype)
+        spectra = scipy.fft.rfft(piece[:, None] * self.tapers.astype(dtype))
+        factor = (scale * np.sqrt(2 / self.fs)).astype(dtype)
+        return np.asarray(spectra[..., self.start : self.stop].mT * factor[..., None])
 
     @property
     def trends(self) -> Array:
@@ -272,3 +287,100 @@ class Spectrogram:
                 some = slice(row, row + n_rows), slice(first, first + n_windows)
                 out[some] = self.periodogram(windows[some], log)
         return out.reshape(*series.shape[:-1], -1)
+
+    def complex_spectra(self, series: Array) -> Array:
+        """Turn (replicate, time) into (replicate, point, taper), one window after another."""
+        made = self.periodogram
+        windows = np.lib.stride_tricks.sliding_window_view(series, made.n_samples, axis=1)
+        spectra = made.complex_spectra(windows[:, :: self.step].reshape(-1, made.n_samples))
+        return spectra.reshape(len(series), -1, made.n_tapers)
+
+
+@dataclass(frozen=True)
+class Morlet:
+    """How series of `n_samples` become Morlet amplitudes at some samples, `step` apart.
+
+    The samples are those that no wavelet reaches the ends from, within `MORLET_REACH`.
+    """
+
+    n_samples: int
+    fs: float
+    frequencies: tuple[float, ...]
+    cycles: tuple[float, ...]
+    detrend: Detrend
+    step: int = 1
+
+    @property
+    def widths(self) -> Array:
+        """Each wavelet's standard deviation, in samples."""
+        return np.asarray(self.fs * np.divide(self.cycles, self.frequencies) / (2 * np.pi))
+
+    @property
+    def reach(self) -> int:
+        """The number of samples that are left out at either end."""
+        return int(np.ceil(MORLET_REACH * self.widths.max() - 1e-9))
+
+    @property
+    def centers(self) -> Array:
+        """The samples that are kept. They are multiples of the step, as with MNE's `decim`."""
+        first = -(-self.reach // self.step) * self.step
+        return np.arange(first, self.n_samples - self.reach, self.step)
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        """The numbers of times and of frequencies."""
+        return len(self.centers), len(self.frequencies)
+
+    def __call__(self, series: Array, log: bool = True) -> Array:
+        """Replace the last axis by the density or its unbiased log, one time after another."""
+        flat = series.reshape(-1, self.n_samples)
+        dtype = working_dtype(series.dtype)
+        out = np.empty((len(flat), *self.shape), dtype)
+        n_rows = max(1, _CACHED_SAMPLES // self.n_samples // len(self.frequencies))
+        with np.errstate(all="ignore"):
+            for rows in (slice(first, first + n_rows) for first in range(0, len(flat), n_rows)):
+                amplitudes, scale, varies = self._convolve(flat[rows])
+                power = amplitudes.real**2 + amplitudes.imag**2
+                if log:
+                    power += np.finfo(dtype).eps ** 2 / 1e4  # below rounding error; spares log(0)
+                    level = np.where(varies, np.log(2 / self.fs) + 2 * np.log(scale), np.nan)
+                    out[rows] = np.log(power) + (level + np.euler_gamma).astype(dtype)[..., None]
+                else:
+                    out[rows] = power * (scale**2 * 2 / self.fs)[..., None]
+        return out.reshape(*series.shape[:-1], -1)
+
+    def complex_spectra(self, series: Array) -> Array:
+        """Turn (replicate, time) into (replicate, point, 1), whose square is the density."""
+        amplitudes, scale, _ = self._convolve(series)
+        factor = (scale * np.sqrt(2 / self.fs)).astype(working_dtype(series.dtype))
+        return (amplitudes.reshape(len(series), -1) * factor)[..., None]
+
+    def _convolve(self, series: Array) -> tuple[Array, Array, Array]:
+        """Return amplitudes (replicate, time, frequency), their scale, and which series vary.
+
+        Keeping every step-th sample folds the spectrum, so the inverse transforms are short.
+        """
+        dtype = working_dtype(series.dtype)
+        whole = Periodogram(self.n_samples, self.fs, "boxcar", 1, self.detrend, 0, 1)
+        piece, scale, varies = whole._standardize(series, dtype)
+        wavelets = _folded_wavelets(self, dtype)
+        length, step, _ = wavelets.shape
+        spectra = scipy.fft.fft(piece, length * step).reshape(-1, step, length)
+        folded = np.ascontiguousarray(spectra.transpose(2, 0, 1)) @ wavelets
+        kept = scipy.fft.ifft(folded, axis=0, overwrite_x=True)[self.centers // step]
+        return kept.swapaxes(0, 1), scale, varies
+
+
+@lru_cache(maxsize=4)
+def _folded_wavelets(morlet: Morlet, dtype: np.dtype[Any]) -> Array:
+    """Return the spectra of wavelets of unit energy and no mean, as (bin, fold, frequency)."""
+    step = morlet.step
+    support = _MORLET_SUPPORT * morlet.widths
+    length = scipy.fft.next_fast_len(int(morlet.n_samples + support.max()) // step + 1)
+    lag = np.fft.fftfreq(length * step, 1 / (length * step))[:, None]
+    turns = 2 * np.pi * np.array(morlet.frequencies) / morlet.fs
+    waves = np.exp(1j * turns * lag) - np.exp(-np.square(morlet.cycles) / 2)
+    waves *= np.exp(-((lag / morlet.widths) ** 2) / 2) * (np.abs(lag) < support)
+    spectra = scipy.fft.fft(waves / np.linalg.norm(waves, axis=0), axis=0) / step
+    folded = spectra.reshape(step, length, -1).swapaxes(0, 1)
+    return np.ascontiguousarray(folded, np.result_type(dtype, np.complex64))

@@ -313,6 +313,11 @@ class Representation:
         return True
 
     @property
+    def may_be_weighted(self) -> bool:
+        """Whether the estimates may weigh the replicates by their correlation."""
+        return True
+
+    @property
     def kurtosis(self) -> Array:
         """The excess kurtosis of each coefficient's noise."""
         return coefficient_noise(self.noise, self.basis)[1]

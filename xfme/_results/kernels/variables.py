@@ -71,6 +71,7 @@ class Holder(Enum):
     RECORDING = auto()
     WITH_RUNS = auto()  # a recording in which runs or groups may set the variances
     WITH_TERMS = auto()  # a recording with several terms, which another coding would mix
+    MATCHED = auto()  # a recording whose conditions are pooled on equal numbers of replicates
     SERIES = auto()  # a recording; this is read off its samples, and not fitted
     STUDY = auto()
     FORMAT_2 = auto()  # this is read, but no longer written
@@ -227,6 +228,12 @@ FIELDS |= _held_by(
     ),
 )
 FIELDS |= _held_by(
+    Holder.MATCHED,
+    matched_shift=Field(
+        _COEFFICIENTS, "change of the estimate with equal numbers of replicates", InRegion.SUM
+    ),
+)
+FIELDS |= _held_by(
     Holder.SERIES,
     padded=Field(
         _REPLICATE,
@@ -309,6 +316,7 @@ class Layout(NamedTuple):
     of_trials: bool = False
     has_runs: bool = False
     grid: tuple[int, ...] = ()  # the axes that "frequency" stands for, if they are to be told apart
+    is_matched: bool = False
 
     @classmethod
     def basic(cls, n: int, n_replicates: int, n_parameters: int, dtype: np.dtype[Any]) -> "Layout":
@@ -333,6 +341,7 @@ class Layout(NamedTuple):
         """List the variables that this fit has, with or without the predictions."""
         holders = {Holder.ALL}
         holders |= {Holder.RECORDING} if self.of_trials else set()
+        holders |= {Holder.MATCHED} if self.is_matched else set()
         holders |= {Holder.WITH_RUNS} if self.has_runs else set()
         holders |= {Holder.WITH_TERMS} if self.of_trials and self.sizes["term"] > 1 else set()
         return [

@@ -18,8 +18,7 @@ from xfme._study.kernels.regression import (
     regression,
     uneven_outliers,
 )
-from xfme._wavelets.kernels.basis import GridBasis
-from xfme._wavelets.kernels.thresholds import threshold
+from xfme._wavelets.kernels.basis import GridBasis, threshold
 
 # Outlying subjects.
 _N_OUTLIER_COEFFICIENTS = 4  # the coarsest ones, each of which is a measure of its own
