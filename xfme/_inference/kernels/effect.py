@@ -277,7 +277,7 @@ class Effect:
         """Return estimates and model-based variances, a row for each `wanted` (unit, contrast).
 
         Where the fit stores none, they come from the blocks, moderated over the wavelet scales.
-        A contrast that needs the scatter between runs, and shows none, has no variance.
+        A contrast that needs the scatter between runs, and has too few of them, has no variance.
         """
         involved, basis, noise, *_ = self.context
         places = np.argwhere(wanted)
@@ -300,10 +300,17 @@ class Effect:
                 moderated = from_blocks(blocks, coefficient_noise(noise, basis)[0], basis.scale)
                 for whole, part in zip(found, moderated, strict=True):
                     whole[row] = part[0]
-            elif self.sample:
+            elif self.sample and not (is_stored[row] and self._has_runs(unit, contrast)):
                 found.variance[row] = np.nan
             found.of_blocks[row] = bool(blocks)
         return found.with_between(between_runs)
+
+    def _has_runs(self, unit: int, contrast: int) -> bool:
+        """Whether a contrast has runs to compare, even if they are all the same."""
+        weights = self.weights[unit, contrast]
+        if self.sample is None or not is_contrast(weights):
+            return False
+        return self.sample.contributions(unit, weights) is not None
 
 
 def is_contrast(weights: Array) -> bool:
