@@ -22,13 +22,13 @@ from threadpoolctl import threadpool_limits
 import xfme
 
 STAGES = {  # the functions that make up a fit, by file and name
-    "log-periodogram": ("periodogram.py", "__call__"),
+    "log-periodogram": ("fourier.py", "__call__"),
     "wavelet transform": ("basis.py", "forward"),
     "outliers, runs and least squares": ("sequence.py", "run_least_squares"),
-    "REML": ("learning.py", "learn"),
+    "REML": ("stages.py", "learn"),
     "GLS": ("stages.py", "estimate"),
-    "uncertainty and thresholds": ("results.py", "assemble_fit"),
-    "predictions": ("results.py", "predict"),
+    "uncertainty and thresholds": ("estimates.py", "assemble_fit"),
+    "predictions": ("estimates.py", "predict"),
 }
 
 
