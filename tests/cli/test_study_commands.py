@@ -1,6 +1,8 @@
 """`xfme pool` and `xfme test`."""
 
 import csv
+import subprocess
+import sys
 
 import fsspec
 import numpy as np
@@ -107,3 +109,10 @@ def test_a_term_that_barely_varies_within_subjects_gets_a_remark(fit):
 def test_a_table_does_not_pass_for_a_workbook(stored, command):
     command("pool", stored, "study.nc", "--formula=task", "--groups=subject")
     assert "name it task.csv" in command("test", "study.nc", "task", "--output=task.xlsx")[2]
+
+
+def test_a_command_without_a_cluster_does_not_import_one(tmp_path):
+    path = str(tmp_path / "fit.zarr")
+    xfme.fit_store(xfme.simulate(effect=1).signal, path, formula="condition", progress=False)
+    code = "import sys, xfme._cli; sys.exit(xfme._cli.main() or 3 * ('distributed' in sys.modules))"
+    subprocess.run([sys.executable, "-c", code, "test", path, "condition"], check=True)

@@ -1,7 +1,9 @@
 """The `xfme` command, and how it reads the text of its flags."""
 
+import atexit
 import contextlib
 import functools
+import gc
 import io
 import json
 import re
@@ -31,6 +33,7 @@ app = typer.Typer(
 )
 
 _INTERRUPTED = 130  # the shell's code for Ctrl-C, and Typer's
+_YOUNG_OBJECTS = 50_000  # that are made between two searches for garbage
 
 StorageOptions = Annotated[
     str | None, Option(metavar="JSON", help="""For URLs, such as '{"anon": true}'.""")
@@ -284,9 +287,8 @@ def fit(
     if not sources:
         raise XfmeError(f"The target is missing; name it last, as in: xfme fit {target} fit.zarr")
     from xfme._stores.reading import nothing_fitted
-    from xfme._stores.scheduling import cluster
 
-    with cluster(scheduler, workers):
+    with _computing(scheduler, workers):
         source = sources[0] if len(sources) == 1 else sources
         with xfme.fit_store(source, target, progress=not quiet, **options) as stored:
             if failure := nothing_fitted(stored):
@@ -319,17 +321,16 @@ def pool(
     from xfme._questions.summary import shared_remarks
     from xfme._sources.location import Location
     from xfme._stores.saving import pool_store
-    from xfme._stores.scheduling import cluster
 
     options = read_storage_options(storage_options)
     *sources, target = (Location.of(given, options) for given in paths)
     if not sources:
         raise XfmeError(f"The target is missing; name it last: xfme pool {paths[0]} study.zarr")
-    with cluster(scheduler, workers):
+    with _computing(scheduler, workers):
         print(*pool_store(sources, target, dim, formula, groups, table), sep="\n")
-    with xfme.open_fit(paths[-1], storage_options=options) as study:
-        for remark in shared_remarks(xfme.summary(study)["checks"]):
-            _say("warning", f"{remark}.")
+        with xfme.open_fit(paths[-1], storage_options=options) as study:
+            for remark in shared_remarks(xfme.summary(study)["checks"]):
+                _say("warning", f"{remark}.")
 
 
 @app.command("test")
@@ -492,7 +493,6 @@ def simulate(
 ) -> None:
     """Write a simulated recording, with its truth."""
     from xfme._stores.saving import save_new
-    from xfme._stores.scheduling import cluster
 
     sizes = {"session": sessions, "channel": channels}
     options: dict[str, Any] = {"scenario": scenario, "correlation": correlation}
@@ -506,7 +506,7 @@ def simulate(
         dtype="float32",
         lazy=True,
     )
-    with cluster(scheduler, workers):
+    with _computing(scheduler, workers):
         save_new(truth, target)
     print(f"Wrote {target}")
 
@@ -526,10 +526,9 @@ def _opened(
     path: str, storage_options: str | None, scheduler: str | None, workers: int | None
 ) -> Iterator[xr.Dataset]:
     """A stored fit, and the cluster that its questions are computed on."""
-    from xfme._stores.scheduling import cluster
 
     options = read_storage_options(storage_options)
-    with xfme.open_fit(path, storage_options=options) as stored, cluster(scheduler, workers):
+    with xfme.open_fit(path, storage_options=options) as stored, _computing(scheduler, workers):
         yield stored
 
 
@@ -550,6 +549,8 @@ def _options(
 
 def main(arguments: list[str] | None = None) -> int:
     """Run the command. A refusal or a warning takes one line, and no traceback."""
+    if arguments is None:
+        _own_the_process()
     arguments = join_span(sys.argv[1:] if arguments is None else arguments) or ["--help"]
     if isinstance(sys.stdout, io.TextIOWrapper) and sys.stdout.errors == "strict":
         sys.stdout.reconfigure(errors="backslashreplace")  # a code page of Windows lacks most signs
@@ -572,6 +573,29 @@ def main(arguments: list[str] | None = None) -> int:
     if code == _INTERRUPTED:
         _say("interrupted", "run the same command again to go on.")
     return code
+
+
+def _own_the_process() -> None:
+    """Spare the garbage collector the libraries' objects, which are many and live to the end."""
+    gc.freeze()
+    gc.set_threshold(_YOUNG_OBJECTS)
+    atexit.register(gc.freeze)
+
+
+@contextlib.contextmanager
+def _computing(scheduler: str | None, workers: int | None) -> Iterator[None]:
+    """Compute on a cluster if one is asked for or configured, and else on threads.
+
+    Left to choose, Dask would import all of `distributed` to look for a client.
+    """
+    import dask.threaded
+
+    from xfme._stores.scheduling import cluster
+
+    is_chosen = scheduler or workers or dask.config.get("scheduler", None)
+    threads = {} if is_chosen else {"scheduler": dask.threaded.get}
+    with dask.config.set(threads), cluster(scheduler, workers):
+        yield
 
 
 def _say(kind: str, message: object) -> None:
