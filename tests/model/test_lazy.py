@@ -154,3 +154,9 @@ def test_kept_chunks_are_merged_only_until_a_task_is_worth_its_cost(chunk, block
     shape = 36, 19, 60, 250
     chunks = chunk, *shape[1:]
     assert Plan((9, 19)).merging_little(shape, chunks) == Plan((block, 19))
+
+
+def test_remarks_add_few_tasks_to_a_lazy_answer():
+    found = EXPECTED.chunk(session=1, channel=1).fme.test("condition")
+    added = len(found.__dask_graph__()) - len(found.drop_vars("remark").__dask_graph__())
+    assert added <= 12 * EXPECTED.status.size

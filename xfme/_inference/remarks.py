@@ -142,15 +142,15 @@ Checks: TypeAlias = Iterator[Check | str]
 
 
 def remarks(
-    focus: Focus, is_answered: xr.Variable | None = None, more: Sequence[xr.Variable] = ()
+    focus: Focus, method: xr.Variable | None = None, more: Sequence[xr.Variable] = ()
 ) -> xr.Variable:
     """Gather each unit's remarks as one text, which is empty when all is well.
 
-    `is_answered` marks the units that have a whole answer, and `more` holds a question's own
+    `method` is "none" where a part of the answer is lacking, and `more` holds a question's own
     remarks. The result is lazy for a lazy fit, and does not make a lazy study pool its curves.
     """
     view = focus.view
-    checks = [*_on_status(focus, is_answered), *_on_the_question(focus)]
+    checks = [*_on_status(focus, method), *_on_the_question(focus)]
     if not view.pooling:
         checks += _on_recording(focus)
     elif view.pooling.keeps_sessions:
@@ -196,17 +196,21 @@ def _fields(view: FitView, *names: str) -> list[Input]:
 # Why there is no answer.
 
 
-def _on_status(focus: Focus, is_answered: xr.Variable | None) -> Checks:
+def _on_status(focus: Focus, method: xr.Variable | None) -> Checks:
     view = focus.view
-    yield Check(partial(_where, text=_SET_ASIDE), [(view.set_aside, [])])
+    is_aside = view.set_aside
+    if is_aside.any() or view.pooling:  # which gives a study's remarks their dimensions
+        yield Check(partial(_where, text=_SET_ASIDE), [(is_aside, [])])
     status = view.fit["status"]
     if view.pooling and not focus.is_summary:  # its status would take the pooling
         status = xr.DataArray(Status.OK.value)
-    answered = xr.DataArray(True if is_answered is None else is_answered)
-    yield Check(partial(_statuses, focus.is_summary), [(status, []), (answered, [])])
+    methods = xr.DataArray("" if method is None else method)
+    parts = [str(dim) for dim in methods.dims if dim not in view.batch]
+    yield Check(partial(_statuses, focus.is_summary), [(status, []), (methods, parts)])
 
 
-def _statuses(is_summary: bool, status: Array, is_answered: Array) -> Found:
+def _statuses(is_summary: bool, status: Array, method: Array) -> Found:
+    is_answered = np.all(method.reshape(len(method), -1) != "none", axis=1)
     for unit in np.flatnonzero((status != Status.OK) | ~is_answered).tolist():
         code = Status(int(status[unit]))
         # Another effect may be the one that is lacking.
@@ -311,6 +315,9 @@ def _on_recording(focus: Focus) -> Checks:
 
 
 def _outlying(view: FitView) -> Input:
+    """Return the input that is 1 for outlying replicates."""
+    if "outlying" in view.fit:
+        return view.field("outlying")
     return xr.DataArray(view.outlying), [view.replicate]
 
 
@@ -375,12 +382,15 @@ def _few_effective(effective: Array, count: Array) -> Found:
 
 def _beyond_chance(marked: Array, n_used: Array) -> Array:
     """Mark the units that have more outlying replicates than clean data would."""
-    chance = scipy.special.gammainc(marked.sum(axis=1), _CHANCE_OUTLIERS * n_used)  # Poisson's tail
+    chance = scipy.special.gammainc(
+        np.sum(marked == 1, axis=1), _CHANCE_OUTLIERS * n_used
+    )  # Poisson's tail
     return np.asarray(chance < _OUTLIERS_ALPHA)
 
 
 def _outliers(are_excluded: bool, marked: Array, distance: Array, n_used: Array) -> Found:
     """Count the outliers, if they are more than chance gives, or if one is beyond all doubt."""
+    marked = marked == 1
     counts = marked.sum(axis=1)
     are_many = _beyond_chance(marked, n_used)
     for unit in np.flatnonzero(counts).tolist():
@@ -686,6 +696,7 @@ def _barely_within(columns: Mapping[int, str], design: Array) -> Found:
 
 
 def _far(kind: str, names: Array, marked: Array) -> Found:
+    marked = marked == 1
     for unit in np.flatnonzero(marked.any(axis=1)).tolist():
         far = pd.unique(names[marked[unit]]).tolist()
         yield unit, f"{kind} far from the others: {listed(far, _MOST_NAMED)}"

@@ -166,13 +166,11 @@ class Request:
         """
         view = self.view
         focus = Focus(view, self.parameters, self.settings if self.at else None, self.is_difference)
-        has_method = result["method"].variable != "none"
-        is_answered = has_method.all([dim for dim in has_method.dims if dim not in view.batch])
         own = [] if more is None else [more]
         if view.samples_items:
             few = self.apply(few_items, self.each(), {"few": Output({}, bool)})["few"]
             own.append(elementwise(np.where, few, FEW_ITEMS, "", dtype=object))
-        text = remarks(replace(focus, **about), is_answered, own)
+        text = remarks(replace(focus, **about), result["method"].variable, own)
         if result["method"].chunks is None:  # clusters are computed at once, also from a lazy fit
             text = text.compute()
             warn_of(text.values)

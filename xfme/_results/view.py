@@ -732,10 +732,17 @@ class FitView:
         """Return a variable of the terms along `parameter`, with NaN for what the fit lacks."""
         if name not in self.fit or "term" not in self.fit.coords:
             return xr.Variable("parameter", np.full(len(self.parameters), np.nan))
-        values = self.by_term(name).reindex(term=self.parameters).astype(float)
-        return xr.Variable(
-            ["parameter" if dim == "term" else dim for dim in values.dims], values.data
-        )
+        values = self.fit[name].variable
+        values = values.set_dims({**values.sizes, "term": self.fit["term"].size})
+        values = values.transpose(..., "term")
+        terms = np.ravel(self.fit["term"]).tolist()
+        pick = partial(_picked, [terms.index(p) if p in terms else -1 for p in self.parameters])
+        dims = (*values.dims[:-1], "parameter")
+        if values.chunks is None:
+            return xr.Variable(dims, pick(values.data))
+        chunks = (*values.chunks[:-1], len(self.parameters))  # reindexing takes ten times the tasks
+        data = values.data.rechunk({-1: -1}).map_blocks(pick, chunks=chunks, dtype=float)
+        return xr.Variable(dims, data)
 
     def of_parameters(self, name: str, parameters: list[int]) -> tuple[xr.DataArray, Sequence[str]]:
         """A variable for some parameters alone, with its core dimensions."""
@@ -929,3 +936,8 @@ def _insist(is_sound: Array) -> Array:
     if not np.all(is_sound):
         raise XfmeError(f"This Dataset {_ARITHMETIC}.")
     return is_sound
+
+
+def _picked(places: list[int], values: Array) -> Array:
+    """Select along the last axis, where the place -1 gives NaN."""
+    return np.concatenate([values, np.full((*values.shape[:-1], 1), np.nan)], -1)[..., places]
