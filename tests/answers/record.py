@@ -301,6 +301,7 @@ BETWEEN = {
 }
 COURSE = {
     "test": ask("test", "minute", **FEW),
+    "variables": lambda fit: fit,
     "course": ask("course", "minute", at={"minute": [0, 4, 8, 12]}),
     "course of bands": ask("course", "minute", BANDS, reference=2),
     "plot.course": draw("course", "minute", select=FIRST),
