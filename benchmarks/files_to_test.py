@@ -1,6 +1,6 @@
 """From 36 files of epochs to a test, beside an MNE script: python benchmarks/files_to_test.py
 
-Each way runs as whole processes on one core's worth of threads, and they take turns.
+Each way runs as whole processes with BLAS on one thread, and they take turns.
 """
 
 import os
@@ -14,7 +14,7 @@ import mne
 import numpy as np
 from harness import print_table, recording
 
-REPEATS = 3
+REPEATS = 2
 
 MNE = """
 import glob

@@ -81,7 +81,7 @@ def beside_the_fit() -> None:
 
 
 if __name__ == "__main__":
-    n_runs = runs_from_command_line(__doc__, 400)
+    n_runs = runs_from_command_line(__doc__, 200)
     warnings.simplefilter("ignore")
     rows = (
         (name, *(f"{rejected(case, effect, n_runs):.1%}" for effect in (0, EFFECT)))
