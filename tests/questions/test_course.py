@@ -191,7 +191,7 @@ def test_values_beyond_those_observed_get_a_remark():
     [
         ({"along": "side"}, "numeric variable of the formula, not 'side'; use one of 'minute'"),
         ({"term": "side"}, "let them interact"),
-        ({"term": "minute"}, "compares the values of 'minute'"),
+        ({"term": "minute"}, "cannot hold 'minute' itself"),
         ({"reference": "start"}, "reference"),
         ({"bands": {"none": (40, 50)}}, "The band 'none'"),
         ({"at": {"minute": []}}, "one value of 'minute'"),

@@ -310,6 +310,13 @@ def read_expression(text: str, design: Design, parameters: Sequence[str]) -> Arr
         weights = math.nan
     if np.ndim(weights) == 0 or not np.isfinite(weights).all():
         families = [term.family for term in design.terms]
+        terms = (term for term in design.terms if text in design.variables(term.factors))
+        if holding := dict.fromkeys(term.family for term in terms):
+            raise XfmeError(
+                f"{text!r} has no term of its own; it enters only {listed(holding)}. "
+                "Ask for one of those. For its average effect, cross it with * in the formula, and "
+                "ask with at='average'."
+            )
         raise XfmeError(
             f"The term {text!r} is unknown; use one of {listed(dict.fromkeys([*families, *known]))}"
             ", or a sum of effects, each times a number."

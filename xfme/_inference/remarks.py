@@ -21,15 +21,16 @@ from xfme._arrays import Array
 from xfme._design.design import Design
 from xfme._design.margins import Setting
 from xfme._errors import counted, listed
+from xfme._inference.contrasts import CONTRAST, WEIGHT
 from xfme._inference.kernels.wild_bootstrap import LEAST_BLOCKS
 from xfme._inputs.clock import in_hertz
 from xfme._inputs.dimensions import PADDED
 from xfme._inputs.labels import CHANNEL_RATE, label_series
 from xfme._recordings.segment import ONSET
-from xfme._results.kernels.variables import LINE, MEMBER, Status
+from xfme._results.kernels.variables import LINE, MEMBER, MOMENT, Status
 from xfme._results.mapping import Input, Output, map_batches
 from xfme._results.view import FitView
-from xfme._study.kernels.regression import regression, uneven_outliers
+from xfme._study.kernels.regression import inflated_sessions, regression, uneven_outliers
 
 Found: TypeAlias = Iterator[tuple[int, str]]  # a unit's place in its batch, and a remark on it
 
@@ -41,6 +42,8 @@ _LEAST_EFFECTIVE = 1.5  # ordinary drift leaves more, and the band allows for it
 _LEAST_WITHIN = 0.05  # of a column's sum of squares
 _LEAST_WITH_LINES = 0.2  # of a study's sessions; fewer hardly move its mean, and may be chance
 _MOST_NAMED = 5
+_RESOLUTION = 1e-3  # of a variable's range; values that are nearer count as the same
+_LEAST_SHORTFALL = 0.1  # of the range that is covered; a few missing trials at an end cost less
 _NOISE_TOLERANCE = 0.15
 _COST = "only the comparisons with it suffer"
 
@@ -86,11 +89,14 @@ class Focus:
     bins: Array | None = None  # the places along the curve that it uses, if not all the selected
     is_biased: bool = False  # whether it is a nonlinear measure, which noise moves
     is_summary: bool = False
+    weights: xr.Variable | None = None  # of its contrasts, if it rests on the sessions' splines
+    course: Mapping[str, Array] | None = None  # for a course, the values that it needs
 
     @classmethod
     def on_everything(cls, view: FitView) -> "Focus":
         """Return the focus of a summary, which also hears of what touches no single answer."""
-        return cls(view, view.parameters, is_summary=True)
+        population = xr.Variable((CONTRAST, WEIGHT), np.eye(1, len(view.parameters)))
+        return cls(view, view.parameters, is_summary=True, weights=population)
 
     @cached_property
     def variables(self) -> set[str]:
@@ -181,7 +187,8 @@ def _run(
             arrays = arrays[count:]
         for unit, text in found:
             said[unit].append(text)
-    return {"text": np.array(["; ".join(filter(None, texts)) for texts in said], object)}
+    distinct = (dict.fromkeys(filter(None, texts)) for texts in said)
+    return {"text": np.array(["; ".join(each) for each in distinct], object)}
 
 
 def _where(marked: Array, text: str) -> Found:
@@ -191,6 +198,20 @@ def _where(marked: Array, text: str) -> Found:
 def _fields(view: FitView, *names: str) -> list[Input]:
     view.require(*names)
     return [view.field(name) for name in names]
+
+
+def _spoken(view: FitView, term: str) -> str:
+    """Name a term. One column of a spline or a polynomial goes by the name of them all."""
+    design = view.design
+    family = view.families[term]
+    return family if design.part(design.find(family)).smooth_variables else term
+
+
+def _spelt(value: float, ends: Array) -> str:
+    """Write a value with enough digits to tell it from the others in a range."""
+    size = np.ptp(ends) or abs(ends[0]) or 1
+    decimals = -int(np.floor(np.log10(_RESOLUTION * size)))
+    return f"{round(float(value), decimals) + 0.0:.15g}"
 
 
 # Why there is no answer.
@@ -231,6 +252,7 @@ def _on_the_question(focus: Focus) -> Checks:
             f"{family} has one run of each level, so condition and time cannot be told apart "
             "(pool several recordings, or fit with correlation='independent' if the trials are)"
         )
+    yield from _linear_columns(view, focus.asked)
     if focus.settings:
         yield from _extrapolations(view, focus.settings)
     elif not focus.is_summary and (places := _coded_as_zero(view, focus.asked)):
@@ -242,40 +264,102 @@ def _extrapolations(view: FitView, settings: Sequence[Setting]) -> Iterator[str]
     for name in settings[0]:
         if name in view.design.levels or (ends := view.span(name)) is None:
             continue
-        slack = 1e-9 * np.abs(ends).max()
+        slack = _RESOLUTION * np.ptp(ends) + 1e-12 * np.abs(ends).max()
         values = dict.fromkeys(setting[name] for setting in settings)
-        if outside := [f"{v:g}" for v in values if not ends[0] - slack <= v <= ends[1] + slack]:
+        if outside := [
+            _spelt(v, ends) for v in values if not ends[0] - slack <= v <= ends[1] + slack
+        ]:
             yield (
-                f"{name} = {', '.join(outside)} lies outside the observed range of {ends[0]:g} to "
-                f"{ends[1]:g} (the answer there is an extrapolation)"
+                f"{name} = {', '.join(outside)} lies outside the observed range of "
+                f"{_spelt(ends[0], ends)} to {_spelt(ends[1], ends)} (the answer there is an "
+                "extrapolation)"
             )
+
+
+def _linear_columns(view: FitView, terms: Sequence[str]) -> Iterator[str]:
+    """Remark on a variable's name that stands for one of its columns, as in `x + I(x**2)`."""
+    design = view.design
+    for term in terms:
+        own = set(design.variables_of([term]))
+        alike = [
+            t for t in design.factors if t not in terms and set(design.variables_of([t])) == own
+        ]
+        for name in set(design.factors_of([term])).intersection(design.smooth_variables):
+            others = [f for f in design.covariates_of(alike) if design.variables([f]) == [name]]
+            if others := [factor for factor in others if factor != name]:
+                where = f", so it is the effect where {name} is 0" * _are_flat(view, others)
+                yield (
+                    f"this is the linear column of {name} alone, without {' and '.join(others)}"
+                    f"{where} (for the whole curve, use course(), or write it as one term "
+                    "with poly or cr)"
+                )
+
+
+def _columns(view: FitView, factors: Sequence[str], points: Array) -> Array:
+    """Evaluate some factors of one variable, as (point, factor)."""
+    values = {view.design.variables(factors)[0]: points}
+    each = (view.design.factor_values(factor, None, values) for factor in factors)
+    return np.column_stack([np.broadcast_to(column, points.shape) for column in each])
+
+
+def _are_flat(view: FitView, factors: Sequence[str]) -> bool:
+    """Whether some factors of one variable have no slope where that is 0."""
+    ends = view.span(view.design.variables(factors)[0])
+    size = 1.0 if ends is None else np.abs(ends).max()
+    values = _columns(view, factors, size * np.array([0, -1e-6, 1e-6, -1, 0.5, 1]))
+    changes = np.abs(np.where(np.isfinite(values), values, np.nan)[1:] - values[0])
+    return bool(np.isfinite(changes).all() and np.all(changes[:2] <= 1e-9 * changes.max(axis=0)))
 
 
 def _coded_as_zero(view: FitView, terms: Sequence[str]) -> str:
     """Say where the coefficients of some terms hold, if they interact with other variables."""
     design = view.design
-    places: dict[str, None] = {}
+    others: dict[tuple[str, ...], dict[str, None]] = {}  # the numbers of a variable go together
     for stage in view.stages:
         own = set(design.variables_of(terms)) & set(design.variables_of(stage))
-        for term in stage if own else []:
-            if set(design.variables_of([term])) > own:
-                others = (f for f in design.factors[term] if not set(design.variables([f])) <= own)
-                places |= dict.fromkeys(filter(None, (_zero_of(view, f) for f in others)))
-    return " and ".join(places)
+        wider = [term for term in stage if own and set(design.variables_of([term])) > own]
+        for factor in design.factors_of(wider):
+            if not set(variables := design.variables([factor])) <= own:
+                is_apart = factor in design.levels or len(variables) > 1
+                others.setdefault((*variables, factor * is_apart), {})[factor] = None
+    places = (_zero_of(view, list(factors)) for factors in others.values())
+    return " and ".join(filter(None, places))
 
 
-def _zero_of(view: FitView, factor: str) -> str:
-    """Say where a factor is 0, unless that is in the middle of its values."""
+def _zero_of(view: FitView, factors: Sequence[str]) -> str:
+    """Say where the factors of a variable are all 0, unless that stands for their average."""
     design = view.design
+    factor = factors[0]
     if factor in design.levels:
         reference = design.reference(factor)
         return "" if reference is None else f"{factor} is {reference}"
     variable, *others = design.definition(factor).variables
-    if not others and (ends := view.span(variable)) is not None:
-        values = design.factor_values(factor, None, {variable: np.linspace(ends[0], ends[1], 9)})
-        if values.min() < -0.05 * np.ptp(values) and values.max() > 0.05 * np.ptp(values):
+    if not others and factor not in design.indicators and (ends := view.span(variable)) is not None:
+        values = _columns(view, factors, np.linspace(ends[0], ends[1], 33))
+        size = np.ptp(values, axis=0)
+        is_centred = np.all(
+            (values.min(axis=0) < -0.05 * size) & (values.max(axis=0) > 0.05 * size)
+        )
+        place = _root(view, factors, ends, size)
+        if is_centred and (len(factors) == 1 or place is None):
             return ""
-    return f"{factor} is 0" if factor == variable else f"the columns of {variable} are 0"
+        if place is not None:
+            return f"{variable} is {_spelt(place, ends)}"
+    names = dict.fromkeys(re.sub(r"\[\d+\]$", "", name) for name in factors)
+    return " and ".join(f"{name} is 0" for name in names)
+
+
+def _root(view: FitView, factors: Sequence[str], ends: Array, size: Array) -> float | None:
+    """Find where some factors of these sizes are all 0: at 0 itself, or in or near a range."""
+    width = np.ptp(ends)
+    points = np.append(0, np.linspace(ends[0] - width, ends[1] + width, 301))
+    for step in width * np.array([1e-2, 1e-4, 1e-6]):
+        missed = np.abs(_columns(view, factors, points) / np.maximum(size, 1e-300)).max(axis=1)
+        best = int(np.nan_to_num(missed, nan=np.inf).argmin())
+        if missed[best] < 1e-5:
+            return float(points[best])
+        points = points[best] + np.linspace(-step, step, 201)
+    return None
 
 
 # One recording, or regions of its channels.
@@ -285,6 +369,7 @@ def _on_recording(focus: Focus) -> Checks:
     view = focus.view
     fit = view.fit
     yield from _on_reading(focus)
+    yield from _on_own_range(focus)
     if "term_mean" in fit and focus.levels:
         means = view.by_parameter("term_mean")
         inputs = [(xr.DataArray(means), ["parameter"]), view.field("n_replicates")]
@@ -530,7 +615,7 @@ class _Uneven(NamedTuple):
     @classmethod
     def of(cls, focus: Focus) -> "_Uneven":
         view = focus.view
-        places = {view.parameters.index(term): term for term in focus.terms}
+        places = {view.parameters.index(term): _spoken(view, term) for term in focus.terms}
         are_excluded = view.settings.outliers == "exclude"
         way = "clean the data" if are_excluded else "see outliers='exclude'"
         alpha = _UNEVEN_ALPHA if view.pooling or are_excluded else _UNEVEN_MARKS_ALPHA
@@ -543,13 +628,130 @@ class _Uneven(NamedTuple):
         terms = np.array(list(self.places.values()))
         is_uneven = np.asarray(np.abs(scores) > limit)
         for unit in np.flatnonzero(is_uneven.any(axis=1)).tolist():
-            pairs = zip(terms[is_uneven[unit]], scores[unit, is_uneven[unit]], strict=True)
-            where = ", ".join(f"{term} (z = {score:.1f})" for term, score in pairs)
+            own = pd.Series(scores[unit], terms)[is_uneven[unit]]
+            largest = own.groupby(level=0, sort=False).agg(partial(max, key=abs))
+            where = ", ".join(f"{term} (z = {score:.1f})" for term, score in largest.items())
             yield unit, f"outlying replicates are uneven along {where} ({self.advice})"
 
 
 def _uneven_in_recording(uneven: _Uneven, scores: Array, marked: Array, n_used: Array) -> Found:
     return uneven.judged(scores[:, list(uneven.places)] * _beyond_chance(marked, n_used)[:, None])
+
+
+# Replicates and sessions that cover only part of a variable's range.
+
+
+def _on_own_range(focus: Focus) -> Checks:
+    """Check the values of `at` against each unit's own replicates."""
+    view = focus.view
+    for name in (focus.settings or [{}])[0]:
+        known = view.variable(name) if name in view.design.numeric_variables else None
+        if known is None or view.replicate not in known.dims or (ends := view.span(name)) is None:
+            continue
+        needed = np.clip([setting[name] for setting in focus.settings or ()], *ends)
+        inputs = [(xr.DataArray(known), [view.replicate]), view.field("valid")]
+        yield Check(partial(_short_recording, name, needed), inputs)
+
+
+def _short_recording(name: str, needed: Array, values: Array, used: Array) -> Found:
+    values = np.where(used, values, np.nan)
+    return _short("these replicates", name, needed, values)
+
+
+def _on_groups_ranges(focus: Focus, sessions: Sequence[Input]) -> Checks:
+    """Check the values that a course needs against the sessions of each group that it is about."""
+    view = focus.view
+    design = view.design.part(view.stages[1])
+    names = {name: ["0", "1"] for name in design.indicators if name in design.factors}
+    levels = _Levels(design, names | dict(design.levels), view.parameters)
+    for name, values in (focus.course or {}).items():
+        if (reach := view.reach(name)) is not None and (ends := view.span(name)) is not None:
+            needed = np.clip(values, *ends)
+            kernel = partial(_short_groups, levels, focus.settings or [{}], name, needed)
+            yield Check(kernel, [*sessions, (reach, [MEMBER, MOMENT])])
+
+
+def _short_groups(
+    levels: _Levels,
+    settings: Sequence[Setting],
+    name: str,
+    needed: Array,
+    design: Array,
+    status: Array,
+    aside: Array,
+    reach: Array,
+) -> Found:
+    groups = {}
+    used = _used(design, status, aside)
+    for factor, shares in levels.shares(design[..., 1:], list(levels.design.factors)).items():
+        chosen = {
+            f"{value:g}" if isinstance(value, float) else value
+            for value in (setting[factor] for setting in settings if factor in setting)
+        }
+        for place, level in enumerate(levels.names[factor]):
+            if np.isfinite(shares).any() and (level in chosen or not chosen):
+                groups[f"the sessions of {factor} {level!r}"] = used & (shares[..., place] > 0.5)
+    for whose, members in (groups or {"the sessions": used}).items():
+        ends = np.where(members[..., None], reach, np.nan).reshape(len(reach), -1)
+        yield from _short(whose, name, needed, ends)
+
+
+def _short(whose: str, name: str, needed: Array, values: Array) -> Found:
+    """Remark on the units whose values (unit, value) end well before those that are needed."""
+    low = np.fmin.reduce(values, axis=1)
+    high = np.fmax.reduce(values, axis=1)
+    shortfall = np.maximum(low - needed.min(), needed.max() - high)
+    for unit in np.flatnonzero(shortfall > _LEAST_SHORTFALL * (high - low)).tolist():
+        ends = np.array([low[unit], high[unit]])
+        text = (
+            f"{whose} cover only {name} {_spelt(ends[0], ends)} to {_spelt(ends[1], ends)} (what "
+            "needs more is NaN or an extrapolation; keep at= and reference= within that range, or "
+            "fit that range alone)"
+        )
+        yield unit, text
+
+
+def _extrapolated(focus: Focus, sessions: Sequence[Input]) -> dict[str, xr.Variable]:
+    """Mark, for each smooth variable, the sessions whose splines are used far beyond their data."""
+    view = focus.view
+    if focus.weights is None or "pooled_covariance" not in view.fit or not view.has_all_sessions:
+        return {}
+    found = {}
+    for name in view.margins[0].design.smooth_variables:
+        if (reach := view.reach(name)) is not None:
+            inputs = [
+                *sessions,
+                (reach, [MEMBER, MOMENT]),
+                (xr.DataArray(focus.weights), [CONTRAST, WEIGHT]),
+                *_fields(view, "pooled_covariance", "pooled_projection", "pooled_replicates"),
+            ]
+            outputs = {"marked": Output({view.replicate: view.fit.sizes[MEMBER]}, bool)}
+            found[name] = map_batches(_mark_extrapolated, inputs, outputs, _BATCH)["marked"]
+    return found
+
+
+def _mark_extrapolated(
+    design: Array, status: Array, aside: Array, reach: Array, *more: Array
+) -> dict[str, Array]:
+    used = _used(design, status, aside)
+    reach = np.where(used[..., None], reach, np.nan)
+    whole = np.fmax.reduce(reach[..., 1], axis=1) - np.fmin.reduce(reach[..., 0], axis=1)
+    marked = whole[:, None] > (1 + _LEAST_SHORTFALL) * np.ptp(reach, axis=-1)
+    for unit in np.flatnonzero(marked.any(axis=1)).tolist():
+        model = regression(design[unit], used[unit])
+        marked[unit] &= inflated_sessions(model, *(a[unit] for a in more)) if model else False
+    return {"marked": marked}
+
+
+def _name_extrapolated(variable: str, kind: str, names: Array, marked: Array) -> Found:
+    for unit in np.flatnonzero(marked.any(axis=1)).tolist():
+        short = listed(pd.unique(names[marked[unit]]).tolist(), _MOST_NAMED)
+        text = (
+            f"{kind} extrapolated beyond their own range of {variable}: {short} (such a curve can "
+            "lie far from the others and move their mean; use course(), or fit without the spline "
+            "or polynomial)"
+        )
+        yield unit, text
 
 
 # A study.
@@ -560,12 +762,12 @@ def _on_study(focus: Focus) -> Checks:
     between = view.stages[1]
     sessions = _fields(view, "pooled_design", "pooled_status", "pooled_set_aside")
     levels = _Levels.of(focus)
-    places = [view.parameters.index(term) for term in focus.terms]
+    places = {view.parameters.index(term): _spoken(view, term) for term in focus.terms}
     yield from _pooled_changes(view)
     if _subjects_repeat(view):
         yield "subjects repeat, so pool with groups='subject'"
     asked = {
-        column: term
+        column: _spoken(view, term)
         for column, term in enumerate(between, 1)
         if focus.variables & set(view.design.variables_of([term]))
         and len(view.design.factors[term]) == 1  # an interaction may be 0 in a whole group
@@ -583,9 +785,16 @@ def _on_study(focus: Focus) -> Checks:
         yield Check(partial(_uneven_in_study, _Uneven.of(focus)), inputs)
     if focus.is_about_means:
         yield from _on_lines(focus, "pooled_lines")
+    yield from _on_groups_ranges(focus, sessions)
+    is_extrapolated = xr.Variable((), False)
+    for name, marked in _extrapolated(focus, sessions).items():
+        is_extrapolated = is_extrapolated | marked
+        kernel = partial(_name_extrapolated, name, view.subject_coord, _names(view))
+        yield Check(kernel, [(xr.DataArray(marked), [view.replicate])])
     if focus.is_summary:
         view.require("outlying")
-        yield Check(partial(_far, view.subject_coord, _names(view)), [_outlying(view)])
+        is_far = xr.DataArray(view.outlying & ~is_extrapolated)
+        yield Check(partial(_far, view.subject_coord, _names(view)), [(is_far, [view.replicate])])
         yield Check(_left_out, sessions)
 
 
@@ -632,7 +841,7 @@ def _levels_in_study(
 
 def _unequal_in_study(
     levels: _Levels,
-    places: list[int],
+    places: Mapping[int, str],
     design: Array,
     status: Array,
     aside: Array,
@@ -650,7 +859,7 @@ def _unequal_in_study(
             column, first = divmod(place, means.shape[-1])
             weights = model.solve[column] @ model.to_rows
             counts = count[unit, :, None] * 1.0
-            each = {levels.parameters[place]: counts}
+            each = {places[place]: counts}
             if first:
                 each = {name: counts * share[unit] for name, share in shares.items()}
             names += [name for name, own in each.items() if _differ_in_bias(weights, own)]

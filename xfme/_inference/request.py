@@ -168,14 +168,28 @@ class Request:
         focus = Focus(view, self.parameters, self.settings if self.at else None, self.is_difference)
         own = [] if more is None else [more]
         if view.samples_items:
-            few = self.apply(few_items, self.each(), {"few": Output({}, bool)})["few"]
+            few = self.apply(few_items, self._of_levels(), {"few": Output({}, bool)})["few"]
             own.append(elementwise(np.where, few, FEW_ITEMS, "", dtype=object))
+        if view.pooling and view.margins[0].design.smooth_variables and not about.get("course"):
+            about["weights"] = self.each().weights
         text = remarks(replace(focus, **about), result["method"].variable, own)
         if result["method"].chunks is None:  # clusters are computed at once, also from a lazy fit
             text = text.compute()
             warn_of(text.values)
         text.attrs = {"long_name": "what casts doubt on the result"}
         return result.assign_coords(remark=text)
+
+    def _of_levels(self) -> Contrasts:
+        """Return the contrasts without their places along a covariate of the trials.
+
+        The end of a curve rests on few items, however many there are.
+        """
+        within = self.view.margins[0].design
+        numbers = within.numeric_variables
+        is_curved = set(within.variables_of(self.parameters)) & set(within.smooth_variables)
+        at = {name: own for name, own in named_values(self.at).items() if name not in numbers}
+        term = None if is_curved else self.term
+        return Request(self.view, term, (at or "average") if self.at else None).each()
 
     def label(self, result: xr.Dataset, with_term: bool = True) -> xr.Dataset:
         """Replace `CONTRAST` by `term` and the names of `at`. A single value gets no dimension."""

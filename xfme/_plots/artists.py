@@ -290,7 +290,10 @@ def variance_label(display: Display) -> str:
 
 def note_status(ax: "Axes", unit: xr.Dataset) -> None:
     """Say why a panel is empty or doubtful."""
-    if status := Status(int(unit["status"].fillna(Status.NO_VALID_REPLICATES.value))):
+    status = Status(int(unit["status"].fillna(Status.NO_VALID_REPLICATES.value)))
+    if status == Status.EFFECT_NOT_ESTIMABLE and "estimate" in unit and unit["estimate"].count():
+        return  # it is another effect that is lacking
+    if status:
         words = status.name.lower().replace("_", " ")
         ax.text(0.5, 0.5, words, transform=ax.transAxes, ha="center", color="0.35")
 

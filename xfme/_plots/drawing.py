@@ -1,6 +1,7 @@
 """Gather what each figure shows, and hand it to the panels of a grid."""
 
 import itertools
+import math
 from collections.abc import Callable
 from functools import partial
 from typing import TYPE_CHECKING, Any, NamedTuple, TypeAlias
@@ -57,6 +58,7 @@ if TYPE_CHECKING:
 _Spans: TypeAlias = tuple[Baseline | None, Baseline | None]  # `baseline` and `during`
 
 _POINTS_OF_A_LINE = 25
+_MOST_GROUPS = 6
 
 
 def curves(view: FitView, layout: Placement, question: CurveSpec, log_frequency: bool) -> Drawn:
@@ -190,13 +192,21 @@ def _own_courses(
     function = power_function(view, bands, "density")
     own = session_values(view, function, {along: points.values}, None, None)["estimate"]
     own = xr.DataArray(own.variable).rename({view.replicate: MEMBER})
-    if (reach := view.reach(along)) is not None:
-        own = own.where((reach[{MOMENT: 0}] <= points) & (points <= reach[{MOMENT: 1}]))
-    offsets = own - mean.variable
+    own = own.where(_is_reached(view, along, points))
+    offsets = own - mean.where(mean.notnull().any(along), 0).variable
     if reference is not None:  # a session that reaches the reference passes through zero there
         nearest = offsets.isel({along: int(np.abs(points.values - reference).argmin())}, drop=True)
         offsets = nearest.fillna(offsets)
-    return own - offsets.sum(along) / offsets.count(along).clip(1)
+    count = offsets.count(along)
+    return own - offsets.sum(along) / count.where(count > 0)
+
+
+def _is_reached(view: FitView, along: str, points: xr.DataArray) -> xr.DataArray:
+    """Mark the points that each session covers, along `MEMBER`. A straight line covers all."""
+    if (reach := view.reach(along)) is None:
+        return xr.DataArray(True).expand_dims({MEMBER: view.fit.sizes[MEMBER]})
+    slack = 1e-6 * np.ptp(points.values)
+    return (reach[{MOMENT: 0}] - slack <= points) & (points <= reach[{MOMENT: 1}] + slack)
 
 
 def scalp(view: FitView, layout: Placement, bands: Bands, question: CurveSpec) -> Drawn:
@@ -496,8 +506,19 @@ class _Compared(NamedTuple):
         if len(covariates) > 1:
             raise XfmeError(f"This figure takes one covariate, not {listed(covariates)}.")
         levels = {name: known[name] for name in names if name in known}
+        if covariates and not of_trials.intersection(covariates):
+            levels = _with_groups(view, levels)
         along = {name: _grid_along(view, name) for name in covariates}
         return cls(term, levels, next(iter(along), None), along, fixed)
+
+
+def _with_groups(view: FitView, levels: dict[str, Any]) -> dict[str, Any]:
+    """Add the subjects' other factors, while there are colours, since the line allows for them."""
+    for name in view.design.factors_of(view.stages[1]):
+        if name in view.design.levels and view.variable(name) is not None:
+            more = levels | {name: view.design.levels[name]}
+            levels = more if math.prod(map(len, more.values())) <= _MOST_GROUPS else levels
+    return levels
 
 
 def _names_of_trials(view: FitView) -> set[str]:
@@ -514,6 +535,9 @@ def _subject_rows(
     values = session_values(view, function, at, *spans)["estimate"].compute()
     if view.outer in values.dims:
         raise XfmeError(f"This figure needs during=, or a single {view.outer!r}.")
+    for name in varied.keys() & compared.along.keys():
+        is_reached = _is_reached(view, name, values[name]).rename({MEMBER: view.replicate})
+        values = values.where(is_reached.variable.compute())
     of_sessions = {name: view.variable(name) for name in wanted if name not in varied}
     if any(labels is None for labels in of_sessions.values()):
         raise XfmeError(
@@ -533,16 +557,20 @@ def _fitted_lines(
 ) -> xr.Dataset:
     """Compute the marginal means along the covariate, with a line for each set of levels."""
     baseline, during = spans
-    at = {**compared.fixed, **compared.levels, **compared.along}
+    ((name, points),) = compared.along.items()
+    if (reach := view.reach(name)) is not None:  # elsewhere some sessions would be extrapolated
+        low = float(reach[{MOMENT: 0}].max().compute())
+        high = float(reach[{MOMENT: 1}].min().compute())
+        points = np.linspace(low, high, len(points)) if low < high else points
+    at = {**compared.fixed, **compared.levels, name: points}
     fitted = band_power(view.fit, bands, kind=kind, at=at, baseline=baseline, during=during)
-    (points,) = compared.along.values()
     lines = [", ".join(map(str, each)) for each in itertools.product(*compared.levels.values())]
     data = xr.Dataset(coords={"_line": lines, "_point": points})
     panels = (*view.batch, "band")
-    for name in ("estimate", "lower", "upper"):
-        values = fitted[name].transpose(*panels, *compared.levels, *compared.along)
+    for column in ("estimate", "lower", "upper"):
+        values = fitted[column].transpose(*panels, *compared.levels, name)
         shape = (*values.shape[: len(panels)], len(lines), len(points))
-        data[f"fitted_{name}"] = (*panels, "_line", "_point"), values.data.reshape(shape)
+        data[f"fitted_{column}"] = (*panels, "_line", "_point"), values.data.reshape(shape)
     return data
 
 

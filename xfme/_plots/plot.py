@@ -261,7 +261,9 @@ class Plots:
         """Draw each subject's band power by condition or group, from a pooled fit.
 
         Lines join one subject's conditions. A covariate gives a scatter plot with the fitted line
-        and its pointwise 95% limits; along one of the trials, each subject has a line.
+        and its pointwise 95% limits; along one of the trials, each subject has a line. Groups in
+        the formula get a colour and a line each. A spline or a polynomial is drawn over each
+        session's own range, and the fitted one over the range that all of them cover.
 
         Parameters
         ----------

@@ -32,6 +32,7 @@ _TOO_FEW_TRIALS = (
     "there are too few trials for the drift that is seen, so chance may pass for a course (pool "
     "several recordings)"
 )
+_GAPS = "the course cannot be estimated at some values (too few replicates or subjects reach them)"
 
 
 @public
@@ -120,7 +121,13 @@ def course(
     if reference is not None:
         reference = check_number("reference", reference)
     request = Request(view, term, given or "average", level=level)
-    grid, nodes = _grid(view.design, along, values, reference, request.settings)
+    if along in view.design.variables_of(request.parameters):
+        raise XfmeError(
+            f"term= names the conditions or groups whose courses are compared, so it cannot hold "
+            f"{along!r} itself. Leave it out for the plain course."
+        )
+    points = _with_a_change(view, along, values, reference)
+    grid, nodes = _grid(view.design, along, points, reference, request.settings)
     contrasts = _changes(request, along, nodes, reference)
     averages = dict(zip(view.dims, view.selected_points(), strict=True))
     if bands is not None:
@@ -129,16 +136,19 @@ def course(
     if along in (*averages, *view.batch, "estimate", "lower", "upper", "method", "remark"):
         raise XfmeError(f"The result needs the name {along!r}; rename that variable.")
     each = {_COURSE: len(contrasts) // len(nodes)}
-    sizes = each | {_VALUE: len(values)} | {dim: len(rows) for dim, rows in averages.items()}
+    sizes = each | {_VALUE: len(points)} | {dim: len(rows) for dim, rows in averages.items()}
     outputs = dict.fromkeys(["estimate", "lower", "upper"], Output(sizes, view.dtype))
     outputs |= {"method": Output(each, np.int8), "is_doubtful": Output({}, bool)}
     prepare, more = _errors(view, along)
     evaluation = request.evaluation(averages.values())
     kernel = partial(smooth_terms.limits, prepare, 1 - level, grid, evaluation)
     found = request.apply(kernel, contrasts, outputs, more)
-    remark = drift_remark(found.pop("is_doubtful"))
+    is_missing = found["estimate"].isnull().all(list(averages))
+    has_gaps = (is_missing.any(_VALUE) & ~is_missing.all(_VALUE)).any(_COURSE)
+    remark = elementwise(_worded, found.pop("is_doubtful"), has_gaps, dtype=object)
     coords = {"method": method_names(found.pop("method"))}
-    result = request.label(xr.Dataset(found, coords).rename({_COURSE: CONTRAST}))
+    result = xr.Dataset(found, coords).isel({_VALUE: slice(len(values))})
+    result = request.label(result.rename({_COURSE: CONTRAST}))
     result = _labelled(view, result, bands).drop_vars(along, errors="ignore")
     result = result.rename({_VALUE: along}).assign_coords({along: _coordinate(view, along, values)})
     attrs = {"level": float(level), "simultaneous": 1}
@@ -146,7 +156,11 @@ def course(
     result = with_units(result, view.units(is_difference=True)).assign_attrs(attrs)
     result = result if np.ndim(named_values(at).get(along, values)) else result.isel({along: 0})
     asked = [*values, *([] if reference is None else [reference])]
-    return replace(request, at=given | {along: asked}).remarked(result, remark, is_difference=True)
+    # The average over the replicates takes the whole range.
+    ends = view.span(along) if reference is None else None
+    needed = {along: np.array(asked) if ends is None else ends} if more else None
+    request = replace(request, at=given | {along: asked})
+    return request.remarked(result, remark, is_difference=True, course=needed)
 
 
 def smooth_test(view: FitView, names: Sequence[str]) -> tuple[Any, ...]:
@@ -163,8 +177,9 @@ def drift_remark(is_doubtful: xr.Variable) -> xr.Variable:
     return elementwise(_worded, is_doubtful, dtype=object)
 
 
-def _worded(is_doubtful: Array) -> Array:
-    return np.where(is_doubtful, _TOO_FEW_TRIALS, "").astype(object)
+def _worded(is_doubtful: Array, has_gaps: Array | bool = False) -> Array:
+    texts = np.array(["", _TOO_FEW_TRIALS, _GAPS, f"{_TOO_FEW_TRIALS}; {_GAPS}"], object)
+    return np.asarray(texts[is_doubtful + 2 * has_gaps], object)
 
 
 def _check(view: FitView, along: str) -> None:
@@ -192,6 +207,15 @@ def _values(view: FitView, along: str, given: Any) -> Array:
     if (ends := view.span(along)) is None:
         raise XfmeError(f"This fit does not hold the values of {along!r}; list some in at=.")
     return np.linspace(ends[0], ends[1], _N_VALUES)
+
+
+def _with_a_change(view: FitView, along: str, values: Array, reference: float | None) -> Array:
+    """Add a neighbour if only the reference is wanted. It shows which units have a course."""
+    if reference is None or np.any(values != reference):
+        return values
+    ends = view.span(along)
+    middle = reference if ends is None else ends.mean()
+    return np.append(values, reference + 0.01 * (middle - reference or middle or 1))
 
 
 def _grid(

@@ -126,7 +126,8 @@ def test(
     remark = drift_remark(result["is_doubtful"].variable.any(CONTRAST)) if errors else None
     result = result.drop_vars("is_doubtful", errors="ignore")
     result = view.labelled(request.label(result, with_term=False).assign_attrs(attrs))
-    return request.remarked(result, remark)
+    ends = view.span(smooth[0]) if errors else None
+    return request.remarked(result, remark, course=None if ends is None else {smooth[0]: ends})
 
 
 test.__test__ = False  # type: ignore[attr-defined]  # pytest must not collect it where it is imported

@@ -58,7 +58,9 @@ def finding(units: Units, found: Finding) -> Iterator[str]:
     rows = (found.ranked if len(found.ranked) else units.spread)[:_MOST_IN_A_ROW]
     yield markup.heading(wording.title(view, question))
     terms = [None] if question.term is None else view.terms(question.term)[:_MOST_LEVELS]
-    if found.course:
+    if found.course and found.tests["p_value"].isna().all():
+        yield markup.paragraph("It could not be tested, so no course is drawn.")
+    elif found.course:
         yield from _courses(units, found.course, rows)
     for term in [] if found.course else terms:
         of_term = question._replace(term=term, resolution=_resolution(units, found))

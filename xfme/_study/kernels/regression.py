@@ -38,6 +38,7 @@ from xfme._inference.kernels.wild_bootstrap import LEAST_ITEM_DF
 from xfme._wavelets.kernels.basis import canonical
 
 _TOLERANCE = 1e-8
+_INFLATION = 20  # of a trial's share in the variance, over that in the best session
 
 
 @dataclass(frozen=True, eq=False)
@@ -164,6 +165,25 @@ def uneven_outliers(model: Regression, column: int, values: Array, are_shares: b
     scores = shares.null_residuals[0, :, 0]
     size = np.sqrt(shares.sandwich.rows[0] ** 2 @ np.diag(shares.sandwich.design.covariance.sum(0)))
     return float(scores.sum() / (np.linalg.norm(scores) + 1e-9 * size))
+
+
+def inflated_sessions(
+    model: Regression, contrasts: Array, covariance: Array, projection: Array, count: Array
+) -> Array:
+    """Mark the sessions that enter some contrast with far more noise than their trials explain.
+
+    That is many times the noise of the best session, trial for trial. For a mean curve it is also
+    more than the noise of a single trial, which no row of a session's own design can have.
+    """
+    marked = np.zeros(len(count), bool)
+    for weights in filter(is_contrast, contrasts.reshape(len(contrasts), len(model.solve), -1)):
+        own = weights[np.abs(weights).max(axis=1).argmax()]
+        influence = np.abs(weights @ own @ model.solve @ model.to_rows)
+        enters = (influence > _TOLERANCE * influence.max()) & is_estimable(own, projection)
+        variance = np.where(enters, own @ covariance @ own, np.nan)
+        marked |= count * variance > _INFLATION * np.fmin.reduce(count * variance)
+        marked |= (own[0] != 0) & (variance > own[0] ** 2)
+    return marked
 
 
 def at_common_row(estimate: Array, projection: Array, term_mean: Array) -> tuple[Array, Array]:
