@@ -6,6 +6,7 @@ import http.server
 import io
 import ntpath
 import os
+import shutil
 import sys
 import threading
 import types
@@ -102,7 +103,7 @@ def test_a_store_object_resumes_and_is_mended_as_a_folder_is(study, capsys):
     source, store = study(1, 2), zarr.storage.MemoryStore(keys := {})
     before = run(source, store, **QUICK).load()
     study(0, 3)
-    with failing_after(7, store), pytest.raises(OSError, match="No space"):
+    with failing_after(7, store), pytest.raises(xfme.XfmeError, match=r"No space.*make room"):
         run(source, store, update=True, **QUICK)
     xr.testing.assert_identical(xfme.open_fit(store).load(), before)
     with failing_after(40, store), pytest.raises(OSError, match="No space"):
@@ -173,13 +174,44 @@ def test_a_reader_of_a_fit_that_is_replaced_gets_an_error(name, tmp_path):
             reader.population.load()
 
 
-def test_labels_that_are_written_back_in_another_order_are_noticed(study, tmp_path):
+@pytest.mark.filterwarnings("ignore:Consolidated metadata")
+def test_labels_that_are_written_back_in_another_order_scramble_nothing(study, tmp_path):
     run(study(2), target := tmp_path / "fit.zarr", **QUICK)
     stored = run(source := study(1), target, update=True, **QUICK)
-    zarr.open_array(target / "session")[:] = stored.session.values
-    with pytest.raises(xfme.XfmeError, match="another order"):
-        xfme.open_fit(target)
+    mine = stored[["population"]].compute().assign(rating=("session", [1.0, 2.0]))
+    mine.to_zarr(target, mode="a")
+    for call in (lambda: xfme.open_fit(target), lambda: run(source, target, update=True, **QUICK)):
+        with pytest.raises(xfme.XfmeError, match=r"another order.*'rating'.*move their folders"):
+            call()
+    rating = xr.open_zarr(target).rating.load()
+    shutil.rmtree(target / "rating")
     assert_fresh(run(source, target, **QUICK), source)
+    rating.reindex_like(xr.open_zarr(target)).to_zarr(target, mode="a")
+    assert xfme.open_fit(target).rating.to_series().to_dict() == {"s1": 1, "s2": 2}
+
+
+@pytest.mark.filterwarnings("ignore:Consolidated metadata")
+def test_a_fit_outlives_the_attributes_that_an_append_replaces(study, tmp_path):
+    before = run(source := study(1), target := tmp_path / "fit.zarr", **QUICK).load()
+    xr.Dataset({"rating": ("session", [1.0])}, attrs={"by": "me"}).to_zarr(target, mode="a")
+    expected = before.assign(rating=("session", [1.0])).assign_attrs(by="me")
+    xr.testing.assert_identical(xfme.open_fit(target).load(), expected)
+    run(source, target, **QUICK)
+    assert expected.attrs.items() <= xr.open_zarr(target).attrs.items()
+
+
+def test_dated_sessions_are_named_as_dates_and_none_is_taken_twice(tmp_path):
+    def days(*numbers):
+        dates = np.array([f"2024-01-0{number}" for number in numbers], "M8[ns]")
+        return session(0, channels="a").expand_dims(session=dates)
+
+    run(days(1, 2), target := tmp_path / "fit.zarr", **QUICK)
+    before = snapshot(target)
+    with pytest.raises(xfme.XfmeError, match="session '2024-01-02' more than once"):
+        run(days(1, 2, 2), target, update=True, **QUICK)
+    assert snapshot(target) == before
+    with pytest.warns(UserWarning, match="drops 1 session.*: '2024-01-01'"):
+        run(days(2), target, update=True, **QUICK)
 
 
 @pytest.mark.filterwarnings("always:This update drops")
@@ -226,11 +258,16 @@ def test_what_a_user_has_added_follows_the_sessions(study, tmp_path):
     group.create_array("rating", data=np.array([1, 2, 3]), dimension_names=["session"])
     group.create_array("gain", data=np.array([7, 8, 9]), dimension_names=["channel"])
     group.create_group("more").create_array("raw", data=np.arange(5))
-    (target / "notes.txt").write_text("mine")
+    notes = [target / name / "notes.txt" for name in ("", "population", "session", "rating")]
+    for note in notes:
+        note.write_text("mine")
     theirs = snapshot(target / "more") | snapshot(target / "notes.txt") | snapshot(target / "gain")
     (tmp_path / "s1.nc").unlink()
-    with pytest.warns(UserWarning, match="drops.*'s1'"):
+    with pytest.warns(UserWarning, match="drops.*'s1'.*your 'rating' at 's1'"):
         stored = run(study(0, 4), target, update=True, **QUICK)
+    with pytest.raises(xfme.XfmeError, match=r"Besides the fit.*'population/notes\.txt'"):
+        run(source, target, overwrite=True, **QUICK)
+    assert {note.read_text() for note in notes} == {"mine"}
     assert (stored.note, stored.population.checked) == ("mine", "yes")
     np.testing.assert_equal(stored.rating.values, [np.nan, 2, 3, np.nan])
     assert theirs.items() <= snapshot(target).items()

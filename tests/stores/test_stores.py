@@ -177,7 +177,8 @@ def test_a_failed_write_resumes_with_any_budget(x, save, counted, monkeypatch, c
     with monkeypatch.context() as patch:
         patch.setattr(zarr.storage.LocalStore, "set", full_disk)
         code, _, errors = command("fit", source, target, f"--memory={memory}")
-    assert (code, errors) == (1, "xfme: error: [Errno 28] No space left on device\n")
+    assert (code, errors.count("\n")) == (1, 1)
+    assert f"Cannot write {target} (No space left on device); make room" in errors
     done = len(counted)
     assert f"unfinished, with {done} of 3 blocks" in command("info", target)[1]
     with pytest.raises(xfme.XfmeError, match="unfinished"):

@@ -144,6 +144,12 @@ def read_fit(target: Target) -> xr.Dataset:
             raise XfmeError(f"The fit at {target} is unfinished. {advice(release)}")
         with watch.reading():
             stored = tree.to_dataset()
+            reordered = _reordered(stored, grid) if grid else []
+        if grid and reordered:
+            added = {name: node for name, node in grid.nodes.items() if name not in grid.arrays}
+            check_added_arrays(target, added, reordered)
+            raise damage(target, f"the labels of {listed(reordered)} are in another order")
+        with watch.reading():
             stored = _in_order(stored, grid.record) if grid else stored
             fit = _lazy(with_true_names(stored), watch)
         fit.set_close(opened.pop_all().close)
@@ -194,11 +200,39 @@ def _in_order(stored: xr.Dataset, record: Mapping[str, Any]) -> xr.Dataset:
     if "order" not in record:
         return stored
     dims = stored["status"].dims
-    for dim, labels in zip(dims, record["sessions"]["labels"], strict=True):
-        found = list(map(str, stored[dim].values.tolist()))
-        if found != labels and sorted(found) == sorted(labels):
-            raise ValueError(f"the labels of {dim!r} have been written in another order")
     return stored.isel({dim: at for dim, at in zip(dims, record["order"], strict=True) if at})
+
+
+def _reordered(stored: xr.Dataset, grid: Grid) -> list[str]:
+    """Name the batch dimensions whose labels someone has written back in another order."""
+    if "order" not in grid.record:
+        return []
+    dims = grid.fields["valid"]["dimension_names"]
+    labels = dict(zip(dims, grid.record["sessions"]["labels"], strict=False))
+    found = {dim: list(map(str, stored[dim].values.tolist())) for dim in labels if dim in stored}
+    return [d for d, own in found.items() if own != labels[d] and sorted(own) == sorted(labels[d])]
+
+
+def reordered_dims(target: Target, grid: Grid) -> list[str]:
+    """Likewise, whatever state the store is in. Labels that cannot be read are plain damage."""
+    dims = grid.arrays.keys() & grid.fields["valid"]["dimension_names"][:-1]
+    with contextlib.suppress(ValueError, RuntimeError):
+        return _reordered(open_arrays(target, {dim: grid.arrays[dim] for dim in dims}), grid)
+    return []
+
+
+def check_added_arrays(target: Target, added: Mapping[str, Metadata], dims: list[str]) -> None:
+    """Refuse a user's arrays along reordered dimensions: each may have either order."""
+    if names := [
+        n for n, node in added.items() if set(node.get("dimension_names") or []) & {*dims}
+    ]:
+        raise XfmeError(
+            f"The labels of {listed(dims)} in {target} have been overwritten in another order, and "
+            f"mending them could give the values of {listed(names)} to other labels. Load those "
+            "with xarray.open_zarr, where what was added last has the right labels, and move their "
+            "folders out of the store. Then run the same fit again, and add them in the store's "
+            "own order, by .reindex_like(xarray.open_zarr(store))."
+        )
 
 
 def _lazy(stored: xr.Dataset, watch: _Watch) -> xr.Dataset:
@@ -369,7 +403,7 @@ def _unfinished(target: Target) -> str | None:
     place = target.place
     if place and place.is_local and not place.exists():  # it may be netCDF, and come later
         target = Target.of(replace(place, path=f"{place.path}.partial"))
-    attrs = target.read_json(ROOT).get("attributes", {})
+    attrs = target.root().get("attributes", {})
     if "run" not in attrs or (attrs["complete"] and target.place is place):
         return None
     release = Release.readable(attrs, str(place))

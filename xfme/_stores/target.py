@@ -6,6 +6,7 @@ and can be repeated, so a run may die, or run twice, anywhere.
 
 import asyncio
 import contextlib
+import errno
 import io
 import json
 import os
@@ -32,11 +33,11 @@ from zarr.abc.store import Store
 from zarr.buffer import default_buffer_prototype
 
 from xfme._arrays import Array
-from xfme._errors import XfmeError, listed
+from xfme._errors import XfmeError, first_line, listed
 from xfme._inputs.dimensions import PADDED
 from xfme._private.xarray import wait_in_zarr
 from xfme._results.kernels.variables import FIELDS
-from xfme._results.schema import version_attrs
+from xfme._results.schema import STORE_ATTRS, version_attrs
 from xfme._sources.fingerprints import digest
 from xfme._sources.location import Location, is_stray, store_location
 from xfme._sources.readers.zarr_and_netcdf import open_store
@@ -45,10 +46,18 @@ from xfme._stores.layout import ROOT, Grid, Metadata, array_metadata, group_meta
 WORK = "_work"  # the group of an unfinished run
 OWN = "_xfme"  # the group that a complete store keeps; a copy by xarray lacks it
 
+_RECORD = f"{OWN}/record/{ROOT}"  # a copy of the root's attributes, which xarray replaces
 _OLDER_PROMISES = ("status/whole", "valid/whole")  # files that formats 2 and 3 have instead
 _METADATA = (ROOT, ".zgroup", ".zattrs", ".zmetadata")
 _CUT_SHORT = re.compile(r"zarr\..*\.partial")  # what an interrupted write of the root leaves
+# What Zarr, an interrupted write, or an older format leaves in an array. The rest is a user's.
+_OF_AN_ARRAY = re.compile(r"zarr\.json|\.zarray|\.zattrs|whole|(c|\d+)([/.]\d+)*|.*\.partial")
+_NO_ROOM = (errno.ENOSPC, errno.EDQUOT, errno.EFBIG)
 _AT_ONCE = 16  # requests to a store
+
+
+class _FullDiskError(XfmeError, OSError):
+    """A full disk is a refusal, and also the OSError that Python would raise."""
 
 
 @dataclass(frozen=True)
@@ -107,6 +116,16 @@ class Target:
         there = self.entries()
         _for_each(self.store.delete_dir, (p for p in paths if p.partition("/")[0] in there))
 
+    def remove_arrays(self, arrays: Collection[str]) -> None:
+        """Remove arrays, but no file that a user has put into their folders."""
+        theirs = self._foreign_keys(arrays)
+        shared = {key.partition("/")[0] for key in theirs}
+        self.remove_nodes(set(arrays) - shared)
+        for name, keys in self.keys_of(shared).items():
+            self.remove([*keys, f"{name}/{ROOT}"])
+            if not any(key.startswith(f"{name}/c/") for key in theirs):
+                self.remove_nodes([f"{name}/c"])
+
     def move(self, key: str, to: str) -> None:
         if self.place and type(self.store) is zarr.storage.LocalStore:
             os.makedirs((self.place / to).parent.path, exist_ok=True)
@@ -119,6 +138,17 @@ class Target:
         return self.keys_of([array])[array]
 
     def keys_of(self, arrays: Collection[str]) -> dict[str, set[str]]:
+        """List each array's chunks, with those that were cut short."""
+        return {
+            name: {key for key in keys if _is_of(name, key)}
+            for name, keys in self._files_in(arrays).items()
+        }
+
+    def _foreign_keys(self, arrays: Collection[str]) -> list[str]:
+        found = self._files_in(arrays)
+        return [key for name, keys in found.items() for key in keys if not _is_of(name, key)]
+
+    def _files_in(self, arrays: Collection[str]) -> dict[str, set[str]]:
         """List all that lies in each array but its metadata, and the files that desktops leave."""
 
         async def of(array: str) -> set[str]:
@@ -188,6 +218,7 @@ class Target:
                 archive.writestr(zipfile.ZipInfo(name), encoded(file))
         values = np.frombuffer(content.getbuffer(), np.uint8)
         metadata = array_metadata(values.shape, values.shape, np.uint8, method="zstd")
+        metadata["dimension_names"] = ["byte"]  # xarray opens no tree that has an array without
         self.write({f"{path}/{ROOT}": metadata})
         self.array(path, metadata)[:] = values
 
@@ -203,11 +234,24 @@ class Target:
 
     # The root.
 
+    def root(self) -> Metadata:
+        """Read the root, with the fit's attributes even if an append by xarray has removed them."""
+        root = self.read_json(ROOT)
+        if not root or not (kept := self.read_json(_RECORD).get("attributes")):
+            return root
+        attrs = dict(root.get("attributes", {}))
+        coords = {name for own in (attrs, kept) for name in own.get("coordinates", "").split()}
+        attrs.pop("coordinates", None)
+        is_another_fit = "format_version" in attrs and attrs | kept != kept | attrs
+        if is_another_fit:
+            return root
+        return root | {"attributes": attrs | kept | {"coordinates": " ".join(sorted(coords))}}
+
     def attrs(self) -> dict[str, Any] | None:
         """The root's attributes; None if nothing is there, and empty for what has none."""
         if self.place and not self.place.is_web and self.place.is_file():
             return {}
-        root = self.read_json(ROOT)
+        root = self.root()
         if attrs := root.get("attributes") or self.read_json(".zattrs"):
             return dict(attrs)
         bare = {ROOT} if root.get("node_type") == "group" else set()
@@ -215,7 +259,7 @@ class Target:
 
     def grid(self) -> Grid:
         """Read the root of a store that `xfme fit` wrote, with the metadata of its arrays."""
-        root = self.read_json(ROOT)
+        root = self.root()
         if root and not root.get("consolidated_metadata"):
             root["consolidated_metadata"] = consolidated(self.nodes())
         try:
@@ -243,6 +287,10 @@ class Target:
                 raise self.taken_over()
         else:
             self.write({ROOT: root})
+        if self.read(f"{OWN}/{ROOT}"):
+            ours = {*grid.record["identity"], *STORE_ATTRS, "coordinates"}
+            kept = {name: value for name, value in root["attributes"].items() if name in ours}
+            self.write({_RECORD: group_metadata(**kept)})
 
     def is_promised(self) -> bool:
         """Whether every chunk but padding was written, so that a missing one is damage."""
@@ -261,6 +309,8 @@ class Target:
     def restore_root(self) -> dict[str, Any]:
         """Give a fit that has lost its root one that lists its arrays, so it can be discarded."""
         arrays = [name for name, node in self.nodes().items() if "crc32c" in json.dumps(node)]
+        if kept := self.read_json(_RECORD).get("attributes"):
+            arrays = json.loads(kept["run"])["variables"]
         attrs = version_attrs() | {"complete": 0, "run": json.dumps({"variables": arrays})}
         self.write({ROOT: group_metadata(**attrs)})
         return attrs
@@ -272,7 +322,9 @@ class Target:
         if "variables" not in run:
             with open_store(self.store) as tree:
                 run["variables"] = [*FIELDS, PADDED, *map(str, tree.coords)]
-        if foreign := set(self._contents()) - {*run["variables"], *_METADATA, WORK, OWN}:
+        names = set(self._contents()) - {*_METADATA, WORK, OWN}
+        arrays = names.intersection(run["variables"])
+        if foreign := [*names - arrays, *self._foreign_keys(arrays)]:
             raise XfmeError(
                 f"Besides the fit, {self} holds {listed(sorted(foreign))}; move that away, or "
                 "choose another target."
@@ -316,13 +368,28 @@ class Target:
                     raise XfmeError(f"Another run is writing to {self}; let it finish.")
             yield
 
+    @contextlib.contextmanager
+    def needing_room(self) -> Iterator[None]:
+        """Turn a full disk into a refusal that says how to go on."""
+        try:
+            yield
+        except OSError as error:
+            if error.errno not in _NO_ROOM:
+                raise
+            refusal = _FullDiskError(
+                f"Cannot write {self} ({error.strerror or first_line(error)}); make room, and run "
+                "the same fit again, which keeps what is done."
+            )
+            refusal.errno = error.errno
+            raise refusal from error
+
     def taken_over(self) -> XfmeError:
         return XfmeError(f"Another run has taken over {self}.")
 
     def lost_record(self) -> XfmeError:
         return XfmeError(
-            f"The fit at {self} is damaged in zarr.json, which says what was fitted; fit it anew "
-            "with overwrite=True (--overwrite)."
+            f"The fit at {self} is damaged in zarr.json, which says what was fitted; move any "
+            "arrays of your own out of it, and fit it anew with overwrite=True (--overwrite)."
         )
 
 
@@ -341,6 +408,10 @@ def consolidated(nodes: Mapping[str, Metadata]) -> Metadata:
 
 def encoded(content: bytes | Metadata) -> bytes:
     return content if isinstance(content, bytes) else json.dumps(content).encode()
+
+
+def _is_of(array: str, key: str) -> bool:
+    return bool(_OF_AN_ARRAY.fullmatch(key.removeprefix(f"{array}/")))
 
 
 def _parsed(content: bytes) -> Metadata:

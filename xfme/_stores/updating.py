@@ -19,6 +19,7 @@ import xarray as xr
 from xfme._arrays import Array
 from xfme._errors import XfmeError, listed
 from xfme._inputs.chunks import Plan
+from xfme._inputs.labels import read_labels
 from xfme._model.job import Job
 from xfme._results.kernels.variables import FIELDS
 from xfme._results.schema import STORE_ATTRS
@@ -30,7 +31,7 @@ from xfme._stores.identity import SessionRecords
 from xfme._stores.layout import PREDICTED, ROOT, Grid, Index, Metadata, marked, numbers, region
 from xfme._stores.reading import WholeStore, open_arrays
 from xfme._stores.scheduling import Call, run_tasks
-from xfme._stores.target import Target, consolidated, encoded
+from xfme._stores.target import OWN, WORK, Target, consolidated, encoded
 from xfme._stores.tasks import Move, block_of, tiles_of, writer_of
 from xfme._stores.work import SOURCES, Work
 
@@ -145,13 +146,17 @@ def begin(target: Target, spec: RunSpec, older: Older | None, damaged: Sequence[
     }
     record |= _changes(spec.sessions, fields, filled, growing, damaged)
     added = _user_arrays(target, old, spec, fit) if old else xr.Dataset()
+    record["erased"] = _erased(added, old, spec) if old else []
     record["replaces"] = (
         sorted({*old.record["variables"], *map(str, added.variables)}) if old else []
     )
     labels = fit.drop_vars(fields).assign_attrs(older.user_attrs if older else {})
     labels = labels.assign(added.data_vars.variables).assign_coords(added.coords.variables)
     labels.attrs |= {"complete": 0, "run": json.dumps(record)}
-    work = Work(target, _files(labels, fields, old) | {SOURCES: spec.memory.dump(spec.origins)})
+    work = Work(
+        target,
+        _files(labels, fields, old, target.entries()) | {SOURCES: spec.memory.dump(spec.origins)},
+    )
     if old:
         target.clear_up()
     else:
@@ -215,7 +220,38 @@ def _dropped(spec: RunSpec, older: Older) -> list[str]:
     failed = spec.origins.failed
     if lost := {n: failed[n] for n in failed for name in gone if f"{name}/".startswith(f"{n}/")}:
         raise would_be_lost(lost)
-    return spec.memory.without_renamed(gone)
+    gone = spec.memory.without_renamed(gone)
+    if spec.sessions.axis is None or not gone:
+        return gone
+    dim = spec.job.frame.batch[spec.sessions.axis]
+    labels = pd.Index(read_labels(spec.job.frame.coords.get(dim, xr.Variable(dim, []))))
+    if labels.has_duplicates:  # they would be numbered, and none would be recognized
+        twice = labels[labels.duplicated()].unique().astype(str).tolist()
+        raise XfmeError(
+            f"The source now has the {dim} {listed(twice)} more than once, so the fit stays as it "
+            f"was. Remove the repeat, as .drop_duplicates({dim!r}) does, or give it another label."
+        )
+    return _spelt(gone, spec.job, dim)
+
+
+def _spelt(labels: Sequence[str], job: Job, dim: str) -> list[str]:
+    """Write out the dates and durations that a record holds as nanoseconds."""
+    kind = job.frame.coords[dim].dtype.kind if dim in job.frame.coords else "O"
+    if kind not in "mM" or not all(label.lstrip("-").isdecimal() for label in labels):
+        return list(labels)
+    return pd.Index(np.array(list(map(int, labels)), f"{kind}8[ns]")).astype(str).tolist()
+
+
+def _erased(added: xr.Dataset, old: Grid, spec: RunSpec) -> list[tuple[list[str], list[str]]]:
+    """For each dimension that loses labels, name a user's arrays along it, and those labels."""
+    ours = dict(zip(spec.job.frame.batch, spec.sessions.labels, strict=True))
+    dims = old.fields["valid"]["dimension_names"]
+    erased = []
+    for dim, theirs in zip(dims, old.record["sessions"]["labels"], strict=False):
+        names = [str(name) for name, array in added.variables.items() if dim in array.dims]
+        if names and (gone := sorted(set(theirs) - set(ours.get(dim, theirs)))):
+            erased.append((names, _spelt(gone, spec.job, dim)))
+    return erased
 
 
 def _fields(spec: RunSpec, fit: xr.Dataset, plan: Plan, old: Grid | None) -> dict[str, Metadata]:
@@ -355,17 +391,17 @@ def _user_arrays(target: Target, old: Grid, spec: RunSpec, fit: xr.Dataset) -> x
 
 
 def _files(
-    labels: xr.Dataset, fields: Mapping[str, Metadata], old: Grid | None
+    labels: xr.Dataset, fields: Mapping[str, Metadata], old: Grid | None, entries: Sequence[str]
 ) -> dict[str, bytes]:
-    """Build the content of every key of an empty store."""
+    """Build the content of every key of an empty store. `entries` are the names that it has now."""
     files = layout.label_files(labels)
     files |= {f"{name}/{ROOT}": encoded(array) for name, array in fields.items()}
     ours = {name: json.loads(files[f"{name}/{ROOT}"]) for name in map(str, labels.variables)}
     root = json.loads(files[ROOT])
     theirs = {}
     if old:
-        theirs = {n: node for n, node in old.nodes.items() if n not in old.record["variables"]}
-        theirs = {n: node for n, node in theirs.items() if not n.startswith(("_xfme", "_work"))}
+        added = set(entries) - {*old.record["variables"], OWN, WORK}
+        theirs = {n: node for n, node in old.nodes.items() if n.partition("/")[0] in added}
         coords = old.root["attributes"].get("coordinates", "").split()
         coords = {*root["attributes"]["coordinates"].split(), *theirs.keys() & coords}
         root["attributes"]["coordinates"] = " ".join(sorted(coords))

@@ -45,7 +45,8 @@ TRANSFORMED = f"{WORK}/transformed"  # has a chunk for each tile that is staged
 WAITING = f"{WORK}/new_"  # before the name of a large field, until the switch
 
 _LAYOUT = f"{WORK}/layout"
-_OF_THE_RUN = ("pending", "in_place", "lost", "appends", "replaces", "dropped")  # of the record
+# These entries of the record end with the run.
+_OF_THE_RUN = ("pending", "in_place", "lost", "appends", "replaces", "dropped", "erased")
 _MOST_EDITIONS = 100
 
 
@@ -191,7 +192,7 @@ class Work:
         kept = dict.fromkeys(grid.fields, grid.filled & ~grid.pending)
         kept[PREDICTED] = grid.mask("in_place")
         staying = [name for name in older if name in grid.fields and kept[name].any()]
-        self.target.remove_nodes(set(older) - set(staying))
+        self.target.remove_arrays(set(older) - set(staying))
         for name, keys in self.target.keys_of([] if grid.record["appends"] else staying).items():
             self.target.remove(keys - set(grid.keys(name, kept[name])))
 

@@ -19,8 +19,14 @@ from xfme._sources.location import NETCDF_SUFFIXES, Location
 from xfme._sources.readers.formats import open_tree
 from xfme._sources.remembering import Memory, ReopenError
 from xfme._stores.identity import REPLACE, SessionRecords, Verdict, compare, identify
-from xfme._stores.layout import portable
-from xfme._stores.reading import damaged_keys, find_damage, read_fit
+from xfme._stores.layout import ROOT, marked, portable
+from xfme._stores.reading import (
+    check_added_arrays,
+    damaged_keys,
+    find_damage,
+    read_fit,
+    reordered_dims,
+)
 from xfme._stores.saving import write_netcdf
 from xfme._stores.target import WORK, Target, damage
 from xfme._stores.tasks import StoreJob
@@ -119,7 +125,7 @@ class Writing:
         """Bring a fit to completion."""
         self.spec  # noqa: B018  # a source that is refused leaves no folder behind
         target, file = destination
-        with contextlib.ExitStack() as locked:
+        with destination.result.needing_room(), contextlib.ExitStack() as locked:
             with contextlib.ExitStack() as opened:  # Windows replaces no file that is open
                 older = None
                 if file and file.exists():
@@ -181,6 +187,8 @@ class Writing:
             work.abandon()
         elif is_same and attrs["complete"] and not self._needs_mending(attrs, target):
             target.clear_up()
+            if target.read_json(ROOT) != target.root():  # xarray has replaced the attributes
+                target.commit(target.grid())
             release = Release.readable(attrs, str(target))
             kept = f" (it keeps format {release.format})" if release.is_older else ""
             return Outcome(_NOTHING_LEFT + kept, self.origins.failed)
@@ -200,6 +208,10 @@ class Writing:
         assert older.grid
         keys = damaged_keys(target, is_thorough) if older.is_current else []
         damaged = [block for key in keys for block in older.grid.owners(key)]
+        if dims := reordered_dims(target, older.grid):
+            check_added_arrays(target, target.nodes(but=older.grid.arrays), dims)
+            damaged = marked(older.grid.filled)  # results may have been written with the labels
+            older = replace(older, arrays={})
         return self._run(begin(target, self.spec, older, damaged), older)
 
     def _mend(self, target: Target, outcome: Outcome) -> Outcome:
@@ -211,11 +223,8 @@ class Writing:
         """Fit the pending blocks, and finish. The results that `older` has are never lost."""
         record = work.grid.record
         target = work.target
-        if dropped := record["dropped"]:
-            self.warn(
-                f"This update drops {counted(len(dropped), 'session')} that the source no longer "
-                f"has: {listed(dropped)}."
-            )
+        if losses := _losses(record):
+            self.warn(losses)
         # Icechunk and its like show readers only what is committed, and keep all that is written.
         is_versioned = not target.store.supports_consolidated_metadata
         has_nothing = not (older and older.grid and older.sessions.stored)
@@ -233,6 +242,18 @@ class Writing:
         if older and not older.is_current:
             words += ", since another release had written it"
         return Outcome(words, failed, is_sound)
+
+
+def _losses(record: Mapping[str, Any]) -> str:
+    """Say what an update drops: sessions, and values of the arrays that a user has added."""
+    parts = [
+        f"the values of your {listed(names)} at {listed(labels)}"
+        for names, labels in record.get("erased", [])
+    ]
+    if dropped := record["dropped"]:
+        sessions = counted(len(dropped), "session")
+        parts.insert(0, f"{sessions} that the source no longer has: {listed(dropped)}")
+    return f"This update drops {'; and '.join(parts)}." if parts else ""
 
 
 def _netcdf_attrs(place: Location) -> dict[str, Any]:
