@@ -242,8 +242,8 @@ class Target:
         attrs = dict(root.get("attributes", {}))
         coords = {name for own in (attrs, kept) for name in own.get("coordinates", "").split()}
         attrs.pop("coordinates", None)
-        is_another_fit = "format_version" in attrs and attrs | kept != kept | attrs
-        if is_another_fit:
+        is_fit = version_attrs().keys() <= attrs.keys()
+        if is_fit and attrs | kept != kept | attrs:  # they disagree, so it is another fit's root
             return root
         return root | {"attributes": attrs | kept | {"coordinates": " ".join(sorted(coords))}}
 
