@@ -50,6 +50,7 @@ def run_page(page, command):
     [p for p in PAGES if blocks(p) and p not in (README, WORKFLOW, RECIPES, LAB_FILES)],
     ids=lambda p: p.name,
 )
+@pytest.mark.filterwarnings("ignore:Consolidated metadata")  # as xarray appends to a fit's store
 def test_pages(page, command):
     run_page(page, command)
 
@@ -70,7 +71,6 @@ def test_the_workflow_has_the_chunks_and_the_numbers_that_it_states(command):
     assert abs(names["tides"].population.idxmax() - 24 / 12.42) < 1 / 30
 
 
-@pytest.mark.filterwarnings("ignore:Consolidated metadata")  # as xarray appends to a fit's store
 @pytest.mark.filterwarnings("ignore:SelectableGroups dict")  # as ObsPy loads, on Python 3.11
 def test_the_recipes_for_a_labs_files(command):
     names = run_page(LAB_FILES, command)
