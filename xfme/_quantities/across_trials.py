@@ -191,7 +191,7 @@ class AcrossTrials(Spectral):
         room = block_values(memory, dtype.itemsize, n_samples) // n_replicates
         # A channel is held as series and as complex amplitudes, and a pair as its curves.
         of_channel = max(n_samples, self.n_tapers * math.prod(kernel.transform.shape))
-        size = max(room // kernel.width, 1)
+        size = max(room // (2 * kernel.width), 1)  # the fit holds them again, as coefficients
         if n_channels * of_channel > room and not self.needs_all_channels:
             size = max(min(size, room // (2 * of_channel)), 1)
         size = math.ceil(len(pairs) / math.ceil(len(pairs) / size))
