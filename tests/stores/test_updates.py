@@ -199,3 +199,23 @@ def test_few_files_are_written(tmp_path):
     run(x, tmp_path / "fit.zarr", memory=MEMORY)
     chunks = [path for path in snapshot(tmp_path) if re.search(r"/c/", path.as_posix())]
     assert len(chunks) < 4 * json.loads(xr.open_zarr(tmp_path / "fit.zarr").attrs["run"])["tasks"]
+
+
+@pytest.mark.parametrize("order", [["b", "a", "c"], ["c", "b"], ["d", "c", "b", "a"]], ids=str)
+def test_an_update_that_renames_pairs_keeps_the_results_of_older_sessions(tmp_path, order):
+    def session(name, channels):
+        values = np.random.default_rng(ord(name)).normal(size=(len(channels), 12, 32))
+        labels = {"channel": channels, "time": np.arange(32) / 32}
+        xr.DataArray(values, labels, ("channel", "trial", "time"), "v").to_netcdf(
+            tmp_path / f"{name}.nc"
+        )
+
+    def fit(target):
+        options = {"pairs": "all", "update": True, "progress": False}
+        return xfme.fit_store(str(tmp_path / "?.nc"), tmp_path / target, **options)
+
+    session("x", ["a", "c", "b"])
+    session("y", ["a", "c", "b"])
+    fit("fit.zarr")
+    session("w", order)
+    xr.testing.assert_allclose(fit("fit.zarr").population, fit("fresh.zarr").population)

@@ -121,6 +121,10 @@ class SessionRecords:
         """
         if self.axis != old.axis or len(self.labels) != len(old.labels):
             return {}
+        # A pair is named by its channels' order, so a new file can rename the units of the others.
+        for axis, (ours, theirs) in enumerate(zip(self.labels, old.labels, strict=True)):
+            if axis != self.axis and {*ours} - {*theirs} and {*theirs} - {*ours}:
+                return {}
         places = {name: place for place, name in enumerate(old.names)}
         found = {}
         for place, name in enumerate(self.names):
