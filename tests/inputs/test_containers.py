@@ -110,7 +110,7 @@ def test_a_dataset_without_time_is_told_to_name_it(pair):
         pair.rename(time="tick").fme.periodogram()
 
 
-@pytest.mark.parametrize("step", [xfme.periodogram, xfme.dwt])
+@pytest.mark.parametrize("step", [xfme.periodogram, xfme.fit])
 @pytest.mark.parametrize("name", ["ACC", "acceleration"])
 def test_a_node_that_spells_the_variable_otherwise_is_heard_of(x, step, name):
     nodes = {"a": x[0].to_dataset(name="acc"), "notes": xr.Dataset({"rt": ("replicate", [1, 2])})}

@@ -241,3 +241,11 @@ def test_a_rate_beside_dates_with_a_gap(calendar):
     assert hourly.fme.periodogram(fs=24, frequency_units="1/day").fs == 24
     with pytest.warns(UserWarning, match="fs=24 is read in Hz"):
         hourly.fme.periodogram(fs=24)
+
+
+def test_a_missing_date_makes_no_gap():
+    x = summers("standard")
+    holed = x.assign_coords(date=x.date.where(~x.day.isin([0, 3, 4])))
+    with pytest.warns(UserWarning, match="missing for 3 replicates"):
+        fit = holed.fme.fit(position="date")
+    assert_same_fit(fit, x.fme.fit(position="date"), names=["serial_position"])

@@ -3,6 +3,8 @@
 import matplotlib.pyplot as plt
 import numpy as np
 import pytest
+import xarray as xr
+from matplotlib.dates import date2num
 
 import xfme
 
@@ -71,3 +73,36 @@ def test_the_figure_repeats_the_question(study):
     at = {"condition": np.str_("b")}
     ax = one.fme.plot.clusters(one.fme.clusters(against=-3, at=at))
     np.testing.assert_allclose(ax.lines[1].get_ydata(), DB * (one.fme.band(at=at).estimate + 3))
+
+
+WEEKS = xr.date_range("2020-06-01", periods=30, freq="7D")
+
+
+@pytest.mark.parametrize(
+    ("time", "places", "label"),
+    [
+        (WEEKS, date2num(WEEKS), "Time"),
+        (WEEKS - WEEKS[4], 7 * np.arange(-4, 26), "Time (days)"),
+        (
+            xr.date_range("2020", periods=30, freq="7D", calendar="360_day"),
+            7 * np.arange(30),
+            "Time (days since 2020-01-01)",
+        ),
+    ],
+)
+def test_clusters_of_both_signs_along_dates(time, places, label):
+    values = np.random.default_rng(0).normal(size=(12, 30)) + np.where(np.arange(30) < 3, 9, -1.5)
+    fit = xr.DataArray(values, {"time": time}, ("trial", "time")).fme.fit(curve="time")
+    ax = fit.fme.plot.clusters(fit.fme.clusters(against=0))
+    np.testing.assert_allclose(ax.lines[1].get_xdata(), places)
+    assert ax.get_xlabel() == label
+    assert len({patch.get_facecolor() for patch in ax.patches}) == 2
+    ax.figure.draw_without_rendering()
+    assert min(words.get_window_extent().x0 for words in ax.texts) > ax.bbox.x0
+
+
+def test_a_report_names_dates(tmp_path):
+    values = np.random.default_rng(0).normal(size=(8, 30))
+    fit = xr.DataArray(values, {"time": WEEKS}, ("trial", "time")).fme.fit(curve="time")
+    fit.fme.report(tmp_path / "page.html")
+    assert "over 2020-06-01 to 2020-12-21" in (tmp_path / "page.html").read_text()

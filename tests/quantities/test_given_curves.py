@@ -8,6 +8,7 @@ import xarray as xr
 from checks import assert_same_fit
 
 import xfme
+from xfme._questions.clusters import question_of
 
 GRID = ("time", "frequency")
 TIME = np.array([-0.4, -0.3, -0.1, 0, 0.05, 0.1, 0.15, 0.2, 0.4, 0.7])
@@ -178,3 +179,72 @@ def test_what_cannot_be_tested_against_a_number_is_refused(x):
             ask()
     with pytest.raises(xfme.XfmeError, match="during="):
         fit.fme.band_power({"low": (30, 200)}, against=0)
+
+
+@pytest.fixture(scope="module")
+def spectra():
+    values = np.random.default_rng(0).normal(size=(3, 24, 64))
+    x = xr.DataArray(values, dims=("subject", "trial", "time"), attrs={"units": "g"})
+    return x.fme.periodogram(fs=64)
+
+
+@pytest.mark.parametrize("kind", ["absolute", "relative"])
+def test_an_integral_follows_the_base_of_the_logs(spectra, kind):
+    def power(factor, units):
+        fit = (factor * spectra[0]).assign_attrs(units=units).fme.fit(curve="frequency")
+        return fit.fme.band_power(BAND, kind=kind)[["estimate", "upper"]].to_dataarray() / factor
+
+    expected = power(1, "")
+    bases = {"dB re 1 g^2/Hz": 10**0.1, "log10(g^2/Hz)": 10, "log2 power": 2, "ln(g^2/Hz)": np.e}
+    for units, base in bases.items():
+        np.testing.assert_allclose(power(1 / np.log(base), units), expected, 1e-6)
+    with pytest.warns(UserWarning, match="natural logs of power, but their unit is 'g"):
+        np.testing.assert_allclose(power(1, "g^2/Hz"), expected)
+
+
+@pytest.mark.parametrize("change", [lambda p: p / np.log(10), lambda p: 4.34 * p, np.exp])
+def test_rescaled_spectra_get_a_remark(spectra, change):
+    fit = change(spectra).assign_attrs(spectra.attrs).fme.fit()
+    for each in (fit, fit.fme.pool("subject")):
+        assert all("rescaled" in text for text in each.fme.band_power(BAND).remark.values.flat)
+    assert "theory" not in fit.fme.summary()["checks"].iloc[0]
+
+
+def test_shifted_spectra_get_no_remark_and_no_invented_unit(spectra):
+    shifted = spectra + 3
+    shifted.attrs = {name: value for name, value in spectra.attrs.items() if name != "units"}
+    fit = shifted.fme.fit()
+    assert fit.population.units == "log(unknown/Hz)"
+    assert not any(fit.fme.band_power(BAND).remark.values)
+    with pytest.raises(xfme.XfmeError, match="natural logs only"):
+        spectra.assign_attrs(units="log10(g^2/Hz)").fme.fit()
+
+
+def test_the_coefficients_of_surfaces_are_fitted(x, surfaces):
+    windows = x[0].astype(float).fme.spectrogram(window=0.032)
+    expected = windows.fme.fit(wavelet="db2")
+    for dim in GRID:
+        assert_same_fit(windows.fme.dwt(dim=dim, wavelet="db2").fme.fit(), expected)
+    assert_same_fit(surfaces[0].fme.dwt().fme.fit(curve=GRID), surfaces[0].fme.fit(curve=GRID))
+
+
+def test_refusals_of_surfaces_name_their_cause(surfaces):
+    x = surfaces[0]
+    fits = [own.fme.fit(curve=GRID) for own in (x, x.assign_coords(time=2 * TIME))]
+    with pytest.raises(xfme.XfmeError, match="different grids along 'time'"):
+        xfme.pool(fits, "session")
+    with pytest.raises(xfme.XfmeError, match=r"not timedelta64.*the days"):
+        x.assign_coords(time=np.arange(10).astype("timedelta64[s]")).fme.fit(curve=GRID)
+
+
+def test_a_baseline_may_be_given_in_times(surfaces):
+    fit = surfaces[0].fme.fit(curve=GRID)
+    expected = fit.fme.band_power(BAND, baseline=(-0.3, 0), during=(0.1, 0.2))
+    before = (np.timedelta64(-300, "ms"), "0D")
+    ours = fit.fme.band_power(BAND, baseline=before, during=("100ms", "0.2 s"))
+    xr.testing.assert_identical(ours, expected)
+    ours = fit.fme.clusters(baseline=before, n_resamples=99)
+    term, options = question_of(ours)
+    assert fit.fme.band(term, **options).equals(fit.fme.band(baseline=("-0.3s", 0)))
+    with pytest.raises(xfme.XfmeError, match="no unit of time"):
+        fit.assign_coords(time=TIME).fme.band(baseline=before)

@@ -102,7 +102,7 @@ def test_spectra_less_a_response_are_fitted(x, step):
     ours = (spectra - response).fme.fit().fme.band()
     plain = spectra.fme.fit().fme.band()
     xr.testing.assert_allclose(ours.upper, plain.upper - response)
-    assert ours.upper.units == "log(1/Hz)"
+    assert ours.upper.units == "log(unknown/Hz)"
 
 
 def test_spectra_that_have_lost_their_description_are_refused(x):

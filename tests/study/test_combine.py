@@ -112,7 +112,7 @@ def test_regions_are_lazy_and_can_be_saved_drawn_and_reported(fit, tmp_path, not
             lazy = source.chunk(channel=1).fme.combine(channel=REGIONS)
             lazy.fme.test("condition", adjust="resample")
         xr.testing.assert_allclose(lazy.compute(), regions, atol=1e-5)
-        folder = tmp_path / str(len(source.data_vars))
+        folder = tmp_path / source.attrs.get("pooled_over", "recording")
         folder.mkdir()
         stored = assert_saves_everywhere(regions, folder)[-1]
         xr.testing.assert_allclose(stored.fme.band().compute(), regions.fme.band())

@@ -2,6 +2,7 @@
 
 import itertools
 import re
+import warnings
 import zlib
 from collections.abc import Mapping
 from dataclasses import replace
@@ -15,7 +16,7 @@ from xfme._arrays import Array
 from xfme._design.design import Design
 from xfme._design.formula import Formula, model_matrix
 from xfme._design.transforms import Definition
-from xfme._errors import XfmeError, listed
+from xfme._errors import XfmeError, counted, listed
 from xfme._inputs.labels import aliases, label_series, warn_of_variants
 from xfme._model.kernels.replicates import estimable_columns
 from xfme._results.kernels.variables import N_ITEM_SETS
@@ -136,9 +137,17 @@ def _scaled_positions(labels: "pd.Series[Any]", shape: tuple[int, ...]) -> Array
     """Count each unit's distances in whole steps, whatever the labels' unit.
 
     A step is the lower quartile of the distances between neighbours, so that it is the usual one
-    within bouts of recording, however far apart those are.
+    within bouts of recording, however far apart those are. Replicates without a label are spread
+    evenly between their neighbours.
     """
-    places = pd.DataFrame(_as_numbers(labels).reshape(-1, shape[-1])).ffill(axis=1).to_numpy()
+    given = pd.DataFrame(_as_numbers(labels).reshape(-1, shape[-1]).T)
+    if count := int((given.isna() & given.bfill().notna()).to_numpy().sum()):  # not padding
+        warnings.warn(
+            f"position={labels.name!r} is missing for {counted(count, 'replicate')}; each is "
+            "placed evenly between its neighbours, or beside the first.",
+            stacklevel=2,
+        )
+    places = given.interpolate(limit_area="inside").to_numpy().T
     positions = np.zeros(places.shape)
     for row, steps in zip(positions, np.nan_to_num(np.diff(places)), strict=True):
         if np.any(steps < 0) and np.any(steps > 0):

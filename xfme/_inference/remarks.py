@@ -45,6 +45,7 @@ _MOST_NAMED = 5
 _RESOLUTION = 1e-3  # of a variable's range; values that are nearer count as the same
 _LEAST_SHORTFALL = 0.1  # of the range that is covered; a few missing trials at an end cost less
 _NOISE_TOLERANCE = 0.15
+_RESCALED = 1.5  # a factor in the noise; the mean of two channels, or logs to base 2, give 2
 _COST = "only the comparisons with it suffer"
 
 # Clean data may draw a remark one time in twenty, from all the checks together.
@@ -74,6 +75,11 @@ _NO_ANSWER = (
 )
 _SAME_ITEMS = (
     "items repeat, so this holds for these items alone (only pool() takes them as a sample)"
+)
+_NOT_AS_COMPUTED = (
+    "the noise is far from that of the tapers (if the spectra were rescaled or averaged before the "
+    "fit, as by converting them to dB, log10 or linear power, the units or errors are wrong; fit "
+    "them as they were, or state their units and fit with curve=)"
 )
 _SET_ASIDE = "marked as a bad or trigger channel (left out of pools and of families of tests)"
 
@@ -394,9 +400,10 @@ def _on_recording(focus: Focus) -> Checks:
     if focus.is_summary:
         inputs = [_outlying(view), *_fields(view, "residual_rms", "n_replicates")]
         yield Check(partial(_outliers, view.settings.outliers == "exclude"), inputs)
+    yield from _on_given_spectra(view, "noise_ratio", "n_replicates")
     if focus.is_summary and view.quantity.has_exact_noise:
-        n_finest = int(np.sum(view.basis.scale == view.basis.scale[-1]))
-        yield Check(partial(_noise, n_finest), _fields(view, "noise_ratio", "n_replicates"))
+        kernel = partial(_noise, _n_finest(view), bool(view.settings.given_spectra))
+        yield Check(kernel, _fields(view, "noise_ratio", "n_replicates"))
 
 
 def _outlying(view: FitView) -> Input:
@@ -484,9 +491,39 @@ def _outliers(are_excluded: bool, marked: Array, distance: Array, n_used: Array)
             yield unit, counted(counts[unit], "outlying replicate") + ", left out" * are_excluded
 
 
-def _noise(n_finest: int, ratio: Array, count: Array) -> Found:
-    # Four standard errors of a mean of heavy-tailed squares come on top of the tolerance.
-    allowed = _NOISE_TOLERANCE + 4 * np.sqrt(5 / np.maximum(n_finest * (count - 1), 1e-9))
+# The noise, against what theory gives.
+
+
+def _n_finest(view: FitView) -> int:
+    return int(np.sum(view.basis.scale == view.basis.scale[-1]))
+
+
+def _error_of_ratio(n_finest: int, count: Array) -> Array:
+    """Return the standard error of a noise ratio, which is a mean of heavy-tailed squares."""
+    return np.asarray(np.sqrt(5 / np.maximum(n_finest * (count - 1), 1e-9)))
+
+
+def _on_given_spectra(view: FitView, ratio: str, count: str) -> Checks:
+    if view.settings.given_spectra and view.quantity.has_exact_noise and ratio in view.fit:
+        yield Check(partial(_rescaled, _n_finest(view)), _fields(view, ratio, count))
+
+
+def _is_rescaled(n_finest: int, ratio: Array, count: Array) -> Array:
+    distance = np.abs(np.log(np.maximum(ratio, 1e-30)))
+    return np.asarray(distance > np.log(_RESCALED) + 3 * _error_of_ratio(n_finest, count))
+
+
+def _rescaled(n_finest: int, ratio: Array, count: Array) -> Found:
+    """Remark on a recording whose noise is far from theory, or a study where most sessions' is."""
+    ratio = ratio.reshape(len(ratio), -1)  # (unit, session)
+    is_far = _is_rescaled(n_finest, ratio, count.reshape(ratio.shape))
+    return _where(2 * is_far.sum(axis=1) > np.isfinite(ratio).sum(axis=1), _NOT_AS_COMPUTED)
+
+
+def _noise(n_finest: int, are_given: bool, ratio: Array, count: Array) -> Found:
+    if are_given:  # those that are far off have a remark already
+        ratio = np.where(_is_rescaled(n_finest, ratio, count), np.nan, ratio)
+    allowed = _NOISE_TOLERANCE + 4 * _error_of_ratio(n_finest, count)
     yield from _where(
         ratio < 1 - allowed, "noise below theory (leakage, bursts, or lines without noise)"
     )
@@ -764,6 +801,7 @@ def _on_study(focus: Focus) -> Checks:
     levels = _Levels.of(focus)
     places = {view.parameters.index(term): _spoken(view, term) for term in focus.terms}
     yield from _pooled_changes(view)
+    yield from _on_given_spectra(view, "pooled_noise_ratio", "pooled_replicates")
     if _subjects_repeat(view):
         yield "subjects repeat, so pool with groups='subject'"
     asked = {

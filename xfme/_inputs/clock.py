@@ -102,11 +102,27 @@ def in_hertz(frequency_unit: str) -> float:
 
 def in_seconds(name: str, duration: object, days_in_year: float = _DAYS_IN_YEAR) -> float:
     """Read a span of time: a timedelta, text such as "30D" or "1 year", or a number of seconds."""
+    return check_number(name, _as_seconds(name, duration, days_in_year), 0, MOST_SECONDS)
+
+
+def in_time_unit(name: str, moment: object, unit: str) -> float:
+    """Read a time before or after 0 along an axis in this unit. A plain number is in it already."""
+    if not isinstance(moment, str | datetime.timedelta | np.timedelta64):
+        return check_number(name, moment)
+    seconds = check_number(name, _as_seconds(name, moment, _DAYS_IN_YEAR))
+    if not (size := _seconds_in(unit, _DAYS_IN_YEAR)):
+        raise XfmeError(
+            f"{name} needs numbers, not {moment!r}, since its axis has no unit of time."
+        )
+    return seconds / size
+
+
+def _as_seconds(name: str, duration: object, days_in_year: float) -> object:
     seconds = duration
     if isinstance(duration, np.timedelta64) and np.datetime_data(duration.dtype)[0] in "YM":
         duration = str(duration)  # as in "3 months"
-    parts = re.fullmatch(r"(\d*\.?\d*) ?([^\W\d]*)", str(duration).strip())
-    if isinstance(duration, str) and parts and parts[0] and parts[1] != ".":
+    parts = re.fullmatch(r"(-?\d+\.?\d*|-?\.\d+|) ?([^\W\d]*)", str(duration).strip())
+    if isinstance(duration, str) and parts and parts[0]:
         unit = _seconds_in(_OFFSETS.get(parts[2], parts[2] or "s"), days_in_year)
         seconds = unit and float(parts[1] or 1) * unit
     elif isinstance(duration, str | datetime.timedelta | np.timedelta64):
@@ -116,7 +132,7 @@ def in_seconds(name: str, duration: object, days_in_year: float = _DAYS_IN_YEAR)
             seconds = None
     if seconds is None:
         raise XfmeError(f"{name}={duration!r} is no span of time; write '30D', '12h' or '1 year'.")
-    return check_number(name, seconds, 0, MOST_SECONDS)
+    return seconds
 
 
 def _seconds_in(unit: str, days_in_year: float) -> float | None:

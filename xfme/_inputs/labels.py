@@ -33,13 +33,24 @@ _MISSING_TEXT = ["", "nan", "NaN", "n/a", "<NA>"]
 # The attributes by which xfme knows what an object holds. An input's would misdescribe the result.
 _OWN_ATTRS = {
     "bandwidth", "boundary", "complete", "correlation", "detrend", "dim", "factor_levels",
-    "factor_definitions", "variable_ranges",
+    "factor_definitions", "given_spectra", "variable_ranges",
     "failed_sessions", "first_time", "formula", "groups", "is_difference", "items", "length",
     "long_name", "max_scale", "mend_zero_bin", "method", "mirror", "n_samples", "n_tapers",
     "noise", "offset", "outliers", "q", "quantity", "rank", "regions", "resolution", "run",
     "sparsity", "step", "taper", "trial_samples", "units", "wavelet", "window",
 }  # fmt: skip
+_LOGS = {
+    r"\b(db|decibel)|\b[12]0\W*log": np.log(10) / 10,
+    r"\b(log[ _]?(10|₁₀)|lg\b|bels?\b|dex\b)": np.log(10),
+    r"\blog[ _]?[2₂]": np.log(2),
+    r"\b(log|ln\b)": 1.0,
+}
 _OWN_AFFIXES = {"term", "terms", "outer", "pooled", "dim", "version"}
+
+
+def natural_logs_in(units: str) -> float | None:
+    """Return how many natural logs of power one of these units is, or None if it names no log."""
+    return next((size for name, size in _LOGS.items() if re.search(name, units.lower())), None)
 
 
 def file_names(names: Iterable[Hashable], dims: Collection[Hashable]) -> dict[Hashable, str]:

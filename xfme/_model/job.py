@@ -49,7 +49,13 @@ from xfme._quantities.quantity import (
 from xfme._recordings.segment import ONSET
 from xfme._results.kernels.variables import FIELDS, N_BLOCKS, Layout
 from xfme._results.schema import RESERVED, Frame, version_attrs
-from xfme._wavelets.dwt import DEFAULT_WAVELET, coefficient_basis, coefficient_coords, curve_coords
+from xfme._wavelets.dwt import (
+    DEFAULT_WAVELET,
+    coefficient_basis,
+    coefficient_coords,
+    curve_coords,
+    idwt,
+)
 from xfme._wavelets.kernels.basis import (
     Basis,
     get_basis,
@@ -146,6 +152,7 @@ def prepare(x: xr.DataArray, options: Options, kept: Mapping[str, Definition] | 
     curve = tuple(renamed.get(dim, dim) for dim in options.curve_dims)
     dims["curve"] = curve[0] if len(curve) == 1 else curve or None
     options = replace(options, **dims)
+    x, options = _as_surfaces(x, options)
     prepared = _read(x, options)
     if options.items is not None and prepared.quantity.readout:
         raise XfmeError(
@@ -212,6 +219,18 @@ def prepare(x: xr.DataArray, options: Options, kept: Mapping[str, Definition] | 
     return Job(x.variable, str(x.name), table, estimator, method, frame, room)
 
 
+def _as_surfaces(x: xr.DataArray, options: Options) -> tuple[xr.DataArray, Options]:
+    """Undo a `dwt` along one axis of surfaces, whose basis spans both, and keep its wavelet."""
+    if options.time is not None or "coefficient" not in x.dims or "scale" not in x.coords:
+        return x, options
+    basis, dim = coefficient_basis(x, options.wavelet, options.boundary)
+    held = Quantity.held_by(x) if options.curve is None else None
+    is_grid = held and any(axis.dim in (*x.dims, dim) for axis in held.axes[:-1])
+    if not is_grid and options.outer is None:
+        return x, options
+    return idwt(x), replace(options, wavelet=basis.wavelet, boundary=basis.boundary)
+
+
 def _read(x: xr.DataArray, options: Options) -> Prepared:
     """Check the values, find the dimensions, and have the quantity prepare the curves."""
     if (held := Quantity.held_by(x)) and options.curve is None:
@@ -251,14 +270,14 @@ def _from_curves(x: xr.DataArray, options: Options, is_coefficients: bool) -> Pr
         prepared = Curves.as_given(x, coords, options.outer)
     elif kind := Quantity.held_by(x):
         prepared = kind.from_curves(x, coords)
-    if prepared is None or (is_coefficients and len(prepared.dims) > 1):
+    if prepared is None:
         curve = ("time", dim) if "time" in x.dims and not is_coefficients else dim
         raise XfmeError(
             "These are not log-periodograms from .fme.periodogram(log=True), so their noise is "
             f"unknown. To have it estimated, take logs of any spectra and pass curve={curve!r}. "
             f"{RESTORE_ATTRS}"
         )
-    prepared = prepared._replace(dim=dim, basis=basis)
+    prepared = prepared._replace(dim=dim, basis=basis, are_given=True)
     if len(prepared.dims) > 1 and options.follows_paper:
         raise XfmeError(f"method={options.method!r} fits one spectrum to a replicate; use 'reml'.")
     room = block_values(options.memory, x.dtype.itemsize, 1)
@@ -379,6 +398,7 @@ def _attrs(prepared: Prepared, options: Options, estimator: Estimator) -> dict[s
         "groups": options.groups,
         "items": options.items,
         "position": options.position,
+        "given_spectra": 1 if prepared.quantity.spectral and prepared.are_given else None,
         "outliers": None if prepared.quantity.is_across_trials else options.outliers,
         "q": estimator.q,
         "wavelet": estimator.basis.wavelet,

@@ -10,7 +10,7 @@ import xarray as xr
 
 from xfme._errors import XfmeError, first_line, listed, located
 from xfme._inputs.clock import Clock, read_clock, with_stamps
-from xfme._inputs.containers import with_inherited
+from xfme._inputs.containers import warn_of_passed_nodes, with_inherited
 from xfme._inputs.dimensions import candidates, find_dim, pick_variable, real_values
 from xfme._inputs.labels import CHANNEL_UNITS, carried_coords, read_labels, storable, unlike_units
 from xfme._model.options import Content, Options, find_axes
@@ -57,6 +57,7 @@ def tree_sessions(tree: xr.DataTree, options: Options) -> dict[str, xr.DataArray
         sessions[name] = pick_variable(dataset, variable, replicate=replicate, along=along)
     if not sessions:
         raise XfmeError("No node holds the recording; check variable=, or name time=.")
+    warn_of_passed_nodes(tree, variable)
     return sessions
 
 

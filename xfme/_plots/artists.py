@@ -33,6 +33,14 @@ _TAG = {"facecolor": "w", "alpha": 0.7, "linewidth": 0, "pad": 1}
 _LEAST_CHANNELS = 4
 _MARK = {"marker": "o", "markerfacecolor": "w", "markeredgecolor": "k", "linewidth": 0}
 _ELECTRODES = {"eeg", "ecog", "seeg", "dbs", "eog", "ecg", "emg"}
+_TIME_UNITS = {
+    "days": np.timedelta64(1, "D"),
+    "h": np.timedelta64(1, "h"),
+    "min": np.timedelta64(1, "m"),
+    "s": np.timedelta64(1, "s"),
+    "ms": np.timedelta64(1, "ms"),
+    "µs": np.timedelta64(1, "us"),
+}
 
 
 # What the axes and the colours stand for.
@@ -58,11 +66,29 @@ class PlotAxis(NamedTuple):
     values: Array
     units: str
     log: bool = False
+    is_dates: bool = False  # if so, the values are Matplotlib's numbers for them
+    origin: str = ""  # the date from which the values count, in a calendar that Matplotlib lacks
 
     @classmethod
     def of(cls, coord: xr.DataArray, places: Array) -> "PlotAxis":
-        values = np.atleast_1d(coord.values) if coord.dtype.kind in "iuf" else places
-        return cls(str(coord.name), values, str(coord.attrs.get("units", "")))
+        """Lay a coordinate out as numbers. Labels that have no distances lie at the `places`."""
+        dim = str(coord.name)
+        values = np.atleast_1d(coord.values)
+        if values.dtype.kind == "M":
+            dates = import_extra("matplotlib.dates", extra="plot")
+            return cls(dim, dates.date2num(values), "days", is_dates=True)
+        if values.dtype.kind == "m":
+            return cls(dim, *_in_round_unit(values))
+        if hasattr(values[0], "calendar"):
+            elapsed, unit = _in_round_unit((values - values[0]).astype("timedelta64[us]"))
+            return cls(dim, elapsed, unit, origin=str(values[0]).removesuffix(" 00:00:00"))
+        values = values if values.dtype.kind in "iuf" else places
+        return cls(dim, values, str(coord.attrs.get("units", "")))
+
+    @property
+    def scale(self) -> str:
+        """The units, with the date that they count from."""
+        return f"{self.units} since {self.origin}" if self.origin else self.units
 
     def span(self, points: int) -> float:
         """The distance from the first to the last of so many neighbouring points."""
@@ -72,7 +98,13 @@ class PlotAxis(NamedTuple):
         """Make this the `"x"` or the `"y"` of some axes."""
         limits = self.values if limits is None else limits
         low = limits.min()
-        if self.log:
+        if self.is_dates:
+            from matplotlib.dates import AutoDateLocator, ConciseDateFormatter
+
+            dates = AutoDateLocator()
+            getattr(ax, f"{side}axis").set_major_locator(dates)
+            getattr(ax, f"{side}axis").set_major_formatter(ConciseDateFormatter(dates))
+        elif self.log:
             from matplotlib.ticker import LogLocator
 
             low = limits[limits > 0].min()
@@ -82,8 +114,15 @@ class PlotAxis(NamedTuple):
                 axis.set_major_locator(LogLocator(subs=(1, 2, 5)))
             axis.set_major_formatter("{x:g}")
             axis.set_minor_formatter("" if limits.max() > 5 * low else "{x:g}")
-        label = unit_label(self.dim.capitalize(), self.units)
+        label = unit_label(self.dim.capitalize(), "" if self.is_dates else self.scale)
         ax.set(**{f"{side}label": label, f"{side}lim": (low, limits.max())})
+
+
+def _in_round_unit(spans: Array) -> tuple[Array, str]:
+    """Express timedeltas in the longest unit of which they reach three."""
+    longest = np.abs(spans).max()
+    unit = next((name for name, step in _TIME_UNITS.items() if longest >= 3 * step), "µs")
+    return spans / _TIME_UNITS[unit], unit
 
 
 def squeezed(fit: xr.Dataset) -> FitView:
@@ -384,17 +423,23 @@ def cluster_image(
 def cluster_line(
     ax: "Axes", unit: xr.Dataset, label: str | None, *, axis: PlotAxis, display: Display
 ) -> None:
-    """An effect, shaded where it lies in a cluster."""
+    """An effect, shaded where it lies in a cluster. A single one is red above 0 and blue below."""
     estimate = unit["estimate"].values * display.factor
     ax.axhline(0, color="0.3", linewidth=0.7)
     (line,) = ax.plot(axis.values, estimate, linewidth=1, label=label)
     edges = _edges(axis.values)
-    for inside, words in _named_clusters(ax, unit):
-        for first, stop in np.flatnonzero(np.diff(inside, prepend=0, append=0)).reshape(-1, 2):
-            ax.axvspan(edges[first], edges[stop], color=line.get_color(), alpha=0.2, linewidth=0)
-        top = float(np.median(axis.values[inside])), 0.95
-        ax.annotate(words, top, xycoords=ax.get_xaxis_transform(), ha="center", va="top", bbox=_TAG)
     axis.set_up(ax, "x")
+    for inside, words in _named_clusters(ax, unit):
+        is_negative = estimate[inside].mean() < 0
+        by_sign = "C0" if is_negative else "C3"
+        color = line.get_color() if label else by_sign
+        for first, stop in np.flatnonzero(np.diff(inside, prepend=0, append=0)).reshape(-1, 2):
+            ax.axvspan(edges[first], edges[stop], facecolor=color, edgecolor="k", alpha=0.2)
+        middle = float(np.median(axis.values[inside]))
+        share = (ax.transScale + ax.transLimits).transform((middle, 0))[0]
+        side = "left" if share < 0.2 else "right" if share > 0.8 else "center"
+        place = np.clip(share, 0.02, 0.98), 0.06 if is_negative else 0.94
+        ax.annotate(words, place, xycoords="axes fraction", ha=side, va="center", bbox=_TAG)
 
 
 def _named_clusters(ax: "Axes", unit: xr.Dataset) -> Iterator[tuple[Array, str]]:

@@ -19,6 +19,7 @@ from xfme._errors import XfmeError, check_choice, listed
 from xfme._inference.kernels.effect import Readout
 from xfme._inputs.chunks import DEFAULT_MEMORY
 from xfme._inputs.clock import PER_SAMPLE, Duration, time_unit
+from xfme._inputs.labels import natural_logs_in
 from xfme._quantities.kernels.fourier import Detrend, Taper, Tapering, half_bandwidth
 from xfme._quantities.kernels.noise import Noise, Representation
 from xfme._wavelets.kernels.basis import Basis, get_basis, get_product
@@ -121,6 +122,7 @@ class Prepared(NamedTuple):
     basis: Basis | None = None  # if `x` holds their coefficients
     # If `x` only lays out the curves: computes them from the design (..., replicate, column).
     given_design: Callable[[Array], Any] | None = None
+    are_given: bool = False  # whether the curves were computed before the call
 
     @property
     def dims(self) -> tuple[str, ...]:
@@ -317,11 +319,19 @@ class Surfaces(Curves, stored_as="surface"):
     def along(cls, x: xr.DataArray, outer: str, coords: Coords) -> Prepared:
         """Prepare surfaces whose first axis is `outer`. The `coords` are those of the second."""
         places = x[outer].values
-        steps = np.diff(places.astype(float)) if places.dtype.kind in "iuf" else np.zeros(1)
+        if places.dtype.kind not in "iuf":
+            since = "" if places.dtype.kind == "m" else f" - x[{outer!r}][0]"
+            days = f"(x[{outer!r}]{since}) / np.timedelta64(1, 'D')"
+            is_time = places.dtype.kind in "mM" or hasattr(places.flat[0], "calendar")
+            raise XfmeError(
+                f"A surface needs numbers along {outer!r}, not {places.dtype}; give it a "
+                f"coordinate of numbers{f', such as the days {days}' if is_time else ''}."
+            )
+        steps = np.diff(places.astype(float))
         if not len(steps) or not (np.all(steps > 0) or np.all(steps < 0)):
             raise XfmeError(
                 f"A surface needs at least 2 numbers along {outer!r}, distinct and in order; sort "
-                "them, or give that dimension a coordinate of numbers."
+                "them, and drop those that repeat."
             )
         attrs = {
             "units": str(x.attrs.get("units", "")),
@@ -361,8 +371,8 @@ class Spectral(Quantity):
             return None
         unit = str(coords["frequency"].attrs.get("units", "Hz"))
         # xarray drops the unit where the two sides of a sum have different ones.
-        units = x.attrs.get("units", f"log(1{per_frequency(unit)})" if cls.is_power else "1")
-        if str(units).lower().startswith(("db", "decibel")):
+        units = x.attrs.get("units", f"log(unknown{per_frequency(unit)})" if cls.is_power else "1")
+        if natural_logs_in(str(units)) not in (1, None):
             raise XfmeError(
                 f"These spectra are in {units!r}, but the noise is known for natural logs only. "
                 "Fit them before converting; figures and tables show decibels."

@@ -1,6 +1,7 @@
 """Power in named frequency bands, with the columns that a paper reports."""
 
 import math
+import warnings
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
 from functools import partial
@@ -17,6 +18,7 @@ from xfme._inference.kernels import engines
 from xfme._inference.kernels.averages import Averages
 from xfme._inference.kernels.wild_bootstrap import DEFAULT_FLIPS, N_RESAMPLES
 from xfme._inference.request import Adjust, Request, read_flips, with_units
+from xfme._inputs.labels import natural_logs_in
 from xfme._quantities.kernels.noise import Noise
 from xfme._quantities.power import in_range
 from xfme._quantities.quantity import Role, per_frequency
@@ -47,8 +49,9 @@ def band_power(
 ) -> xr.Dataset:
     """Estimate the log power in named frequency bands, or its change with a term.
 
-    Results are natural logs; multiply by 10 / log(10) for decibels. A pooled fit gives the t test
-    and interval of the subjects' own values, which are Welch's for two groups.
+    Results are natural logs; multiply by 10 / log(10) for decibels. Those of a fit with `curve=`
+    are in the curves' own units. A pooled fit gives the t test and interval of the subjects' own
+    values, which are Welch's for two groups.
 
     Parameters
     ----------
@@ -181,7 +184,24 @@ def power_function(
         weights = [_widths(view.axis, *edges) for edges in bands.values()]
     named = dict(zip(map(str, bands), weights, strict=True))
     bias = _Bias.of(view) if kind == "absolute" and view.knows_its_noise else None
-    return partial(_power, named, kind, _widths(view.axis, None, None), bias)
+    scale = 1.0 if kind == "density" else _natural_logs(view, kind)
+    return partial(_power, named, kind, _widths(view.axis, None, None), bias, scale)
+
+
+def _natural_logs(view: FitView, kind: PowerKind) -> float:
+    """Return the natural logs in one of the curves' units.
+
+    xarray may keep a unit through `np.log`, so one that names no log cannot be refused.
+    """
+    units = view.quantity.units
+    if (size := natural_logs_in(units)) is None and units not in ("", "1"):
+        warnings.warn(
+            f"kind={kind!r} takes these curves for natural logs of power, but their unit is "
+            f"{units!r}. Fit their logs, and state which, as with .assign_attrs(units="
+            f"'log({units})'), 'log10({units})' or 'dB'.",
+            stacklevel=2,
+        )
+    return size or 1.0
 
 
 def _widths(axis: Array, low: float | None, high: float | None) -> Array:
@@ -238,10 +258,11 @@ def _power(
     kind: PowerKind,
     whole: Array,
     bias: _Bias | None,
+    scale: float,
     curves: xr.DataArray,
 ) -> xr.DataArray:
     def total(widths: Array) -> Array:
-        inside = curves.values[:, widths > 0]
+        inside = scale * curves.values[:, widths > 0]
         if kind == "density":
             return np.asarray(inside @ widths[widths > 0])
         integral = scipy.special.logsumexp(inside, axis=1, b=widths[widths > 0])
@@ -254,4 +275,5 @@ def _power(
     power = np.column_stack([total(widths) for widths in weights.values()])
     if kind == "relative":
         power -= total(whole)[:, None]
-    return xr.DataArray(power, {"band": np.array(list(weights), object)}, (curves.dims[0], "band"))
+    names = np.array(list(weights), object)
+    return xr.DataArray(power / scale, {"band": names}, (curves.dims[0], "band"))

@@ -1,5 +1,6 @@
 """Cluster tests over channels and the curve together, and the channels' neighbours."""
 
+import datetime
 import json
 from collections.abc import Mapping, Sequence
 from functools import cache, partial
@@ -260,6 +261,8 @@ def _options_as_text(options: Mapping[str, object]) -> dict[str, str]:
     """Keep those options that were given with the result, so that a figure can repeat them."""
 
     def plain(value: object) -> object:
+        if isinstance(value, datetime.timedelta | np.timedelta64):
+            return str(value)
         return dict(value) if isinstance(value, Mapping) else np.asarray(value).tolist()
 
     given = {name: value for name, value in options.items() if value is not None}

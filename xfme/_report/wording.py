@@ -8,10 +8,10 @@ import numpy as np
 import xarray as xr
 
 from xfme._arrays import Array
-from xfme._errors import counted
+from xfme._errors import counted, import_extra
 from xfme._inference.kernels.wild_bootstrap import N_RESAMPLES
 from xfme._inference.remarks import split_remarks
-from xfme._plots.artists import curve_axes
+from xfme._plots.artists import PlotAxis, curve_axes
 from xfme._plots.limits import CurveSpec, curve_limits, range_words, sign
 from xfme._questions.table import RHYTHMS
 from xfme._report.findings import Change, Course, Excursion, Finding, Units, some
@@ -59,7 +59,7 @@ def about(units: Units) -> str:
     """What was fitted."""
     view = units.view
     sizes = " by ".join(counted(view.fit.sizes[dim], dim) for dim in view.batch)
-    ranges = " and ".join(range_words(axis.values, axis.units) for axis in curve_axes(view))
+    ranges = " and ".join(_along(axis, slice(None)) for axis in curve_axes(view))
     for dim in view.dims:
         if dim not in view.fit.dims and dim in view.fit.coords and view.quantity.windows:
             ranges += (
@@ -215,7 +215,17 @@ def _region(units: Units, question: CurveSpec, region: Excursion) -> str:
 
 def _on_axes(view: FitView, places: Sequence[int | slice]) -> str:
     each = zip(curve_axes(view), places, strict=True)
-    return " and ".join(range_words(axis.values[at], axis.units) for axis, at in each)
+    return " and ".join(_along(axis, at) for axis, at in each)
+
+
+def _along(axis: PlotAxis, at: int | slice) -> str:
+    """Word a range of an axis."""
+    values = axis.values[at]
+    if not axis.is_dates:
+        return range_words(values, axis.scale)
+    ends = import_extra("matplotlib.dates", extra="plot").num2date([values.min(), values.max()])
+    dates = (f"{end:%Y-%m-%d %H:%M:%S}".removesuffix(" 00:00:00") for end in ends)
+    return " to ".join(dict.fromkeys(dates))
 
 
 def _size(view: FitView, question: CurveSpec, region: Excursion) -> str:

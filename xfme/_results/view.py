@@ -18,9 +18,10 @@ from xfme._arrays import Array
 from xfme._design.design import Design, Term
 from xfme._design.margins import Margins
 from xfme._design.transforms import Definition
-from xfme._errors import XfmeError, check_choice, check_number, listed
+from xfme._errors import XfmeError, check_choice, listed
 from xfme._inference.kernels.averages import Averages, points
 from xfme._inference.kernels.effect import Readout
+from xfme._inputs.clock import Duration, in_time_unit
 from xfme._inputs.labels import SET_ASIDE, aliases, read_labels, unlike_units
 from xfme._quantities.kernels.noise import Noise
 from xfme._quantities.quantity import Display, Quantity, Role
@@ -48,7 +49,7 @@ from xfme._version import __version__
 from xfme._wavelets.dwt import coefficient_coords
 from xfme._wavelets.kernels.basis import GridBasis, get_axis, get_basis, get_product, grid_shape
 
-Baseline: TypeAlias = tuple[float | None, float | None]
+Baseline: TypeAlias = tuple[Duration | None, Duration | None]
 Scope: TypeAlias = Literal["process", "recording"]
 
 ONE_BASIS = (
@@ -124,7 +125,7 @@ class Release(NamedTuple):
         if self.is_older:
             names = stored = _IMPLIED | dict(stored)
             new = _IMPLIED | dict(new)
-            ignored.append("noise")
+            ignored += ["noise", "given_spectra"]
         return [name for name in names if name not in ignored and stored.get(name) != new.get(name)]
 
 
@@ -140,6 +141,7 @@ class Settings(NamedTuple):
     groups: str | None = None
     items: str | None = None
     outliers: str | None = None  # format 1 looked for none
+    given_spectra: int = 0  # 1 if they were computed before the fit, and so may have been changed
     # These belong to the paper's methods.
     offset: float = 0.0
     sparsity: int | None = None
@@ -654,8 +656,9 @@ class FitView:
         if np.asarray(span, object).shape != (2,):
             raise XfmeError(f"{name} must be a start and a stop, such as (-1, 0), not {span!r}.")
         times = windows.centres(self.basis.axes[0].n)
+        unit = str(getattr(self.fit.coords.get(self.outer), "attrs", {}).get("units", ""))
         start, stop = (
-            default if given is None else check_number(name, given)
+            default if given is None else in_time_unit(name, given, unit)
             for given, default in zip(span, (-np.inf, np.inf), strict=True)
         )
         inside = (times >= start - 1e-6 * windows.step) & (times <= stop + 1e-6 * windows.step)
@@ -860,6 +863,9 @@ def _check_intact(fit: xr.Dataset, parameters: list[str]) -> None:
     elif marks.ndim > 1 or fit["bin_index"].ndim > 1 or len(set(bins)) < len(bins):
         problem = "joins fits of different units, tapers, wavelets, frequencies or levels"
         problem += ", or with and without items=; fit them alike"
+    elif "outer_dim" in fit.attrs and fit["outer_index"].ndim > 1:
+        problem = f"joins fits on different grids along {fit.attrs['outer_dim']!r}; give them one"
+        problem += " grid before fitting, by cutting the trials alike or with .interp_like()"
     elif unlike := unlike_units(fit):
         problem = f"joins fits in which {unlike}; fit them alike"
     elif np.ravel(fit["parameter"].values).tolist() != parameters or not fit["basis_id"].ndim:

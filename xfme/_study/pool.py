@@ -271,6 +271,10 @@ def _members(view: FitView, dim: str, design: xr.Variable) -> dict[str, xr.Varia
         **_items(view, dim),
         **({"pooled_lines": fit["line_index"].variable} if "line_index" in fit else {}),
     }
+    if "pooled_noise_ratio" in fit:
+        variables["pooled_noise_ratio"] = fit["pooled_noise_ratio"].variable.mean(MEMBER)
+    elif view.settings.given_spectra and "noise_ratio" in fit:
+        variables["pooled_noise_ratio"] = fit["noise_ratio"].variable
     sizes = {name: fit.sizes[name] for name in (*(d for d in view.batch if d != dim), dim)}
     return {
         name: variable.set_dims(sizes | {d: n for d, n in variable.sizes.items() if d not in sizes})

@@ -293,6 +293,7 @@ FIELDS |= _held_by(
     pooled_outliers=Field(
         _SESSION, "share of the session's replicates that were outlying", InRegion.MEAN
     ),
+    pooled_noise_ratio=Field(_SESSION, "the session's noise over theory", InRegion.MEAN),
     pooled_lines=Field((MEMBER, LINE), "bins of the session's lines", InRegion.FIRST, "int32", -1),
     pooled_imbalance=Field(
         (MEMBER, PARAMETER), "z score of the session's outliers against each term", InRegion.MEAN
