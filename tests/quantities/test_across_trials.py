@@ -183,6 +183,15 @@ def test_a_studys_band_covers_no_coupling():
     assert (band.upper < 0).any("frequency").mean() < 0.1
 
 
+def test_a_study_remarks_where_skew_can_mislead():
+    x = white((30,), n_channels=2, subject=12).assign_coords(group=("subject", ["ill", "well"] * 6))
+    thinned = x.where((x.group == "well") | (x.trial < 6))
+    equal, unequal = (fitted(y, "ppc").fme.pool("subject", formula="group") for y in (x, thinned))
+    assert "unequal along group" in unequal.fme.test("group").remark.item()
+    assert not equal.fme.test("group").remark.item()
+    assert "skewed" in equal.fme.test(against=0).remark.item()
+
+
 def test_drift_does_not_weigh_the_trials():
     x = white((80,), n_channels=1)
     x = x * np.exp(np.sin(x.trial / 9))

@@ -81,6 +81,10 @@ _NOT_AS_COMPUTED = (
     "fit, as by converting them to dB, log10 or linear power, the units or errors are wrong; fit "
     "them as they were, or state their units and fit with curve=)"
 )
+_SKEWED = (
+    "the subjects' values are skewed, so a comparison with a number errs too often (see whether "
+    "the band of band() holds that number)"
+)
 _SET_ASIDE = "marked as a bad or trigger channel (left out of pools and of families of tests)"
 
 
@@ -97,6 +101,7 @@ class Focus:
     is_summary: bool = False
     weights: xr.Variable | None = None  # of its contrasts, if it rests on the sessions' splines
     course: Mapping[str, Array] | None = None  # for a course, the values that it needs
+    is_against: bool = False  # whether the mean is compared with a number
 
     @classmethod
     def on_everything(cls, view: FitView) -> "Focus":
@@ -802,6 +807,8 @@ def _on_study(focus: Focus) -> Checks:
     places = {view.parameters.index(term): _spoken(view, term) for term in focus.terms}
     yield from _pooled_changes(view)
     yield from _on_given_spectra(view, "pooled_noise_ratio", "pooled_replicates")
+    if focus.is_against and view.quantity.is_coupling and not view.quantity.odd_components:
+        yield _SKEWED
     if _subjects_repeat(view):
         yield "subjects repeat, so pool with groups='subject'"
     asked = {
@@ -815,9 +822,13 @@ def _on_study(focus: Focus) -> Checks:
     if focus.levels:
         inputs = [*sessions, *_fields(view, "pooled_term_mean")]
         yield Check(partial(_levels_in_study, levels, between), inputs)
-    if focus.is_biased and focus.is_difference and places:
+    by_counts = places if focus.is_biased else {}
+    if view.quantity.is_coupling:  # its conditions are matched within a session, but not between
+        n_first = 1 + len(view.stages[0])
+        by_counts = {place: term for place, term in places.items() if not place % n_first}
+    if focus.is_difference and by_counts:
         inputs = [*sessions, *_fields(view, "pooled_term_mean", "pooled_replicates")]
-        yield Check(partial(_unequal_in_study, levels, places), inputs)
+        yield Check(partial(_unequal_in_study, levels, by_counts), inputs)
     if places:
         inputs = [*sessions, *_fields(view, "pooled_imbalance", "pooled_outliers")]
         yield Check(partial(_uneven_in_study, _Uneven.of(focus)), inputs)

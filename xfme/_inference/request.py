@@ -166,6 +166,7 @@ class Request:
         """
         view = self.view
         focus = Focus(view, self.parameters, self.settings if self.at else None, self.is_difference)
+        focus = replace(focus, is_against=self.against is not None)
         own = [] if more is None else [more]
         if view.samples_items:
             few = self.apply(few_items, self._of_levels(), {"few": Output({}, bool)})["few"]
