@@ -190,6 +190,10 @@ def test_a_study_remarks_where_skew_can_mislead():
     assert "unequal along group" in unequal.fme.test("group").remark.item()
     assert not equal.fme.test("group").remark.item()
     assert "skewed" in equal.fme.test(against=0).remark.item()
+    in_time = fitted(x, "ppc", window=0.4).fme.pool("subject")
+    early, late = (None, 0.3), (0.5, None)
+    assert "false decreases" in in_time.fme.band(baseline=early).remark.item()
+    assert not in_time.fme.band_power({"all": (5, 25)}, baseline=early, during=late).remark.item()
 
 
 def test_drift_does_not_weigh_the_trials():

@@ -81,6 +81,10 @@ _NOT_AS_COMPUTED = (
     "fit, as by converting them to dB, log10 or linear power, the units or errors are wrong; fit "
     "them as they were, or state their units and fit with curve=)"
 )
+_SKEWED_IN_TIME = (
+    "the subjects' values are skewed, so false decreases from the baseline are frequent (compare "
+    "two conditions, or use band_power() with during=)"
+)
 _SKEWED = (
     "the subjects' values are skewed, so a comparison with a number errs too often (see whether "
     "the band of band() holds that number)"
@@ -101,6 +105,7 @@ class Focus:
     is_summary: bool = False
     weights: xr.Variable | None = None  # of its contrasts, if it rests on the sessions' splines
     course: Mapping[str, Array] | None = None  # for a course, the values that it needs
+    is_from_baseline: bool = False  # whether it is the mean curve's change from a baseline
     is_against: bool = False  # whether the mean is compared with a number
 
     @classmethod
@@ -807,8 +812,11 @@ def _on_study(focus: Focus) -> Checks:
     places = {view.parameters.index(term): _spoken(view, term) for term in focus.terms}
     yield from _pooled_changes(view)
     yield from _on_given_spectra(view, "pooled_noise_ratio", "pooled_replicates")
-    if focus.is_against and view.quantity.is_coupling and not view.quantity.odd_components:
+    is_skewed = view.quantity.is_coupling and not view.quantity.odd_components
+    if is_skewed and focus.is_against:
         yield _SKEWED
+    if is_skewed and focus.is_from_baseline:
+        yield _SKEWED_IN_TIME
     if _subjects_repeat(view):
         yield "subjects repeat, so pool with groups='subject'"
     asked = {

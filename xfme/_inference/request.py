@@ -166,7 +166,12 @@ class Request:
         """
         view = self.view
         focus = Focus(view, self.parameters, self.settings if self.at else None, self.is_difference)
-        focus = replace(focus, is_against=self.against is not None)
+        is_curve = "standard_error" not in result  # a table's means over time are nearly symmetric
+        focus = replace(
+            focus,
+            is_against=self.against is not None,
+            is_from_baseline=is_curve and self.baseline is not None and self.term is None,
+        )
         own = [] if more is None else [more]
         if view.samples_items:
             few = self.apply(few_items, self._of_levels(), {"few": Output({}, bool)})["few"]

@@ -114,14 +114,14 @@ class AcrossTrials(Spectral):
         sizes[dim] = math.prod(grid.transform.shape)
         blank = np.broadcast_to(np.zeros((), working_dtype(x.dtype)), tuple(sizes.values()))
         curves = xr.DataArray(blank, coords, tuple(sizes), x.name, x.attrs)
-        compute = partial(quantity._curves, series, grid.transform, places, options.memory)
+        compute = partial(quantity.pseudo_curves, series, grid.transform, places, options.memory)
         return Prepared(curves, quantity, grid.coords, given_design=compute)
 
     @classmethod
     def from_curves(cls, x: xr.DataArray, coords: Coords) -> None:
         return None
 
-    def _curves(
+    def pseudo_curves(
         self,
         series: xr.DataArray,
         transform: Transform,

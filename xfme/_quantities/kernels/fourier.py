@@ -159,7 +159,7 @@ class Periodogram:
         step = max(1, _CACHED_SAMPLES // self.n_samples)
         with np.errstate(all="ignore"):
             for first in range(0, len(flat), step):
-                piece, scale, varies = self._standardize(flat[first : first + step], dtype)
+                piece, scale, varies = self.standardized(flat[first : first + step], dtype)
                 target = out[first : first + step]
                 self._power(piece, tapers, target)
                 if log:
@@ -177,7 +177,7 @@ class Periodogram:
         Each series has an arbitrary scale. One that is constant or not finite gives NaN.
         """
         dtype = working_dtype(series.dtype)
-        piece, _, varies = self._standardize(series.reshape(-1, self.n_samples), dtype)
+        piece, _, varies = self.standardized(series.reshape(-1, self.n_samples), dtype)
         piece[~varies[:, 0]] = np.nan
         tapered = piece.reshape(series.shape)[:, None] * self.tapers.astype(dtype)[:, None]
         return np.ascontiguousarray(scipy.fft.rfft(tapered)[..., self.start : self.stop])
@@ -185,7 +185,7 @@ class Periodogram:
     def complex_spectra(self, series: Array) -> Array:
         """Turn (replicate, time) into (replicate, bin, taper), whose mean square is the density."""
         dtype = working_dtype(series.dtype)
-        piece, scale, _ = self._standardize(series, dtype)
+        piece, scale, _ = self.standardized(series, dtype)
         spectra = scipy.fft.rfft(piece[:, None] * self.tapers.astype(dtype))
         factor = (scale * np.sqrt(2 / self.fs)).astype(dtype)
         return np.asarray(spectra[..., self.start : self.stop].mT * factor[..., None])
@@ -199,7 +199,7 @@ class Periodogram:
         """Remove the mean or the linear trend along the last axis, as `detrend` asks."""
         return series - series @ self.trends.T @ self.trends
 
-    def _standardize(self, series: Array, dtype: np.dtype[Any]) -> tuple[Array, Array, Array]:
+    def standardized(self, series: Array, dtype: np.dtype[Any]) -> tuple[Array, Array, Array]:
         """Detrend each series, and scale it by a power of two against overflow and underflow.
 
         Returns the result, the scale, and whether each series varies.
@@ -362,7 +362,7 @@ class Morlet:
         """
         dtype = working_dtype(series.dtype)
         whole = Periodogram(self.n_samples, self.fs, "boxcar", 1, self.detrend, 0, 1)
-        piece, scale, varies = whole._standardize(series, dtype)
+        piece, scale, varies = whole.standardized(series, dtype)
         wavelets = _folded_wavelets(self, dtype)
         length, step, _ = wavelets.shape
         spectra = scipy.fft.fft(piece, length * step).reshape(-1, step, length)
