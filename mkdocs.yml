@@ -48,9 +48,10 @@ plugins:
       handlers:
         python:
           options:
+            extensions: [docs/signature.py]
             docstring_style: numpy
             docstring_section_style: list
             show_root_heading: true
             show_source: false
             heading_level: 3
-exclude_docs: figure.py
+exclude_docs: "*.py"
