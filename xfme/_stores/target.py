@@ -280,6 +280,10 @@ class Target:
         root = dict(grid.root)
         if not self.store.supports_consolidated_metadata:
             del root["consolidated_metadata"]
+        if self.read(f"{OWN}/{ROOT}"):  # the copy goes first, so that the root decides
+            ours = {*grid.record["identity"], *STORE_ATTRS, "coordinates"}
+            kept = {name: value for name, value in root["attributes"].items() if name in ours}
+            self.write({_RECORD: group_metadata(**kept)})
         if self.place and not self.is_local and not self.read(ROOT):
             with contextlib.suppress(FileExistsError):  # no lock keeps another run from being first
                 self.place.fs.pipe_file((self.place / ROOT).path, encoded(root), mode="create")
@@ -287,10 +291,6 @@ class Target:
                 raise self.taken_over()
         else:
             self.write({ROOT: root})
-        if self.read(f"{OWN}/{ROOT}"):
-            ours = {*grid.record["identity"], *STORE_ATTRS, "coordinates"}
-            kept = {name: value for name, value in root["attributes"].items() if name in ours}
-            self.write({_RECORD: group_metadata(**kept)})
 
     def is_promised(self) -> bool:
         """Whether every chunk but padding was written, so that a missing one is damage."""
