@@ -5,8 +5,9 @@ from digests import changes
 from record import CASES, RECORDS, STORED, answers, recorded
 
 TOLERANCES = {"float64": 1e-9, "float32": 1e-5}
-# The optimum of a strong serial correlation differs by about 1e-7 between processors.
-LOOSER = {"many-blocks": 1e-6}
+# The optimum of a strong serial correlation differs by about 1e-7 between processors, and by
+# 1e-6 where the decay is close to 1.
+LOOSER = {"many-blocks": 1e-6, "course": 1e-5}
 
 
 @pytest.mark.parametrize("mode", ["eager", "lazy"])

@@ -576,8 +576,7 @@ def main(arguments: list[str] | None = None) -> int:
 
 
 def _own_the_process() -> None:
-    """Spare the garbage collector the libraries' objects, which are many and live to the end."""
-    gc.freeze()
+    """Collect garbage seldom, and not at the exit, since the libraries' many objects live on."""
     gc.set_threshold(_YOUNG_OBJECTS)
     atexit.register(gc.freeze)
 

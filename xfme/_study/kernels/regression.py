@@ -38,6 +38,7 @@ from xfme._inference.kernels.wild_bootstrap import LEAST_ITEM_DF
 from xfme._wavelets.kernels.basis import canonical
 
 _TOLERANCE = 1e-8
+_NO_SCORE = 1e-5  # a z score below this is rounding, where nothing was outlying or scores cancel
 _INFLATION = 20  # of a trial's share in the variance, over that in the best session
 
 
@@ -157,7 +158,7 @@ def uneven_outliers(model: Regression, column: int, values: Array, are_shares: b
     """
     values = np.nan_to_num(values)
     if not are_shares:
-        weights = model.solve[column] @ model.to_rows * (values != 0)
+        weights = model.solve[column] @ model.to_rows * (np.abs(values) > _NO_SCORE)
         return float(weights @ values / np.linalg.norm(weights)) if weights.any() else 0.0
     shares = model.contributions(np.eye(len(model.solve))[:, [column]], values[:, None, None])
     if shares is None:
